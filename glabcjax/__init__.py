@@ -1,0 +1,35 @@
+"""Global-Local ABC-MCMC: Bayesian inference for models that can only be simulated."""
+
+from glabcjax import problems
+from glabcjax.checks import SamplingWarning
+from glabcjax.kernels.global_local import global_local
+from glabcjax.kernels.isir import isir
+from glabcjax.kernels.mala import mala
+from glabcjax.kernels.metropolis import metropolis
+from glabcjax.kernels.multiple_try import independent, multiple_try
+from glabcjax.kernels.random_walk import random_walk
+from glabcjax.model.model import Model
+from glabcjax.model.numpyro_model import Simulated, from_numpyro
+from glabcjax.results.result import Result
+from glabcjax.running.numpyro_kernel import NumPyroKernel
+from glabcjax.running.sample import sample
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Model",
+    "NumPyroKernel",
+    "Result",
+    "SamplingWarning",
+    "Simulated",
+    "from_numpyro",
+    "global_local",
+    "independent",
+    "isir",
+    "mala",
+    "metropolis",
+    "multiple_try",
+    "problems",
+    "random_walk",
+    "sample",
+]

@@ -1,0 +1,1 @@
+"""Learning the proposal, the tolerance and the hyper-parameters."""

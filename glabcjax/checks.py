@@ -1,0 +1,79 @@
+"""Checks on users' arguments, and the warning category for a run's quality."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class SamplingWarning(UserWarning):
+    """The draws may not represent the posterior. The message says why and what to try."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SamplingWarning` that points at the user's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SamplingWarning, stacklevel=level)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is abstract, so that its value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int. Floats such as 2e6 are taken when they are whole."""
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not is_traced(value):
+        value = value.item()
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not number or not float(value).is_integer() or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+    return int(value)
+
+
+def within(name: str, value: Any, low: float, high: float, *, strict: bool = False) -> Any:
+    """Return `value` as a float between `low` and `high`. Traced values pass unchecked."""
+    if is_traced(value):
+        return value
+    wanted = f"a number in ({low:g}, {high:g})" if strict else f"a number in [{low:g}, {high:g}]"
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be {wanted}, got {value!r}.")
+    if not (low < value < high if strict else low <= value <= high):
+        raise ValueError(f"{name} must be {wanted}, got {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, options: Collection[str]) -> str:
+    """Return `value` if it is among `options`; otherwise suggest the nearest."""
+    if isinstance(value, str) and value in options:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), options, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.{hint}")
+
+
+def as_key(key: Any) -> jax.Array:
+    """Turn an int, a legacy `PRNGKey` or a typed key into a typed key."""
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key, impl="threefry2x32")
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key)
+    found = f"an array of shape {key.shape}" if hasattr(key, "shape") else type(key).__name__
+    raise TypeError(f"key must be an int or one JAX key, as from jax.random.key(0); got {found}.")

@@ -1,0 +1,1 @@
+"""Markov transitions: pure functions with no I/O."""

@@ -1,0 +1,85 @@
+"""Estimates of the gradient of the log ABC likelihood, in unconstrained coordinates."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.kernels.base import count
+from glabcjax.model.batching import map_rows
+from glabcjax.model.data import flatten
+from glabcjax.model.model import Model, Simulation
+
+
+def _mean(model: Model, simulations: Simulation) -> Array:
+    return jax.nn.logsumexp(model.log_kernel(simulations.point.distance))
+
+
+def _max(model: Model, simulations: Simulation) -> Array:
+    return jnp.max(model.log_kernel(simulations.point.distance))
+
+
+def _gaussian(model: Model, simulations: Simulation) -> Array:
+    """The likelihood of a normal fitted to each summary, or else to the distance."""
+    comparison, distance = model.comparison, simulations.point.distance[:, None]
+    gaps = distance
+    if comparison.name == "euclidean" and model.weighting == "gaussian":
+        gaps = (simulations.summary - flatten(comparison.target)) / comparison.scale
+        gaps = jnp.where(distance < jnp.inf, gaps, jnp.nan)
+    variance = jnp.var(gaps, axis=0, ddof=1) + model.width**2
+    return -0.5 * jnp.sum(jnp.log(variance) + jnp.mean(gaps, axis=0) ** 2 / variance)
+
+
+class Estimator(NamedTuple):
+    log_likelihood: Callable[[Model, Simulation], Array]
+    common_seeds: bool
+
+
+ESTIMATORS = {
+    "random": Estimator(_mean, False),
+    "crn_max": Estimator(_max, True),
+    "crn_mean": Estimator(_mean, True),
+    "gaussian": Estimator(_gaussian, False),
+    "gaussian_crn": Estimator(_gaussian, True),
+    "autodiff": Estimator(_gaussian, True),
+}
+
+
+def gradient_cost(model: Model, method: str, num_simulations: int) -> int:
+    return num_simulations * (1 if method == "autodiff" else 2 * int(model.space.continuous.sum()))
+
+
+def estimate_gradient(
+    model: Model,
+    key: Array,
+    vector: Array,
+    method: str,
+    num_simulations: int,
+    delta: Any,
+    active: Any = True,
+) -> tuple[Array, Array, Array]:
+    """The gradient, the simulations run and those that failed. Integer coordinates get zero."""
+    estimator = ESTIMATORS[method]
+
+    def log_likelihood(vector: Array, key: Array) -> tuple[Array, tuple[Array, Array]]:
+        keys = jax.random.split(key, num_simulations)
+        runs = map_rows(lambda k: model.evaluate(k, vector, active), model.simulation_batch, keys)
+        executed = jnp.broadcast_to(runs.executed, (num_simulations,))
+        return estimator.log_likelihood(model, runs), (count(executed), count(runs.failed))
+
+    if method == "autodiff":  # forward mode also passes through while loops
+        gradient, (executed, failed) = jax.jacfwd(log_likelihood, has_aux=True)(vector, key)
+        return gradient, executed, failed
+
+    axes = np.eye(model.space.size, dtype=model.space.dtype)[model.space.continuous]
+    shifted = vector + delta * np.concatenate([axes, -axes])
+    keys = jnp.repeat(key[None], len(shifted))
+    if not estimator.common_seeds:
+        keys = jax.random.split(key, len(shifted))
+    limit = max(1, model.simulation_batch // num_simulations)
+    values, (executed, failed) = map_rows(log_likelihood, limit, shifted, keys)
+    slopes = (values[: len(axes)] - values[len(axes) :]) / (2 * delta)
+    return slopes @ axes, count(executed), count(failed)

@@ -1,0 +1,79 @@
+"""What the global kernels share: a batch of independent candidates, reduced to one offer.
+
+Each picks a winner from the batch in proportion to weight, and moves to it if the current state's
+weight is below a bar. Neither winner nor bar depends on the state, so `sample` prepares both in
+bulk, with these same functions on NumPy arrays.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.kernels.base import Info, Kernel, count, select
+from glabcjax.model.batching import map_rows
+from glabcjax.model.model import Model, Point, Simulation
+from glabcjax.proposals.base import Proposal, draw, log_ratio
+from glabcjax.pytrees import namespace, pytree, static
+
+
+def log_weight(model: Model, proposal: Proposal | None, point: Point) -> Array:
+    """log(prior K / proposal), from the stored distance: a state is never simulated again."""
+    kernel = model.log_kernel(point.distance)
+    ratio = log_ratio(proposal, point.unconstrained, point.log_prior)
+    return jnp.where(kernel > -jnp.inf, ratio + kernel, -jnp.inf)
+
+
+def pick_winner(log_weights: Any, uniform: Any) -> tuple[Any, Any]:
+    """An index along the first axis, drawn in proportion to weight, and the log total weight."""
+    xp = namespace(log_weights)
+    top = log_weights.max(axis=0)
+    top = xp.where(top > -xp.inf, top, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        running = xp.cumsum(xp.exp(log_weights - top), axis=0)
+        index = (running < (1 - uniform) * running[-1]).sum(axis=0)
+        return index, top + xp.log(running[-1])
+
+
+@pytree
+class ImportanceKernel(Kernel):
+    model: Model
+    proposal: Proposal | None
+    batch_size: int = static()
+    is_global = True
+
+    @property
+    def cost(self) -> float:
+        return self.batch_size
+
+    def log_bar(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
+        """The chain moves to the winner if its own log weight is below this."""
+        raise NotImplementedError
+
+    def transition(
+        self, key: Array, point: Point, memory: Any, active: Any
+    ) -> tuple[Point, Any, Info]:
+        point, _, info = self.resample(key, point, active)
+        return point, memory, info
+
+    def resample(self, key: Array, point: Point, active: Any) -> tuple[Point, Point, Info]:
+        """The next point, all the candidates, and the info."""
+        model, size = self.model, self.batch_size
+        keys = jax.random.split(key, 2 * size + 1)
+        pick, accept = jax.random.uniform(keys[-1], (2,), model.space.dtype)
+
+        def candidate(draw_key: Array, simulator_key: Array) -> tuple[Simulation, Array]:
+            vector = draw(model.space, self.proposal, draw_key)
+            simulation = model.evaluate(simulator_key, vector, active)
+            weight = log_weight(model, self.proposal, simulation.point)
+            return simulation._replace(summary=None), jnp.where(weight < jnp.inf, weight, -jnp.inf)
+
+        batch, weights = map_rows(candidate, model.simulation_batch, keys[:size], keys[size:-1])
+        index, log_total = pick_winner(weights, pick)
+        bar = self.log_bar(weights[index], log_total, accept)
+        moved = log_weight(model, self.proposal, point) < bar
+        point = select(moved, jax.tree.map(lambda x: x[index], batch.point), point)
+        executed, failed = count(batch.executed), count(batch.failed)
+        return point, batch.point, Info(moved, jnp.asarray(True), executed, failed, point.distance)

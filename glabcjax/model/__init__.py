@@ -1,0 +1,1 @@
+"""What is inferred: parameters, data, distances and weightings."""

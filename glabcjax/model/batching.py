@@ -1,0 +1,33 @@
+"""Keeping memory in step with the simulation batch, not with the number of chains."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import jaxprs_in_params
+
+BATCH_ELEMENTS = 2**22
+
+
+def batch_limit(fn: Callable[..., Any], *args: Any) -> int:
+    """How many copies of `fn(*args)` to run at once, judged by its largest array."""
+    return max(1, BATCH_ELEMENTS // _largest(jax.make_jaxpr(fn)(*args).jaxpr))
+
+
+def _largest(jaxpr: Any) -> int:
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        sizes += [math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars]
+        sizes += [_largest(inner) for inner in jaxprs_in_params(equation.params)]
+    return max(sizes)
+
+
+def map_rows(fn: Callable[..., Any], limit: int, *arrays: Any) -> Any:
+    """`vmap(fn)(*arrays)`, at most `limit` rows at a time."""
+    rows = len(jax.tree.leaves(arrays)[0])
+    if rows <= limit:
+        return jax.vmap(fn)(*arrays)
+    # A remainder is compiled separately, so prefer a batch that leaves none.
+    even = (size for size in range(limit, limit // 2, -1) if rows % size == 0)
+    return jax.lax.map(lambda row: fn(*row), arrays, batch_size=next(even, max(limit, 1)))

@@ -1,0 +1,246 @@
+"""The ABC target: prior(θ) p(x | θ) K(d(x, y))."""
+
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax import checks
+from glabcjax.model import data
+from glabcjax.model.batching import batch_limit
+from glabcjax.model.comparison import Comparison, build_comparison
+from glabcjax.model.space import Position, Space, from_distributions, from_program
+from glabcjax.model.weightings import WEIGHTINGS, log_kernel
+from glabcjax.pytrees import Closure, pytree, static
+
+UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Point(NamedTuple):
+    """A parameter set with the distance of its one simulation."""
+
+    unconstrained: Any
+    log_prior: Any
+    distance: Any
+
+
+class Simulation(NamedTuple):
+    point: Point
+    summary: Any  # flat and unscaled
+    executed: Any  # whether the simulator really ran
+    failed: Any
+
+
+@pytree
+class TracedSimulator:
+    """A JAX simulator. It runs in every lane of a batch, wanted or not."""
+
+    fn: Closure
+    dtypes: tuple[Any, ...] = static()
+    skips = False
+
+    def generate(self, key: Array, params: Position, like: Any) -> Any:
+        dtypes = iter(self.dtypes)
+        return data.each(lambda x: x.astype(next(dtypes)), data.to_jax(self.fn(key, params)))
+
+    def compare(
+        self, key: Array, params: Position, active: Any, model: "Model"
+    ) -> tuple[Array, Array]:
+        simulated = self.generate(key, params, None)
+        summary = model.summarize(simulated)
+        finite = jnp.array([jnp.isfinite(part).all() for part in data.parts(simulated)]).all()
+        return jnp.where(finite, model.comparison.measure(summary), jnp.nan), summary
+
+
+@jax.tree_util.register_pytree_node_class
+class Model:
+    """A prior, a simulator, observed data, and how to compare simulations with them.
+
+    Args:
+        prior: a dict of NumPyro distributions, or a NumPyro function without arguments.
+        simulator: `fn(key, params)` giving one data set for one parameter set.
+        observed: an array or a dict of arrays; lists, scalars and pandas objects also do.
+        summary: a function applied to simulated and observed data alike.
+        distance: "euclidean", "rms", "mean_absolute", "max", "wasserstein", "energy", or
+            `fn(simulated, observed)` on the scaled summaries.
+        weighting: "gaussian", "uniform", "epanechnikov" or "laplace".
+        epsilon: the weighting's width. None lets warm-up choose it.
+        scale: what to divide the summaries by, or "auto".
+        simulation_batch: the most simulations to hold in memory at once. By default it
+            follows from the simulator's largest array.
+
+    >>> import numpyro.distributions as dist
+    >>> simulate = lambda key, params: params["mu"] + jax.random.normal(key, (3,))
+    >>> Model({"mu": dist.Normal(0, 1)}, simulate, [0.2, 0.9, 0.4], epsilon=0.5)
+    Model(parameters={'mu': ()}, observed=(3,), weighting='gaussian', epsilon=0.5)
+    """
+
+    space: Space
+    engine: Any
+    comparison: Comparison
+    _LEAVES = ("space", "engine", "observed", "comparison", "width")
+    _STATIC = ("weighting", "simulation_batch")
+
+    def __init__(
+        self,
+        prior: Mapping[str, Any] | Callable[[], Any] | Space,
+        simulator: Callable[..., Any],
+        observed: Any,
+        *,
+        summary: Callable[[Any], Any] | None = None,
+        distance: str | Callable[[Any, Any], Any] = "euclidean",
+        weighting: str = "gaussian",
+        epsilon: float | None = None,
+        scale: Any = None,
+        simulation_batch: int | None = None,
+    ) -> None:
+        self.space = _as_space(prior)
+        self.weighting = checks.one_of("weighting", weighting, WEIGHTINGS)
+        self.width = self._as_width(epsilon)
+        if not callable(simulator):
+            raise TypeError(f"simulator must be a function (key, params), got {simulator!r:.80}.")
+        self.engine, self.observed = _trace_simulator(simulator, self.space, observed)
+        given = self.observed if summary is None else data.to_jax(self.observed)
+        self.comparison = build_comparison(given, summary, distance, scale, self.space.dtype)
+        self.simulation_batch = 1
+        self.simulation_batch = self._trace_whole()
+        if simulation_batch is not None:
+            self.simulation_batch = checks.whole("simulation_batch", simulation_batch)
+
+    @property
+    def epsilon(self) -> Any:
+        """The weighting's width, or None while warm-up has yet to choose it."""
+        if checks.is_traced(self.width):
+            return self.width
+        return None if np.isnan(self.width) else float(str(np.asarray(self.width)))
+
+    @property
+    def scale(self) -> Any:
+        """What the summaries are divided by, or "auto" while warm-up has yet to choose it."""
+        scale = self.comparison.scale
+        if not checks.is_traced(scale) and np.isnan(scale).any():
+            return "auto"
+        return data.unflatten(scale, self.comparison.target)
+
+    def with_epsilon(self, epsilon: float | None) -> "Model":
+        """The same model at another epsilon. Nothing compiles again."""
+        return self._replace(width=self._as_width(epsilon))
+
+    def simulate(self, key: Array, params: Position) -> Any:
+        """One data set for one parameter set."""
+        return self.engine.generate(checks.as_key(key), params, self.observed)
+
+    def summarize(self, simulated: Any) -> Array:
+        """The flat, unscaled summary of one data set."""
+        summary = self.comparison.summary
+        simulated = simulated if summary is None else data.to_jax(summary(simulated))
+        data.require_match("summary", simulated, self.comparison.target)
+        return data.flatten(data.each(lambda part: part.astype(self.space.dtype), simulated))
+
+    def evaluate(self, key: Array, vector: Array, active: Any = True) -> Simulation:
+        """Simulate once at an unconstrained vector. Unless `active`, the weight is zero."""
+        decoded = self.space.decode(vector)
+        active = active & (decoded.log_prior > -jnp.inf)
+        params = decoded.position | decoded.derived
+        distance, summary = self.engine.compare(key, params, active, self)
+        failed = active & jnp.isnan(distance)
+        point = Point(vector, decoded.log_prior, jnp.where(active & ~failed, distance, jnp.inf))
+        return Simulation(point, summary, active | (not self.engine.skips), failed)
+
+    def log_kernel(self, distance: Any) -> Any:
+        width = np.asarray(self.width) if isinstance(distance, np.ndarray) else self.width
+        return log_kernel(self.weighting, distance, width)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        read = functools.partial(getattr, self)
+        return list(map(read, self._LEAVES)), tuple(map(read, self._STATIC))
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: list[Any]) -> "Model":
+        model = object.__new__(cls)
+        vars(model).update(zip(cls._LEAVES + cls._STATIC, (*leaves, *static)))
+        return model
+
+    def __repr__(self) -> str:
+        parameters = {site.name: site.shape for site in self.space.sites}
+        return (
+            f"Model(parameters={parameters}, observed={data.shapes(self.observed)}, "
+            f"weighting={self.weighting!r}, epsilon={self.epsilon})"
+        )
+
+    def _replace(self, **changes: Any) -> "Model":
+        model = copy.copy(self)
+        vars(model).update(changes)
+        return model
+
+    def _as_width(self, epsilon: Any) -> Any:
+        if checks.is_traced(epsilon):
+            return jnp.asarray(epsilon, self.space.dtype)
+        width = np.nan if epsilon is None else checks.within("epsilon", epsilon, 0, np.inf)
+        return np.asarray(width, self.space.dtype)
+
+    def _trace_whole(self) -> int:
+        """Trace one evaluation, so that faults show now, and size the batch from it."""
+        vector = np.zeros(self.space.size, self.space.dtype)
+        try:
+            return batch_limit(Model.evaluate, self, jax.random.key(0), vector)
+        except UNTRACEABLE as error:
+            raise TypeError(
+                "JAX cannot trace the summary or the distance. Write them with jax.numpy, or "
+                "wrap the simulator in glabcjax.host_simulator, beside which they may be NumPy."
+            ) from error
+
+
+def _as_space(prior: Any) -> Space:
+    if isinstance(prior, Space):
+        return prior
+    if isinstance(prior, Mapping):
+        return from_distributions("prior", prior)
+    if callable(prior) and not any(hasattr(prior, name) for name in ("log_prob", "rvs")):
+        return from_program(prior)
+    raise TypeError(
+        "prior must be a dict of NumPyro distributions, such as {'theta': dist.Normal(0, 1)}, "
+        f"or a NumPyro function without arguments; got {type(prior).__name__}."
+    )
+
+
+def _trace_simulator(
+    simulator: Callable[..., Any], space: Space, observed: Any
+) -> tuple[TracedSimulator, Any]:
+    """Check a JAX simulator against the data without running it, and give both one type."""
+    fn = Closure.of(simulator)
+    hint = "If it is NumPy or other Python code, wrap it: glabcjax.host_simulator(simulator)."
+
+    def once(key: Array) -> Any:
+        decoded = space.decode(jnp.zeros(space.size, space.dtype))
+        simulated = fn(key, decoded.position | decoded.derived)
+        if isinstance(simulated, Mapping | list | tuple | np.ndarray | float | int):
+            leaves = jax.tree.leaves(simulated)
+            if leaves and not checks.is_traced(leaves):
+                raise TypeError("it returned a constant that ignores its key and parameters")
+        return data.to_jax(simulated)
+
+    try:
+        simulated = jax.eval_shape(once, jax.random.key(0))
+    except (*UNTRACEABLE, AttributeError, TypeError, ValueError) as error:
+        reason = str(error).partition("\n")[0]
+        raise TypeError(f"JAX cannot trace simulator(key, params): {reason}. {hint}") from error
+    if hasattr(observed, "columns") and not isinstance(simulated, Mapping):
+        observed = observed.to_numpy()
+    observed = data.to_numpy("observed", observed)
+    data.require_finite("observed", observed)
+    data.require_match("data", simulated, observed)
+    dtypes = data.each(lambda x, y: data.common_dtype(x, y, space.dtype), simulated, observed)
+    with np.errstate(over="ignore"):
+        observed = data.each(lambda part, dtype: part.astype(dtype), observed, dtypes)
+    return TracedSimulator(fn, tuple(data.parts(dtypes))), observed

@@ -1,0 +1,51 @@
+"""Unconstrained vectors in bulk, to and from the parameters as the user named them."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from glabcjax.model.batching import batch_limit
+from glabcjax.model.space import Position, Space
+
+LARGEST_BLOCK = 2**14
+
+
+@jax.jit
+def _name_block(space: Space, vectors: Array) -> Position:
+    decoded = jax.vmap(space.decode)(vectors)
+    return decoded.position | decoded.derived
+
+
+@jax.jit
+def encode_rows(space: Space, keys: Array, positions: Position) -> Array:
+    return jax.vmap(space.encode)(positions, keys)
+
+
+class Namer:
+    """Names any number of vectors with one compilation."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        vector = np.zeros((1, space.size), space.dtype)
+        shapes = jax.eval_shape(_name_block, space, vector)
+        order = [site.name for site in space.sites] + list(space.derived)
+        self.layout = {name: (shapes[name].shape[1:], shapes[name].dtype) for name in order}
+        limit = batch_limit(_name_block, space, vector)
+        # A deterministic site may cost as much as a simulation, so little is wasted on padding.
+        self.block = min(limit, 256 if space.derived else LARGEST_BLOCK)
+
+    def __call__(self, vectors: np.ndarray) -> dict[str, Any]:
+        lead, size = vectors.shape[:-1], self.space.size
+        total = math.prod(lead)
+        padded = np.zeros((-(-total // self.block), self.block, size), self.space.dtype)
+        padded.reshape(-1, size)[:total] = vectors.reshape(total, size)
+        blocks = [_name_block(self.space, block) for block in padded]
+        return {
+            name: np.concatenate([np.empty((0, *shape), dtype), *(b[name] for b in blocks)])[
+                :total
+            ].reshape(*lead, *shape)
+            for name, (shape, dtype) in self.layout.items()
+        }

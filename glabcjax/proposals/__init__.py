@@ -1,0 +1,1 @@
+"""Densities that global moves draw from."""

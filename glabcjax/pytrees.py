@@ -1,0 +1,74 @@
+"""Pytree building blocks. Numbers are leaves, so changing one compiles nothing."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the compiled program, not an input to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that can cross `jit`."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+class Constant:
+    """Holds any object as static data, compared by value only where that is safe."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        by_value = isinstance(value, int | float | str) or inspect.ismethod(value)
+        self._identity = (type(value), value) if by_value else id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._identity == other._identity
+
+
+@pytree
+class Closure:
+    """A function with its leading arguments. Arrays among them are leaves, the rest static."""
+
+    arrays: list[Any]
+    constants: tuple[Constant | None, ...] = static()
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, fn: Callable[..., Any], *args: Any) -> "Closure":
+        leaves, structure = jax.tree.flatten((fn, args))
+        constants = tuple(None if _is_numeric(leaf) else Constant(leaf) for leaf in leaves)
+        return cls([leaf for leaf in leaves if _is_numeric(leaf)], constants, structure)
+
+    @classmethod
+    def opaque(cls, fn: Callable[..., Any], *args: Any) -> "Closure":
+        """The same, for arguments that do not survive tracing: all of them are static."""
+        return cls.of(lambda *rest: fn(*args, *rest))
+
+    def __call__(self, *rest: Any) -> Any:
+        arrays = iter(self.arrays)
+        leaves = [next(arrays) if held is None else held.value for held in self.constants]
+        fn, args = jax.tree.unflatten(self.structure, leaves)
+        return fn(*args, *rest)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return leaf.dtype.kind in "biuf"
+    return isinstance(leaf, jax.Array | float | np.floating)
+
+
+def namespace(array: Any) -> Any:
+    """NumPy for host arrays and `jax.numpy` otherwise, so that one formula serves both."""
+    return np if isinstance(array, np.ndarray | np.generic | float) else jax.numpy

@@ -1,0 +1,115 @@
+"""Telling the user when a run cannot be trusted, and what to try."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from scipy.special import ndtri
+
+from glabcjax.checks import warn
+from glabcjax.model.model import Model
+
+HIGHEST_R_HAT = 1.05
+LOWEST_ESS = 200
+HOPELESS = 1e4  # best distance over epsilon
+# Long runs are judged on a part of their draws, so that judging costs little beside sampling.
+MOST_VALUES = 2**16
+MOST_COLUMNS = 64
+
+
+def require_reachable(model: Model, distances: np.ndarray, any_weight: bool) -> None:
+    """Raise an error if no simulation came anywhere near epsilon."""
+    finite = distances[np.isfinite(distances)]
+    if not len(finite):
+        raise ValueError(
+            f"All {len(distances):,} simulations failed or gave NaN or inf. Check the simulator "
+            "and the summary on a draw from the prior."
+        )
+    if not any_weight or finite.min() > HOPELESS * model.epsilon:
+        workable = np.sort(finite)[min(len(finite) - 1, max(10, len(finite) // 200))]
+        raise ValueError(
+            f"No simulation came close enough for epsilon={model.epsilon:g}: the best distance "
+            f"of {len(distances):,} was {finite.min():.3g}. Try epsilon={workable:.3g}, or "
+            "epsilon=None to have it chosen."
+        )
+
+
+def warn_of_failures(failed: int, executed: int) -> None:
+    if failed:
+        warn(
+            f"{failed:,} of {executed:,} simulations ({100 * failed / executed:.3g}%) failed or "
+            "gave NaN or inf. They got zero weight, so the posterior is conditional on the "
+            "simulator succeeding. If that is not intended, fix the simulator or narrow the prior."
+        )
+
+
+def warn_of_chains(
+    model: Model, samples: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]
+) -> None:
+    num_chains, num_draws = stats["moved"].shape
+    dead = np.flatnonzero(model.log_kernel(stats["distance"][:, 0]) == -np.inf)
+    if len(dead):
+        warn(
+            f"{_chains(dead, num_chains)} had zero weight when sampling began, so early draws "
+            "are not from the posterior. Leave out init, or raise num_warmup or epsilon."
+        )
+    # Moves are counted directly: a chain that never moves can score a full ESS.
+    moves = stats["moved"].sum(axis=1)
+    stuck = np.flatnonzero(moves <= np.median(moves) / 50)
+    if len(stuck):
+        warn(
+            f"{_chains(stuck, num_chains)} stuck: they moved at most {moves[stuck].max()} times "
+            f"in {num_draws:,} draws, at distances near "
+            f"{np.median(stats['distance'][stuck, -1]):.3g} with epsilon={model.epsilon:g}. Try a "
+            "larger epsilon, a smaller step, a larger batch_size or a longer run."
+        )
+    if num_draws < 4:
+        warn(f"{num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws.")
+        return
+    columns = {
+        f"{site.name}{list(index) if index else ''}": samples[site.name][(..., *index)]
+        for site in model.space.sites
+        for index in np.ndindex(site.shape)
+    }
+    labels = list(columns)[:: -(-len(columns) // MOST_COLUMNS)]
+    scores = {label: score for label in labels if (score := _mixing(columns[label]))}
+    if not scores:
+        return
+    worst = max(scores, key=lambda label: scores[label][0])
+    if scores[worst][0] > HIGHEST_R_HAT:
+        warn(
+            f"R-hat is {scores[worst][0]:.2f} for {worst}, above {HIGHEST_R_HAT}: the chains "
+            "disagree, and may be in different modes. Run longer, with fewer chains if need be, "
+            "or use more global moves."
+        )
+    worst = min(scores, key=lambda label: scores[label][1])
+    ess = min(scores[worst][1], moves.sum() + num_chains)
+    if ess < LOWEST_ESS:
+        warn(
+            f"The effective sample size (ESS) is about {ess:.0f} for {worst}, below {LOWEST_ESS}. "
+            "Raise max_simulations, num_draws or epsilon."
+        )
+
+
+def _chains(index: np.ndarray, total: int) -> str:
+    shown = ", ".join(map(str, index[:6])) + (", ..." if len(index) > 6 else "")
+    return f"{len(index)} of {total} chains ({shown})"
+
+
+def _mixing(values: np.ndarray) -> tuple[float, float] | None:
+    """Rank-normalised split R-hat and ESS of (chain, draw) values, unless they are constant."""
+    num_chains, num_draws = values.shape
+    spaced = _normal_scores(values[:, :: max(1, min(values.size // MOST_VALUES, num_draws // 64))])
+    if not spaced.any():
+        return None
+    # Thinning only lowers the ESS, and chains are alike, so this errs on the side of warning.
+    some = values[:32, :: max(1, min(num_chains, 32) * num_draws // MOST_VALUES)]
+    with np.errstate(all="ignore"):
+        r_hat = float(split_gelman_rubin(spaced))
+        ess = float(effective_sample_size(_normal_scores(some))) * num_chains / len(some)
+    return r_hat, abs(ess) if np.isfinite(ess) else 0.0
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ndtri((np.cumsum(counts) - counts / 2) / values.size)[inverse].reshape(values.shape)

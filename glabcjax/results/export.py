@@ -1,0 +1,71 @@
+"""Results as ArviZ data, on ArviZ 0.x and 1.x alike."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from glabcjax.checks import as_key
+from glabcjax.model import data
+from glabcjax.model.batching import map_rows
+from glabcjax.model.model import Model
+
+OBSERVED_NAME = "y"
+
+
+def as_group(observed: Any) -> dict[str, np.ndarray]:
+    named = observed if isinstance(observed, Mapping) else {OBSERVED_NAME: observed}
+    return {name: np.asarray(part) for name, part in named.items()}
+
+
+def predict(model: Model, key: Any, samples: Mapping[str, np.ndarray]) -> Any:
+    """One fresh data set for each draw, shaped (chain, draw, ...)."""
+    lead = next(iter(samples.values())).shape[:2]
+    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in samples.items()}
+    simulated = _predict(model, jax.random.split(as_key(key), lead[0] * lead[1]), flat)
+    return data.each(lambda part: np.asarray(part).reshape(*lead, *part.shape[1:]), simulated)
+
+
+@jax.jit
+def _predict(model: Model, keys: jax.Array, params: Any) -> Any:
+    return map_rows(model.simulate, model.simulation_batch, keys, params)
+
+
+def plate_dims(dims: Mapping[str, Sequence[str | None]]) -> dict[str, list[str]]:
+    return {
+        site: [name or f"{site}_dim_{axis}" for axis, name in enumerate(names)]
+        for site, names in dims.items()
+        if any(names)
+    }
+
+
+def build(
+    groups: Mapping[str, Mapping[str, np.ndarray]],
+    dims: Mapping[str, Sequence[str]],
+    coords: Mapping[str, Any] | None,
+    attrs: Mapping[str, Any],
+    predicted_draws: np.ndarray,
+) -> Any:
+    import arviz  # takes seconds
+    import xarray
+
+    coords = dict(coords or {})
+    datasets = {}
+    for group, arrays in groups.items():
+        lead = [] if group == "observed_data" else ["chain", "draw"]
+        variables = {}
+        for name, values in arrays.items():
+            given = [] if group.endswith("sample_stats") else list(dims.get(name, []))
+            own = range(len(given), values.ndim - len(lead))
+            if len(given) > values.ndim - len(lead):
+                raise ValueError(f"dims[{name!r}] is {given}, more axes than {name} has.")
+            variables[name] = (lead + given + [f"{name}_dim_{axis}" for axis in own], values)
+        dataset = xarray.Dataset(variables, attrs=attrs)
+        labels = {dim: coords.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()}
+        if group == "posterior_predictive":
+            labels["draw"] = predicted_draws
+        datasets[group] = dataset.assign_coords(labels)
+    if int(arviz.__version__.partition(".")[0]) >= 1:
+        return xarray.DataTree.from_dict(datasets)
+    return arviz.InferenceData(**datasets)

@@ -1,0 +1,101 @@
+"""What a run returns."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from glabcjax.checks import whole
+from glabcjax.kernels.base import Kernel
+from glabcjax.model.model import Model
+from glabcjax.results import export
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Posterior draws, with what they cost and how they were made.
+
+    Attributes:
+        samples: parameters and deterministic sites by name, shaped (chain, draw, ...).
+        stats: `num_simulations`, `distance`, `is_global` and `moved`, shaped (chain, draw).
+        num_simulations: every simulation that ran, start-up and warm-up included.
+        num_failed: how many of those failed or gave NaN or inf.
+        epsilon: the weighting's width, as given or as chosen.
+        thin: iterations for each stored draw.
+        kernel: the kernel as it was run, ready to pass to `sample` again.
+        model: the model, with epsilon and scale filled in.
+        warmup_samples, warmup_stats: the discarded draws, if `save_warmup` asked for them.
+    """
+
+    samples: Arrays
+    stats: Arrays
+    num_simulations: int
+    num_failed: int
+    epsilon: float
+    observed: Any
+    thin: int = 1
+    kernel: Kernel | None = None
+    model: Model | None = None
+    dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+    warmup_samples: Arrays | None = None
+    warmup_stats: Arrays | None = None
+
+    def summary(self, **options: Any) -> Any:
+        """ArviZ's table of means, intervals, ESS and R-hat. `options` go to `arviz.summary`."""
+        import arviz
+
+        return arviz.summary(self.to_arviz(), **options)
+
+    def to_arviz(
+        self,
+        *,
+        posterior_predictive: bool | int = False,
+        key: Any = 0,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """An `InferenceData` on ArviZ 0.x, an `xarray.DataTree` on 1.x.
+
+        Args:
+            posterior_predictive: True simulates one data set for each draw, and a number does
+                so for that many evenly spaced draws of each chain. `key` seeds them.
+            dims: axis names by variable. NumPyro plates are named already.
+            coords: labels by axis name.
+        """
+        observed = export.as_group(self.observed)
+        groups = {"posterior": self.samples, "sample_stats": self.stats, "observed_data": observed}
+        if self.warmup_samples is not None and self.warmup_stats is not None:
+            groups["warmup_posterior"] = self.warmup_samples
+            groups["warmup_sample_stats"] = self.warmup_stats
+        kept = np.arange(self.stats["distance"].shape[1])
+        if posterior_predictive:
+            if self.model is None:
+                raise ValueError("posterior_predictive needs the model, which this result lacks.")
+            if posterior_predictive is not True:
+                count = min(whole("posterior_predictive", posterior_predictive), len(kept))
+                kept = np.arange(count) * len(kept) // count
+            chosen = {name: values[:, kept] for name, values in self.samples.items()}
+            groups["posterior_predictive"] = export.as_group(
+                export.predict(self.model, key, chosen)
+            )
+        unknown = set(dims or ()) - {*self.samples, *observed}
+        if unknown:
+            raise ValueError(
+                f"dims names {sorted(unknown)}; the variables are {[*self.samples, *observed]}."
+            )
+        attrs = {
+            "inference_library": "glabcjax",
+            "epsilon": self.epsilon,
+            "num_simulations": self.num_simulations,
+        }
+        return export.build(groups, {**self.dims, **(dims or {})}, coords, attrs, kept)
+
+    def __repr__(self) -> str:
+        chains, draws = self.stats["distance"].shape
+        return (
+            f"Result({', '.join(self.samples)}; {chains} chains of {draws:,} draws; "
+            f"epsilon={self.epsilon:.4g}; {self.num_simulations:,} simulations)"
+        )

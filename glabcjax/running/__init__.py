@@ -1,0 +1,1 @@
+"""Driving kernels: many chains, devices, budgets and checkpoints."""

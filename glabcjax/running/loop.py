@@ -1,0 +1,102 @@
+"""The compiled loop that advances all chains. The speed tricks are here and in `chains`.
+
+One coin an iteration serves all chains, so a branch that is not taken is not run. The coin does
+not depend on any state, so each chain is still the paper's chain. Global candidates have been
+simulated beforehand, which leaves a comparison with a bar as the whole of a global step.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from glabcjax.kernels.base import Kernel
+from glabcjax.kernels.importance import log_weight
+from glabcjax.model.batching import map_rows
+from glabcjax.model.model import Model, Point
+from glabcjax.proposals.base import Proposal
+from glabcjax.running.devices import COLUMNS, ROWS, WHOLE, Devices, spread
+from glabcjax.running.streams import wrap
+
+# A chain is one row: its unconstrained vector, then these three.
+LOG_PRIOR, DISTANCE, LOG_WEIGHT = -3, -2, -1
+# What a step reports for each chain.
+SIMULATIONS, FAILED, IS_GLOBAL = range(3)
+
+
+class Moves(NamedTuple):
+    """A kernel taken apart. Mixture weights and batch sizes are left out, so they never compile."""
+
+    model: Model
+    proposals: tuple[Proposal | None, ...]  # of the moves prepared in bulk
+    stepped: tuple[Kernel, ...]  # the moves that depend on the state
+
+
+class Script(NamedTuple):
+    """What is known in advance of each iteration, shaped (iteration, chain, ...)."""
+
+    keys: Any
+    offers: Any
+    bars: Any  # -inf where there is no offer
+
+
+def compiled_loop(devices: Devices) -> Any:
+    inputs = (WHOLE, WHOLE, WHOLE, COLUMNS, ROWS, ROWS)
+    return spread(_advance, devices, inputs, (ROWS, COLUMNS, COLUMNS))
+
+
+def _advance(
+    moves: Moves, count: Array, choices: Array, script: Script, rows: Array, memories: Any
+) -> tuple[Any, Array, Array]:
+    """Run `count` iterations. `choices` index the proposals, then the stepped kernels."""
+    model = moves.model
+    # With one proposal a chain's weight changes only when another move is made, so it is kept.
+    keeps_weight = len(moves.proposals) == 1
+    nothing = jnp.zeros((len(rows), 3), jnp.int32)
+
+    def reweigh(index: int, rows: Array) -> Array:
+        weigh = functools.partial(log_weight, model, moves.proposals[index])
+        return rows.at[:, LOG_WEIGHT].set(jax.vmap(weigh)(_unpack(rows)))
+
+    def prepared(index: int, keys: Array, rows: Array, memories: Any) -> Any:
+        return rows if keeps_weight else reweigh(index, rows), memories, nothing
+
+    def stepped(index: int, keys: Array, rows: Array, memories: Any) -> Any:
+        kernel = moves.stepped[index]
+        point, memory, info = map_rows(
+            lambda key, point, memory: kernel.transition(wrap(key), point, memory, True),
+            max(1, int(model.simulation_batch // kernel.cost)),
+            keys,
+            _unpack(rows),
+            memories[index],
+        )
+        rows = jnp.column_stack([*point, rows[:, LOG_WEIGHT]])
+        report = jnp.column_stack([info.num_simulations, info.num_failed, info.is_global])
+        memories = (*memories[:index], memory, *memories[index + 1 :])
+        return reweigh(0, rows) if keeps_weight else rows, memories, report.astype(jnp.int32)
+
+    branches = [functools.partial(prepared, i) for i in range(len(moves.proposals))]
+    branches += [functools.partial(stepped, i) for i in range(len(moves.stepped))]
+
+    def iteration(t: Array, carry: Any) -> Any:
+        rows, memories, path, reports = carry
+        rows, memories, report = jax.lax.switch(
+            choices[t], branches, script.keys[t], rows, memories
+        )
+        if moves.proposals:
+            rows = jnp.where(rows[:, LOG_WEIGHT:] < script.bars[t, :, None], script.offers[t], rows)
+        return rows, memories, path.at[t].set(rows), reports.at[t].set(report)
+
+    start = (
+        reweigh(0, rows) if keeps_weight else rows,
+        memories,
+        jnp.zeros_like(script.offers),
+        jnp.zeros((len(choices), *nothing.shape), jnp.int32),
+    )
+    return jax.lax.fori_loop(0, count, iteration, start)[1:]
+
+
+def _unpack(rows: Array) -> Point:
+    return Point(rows[:, :LOG_PRIOR], rows[:, LOG_PRIOR], rows[:, DISTANCE])

@@ -1,0 +1,41 @@
+"""Random numbers addressed by position.
+
+Everything random in a run is read from a named stream at a position given by the iteration, chain
+or candidate that it serves. Draws therefore do not depend on how work is cut into blocks, and a
+run can resume anywhere. Making keys here also keeps key splitting out of compiled code.
+"""
+
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from glabcjax.checks import as_key
+
+
+class Stream:
+    def __init__(self, entropy: tuple[int, ...]) -> None:
+        self.entropy = entropy
+
+    @classmethod
+    def from_key(cls, key: Any) -> "Stream":
+        return cls(tuple(int(word) for word in np.asarray(jax.random.key_data(as_key(key)))))
+
+    def child(self, name: str | int) -> "Stream":
+        """An independent stream."""
+        return Stream((*self.entropy, zlib.crc32(f"/{name}".encode())))
+
+    def generator(self, position: int = 0) -> np.random.Generator:
+        return np.random.Generator(np.random.PCG64(list(self.entropy)).advance(position))
+
+    def keys(self, start: int, count: int) -> np.ndarray:
+        """Data for `count` JAX keys, shaped (count, 2)."""
+        return self.generator(start).bit_generator.random_raw(count).view(np.uint32).reshape(-1, 2)
+
+    def uniforms(self, start: int, count: int) -> np.ndarray:
+        return self.generator(start).random(count)
+
+
+def wrap(data: Any) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
