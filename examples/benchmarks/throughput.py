@@ -101,7 +101,11 @@ def mixture(size, repeats):
         [2**14, 2**16, 2**18, 2**20],
         size,
     )
-    for chains, name, gamma, batch in [(1024, 0.9, 0.9, 5), (1024, "4/69", 4 / 69, 70), (4, 0.9, 0.9, 5)]:
+    for chains, name, gamma, batch in [
+        (1024, 0.9, 0.9, 5),
+        (1024, "4/69", 4 / 69, 70),
+        (4, 0.9, 0.9, 5),
+    ]:
         label = f"mixture, {chains} chains, gamma {name}, batch {batch}"
         total = size * (2e7 if chains > 4 else 5e6)
         report(label, mixed(model, gamma, batch, 0.35), bare, chains, total, repeats)

@@ -32,9 +32,17 @@ def pick_winner(log_weights: Any, uniform: Any) -> tuple[Any, Any]:
     top = log_weights.max(axis=0)
     top = xp.where(top > -xp.inf, top, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        running = xp.cumsum(xp.exp(log_weights - top), axis=0)
-        index = (running < (1 - uniform) * running[-1]).sum(axis=0)
-        return index, top + xp.log(running[-1])
+        running = _running_sum(xp.exp(log_weights - top))
+        mark = ((1 - uniform) * running[-1]).astype(running.dtype)
+        return (running < mark).sum(axis=0, dtype=np.int32), top + xp.log(running[-1])
+
+
+def _running_sum(weights: Any) -> Any:
+    if namespace(weights) is not np or weights[0].size < 128:
+        return weights.cumsum(axis=0)
+    for row in range(1, len(weights)):  # the same sums; NumPy's own go down one column at a time
+        weights[row] += weights[row - 1]
+    return weights
 
 
 @pytree

@@ -20,6 +20,8 @@ def log_kernel(weighting: str, distance: Any, epsilon: Any) -> Any:
     """log K(distance). An infinite distance has zero weight at every epsilon."""
     xp = namespace(distance)
     with np.errstate(all="ignore"):
+        if xp is np and 0 < epsilon < np.inf:
+            return WEIGHTINGS[weighting](xp, distance / epsilon)
         # Compiled division may round d / d up, which would drop a distance equal to epsilon.
         ratio = xp.where(distance == epsilon, 1, distance / epsilon)
         ratio = xp.where(distance == 0, 0, ratio)

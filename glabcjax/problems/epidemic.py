@@ -7,6 +7,7 @@ from jax import Array
 
 from glabcjax.model.model import Model
 from glabcjax.model.space import Position
+from glabcjax.problems.binomial import binomial
 
 # Boys in bed on days 1 to 14, from "Influenza in a boarding school", BMJ 1978; 1:587.
 IN_BED = (3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4)
@@ -15,16 +16,16 @@ STEPS_A_DAY = 4
 
 
 def _outbreak(key: Array, params: Position) -> Array:
-    def step(counts: Array, key: Array) -> tuple[Array, Array]:
+    def step(counts: Array, uniforms: Array) -> tuple[Array, Array]:
         susceptible, infected = counts
         rates = jnp.stack([params["beta"] * infected / BOYS, params["gamma"]])
         chances = -jnp.expm1(-rates / STEPS_A_DAY)
-        infections, recoveries = jax.random.binomial(key, counts, chances, dtype=counts.dtype)
+        infections, recoveries = binomial(uniforms, counts, chances, BOYS)
         infected += infections - recoveries
         return jnp.stack([susceptible - infections, infected]), infected
 
-    keys = jax.random.split(key, len(IN_BED) * STEPS_A_DAY)
-    _, infected = jax.lax.scan(step, jnp.array([BOYS - 1.0, 1.0]), keys)
+    uniforms = jax.random.uniform(key, (len(IN_BED) * STEPS_A_DAY, 2))
+    _, infected = jax.lax.scan(step, jnp.array([BOYS - 1.0, 1.0]), uniforms)
     return infected[STEPS_A_DAY - 1 :: STEPS_A_DAY]
 
 

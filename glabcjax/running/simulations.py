@@ -64,8 +64,8 @@ class Simulations:
 
     def propose(
         self, proposal: Proposal | None, stream: Stream, start: int, count: int
-    ) -> Candidates:
-        """Candidates of `stream` from number `start`: `count` of them, or up to the block's end."""
+    ) -> list[Candidates]:
+        """The blocks that hold `count` candidates of `stream`, from number `start`."""
         drawing = spread(_draw, self.devices, (WHOLE, WHOLE, ROWS), ROWS)
         draws = stream.child("draws")
 
@@ -82,11 +82,12 @@ class Simulations:
             return vectors[index].astype(dtype), np.zeros(self.block, dtype)
 
         dtype = self.model.space.dtype
-        return self._simulate(block, stream, 0, len(vectors)).rows(slice(len(vectors)))
+        blocks = self._simulate(block, stream, 0, len(vectors))
+        return Candidates.join(blocks).rows(slice(len(vectors)))
 
     def _simulate(
         self, block: Callable[[int], tuple[Any, Any]], stream: Stream, start: int, count: int
-    ) -> Candidates:
+    ) -> list[Candidates]:
         if self.charge(count) > self.remaining:
             raise ValueError(
                 f"max_simulations={self.limit:,} ran out before sampling could begin. Raise it, "
@@ -101,7 +102,7 @@ class Simulations:
             queued.append((evaluating(self.model, keys, vectors), ratios))
             if len(queued) > 1:  # one block stays in flight while the last is read
                 pieces.append(self._read(*queued.pop(0)))
-        return Candidates.join([*pieces, self._read(*queued.pop())])
+        return [*pieces, self._read(*queued.pop())]
 
     def _read(self, simulation: Simulation, ratios: Any) -> Candidates:
         (point, summary, executed, failed), ratios = jax.device_get((simulation, ratios))
@@ -121,10 +122,8 @@ class Queue:
         pieces = [] if self.spare is None else [self.spare]
         missing = count - sum(piece.size for piece in pieces)
         if missing > 0:
-            pieces.append(
-                self.simulations.propose(self.proposal, self.stream, self.produced, missing)
-            )
-            self.produced += pieces[-1].size
+            pieces += self.simulations.propose(self.proposal, self.stream, self.produced, missing)
+            self.produced += self.simulations.charge(missing)
         ready = Candidates.join(pieces)
         self.spare = ready.rows(slice(count, None)) if ready.size > count else None
         return ready.rows(slice(count))

@@ -1,0 +1,112 @@
+"""Chains that start from exact draws of (theta, x) must move, and their distribution must not."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import glabcjax as gl
+from glabcjax.kernels.base import to_state
+from glabcjax.model.model import Point
+from glabcjax.running.chains import Chains
+from glabcjax.running.simulations import Simulations
+from glabcjax.running.streams import Stream
+
+CHAINS, STEPS, EPSILON, NOISE = 20_000, 30, 0.15, 0.2
+OBSERVED = np.array([0.1, 1.0])
+PROPOSAL = {"p": dist.Kumaraswamy(1.0, 1.5), "rate": dist.LogNormal(0.3, 0.8)}
+
+
+def simulator(key, params):
+    centre = jnp.stack([params["p"], params["p"] + jnp.sqrt(params["rate"])])
+    return centre + NOISE * jax.random.normal(key, (2,))
+
+
+# Bounded and skewed: much of p's mass lies against 0.
+PRIOR = {"p": dist.Kumaraswamy(1.2, 3.0), "rate": dist.Weibull(1.5, 1.4)}
+MODEL = gl.Model(PRIOR, simulator, OBSERVED, epsilon=EPSILON)
+
+
+@functools.cache
+def exact(seed):
+    """Rejection sampling in NumPy: p, rate and the distance."""
+    rng, size = np.random.default_rng(seed), 600_000
+    p, rate = rng.beta(1, 3, size) ** (1 / 1.2), 1.5 * rng.weibull(1.4, size)
+    x = np.column_stack([p, p + np.sqrt(rate)]) + NOISE * rng.normal(size=(size, 2))
+    distance = np.linalg.norm(x - OBSERVED, axis=1)
+    kept = rng.random(size) < np.exp(-0.5 * (distance / EPSILON) ** 2)
+    assert kept.sum() >= CHAINS
+    return np.column_stack([p, rate, distance])[kept]
+
+
+@functools.cache
+def starts():
+    p, rate, distance = exact(0)[:CHAINS].T.astype(np.float32)
+    vector = np.column_stack([np.log(p / (1 - p)), np.log(rate)])
+    return Point(vector, np.asarray(jax.vmap(MODEL.space.decode)(vector).log_prior), distance)
+
+
+def assert_unchanged(vector, distance):
+    vector = np.asarray(vector)
+    assert np.mean((vector != starts().unconstrained).any(axis=1)) > 0.5
+    ours = np.column_stack([1 / (1 + np.exp(-vector[:, 0])), np.exp(vector[:, 1]), distance])
+    for found, wanted in zip(ours.T, exact(1).T):
+        assert stats.ks_2samp(found, wanted).pvalue > 1e-4
+
+
+def lopsided(key, position):
+    """Drifts upwards, and may leave p's support."""
+    noise = jax.random.normal(key, (2,))
+    step = dist.Normal(0.05, 0.15)
+    new = {"p": position["p"] + 0.05 + 0.15 * noise[0]}
+    new["rate"] = position["rate"] * jnp.exp(0.5 * noise[1])
+    ratio = step.log_prob(position["p"] - new["p"]) - step.log_prob(new["p"] - position["p"])
+    return new, ratio + jnp.log(new["rate"] / position["rate"])
+
+
+def langevin(gradient):
+    return gl.mala(MODEL, 0.6, gradient=gradient, num_simulations=4)
+
+
+KERNELS = {
+    "walk": lambda: gl.random_walk(MODEL, {"p": 1.0, "rate": 0.5}),
+    "walk with covariance": lambda: gl.random_walk(MODEL, [[1.0, -0.3], [-0.3, 0.4]]),
+    "metropolis": lambda: gl.metropolis(MODEL, lopsided),
+    **{
+        gradient: functools.partial(langevin, gradient)
+        for gradient in ("random", "crn_max", "crn_mean", "gaussian", "gaussian_crn", "autodiff")
+    },
+    "independent": lambda: gl.independent(MODEL),
+    "isir": lambda: gl.isir(MODEL, PROPOSAL, batch_size=4),
+    "multiple try": lambda: gl.multiple_try(MODEL, PROPOSAL, batch_size=4),
+    "isir with mala": lambda: gl.global_local(KERNELS["isir"](), langevin("gaussian_crn"), 0.5),
+    "nested": lambda: gl.global_local(
+        gl.global_local(KERNELS["multiple try"](), KERNELS["independent"](), 0.5),
+        KERNELS["walk"](),
+        0.7,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_step_under_vmap_and_scan(name):
+    kernel = KERNELS[name]()
+
+    def chain(key, point):
+        state, keys = to_state(MODEL, point, None), jax.random.split(key, STEPS)
+        return jax.lax.scan(lambda state, key: kernel.step(key, state), state, keys)[0]
+
+    final = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), CHAINS), starts())
+    assert_unchanged(final.unconstrained, final.distance)
+
+
+@pytest.mark.parametrize("name", ["isir", "multiple try", "isir with mala", "nested"])
+def test_the_many_chain_path(name):
+    chains = Chains(Simulations(MODEL, 1e6), KERNELS[name](), starts(), Stream.from_key(0))
+    for _ in range(STEPS):
+        last = chains.advance(1)
+    assert_unchanged(last.vector[0], last.distance[0])
