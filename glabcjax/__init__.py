@@ -1,6 +1,8 @@
 """Global-Local ABC-MCMC: Bayesian inference for models that can only be simulated."""
 
 from glabcjax import problems
+from glabcjax.adaptation.adaptive_isir import adaptive_isir
+from glabcjax.adaptation.settings import Adaptation
 from glabcjax.checks import SamplingWarning
 from glabcjax.kernels.global_local import global_local
 from glabcjax.kernels.isir import isir
@@ -10,18 +12,22 @@ from glabcjax.kernels.multiple_try import independent, multiple_try
 from glabcjax.kernels.random_walk import random_walk
 from glabcjax.model.model import Model
 from glabcjax.model.numpyro_model import Simulated, from_numpyro
+from glabcjax.results import plots
 from glabcjax.results.result import Result
 from glabcjax.running.numpyro_kernel import NumPyroKernel
 from glabcjax.running.sample import sample
+from glabcjax.running.tune import pilot_proposal, tune
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Adaptation",
     "Model",
     "NumPyroKernel",
     "Result",
     "SamplingWarning",
     "Simulated",
+    "adaptive_isir",
     "from_numpyro",
     "global_local",
     "independent",
@@ -29,7 +35,10 @@ __all__ = [
     "mala",
     "metropolis",
     "multiple_try",
+    "pilot_proposal",
+    "plots",
     "problems",
     "random_walk",
     "sample",
+    "tune",
 ]

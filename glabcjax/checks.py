@@ -72,7 +72,7 @@ def as_key(key: Any) -> jax.Array:
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key, impl="threefry2x32")
+            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key)
     found = f"an array of shape {key.shape}" if hasattr(key, "shape") else type(key).__name__

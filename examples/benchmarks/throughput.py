@@ -123,7 +123,7 @@ def influenza(size, repeats):
 
     bare = bare_loop(model, draw, distance, [2**8, 2**10, 2**12, 2**14], 3 * size)
     label = "influenza, 64 chains, gamma 0.9, batch 5"
-    report(label, mixed(model, 0.9, 5, 0.1), bare, 64, size * 4e5, repeats)
+    report(label, mixed(model, 0.9, 5, 0.1), bare, 64, size * 8e5, repeats)
 
 
 PROBLEMS = {"mixture": mixture, "influenza": influenza}

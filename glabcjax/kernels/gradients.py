@@ -1,5 +1,6 @@
 """Estimates of the gradient of the log ABC likelihood, in unconstrained coordinates."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,11 +23,15 @@ def _max(model: Model, simulations: Simulation) -> Array:
     return jnp.max(model.log_kernel(simulations.point.distance))
 
 
+def _factorises(model: Model) -> bool:
+    return model.comparison.name == "euclidean" and model.weighting == "gaussian"
+
+
 def _gaussian(model: Model, simulations: Simulation) -> Array:
     """The likelihood of a normal fitted to each summary, or else to the distance."""
     comparison, distance = model.comparison, simulations.point.distance[:, None]
     gaps = distance
-    if comparison.name == "euclidean" and model.weighting == "gaussian":
+    if _factorises(model):
         gaps = (simulations.summary - flatten(comparison.target)) / comparison.scale
         gaps = jnp.where(distance < jnp.inf, gaps, jnp.nan)
     variance = jnp.var(gaps, axis=0, ddof=1) + model.width**2
@@ -63,10 +68,12 @@ def estimate_gradient(
 ) -> tuple[Array, Array, Array]:
     """The gradient, the simulations run and those that failed. Integer coordinates get zero."""
     estimator = ESTIMATORS[method]
+    whole = estimator.log_likelihood is _gaussian and _factorises(model)
 
     def log_likelihood(vector: Array, key: Array) -> tuple[Array, tuple[Array, Array]]:
         keys = jax.random.split(key, num_simulations)
-        runs = map_rows(lambda k: model.evaluate(k, vector, active), model.simulation_batch, keys)
+        run = functools.partial(model.evaluate, vector=vector, active=active, whole=whole)
+        runs = map_rows(run, model.simulation_batch, keys)
         executed = jnp.broadcast_to(runs.executed, (num_simulations,))
         return estimator.log_likelihood(model, runs), (count(executed), count(runs.failed))
 

@@ -5,6 +5,7 @@ weight is below a bar. Neither winner nor bar depends on the state, so `sample` 
 bulk, with these same functions on NumPy arrays.
 """
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -85,3 +86,15 @@ class ImportanceKernel(Kernel):
         point = select(moved, jax.tree.map(lambda x: x[index], batch.point), point)
         executed, failed = count(batch.executed), count(batch.failed)
         return point, batch.point, Info(moved, jnp.asarray(True), executed, failed, point.distance)
+
+
+def with_proposal(kernel: Kernel, proposal: Proposal | None) -> Kernel:
+    """The kernel with every global move's proposal replaced."""
+
+    def is_global(node: Any) -> bool:
+        return isinstance(node, ImportanceKernel)
+
+    def replace(node: Any) -> Any:
+        return dataclasses.replace(node, proposal=proposal) if is_global(node) else node
+
+    return jax.tree.map(replace, kernel, is_leaf=is_global)

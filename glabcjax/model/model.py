@@ -1,6 +1,7 @@
 """The ABC target: prior(θ) p(x | θ) K(d(x, y))."""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from glabcjax.model.space import Position, Space, from_distributions, from_progr
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
 from glabcjax.pytrees import Closure, pytree, static
 
+LONGEST_SUMMARY = 128
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -54,12 +56,13 @@ class TracedSimulator:
         return data.each(lambda x: x.astype(next(dtypes)), data.to_jax(self.fn(key, params)))
 
     def compare(
-        self, key: Array, params: Position, active: Any, model: "Model"
+        self, key: Array, params: Position, active: Any, model: "Model", keep: bool
     ) -> tuple[Array, Array]:
         simulated = self.generate(key, params, None)
         summary = model.summarize(simulated)
         finite = jnp.array([jnp.isfinite(part).all() for part in data.parts(simulated)]).all()
-        return jnp.where(finite, model.comparison.measure(summary), jnp.nan), summary
+        distance = jnp.where(finite, model.comparison.measure(summary), jnp.nan)
+        return distance, summary if keep else summary[:0]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -132,6 +135,15 @@ class Model:
             return "auto"
         return data.unflatten(scale, self.comparison.target)
 
+    @property
+    def keeps_summaries(self) -> bool:
+        """Whether summaries are short enough to keep beside their distances."""
+        return self.comparison.scale.size <= LONGEST_SUMMARY
+
+    def with_flat_scale(self, scale: Any) -> "Model":
+        scale = np.asarray(scale, self.space.dtype)
+        return self._replace(comparison=dataclasses.replace(self.comparison, scale=scale))
+
     def with_epsilon(self, epsilon: float | None) -> "Model":
         """The same model at another epsilon. Nothing compiles again."""
         return self._replace(width=self._as_width(epsilon))
@@ -147,12 +159,17 @@ class Model:
         data.require_match("summary", simulated, self.comparison.target)
         return data.flatten(data.each(lambda part: part.astype(self.space.dtype), simulated))
 
-    def evaluate(self, key: Array, vector: Array, active: Any = True) -> Simulation:
-        """Simulate once at an unconstrained vector. Unless `active`, the weight is zero."""
+    def evaluate(
+        self, key: Array, vector: Array, active: Any = True, whole: bool = False
+    ) -> Simulation:
+        """Simulate once at an unconstrained vector. Unless `active`, the weight is zero.
+
+        A long summary comes back empty unless it is wanted `whole`.
+        """
         decoded = self.space.decode(vector)
         active = active & (decoded.log_prior > -jnp.inf)
-        params = decoded.position | decoded.derived
-        distance, summary = self.engine.compare(key, params, active, self)
+        params, keep = decoded.position | decoded.derived, whole or self.keeps_summaries
+        distance, summary = self.engine.compare(key, params, active, self, keep)
         failed = active & jnp.isnan(distance)
         point = Point(vector, decoded.log_prior, jnp.where(active & ~failed, distance, jnp.inf))
         return Simulation(point, summary, active | (not self.engine.skips), failed)

@@ -1,6 +1,7 @@
 """Unconstrained vectors in bulk, to and from the parameters as the user named them."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -49,3 +50,12 @@ class Namer:
             ].reshape(*lead, *shape)
             for name, (shape, dtype) in self.layout.items()
         }
+
+
+def scalars(samples: Mapping[str, np.ndarray], lead: int) -> dict[str, np.ndarray]:
+    """Each scalar under a label such as "theta[0]", keeping the first `lead` axes."""
+    return {
+        f"{name}{list(index) if index else ''}": values[(..., *index)]
+        for name, values in samples.items()
+        for index in np.ndindex(values.shape[lead:])
+    }

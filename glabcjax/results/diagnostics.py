@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from glabcjax.checks import warn
 from glabcjax.model.model import Model
+from glabcjax.model.naming import scalars
 
 HIGHEST_R_HAT = 1.05
 LOWEST_ESS = 200
@@ -17,19 +18,19 @@ MOST_VALUES = 2**16
 MOST_COLUMNS = 64
 
 
-def require_reachable(model: Model, distances: np.ndarray, any_weight: bool) -> None:
+def require_reachable(model: Model, distances: np.ndarray, any_weight: bool, total: int) -> None:
     """Raise an error if no simulation came anywhere near epsilon."""
     finite = distances[np.isfinite(distances)]
     if not len(finite):
         raise ValueError(
-            f"All {len(distances):,} simulations failed or gave NaN or inf. Check the simulator "
+            f"All {total:,} simulations failed or gave NaN or inf. Check the simulator "
             "and the summary on a draw from the prior."
         )
     if not any_weight or finite.min() > HOPELESS * model.epsilon:
-        workable = np.sort(finite)[min(len(finite) - 1, max(10, len(finite) // 200))]
+        workable = np.sort(finite)[min(len(finite) - 1, max(10, total // 200))]
         raise ValueError(
             f"No simulation came close enough for epsilon={model.epsilon:g}: the best distance "
-            f"of {len(distances):,} was {finite.min():.3g}. Try epsilon={workable:.3g}, or "
+            f"of {total:,} was {finite.min():.3g}. Try epsilon={workable:.3g}, or "
             "epsilon=None to have it chosen."
         )
 
@@ -66,11 +67,7 @@ def warn_of_chains(
     if num_draws < 4:
         warn(f"{num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws.")
         return
-    columns = {
-        f"{site.name}{list(index) if index else ''}": samples[site.name][(..., *index)]
-        for site in model.space.sites
-        for index in np.ndindex(site.shape)
-    }
+    columns = scalars({site.name: samples[site.name] for site in model.space.sites}, 2)
     labels = list(columns)[:: -(-len(columns) // MOST_COLUMNS)]
     scores = {label: score for label in labels if (score := _mixing(columns[label]))}
     if not scores:

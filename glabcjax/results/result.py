@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from glabcjax.adaptation.settings import Tuning
 from glabcjax.checks import whole
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.model import Model
@@ -27,6 +28,7 @@ class Result:
         thin: iterations for each stored draw.
         kernel: the kernel as it was run, ready to pass to `sample` again.
         model: the model, with epsilon and scale filled in.
+        tuning: the tolerance path, the proposals and what the search chose, if anything adapted.
         warmup_samples, warmup_stats: the discarded draws, if `save_warmup` asked for them.
     """
 
@@ -39,6 +41,7 @@ class Result:
     thin: int = 1
     kernel: Kernel | None = None
     model: Model | None = None
+    tuning: Tuning | None = None
     dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     warmup_samples: Arrays | None = None
     warmup_stats: Arrays | None = None

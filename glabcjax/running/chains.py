@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from glabcjax.adaptation.continual import Learner
 from glabcjax.kernels.base import Kernel
-from glabcjax.kernels.importance import ImportanceKernel, pick_winner
+from glabcjax.kernels.importance import ImportanceKernel, pick_winner, with_proposal
 from glabcjax.model.model import Point
+from glabcjax.proposals.base import Proposal
 from glabcjax.running import loop
 from glabcjax.running.devices import round_up
 from glabcjax.running.simulations import Queue, Simulations
@@ -29,8 +31,14 @@ class Stretch(NamedTuple):
 
 class Chains:
     def __init__(
-        self, simulations: Simulations, kernel: Kernel, starts: Point, stream: Stream
+        self,
+        simulations: Simulations,
+        kernel: Kernel,
+        starts: Point,
+        stream: Stream,
+        learner: Learner | None = None,
     ) -> None:
+        self.kernel, self.learner = kernel, learner
         self.simulations, self.stream, self.model = simulations, stream, kernel.model
         parts = sorted(kernel.components(), key=lambda p: not isinstance(p[1], ImportanceKernel))
         self.bounds = np.cumsum([share for share, _ in parts])[:-1]
@@ -63,6 +71,15 @@ class Chains:
         affordable = int(SIMULATIONS_A_STRETCH / (kernel.cost * self.count))
         self.longest = max(1, min(length, affordable))
 
+    @property
+    def points(self) -> Point:
+        return loop.unpack(self.rows[: self.count])
+
+    def adopt(self, proposal: Proposal) -> None:
+        """Make global moves from another proposal."""
+        self.kernel = with_proposal(self.kernel, proposal)
+        self.queues[0].proposal, self.queues[0].spare = proposal, None
+
     def choices(self, start: int, count: int) -> np.ndarray:
         """Which move each iteration makes."""
         return np.searchsorted(self.bounds, self.stream.uniforms(start, count), side="right")
@@ -72,20 +89,29 @@ class Chains:
         if self.simulations.limit == np.inf:
             return int(most)
         left = self.simulations.remaining - len(self.queues) * (self.simulations.charge(1) - 1)
-        left += sum(queue.spare.size for queue in self.queues if queue.spare is not None)
+        left += sum(queue.num_spare for queue in self.queues)
+        costs = self.costs.copy()
+        if self.learner is not None:  # each refit discards the rest of a block
+            costs[0] *= self.simulations.charge(self.learner.size) / self.learner.size
         done = 0
         while done < most:
-            spent = np.cumsum(self.costs[self.choices(self.iteration + done, 2**16)])
+            spent = np.cumsum(costs[self.choices(self.iteration + done, 2**16)])
             done += int(np.searchsorted(spent, left, side="right"))
             left -= spent[-1]
             if left < 0:
                 break
         return int(min(done, most))
 
-    def advance(self, count: int) -> Stretch:
-        """Make `count` iterations, at most `longest`."""
+    def advance(self, count: int, ahead: int = 0) -> Stretch:
+        """Make `count` iterations, at most `longest`, or fewer if a refit falls due.
+
+        The devices begin on the `ahead` that follow while the host is busy with these.
+        """
         choices = np.zeros(len(self.script.bars), np.int32)
         choices[:count] = self.choices(self.iteration, count)
+        if self.learner is not None:
+            taken = np.cumsum(choices[:count] == 0) * self.costs[0]
+            count = min(count, int(np.searchsorted(taken, self.learner.room)) + 1)
         if self.stepped:
             keys = self.stream.child("steps").keys(self.iteration * self.count, count * self.count)
             self.script.keys[:count, : self.count] = keys.reshape(count, self.count, 2)
@@ -99,6 +125,10 @@ class Chains:
         moves = loop.Moves(self.model, tuple(q.proposal for q in self.queues), self.stepped)
         inputs = (moves, np.int32(count), choices, self.script, self.rows, self.memories)
         outputs = loop.compiled_loop(self.simulations.devices)(*inputs)
+        if ahead and self.learner is None and not self.model.engine.skips:
+            coming = self.choices(self.iteration + count, ahead)
+            for index, queue in enumerate(self.queues):
+                queue.expect(int(np.count_nonzero(coming == index) * self.costs[index]))
         self.memories, path, reports = jax.device_get(outputs)
         path, reports = path[:count], reports[:count]
         self.simulations.record(
@@ -111,6 +141,8 @@ class Chains:
             moved[1:] |= path[1:, :, column] != path[:-1, :, column]
         self.rows = path[-1].copy()
         self.iteration += count
+        if self.learner is not None and (new := self.learner.update(self.simulations.executed)):
+            self.adopt(new)
         path, reports = path[:, : self.count], reports[:, : self.count]
         return Stretch(
             path[..., : loop.LOG_PRIOR],
@@ -124,8 +156,10 @@ class Chains:
         """Write the offers and bars of these steps, and return the simulations that each took."""
         kernel, queue = self.prepared[index], self.queues[index]
         size, batches = kernel.batch_size, len(steps) * self.count
-        first = (queue.produced - (0 if queue.spare is None else queue.spare.size)) // size
+        first = (queue.produced - queue.num_spare) // size
         candidates = queue.take(batches * size)
+        if self.learner is not None:
+            self.learner.collect(candidates)
         weights = candidates.log_weights(self.model)
         pick = queue.stream.child("pick").uniforms(first, batches)
         accept = queue.stream.child("accept").uniforms(first, batches)

@@ -58,7 +58,7 @@ def _advance(
 
     def reweigh(index: int, rows: Array) -> Array:
         weigh = functools.partial(log_weight, model, moves.proposals[index])
-        return rows.at[:, LOG_WEIGHT].set(jax.vmap(weigh)(_unpack(rows)))
+        return rows.at[:, LOG_WEIGHT].set(jax.vmap(weigh)(unpack(rows)))
 
     def prepared(index: int, keys: Array, rows: Array, memories: Any) -> Any:
         return rows if keeps_weight else reweigh(index, rows), memories, nothing
@@ -69,7 +69,7 @@ def _advance(
             lambda key, point, memory: kernel.transition(wrap(key), point, memory, True),
             max(1, int(model.simulation_batch // kernel.cost)),
             keys,
-            _unpack(rows),
+            unpack(rows),
             memories[index],
         )
         rows = jnp.column_stack([*point, rows[:, LOG_WEIGHT]])
@@ -98,5 +98,5 @@ def _advance(
     return jax.lax.fori_loop(0, count, iteration, start)[1:]
 
 
-def _unpack(rows: Array) -> Point:
+def unpack(rows: Array) -> Point:
     return Point(rows[:, :LOG_PRIOR], rows[:, LOG_PRIOR], rows[:, DISTANCE])

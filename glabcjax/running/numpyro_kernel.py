@@ -52,7 +52,7 @@ class NumPyroKernel(MCMCKernel):
             if init_params is None:
                 alive = self.kernel.model.log_kernel(first.info.distance) > -jnp.inf
                 seen = jax.device_get(distances).ravel()
-                require_reachable(self.kernel.model, seen, bool(alive.any()))
+                require_reachable(self.kernel.model, seen, bool(alive.any()), len(seen))
         return first
 
     def sample(self, state: AdapterState, model_args: Any, model_kwargs: Any) -> AdapterState:

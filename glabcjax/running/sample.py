@@ -5,14 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
-from glabcjax.checks import warn, whole
-from glabcjax.kernels.base import Kernel, require_model
-from glabcjax.kernels.foreign import as_kernel
-from glabcjax.kernels.global_local import global_local, same_target
-from glabcjax.kernels.isir import isir
-from glabcjax.kernels.random_walk import random_walk
+from glabcjax.adaptation.settings import Adaptation
+from glabcjax.kernels.base import Kernel
 from glabcjax.model.model import Model
 from glabcjax.model.naming import Namer
 from glabcjax.results import diagnostics, export
@@ -20,8 +15,11 @@ from glabcjax.results.result import Result
 from glabcjax.running import starts
 from glabcjax.running.chains import Chains
 from glabcjax.running.draws import Draws, require_room
+from glabcjax.running.plan import make_plan
+from glabcjax.running.request import USUAL_CHAINS, Request
 from glabcjax.running.simulations import Simulations
 from glabcjax.running.streams import Stream
+from glabcjax.running.warmup import warm_up
 
 SECONDS_A_STRETCH = 0.5
 
@@ -31,51 +29,73 @@ def sample(
     model: Model,
     *,
     kernel: Kernel | None = None,
-    num_chains: int = 8,
+    num_chains: int = USUAL_CHAINS,
     num_draws: int | None = None,
     num_warmup: int | None = None,
-    thin: int = 1,
+    thin: int | None = None,
     init: Mapping[str, Any] | None = None,
     max_simulations: int | None = None,
     progress: bool = True,
+    adaptation: Adaptation | None = None,
     save_warmup: bool = False,
 ) -> Result:
-    """Draw from a model's ABC posterior."""
+    """Draw from a model's ABC posterior. A `SamplingWarning` says when not to trust the draws.
+
+    Args:
+        key: an int or a JAX key.
+        kernel: used as given. By default warm-up fits a proposal and tunes a Global-Local kernel.
+        num_draws: stored draws of each chain: 1,000, or what `max_simulations` allows.
+        num_warmup: iterations that each chain discards: 500 for your own kernel, and a few
+            moves' worth for the default. Tuning comes before these.
+        thin: iterations for each stored draw: 1 for your own kernel, and about one move's worth
+            for the default.
+        init: where chains start: one parameter set, or one for each chain along a first axis.
+        max_simulations: a hard cap on all simulations. Without it, tuning plans for 1,000,000,
+            or 100,000 with a host simulator.
+        progress: whether to show the bar.
+        adaptation: how the proposal is fitted. With `kernel`, that kernel's proposal adapts.
+        save_warmup: keep the discarded iterations in the result.
+
+    >>> import glabcjax as gl
+    >>> result = gl.sample(0, gl.problems.moon(), num_draws=500, progress=False)
+    >>> result.samples["theta"].shape
+    (8, 500, 2)
+    """
     stream = Stream.from_key(key)
-    require_model(model)
-    if kernel is None:
-        kernel = global_local(isir(model, batch_size=32), random_walk(model, 0.2), 0.5)
-    kernel = as_kernel("kernel", kernel, model)
-    kernel._require_resolved()
-    if not same_target(kernel.model, model):
-        raise ValueError(f"kernel was built on {kernel.model}, not on the model given, {model}.")
-    num_chains, thin = whole("num_chains", num_chains), whole("thin", thin)
-    limit = None if max_simulations is None else whole("max_simulations", max_simulations)
-    if num_draws is not None or limit is None:
-        num_draws = whole("num_draws", 1000 if num_draws is None else num_draws)
+    request = Request(
+        model,
+        kernel,
+        adaptation,
+        num_chains,
+        num_draws,
+        num_warmup,
+        thin,
+        init,
+        max_simulations,
+        save_warmup,
+    )
     namer = Namer(model.space)
-    require_room(namer, num_draws or 0, num_chains)
-    warm = 500 if num_warmup is None else whole("num_warmup", num_warmup, 0)
-    planned = num_chains * kernel.cost * (warm + thin * (num_draws or np.inf))
-    simulations = Simulations(model, min(planned, limit or np.inf), limit, progress)
+    require_room(namer, request.num_draws or 0, request.num_chains)
+    if init is not None:
+        starts.encode_init(model.space, init, request.num_chains, stream)  # fail before tuning
+    simulations = Simulations(
+        model, request.planned, request.max_simulations, progress, request.stage_size
+    )
     with simulations.bar:
-        if init is None:
-            points = starts.from_prior(simulations, kernel, num_chains, stream.child("starts"))
-        else:
-            points = starts.from_init(simulations, init, num_chains, stream.child("starts"))
-        chains = Chains(simulations, kernel, points, stream.child("chains"))
-        total = chains.affordable(warm + thin * (num_draws or np.inf))
-        if num_warmup is None and limit is not None:
-            warm = min(warm, chains.affordable(10 * warm) // 10)
-        fits = (total - warm) // thin
-        if fits < 1:
-            raise ValueError(f"max_simulations={limit} is too few.")
-        if num_draws is not None and fits < num_draws:
-            warn(f"max_simulations={limit:,} allows only {fits:,} of {num_draws:,} draws.")
-        draws = Draws(namer, min(fits, num_draws or fits), num_chains, thin)
-        early = Draws(namer, warm, num_chains, 1) if save_warmup else None
-        _advance(chains, warm, early)
-        _advance(chains, warm + thin * min(fits, num_draws or fits), draws)
+        simulations.announce("warm-up")
+        ready = warm_up(simulations, request, stream)
+        chains = Chains(
+            simulations, ready.kernel, ready.points, stream.child("chains"), ready.learner
+        )
+        plan = make_plan(request, chains, ready.move_rate)
+        draws = Draws(namer, plan.num_draws, chains.count, plan.thin)
+        early = Draws(namer, plan.num_warmup, chains.count, 1) if save_warmup else None
+        remaining = plan.iterations * chains.count * ready.kernel.cost
+        simulations.announce("sampling", simulations.executed + remaining)
+        advance(chains, plan.num_warmup, early)
+        advance(chains, plan.iterations, draws)
+        simulations.announce("done", simulations.executed)
+    model = simulations.model
     samples, stats = draws.by_chain()
     diagnostics.warn_of_failures(simulations.failed, simulations.executed)
     diagnostics.warn_of_chains(model, samples, stats)
@@ -87,20 +107,24 @@ def sample(
         num_failed=simulations.failed,
         epsilon=model.epsilon,
         observed=model.observed,
-        thin=thin,
-        kernel=kernel,
+        thin=plan.thin,
+        kernel=chains.kernel,
         model=model,
+        tuning=ready.tuning,
         dims=export.plate_dims(dict(model.space.dims)),
         warmup_samples=warmup_samples,
         warmup_stats=warmup_stats,
     )
 
 
-def _advance(chains: Chains, stop: int, draws: Draws | None) -> None:
+def advance(chains: Chains, stop: int, draws: Draws | None) -> None:
+    """Run to iteration `stop`, in stretches short enough for the bar and for Ctrl-C."""
     length = 1
     while chains.iteration < stop:
         began = time.monotonic()
-        stretch = chains.advance(min(length, stop - chains.iteration))
+        left = stop - chains.iteration
+        length = min(length, left)
+        stretch = chains.advance(length, min(2 * length, left - length))
         if draws is not None:
             draws.add(stretch)
         pace = SECONDS_A_STRETCH / max(time.monotonic() - began, 1e-6)

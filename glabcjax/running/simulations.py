@@ -1,8 +1,8 @@
 """Simulating in large flat blocks, and counting every simulation against the budget."""
 
+import collections
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,28 +20,44 @@ from glabcjax.running.streams import Stream, wrap
 
 LARGEST_BLOCK = 4**8
 BLOCKS_A_RUN = 48  # at least, so that what the last block leaves unused is about 2% at most
-LONGEST_SUMMARY = 256
+MOST_IN_FLIGHT = 12
+
+
+class Launched(NamedTuple):
+    """A block that the devices may still be working on."""
+
+    simulation: Simulation
+    ratios: Any
 
 
 class Simulations:
     """Runs a model's simulator for everything outside the chains' own loop.
 
     All blocks have one size, so the simulator compiles once for start-up, warm-up and global
-    moves alike. The size is a power of four, so that runs of similar length share it.
+    moves alike. The size is a power of four, so that runs of similar length share it, unless it
+    has to divide a `stage_size`.
     """
 
     def __init__(
-        self, model: Model, planned: float, limit: int | None = None, progress: bool = False
+        self,
+        model: Model,
+        planned: float,
+        limit: int | None = None,
+        progress: bool = False,
+        stage_size: int | None = None,
     ) -> None:
         self.model, self.limit = model, math.inf if limit is None else limit
         self.devices = tuple(jax.devices())
-        share = min(planned, self.limit) / BLOCKS_A_RUN / len(self.devices)
-        share = max(share, 64 if limit is None else 1)
-        rows = min(4 ** int(math.log(share, 4)), LARGEST_BLOCK, model.simulation_batch)
+        largest = min(LARGEST_BLOCK, model.simulation_batch)
+        share = max(planned / BLOCKS_A_RUN / len(self.devices), 64 if limit is None else 1)
+        rows = min(4 ** int(math.log(share, 4)), largest)
+        if stage_size is not None:
+            share = math.ceil(stage_size / len(self.devices))
+            rows = math.ceil(share / math.ceil(share / largest))
         self.block = rows * len(self.devices)
         self.executed = self.failed = 0
         quiet = not progress or jax.process_index() > 0
-        self.bar = tqdm(total=int(planned), unit="sim", unit_scale=True, disable=quiet)
+        self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=True, disable=quiet)
 
     @property
     def remaining(self) -> float:
@@ -50,6 +66,13 @@ class Simulations:
     def charge(self, count: int) -> int:
         """The most simulations that a request for `count` of them will run."""
         return round_up(count, self.block)
+
+    def require(self, count: int) -> None:
+        if self.charge(count) > self.remaining:
+            raise ValueError(
+                f"max_simulations={self.limit:,} ran out before sampling could begin. Raise it, "
+                "or use fewer chains."
+            )
 
     def record(self, executed: Any, failed: Any) -> None:
         self.executed += int(executed)
@@ -62,52 +85,46 @@ class Simulations:
             self.bar.total = int(total)
         self.bar.set_description(phase)
 
-    def propose(
-        self, proposal: Proposal | None, stream: Stream, start: int, count: int
-    ) -> list[Candidates]:
-        """The blocks that hold `count` candidates of `stream`, from number `start`."""
+    def launch(
+        self, proposal: Proposal | None, stream: Stream, start: int, whole: bool = False
+    ) -> Launched:
+        """Begin the block of `stream`'s candidates from number `start`."""
         drawing = spread(_draw, self.devices, (WHOLE, WHOLE, ROWS), ROWS)
-        draws = stream.child("draws")
+        keys = stream.child("draws").keys(start, self.block)
+        return self._launch(*drawing(self.model.space, proposal, keys), stream, start, whole)
 
-        def block(offset: int) -> tuple[Any, Any]:
-            return drawing(self.model.space, proposal, draws.keys(start + offset, self.block))
-
-        return self._simulate(block, stream, start, count)
+    def read(self, launched: Launched) -> Candidates:
+        (point, summary, executed, failed), ratios = jax.device_get(launched)
+        self.record(np.count_nonzero(executed), np.count_nonzero(failed))
+        return Candidates._make((*point, ratios, summary, executed))
 
     def at(self, vectors: np.ndarray, stream: Stream) -> Candidates:
         """One simulation at each row."""
+        self.require(len(vectors))
+        size, dtype = self.charge(len(vectors)), self.model.space.dtype
+        padded = np.full((size, vectors.shape[1]), np.nan, dtype)  # a host simulator skips NaN
+        padded[: len(vectors)] = vectors
+        ratios, pieces = np.zeros(self.block, dtype), []
+        for start in range(0, size, self.block):
+            block = padded[start : start + self.block]
+            pieces.append(self.read(self._launch(block, ratios, stream, start, False)))
+        return Candidates.join(pieces).rows(slice(len(vectors)))
 
-        def block(offset: int) -> tuple[Any, Any]:
-            index = np.arange(offset, offset + self.block) % len(vectors)
-            return vectors[index].astype(dtype), np.zeros(self.block, dtype)
+    def summaries(self, stream: Stream, count: int) -> np.ndarray:
+        """The summaries, however long, of the successes among `count` prior simulations."""
+        self.require(count)
+        long = not self.model.keeps_summaries
+        starts = range(0, count, self.block)
+        rows = Candidates.join([self.read(self.launch(None, stream, at, long)) for at in starts])
+        return rows.summary[rows.distance < np.inf]
 
-        dtype = self.model.space.dtype
-        blocks = self._simulate(block, stream, 0, len(vectors))
-        return Candidates.join(blocks).rows(slice(len(vectors)))
-
-    def _simulate(
-        self, block: Callable[[int], tuple[Any, Any]], stream: Stream, start: int, count: int
-    ) -> list[Candidates]:
-        if self.charge(count) > self.remaining:
-            raise ValueError(
-                f"max_simulations={self.limit:,} ran out before sampling could begin. Raise it, "
-                "or use fewer chains."
-            )
-        evaluating = spread(_evaluate, self.devices, (WHOLE, ROWS, ROWS), ROWS)
-        seeds = stream.child("seeds")
-        pieces, queued = [], []
-        for offset in range(0, count, self.block):
-            vectors, ratios = block(offset)
-            keys = seeds.keys(start + offset, self.block)
-            queued.append((evaluating(self.model, keys, vectors), ratios))
-            if len(queued) > 1:  # one block stays in flight while the last is read
-                pieces.append(self._read(*queued.pop(0)))
-        return [*pieces, self._read(*queued.pop())]
-
-    def _read(self, simulation: Simulation, ratios: Any) -> Candidates:
-        (point, summary, executed, failed), ratios = jax.device_get((simulation, ratios))
-        self.record(np.count_nonzero(executed), np.count_nonzero(failed))
-        return Candidates(*point, ratios, summary, executed)
+    def _launch(
+        self, vectors: Any, ratios: Any, stream: Stream, start: int, whole: bool
+    ) -> Launched:
+        fn = _evaluate_whole if whole else _evaluate
+        evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS), ROWS)
+        keys = stream.child("seeds").keys(start, self.block)
+        return Launched(evaluating(self.model, keys, vectors), ratios)
 
 
 class Queue:
@@ -117,16 +134,33 @@ class Queue:
         self.simulations, self.proposal, self.stream = simulations, proposal, stream
         self.produced = 0
         self.spare: Candidates | None = None
+        self.in_flight: collections.deque[Launched] = collections.deque()
+
+    @property
+    def num_spare(self) -> int:
+        return 0 if self.spare is None else self.spare.size
+
+    def expect(self, count: int) -> None:
+        """Set the devices working on the next `count` candidates, which will surely be taken."""
+        block = self.simulations.block
+        wanted = min(math.ceil((count - self.num_spare) / block), MOST_IN_FLIGHT)
+        for index in range(len(self.in_flight), wanted):
+            start = self.produced + index * block
+            self.in_flight.append(self.simulations.launch(self.proposal, self.stream, start))
 
     def take(self, count: int) -> Candidates:
         pieces = [] if self.spare is None else [self.spare]
-        missing = count - sum(piece.size for piece in pieces)
-        if missing > 0:
-            pieces += self.simulations.propose(self.proposal, self.stream, self.produced, missing)
-            self.produced += self.simulations.charge(missing)
-        ready = Candidates.join(pieces)
-        self.spare = ready.rows(slice(count, None)) if ready.size > count else None
-        return ready.rows(slice(count))
+        missing, self.spare = count - self.num_spare, None
+        self.simulations.require(missing)
+        while missing > 0:
+            self.expect(1 if self.simulations.model.engine.skips else missing)
+            pieces.append(self.simulations.read(self.in_flight.popleft()))
+            self.produced += pieces[-1].size
+            missing -= pieces[-1].size
+        if missing:
+            self.spare = pieces[-1].rows(slice(missing, None))
+            pieces[-1] = pieces[-1].rows(slice(missing))
+        return Candidates.join(pieces)
 
 
 def _draw(space: Space, proposal: Proposal | None, keys: Array) -> tuple[Array, Array]:
@@ -139,10 +173,10 @@ def _draw(space: Space, proposal: Proposal | None, keys: Array) -> tuple[Array, 
 
 
 def _evaluate(model: Model, keys: Array, vectors: Array) -> Simulation:
-    def one(key: Array, vector: Array) -> Simulation:
-        simulation = model.evaluate(wrap(key), vector)
-        if simulation.summary.size > LONGEST_SUMMARY:
-            return simulation._replace(summary=simulation.summary[:0])
-        return simulation
+    return jax.vmap(model.evaluate)(wrap(keys), vectors)
 
-    return jax.vmap(one)(keys, vectors)
+
+def _evaluate_whole(model: Model, keys: Array, vectors: Array) -> Simulation:
+    return jax.vmap(lambda key, vector: model.evaluate(key, vector, whole=True))(
+        wrap(keys), vectors
+    )

@@ -29,6 +29,9 @@ class Stream:
     def generator(self, position: int = 0) -> np.random.Generator:
         return np.random.Generator(np.random.PCG64(list(self.entropy)).advance(position))
 
+    def key(self) -> jax.Array:
+        return wrap(self.child("key").keys(0, 1)[0])
+
     def keys(self, start: int, count: int) -> np.ndarray:
         """Data for `count` JAX keys, shaped (count, 2)."""
         return self.generator(start).bit_generator.random_raw(count).view(np.uint32).reshape(-1, 2)

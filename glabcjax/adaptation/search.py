@@ -1,0 +1,65 @@
+"""Sequential search of hyper-parameters by cESJD (the paper's Algorithm 4)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Settings = tuple[float, int, float]  # gamma, batch size, step size
+
+
+class Trial(NamedTuple):
+    """One point of the search. `cost` is for one step, and `cesjd` is `esjd / cost`."""
+
+    round: int
+    gamma: float
+    batch_size: int
+    step_size: float
+    esjd: float
+    cost: float
+    cesjd: float
+
+
+def esjd(second_moment: np.ndarray) -> float:
+    """The determinant criterion: |E[jump jump']| to the power 1 / dimension."""
+    sign, log_determinant = np.linalg.slogdet(second_moment)
+    return float(np.exp(log_determinant / len(second_moment))) if sign > 0 else 0.0
+
+
+def between(low: float, high: float, unit: float) -> float:
+    """From `low` at 0 to `high` at 1, evenly on the log scale."""
+    return float(low * (high / low) ** unit)
+
+
+def best(trials: list[Trial]) -> Trial:
+    return max(trials, key=lambda trial: trial.cesjd)
+
+
+def sequential_search(
+    settings: Callable[[np.ndarray], Settings],
+    measure: Callable[[float, int, float], tuple[float, float]],
+    size: int,
+    num_rounds: int,
+    num_trials: int,
+    rng: np.random.Generator,
+) -> list[Trial]:
+    """Try a space-filling design in the unit cube, halve the cube about the best point, repeat.
+
+    `settings` maps a point of the cube to hyper-parameters, and `measure` gives their ESJD and
+    cost. No setting is tried twice.
+    """
+    from scipy.stats import qmc  # slow to import
+
+    design = qmc.Halton(max(size, 1), rng=rng)
+    tried: dict[Settings, Trial] = {}
+    centre, top = np.full(max(size, 1), 0.5), 0.0
+    for stage in range(num_rounds):
+        width = 0.5**stage
+        for unit in np.clip(centre - width / 2, 0, 1 - width) + width * design.random(num_trials):
+            point = settings(unit)
+            if point not in tried:
+                jump, cost = measure(*point)
+                tried[point] = Trial(stage, *point, jump, cost, jump / cost)
+                if jump / cost > top:
+                    centre, top = unit, jump / cost
+    return list(tried.values())

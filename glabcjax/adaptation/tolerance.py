@@ -1,0 +1,87 @@
+"""The falling auxiliary tolerances, and the choice of epsilon."""
+
+from typing import Any
+
+import numpy as np
+
+from glabcjax.adaptation.pool import Pool
+from glabcjax.model.candidates import effective_size
+from glabcjax.model.weightings import log_kernel
+from glabcjax.pytrees import namespace
+
+HEADROOM = 1.5  # the pool stays whole up to this multiple of the tolerance
+
+
+def count_alive(distances: Any, previous: Any, alpha: Any, final: Any, least: int) -> Any:
+    """The paper's rule: a share `alpha` of those within `previous` stay, and at least `least`."""
+    xp = namespace(distances)
+    alive = ((distances <= previous) & (distances < xp.inf)).sum()
+    rank = xp.minimum(xp.maximum(alpha * alive, least), len(distances)).astype(int) - 1
+    lowered = xp.where(alpha > 0, xp.minimum(xp.sort(distances)[rank], previous), 0)
+    return xp.maximum(lowered, final)
+
+
+def weigh_alive(weighting: str, distances: np.ndarray, previous: float, alpha: float) -> float:
+    """The same rule, with each candidate counted by its K relative to the nearest one's.
+
+    For the uniform weighting that is the plain count. Distances between long summaries are all
+    alike, so a plain count would stall while a smooth weighting still kept every candidate.
+    """
+
+    def alive(tolerance: float) -> float:
+        logs = log_kernel(weighting, distances, tolerance)
+        return float(np.exp(logs - logs.max()).sum()) if logs.max() > -np.inf else 0.0
+
+    distances = distances.astype(float)
+    wanted, positive = alpha * alive(previous), distances[distances > 0]
+    if not len(positive):
+        return 0.0
+    low, high = positive.min() / 1e3, min(previous, 100 * positive.max())
+    if alive(low) >= wanted:
+        return 0.0
+    while high > 1.01 * low:
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if alive(middle) >= wanted else (middle, high)
+    return low  # the lower side steps over ties
+
+
+def next_tolerance(pool: Pool, previous: float, alpha: float, final: float, needed: float) -> float:
+    """Fall by the alive-count rule, but only as far as leaves `needed` effective points."""
+    if alpha == 0:
+        return final
+    distances = pool.rows.distance
+    if previous <= final or not len(distances):
+        return previous
+    lowest = max(weigh_alive(pool.model.weighting, distances, previous, alpha), final)
+    # The effective size is not monotone in the tolerance, so this scans and does not bisect.
+    for tolerance in (lowest, *_grid(distances, lowest, previous)):
+        if effective_size(pool.weights(tolerance)) >= needed:
+            return float(tolerance)
+    return previous
+
+
+def affordable_epsilon(pool: Pool, highest: float, simulations: float, wanted: float) -> float:
+    """The smallest epsilon at which `simulations` should give a chain `wanted` effective draws."""
+    distances = pool.rows.distance
+    if not len(distances):
+        return highest
+
+    def passes(epsilon: float) -> bool:
+        # A chain's draws are worth about half as much as the importance sample behind them.
+        enough = simulations * pool.efficiency(epsilon) / 2 >= wanted
+        return enough and effective_size(pool.weights(epsilon)) >= min(wanted / 8, 100)
+
+    grid = _grid(distances, 0, highest)
+    first = next((index for index, epsilon in enumerate(grid) if passes(epsilon)), len(grid) - 1)
+    finer = np.geomspace(grid[first - 1], grid[first], 8) if first else [0.0, grid[0]]
+    return float(f"{next((epsilon for epsilon in finer if passes(epsilon)), grid[first]):.3g}")
+
+
+def _grid(distances: np.ndarray, lowest: float, highest: float) -> np.ndarray:
+    """Rising tolerances that span the distances, however long their tail."""
+    positive = distances[distances > 0].astype(float)
+    if not len(positive):
+        return np.array([lowest])
+    top = min(highest, 4 * np.quantile(positive, 0.9))
+    bottom = max(lowest, min(np.quantile(positive, 0.002) / 20, top))
+    return np.geomspace(bottom, max(top, bottom), 24)

@@ -1,0 +1,83 @@
+"""Gaussian mixtures by expectation-maximisation on weighted points, in NumPy.
+
+Points are columns, shaped (size, count), and should be roughly whitened.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from glabcjax.proposals.weighted import shrinkage
+
+JITTER = 1e-10
+
+
+class Mixture(NamedTuple):
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+
+    def terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each component's log height, and half its squared distance to each point."""
+        factors = np.linalg.cholesky(self.covariances)
+        whitened = np.linalg.inv(factors) @ (points - self.means[:, :, None])
+        log_volumes = np.log(np.diagonal(factors, axis1=1, axis2=2) * (2 * np.pi) ** 0.5).sum(1)
+        heights = np.log(self.weights) - log_volumes
+        return heights[:, None], 0.5 * np.einsum("kdn,kdn->kn", whitened, whitened)
+
+    def log_prob(self, points: np.ndarray) -> np.ndarray:
+        return log_sum(np.subtract(*self.terms(points)))
+
+
+def log_sum(terms: np.ndarray) -> np.ndarray:
+    top = terms.max(axis=0)
+    return top + np.log(np.exp(np.maximum(terms - top, -60)).sum(axis=0))
+
+
+def ladder(
+    rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, most: int, iterations: int
+) -> Iterator[Mixture]:
+    """Mixtures of 1, 2, 4, ... components, as many as the weights can support, up to `most`."""
+    most = min(most, max(2, int(weights.sum() ** 2 / (weights**2).sum() / (2 * len(points) + 4))))
+    nearest, labels = np.full(len(weights), np.inf), np.zeros(len(weights), int)
+    for count in range(1, most + 1):
+        # Seeds go where weight is far from every earlier seed, which finds small distant modes.
+        chances = np.cumsum(weights * nearest if count > 1 else weights)
+        if chances[-1] <= 0:
+            return
+        seed = points[:, np.searchsorted(chances, rng.random() * chances[-1])]
+        gaps = ((points - seed[:, None]) ** 2).sum(axis=0)
+        labels[gaps < nearest] = count - 1
+        nearest = np.minimum(nearest, gaps)
+        if count & (count - 1) == 0:
+            start = _maximise(points, weights * (labels == np.arange(count)[:, None]), weights)
+            yield improve(start, points, weights, iterations if count > 1 else 0)
+
+
+def improve(mixture: Mixture, points: np.ndarray, weights: np.ndarray, iterations: int) -> Mixture:
+    last = -np.inf
+    for _ in range(iterations):
+        terms = np.subtract(*mixture.terms(points))
+        top = terms.max(axis=0)
+        shares = np.exp(np.maximum(terms - top, -60))
+        total = shares.sum(axis=0)
+        mixture = _maximise(points, shares * (weights / total), weights)
+        score = weights @ (top + np.log(total)) / weights.sum()
+        if score - last < 2e-4:
+            break
+        last = score
+    return mixture
+
+
+def _maximise(points: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> Mixture:
+    shares = shares[shares.sum(axis=1) > 1e-9 * weights.sum()]
+    size, masses = len(points), shares.sum(axis=1)
+    means = shares @ points.T / masses[:, None]
+    gaps = points - means[:, :, None]
+    own = (gaps * shares[:, None]) @ gaps.swapaxes(1, 2) / masses[:, None, None]
+    pooled = np.tensordot(masses / masses.sum(), own, 1)
+    pooled += shrinkage(masses.sum() ** 2 / (weights @ weights), size) * np.diag(np.diag(pooled))
+    share = shrinkage(masses**2 / (shares @ weights), size)[:, None, None]
+    covariances = (1 - share) * own + share * pooled + JITTER * np.eye(size)
+    return Mixture(masses / masses.sum(), means, covariances)

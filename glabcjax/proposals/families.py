@@ -1,0 +1,94 @@
+"""Fitting a proposal of any family, safely."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.checks import one_of
+from glabcjax.model.batching import batch_limit, map_rows
+from glabcjax.model.candidates import Candidates, effective_size, normalise
+from glabcjax.model.model import Model
+from glabcjax.model.space import Space
+from glabcjax.proposals.base import Proposal, as_proposal
+from glabcjax.proposals.flow import fit_flow
+from glabcjax.proposals.kde import fit_gaussian, fit_kde
+from glabcjax.proposals.mixture import fit_mixture
+from glabcjax.pytrees import pytree
+
+# A family is a function (key, points, weights) -> proposal, over unconstrained vectors.
+Family = Callable[[Any, np.ndarray, np.ndarray], Any]
+FAMILIES: dict[str, Family] = {
+    "mixture": fit_mixture,
+    "kde": fit_kde,
+    "flow": fit_flow,
+    "gaussian": fit_gaussian,
+}
+PRIOR_SHARE = 0.03
+DENSITY_BLOCK = 2048
+
+
+@pytree
+class Defensive:
+    """A fitted density with some prior mixed in: weights stay bounded, and no mode is ruled out."""
+
+    space: Space
+    fitted: Proposal
+    prior_share: Any = PRIOR_SHARE
+
+    def sample(self, key: Array) -> Array:
+        words = jax.random.bits(key, (3,), jnp.uint32)
+        key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")  # one draw is discarded
+        heads = words[2].astype(self.space.dtype) / 2.0**32 < self.prior_share
+        return jnp.where(heads, self.space.sample(key), self.fitted.sample(key))
+
+    def log_prob(self, vector: Array) -> Array:
+        fitted = jnp.log1p(-self.prior_share) + self.fitted.log_prob(vector)
+        prior = jnp.log(self.prior_share) + self.space.decode(vector).log_prior
+        return jnp.logaddexp(jnp.where(jnp.isnan(fitted), -jnp.inf, fitted), prior)
+
+
+def as_family(family: str | Family) -> Family:
+    return family if callable(family) else FAMILIES[one_of("family", family, FAMILIES)]
+
+
+def refit(
+    family: Family, key: Any, model: Model, rows: Candidates, tolerance: float
+) -> Defensive | None:
+    """A proposal for the posterior at `tolerance`, or None if too few rows carry the weight."""
+    log_weights = rows.log_weights(model, tolerance)
+    weights = normalise(log_weights)
+    if effective_size(weights) < model.space.size + 2:
+        return None
+    rows, log_weights, weights = (
+        rows.rows(weights > 0),
+        *(a[weights > 0] for a in (log_weights, weights)),
+    )
+    points = rows.vector.astype(float)
+    if family is fit_mixture:
+        fitted = fit_mixture(key, points, weights, rows.log_prior + log_weights - rows.log_ratio)
+    else:
+        fitted = family(key, points, weights)
+    proposal = as_proposal(model.space, fitted)
+    if proposal is None:
+        raise TypeError("family(key, points, weights) must return a proposal, got None.")
+    broken = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(proposal))
+    return None if broken else Defensive(model.space, proposal)
+
+
+def log_ratios(proposal: Proposal | None, rows: Candidates) -> np.ndarray:
+    """log prior - log proposal at any number of rows, with one compilation."""
+    if proposal is None or not rows.size:
+        return np.zeros(rows.size, rows.log_prior.dtype)
+    count = -(-rows.size // DENSITY_BLOCK)
+    blocks = np.resize(rows.vector, (count, DENSITY_BLOCK, rows.vector.shape[1]))
+    densities = np.concatenate([_log_prob(proposal, block) for block in blocks])
+    return rows.log_prior - densities[: rows.size]
+
+
+@jax.jit
+def _log_prob(proposal: Proposal, vectors: Array) -> Array:
+    return map_rows(proposal.log_prob, batch_limit(proposal.log_prob, vectors[0]), vectors)

@@ -1,0 +1,101 @@
+"""A normalizing flow as a proposal. Needs the `flow` extra."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.model.candidates import resample
+from glabcjax.proposals.weighted import generator, moments
+from glabcjax.pytrees import pytree
+
+STEPS, BATCH, HELD_OUT = 400, 128, 512
+CHECK_EVERY = 20
+
+
+@functools.cache
+def _blank(size: int, dtype: Any) -> tuple[Any, Any]:
+    """Starting parameters, and the fixed rest of a flow. One of each, so that fits share code."""
+    try:
+        import equinox
+        import paramax
+        from flowjax import bijections, distributions, flows
+    except ImportError as error:
+        raise ImportError("family='flow' needs flowjax: install glabcjax[flow].") from error
+    with jax.ensure_compile_time_eval():
+        flow = (flows.coupling_flow if size > 1 else flows.masked_autoregressive_flow)(
+            jax.random.key(0),
+            base_dist=distributions.StandardNormal((size,)),
+            transformer=bijections.RationalQuadraticSpline(knots=8, interval=4),
+            flow_layers=4,
+            nn_width=24,
+        )
+    return equinox.partition(
+        flow, equinox.is_inexact_array, is_leaf=lambda leaf: isinstance(leaf, paramax.NonTrainable)
+    )
+
+
+def _assemble(parameters: Any, like: Array) -> Any:
+    import equinox
+
+    return equinox.combine(parameters, _blank(like.shape[-1], like.dtype)[1])
+
+
+@pytree
+class Flow:
+    """Spline coupling layers on whitened coordinates."""
+
+    parameters: Any
+    mean: Any
+    factor: Any
+    inverse: Any
+
+    def sample(self, key: Array) -> Array:
+        white = _assemble(self.parameters, self.mean).sample(key)
+        return self.mean + (self.factor * white).sum(axis=1)
+
+    def log_prob(self, vector: Array) -> Array:
+        white = (self.inverse * (vector - self.mean)).sum(axis=1)
+        log_volume = jnp.log(jnp.diagonal(self.factor)).sum()
+        return _assemble(self.parameters, self.mean).log_prob(white) - log_volume
+
+
+def fit_flow(key: Any, points: np.ndarray, weights: np.ndarray) -> Flow:
+    """Maximise the weighted likelihood, and keep the parameters that do best on held-out points."""
+    rng, dtype = generator(key), jnp.result_type(float)
+    mean, covariance = moments(points, weights)
+    factor = np.linalg.cholesky(covariance)
+    inverse = np.linalg.inv(factor)
+    white = ((points - mean) @ inverse.T).astype(dtype)
+    held = np.zeros(len(weights), bool)
+    held[np.argsort(-weights)[1::5]] = True
+    batches = white[resample(rng, weights * ~held, STEPS * BATCH)]
+    batches = batches.reshape(-1, CHECK_EVERY, BATCH, len(mean))
+    checks = white[resample(rng, weights * held, HELD_OUT)]
+    parameters = jax.device_get(_train(_blank(len(mean), dtype)[0], batches, checks))
+    return Flow(parameters, *(part.astype(dtype) for part in (mean, factor, inverse)))
+
+
+@jax.jit
+def _train(start: Any, batches: Array, checks: Array) -> Any:
+    import optax
+
+    optimiser = optax.chain(optax.clip_by_global_norm(5.0), optax.adam(5e-3))
+
+    def loss(parameters: Any, points: Array) -> Array:
+        return -_assemble(parameters, points).log_prob(points).mean()
+
+    def step(carry: Any, points: Array) -> Any:
+        parameters, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(parameters, points), state)
+        return (optax.apply_updates(parameters, updates), state), None
+
+    def stretch(carry: Any, points: Array) -> Any:
+        carry = jax.lax.scan(step, carry, points)[0]
+        return carry, (carry[0], loss(carry[0], checks))
+
+    _, (history, losses) = jax.lax.scan(stretch, (start, optimiser.init(start)), batches)
+    return jax.tree.map(lambda leaf: leaf[jnp.nanargmin(losses)], history)

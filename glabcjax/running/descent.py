@@ -1,0 +1,103 @@
+"""Warm-up's main work: fitting the proposal in stages, through falling tolerances."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glabcjax.adaptation.pool import Pool
+from glabcjax.adaptation.settings import Adaptation, Tuning
+from glabcjax.adaptation.tolerance import HEADROOM, affordable_epsilon, next_tolerance
+from glabcjax.model.candidates import Candidates, effective_size, normalise
+from glabcjax.proposals.base import Proposal
+from glabcjax.proposals.families import Family, log_ratios, refit
+from glabcjax.proposals.weighted import moments, resolution
+from glabcjax.running.simulations import Queue, Simulations
+from glabcjax.running.streams import Stream
+
+USUAL_SHARE = 0.3  # of the budget, at most
+LARGEST_SHARE = 0.6  # while epsilon is so far off that sampling would be in vain
+MOST_STAGES = 100
+LARGEST_STAGE = 2**19
+WANTED_ESS = 1200  # from the chains, when epsilon is chosen
+LEAST_GAIN = 1.05  # in efficiency, for which another stage is worth running
+
+
+class Descent(NamedTuple):
+    epsilon: float
+    proposal: Proposal | None
+    pool: Pool
+    last: Candidates  # the last stage
+    tuning: Tuning
+
+
+def descend(
+    simulations: Simulations,
+    family: Family | None,
+    adaptation: Adaptation,
+    budget: int,
+    fixed_size: int | None,
+    stream: Stream,
+) -> Descent:
+    """Run stages of `fixed_size` candidates, or of a size that grows as the fit gets harder."""
+    model, pool, tuning = simulations.model, Pool(simulations.model), Tuning()
+    needed = _points_needed(model.space.size, budget)
+    wanted = min(WANTED_ESS, budget / 25)
+    size = simulations.charge(fixed_size or int(min(max(2 * needed, budget / 200), 8 * needed)))
+    proposal: Proposal | None = None
+    tolerance = np.inf
+    for stage in range(adaptation.max_refits or MOST_STAGES):
+        batch = Queue(simulations, proposal, stream.child(stage)).take(size)
+        pool.add(batch, proposal, HEADROOM * tolerance)
+        left = budget - simulations.executed
+        epsilon = model.epsilon
+        if epsilon is None:
+            epsilon = affordable_epsilon(pool, HEADROOM * tolerance, left, wanted)
+        final = epsilon if adaptation.final_tolerance is None else adaptation.final_tolerance
+        previous = tolerance
+        tolerance = next_tolerance(pool, previous, adaptation.share_alive, final, needed)
+        tolerance = min(tolerance, previous)
+        if family is not None:
+            key = stream.child(stage).key()
+            proposal = refit(family, key, model, pool.rows, tolerance) or proposal
+        tuning.note(tolerance, simulations.executed, proposal)
+
+        points = effective_size(pool.weights(tolerance))
+        arrived = previous <= 1.15 * final and points >= needed / 2
+        gain = _gain(pool, batch, tolerance) if stage else np.inf
+        if arrived and gain < max(LEAST_GAIN, 1 + size / max(left, 1)):
+            break
+        if model.epsilon is None and _at_float_resolution(pool, tolerance):
+            break
+        if fixed_size is None and (arrived or points < 1.5 * needed):
+            size = max(size, simulations.charge(min(pool.total // 4, LARGEST_STAGE)))
+        in_vain = tolerance > final and effective_size(pool.weights(epsilon)) < wanted / 10
+        share = LARGEST_SHARE if in_vain else USUAL_SHARE
+        if max(simulations.executed, pool.total) + size > share * budget:
+            break
+    return Descent(epsilon, proposal, pool, batch, tuning)
+
+
+def _points_needed(size: int, budget: int) -> float:
+    """The effective points to fit on: enough for a covariance and to see a small mode."""
+    usual = 300 + 2 * size**2
+    return max(2 * size + 10, min(max(usual, budget / 1000), 3 * usual, budget / 60))
+
+
+def _gain(pool: Pool, batch: Candidates, tolerance: float) -> float:
+    """The last proposal's efficiency over the one before, on points that neither has seen."""
+    weights = normalise(batch.log_weights(pool.model, tolerance))
+    seen = weights > 1e-3 * weights.max()
+    if not seen.any():
+        return np.inf
+    rows, squares = batch.rows(seen), weights[seen] ** 2
+    change = log_ratios(pool.sources[-2][1], rows).astype(float) - rows.log_ratio
+    return float(squares @ np.exp(change) / squares.sum())
+
+
+def _at_float_resolution(pool: Pool, tolerance: float) -> bool:
+    """A simulator without noise would otherwise drive epsilon down to rounding error."""
+    weights = pool.weights(tolerance)
+    if not weights.any():
+        return False
+    mean, covariance = moments(pool.rows.vector.astype(float), weights)
+    return bool((np.diag(covariance) ** 0.5 < 100 * resolution(mean)).any())
