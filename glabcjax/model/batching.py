@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
+from glabcjax.pytrees import namespace
+
 BATCH_ELEMENTS = 2**22
 
 
@@ -31,3 +33,9 @@ def map_rows(fn: Callable[..., Any], limit: int, *arrays: Any) -> Any:
     # A remainder is compiled separately, so prefer a batch that leaves none.
     even = (size for size in range(limit, limit // 2, -1) if rows % size == 0)
     return jax.lax.map(lambda row: fn(*row), arrays, batch_size=next(even, max(limit, 1)))
+
+
+def add_up(values: Any) -> Any:
+    """The sum. A few terms are written out: batched over short rows, a reduction is slow."""
+    flat = namespace(values).ravel(values)
+    return sum(flat[1:], flat[0]) if 0 < flat.size <= 4 else flat.sum()

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from glabcjax.model.batching import add_up
 from glabcjax.model.data import flatten, parts
 from glabcjax.pytrees import namespace
 
@@ -13,7 +14,7 @@ NUM_SLICES = 32
 
 def euclidean(simulated: Any, observed: Any) -> Any:
     gap = flatten(simulated) - flatten(observed)
-    return namespace(gap).sqrt((gap * gap).sum())
+    return namespace(gap).sqrt(add_up(gap * gap))
 
 
 def rms(simulated: Any, observed: Any) -> Any:

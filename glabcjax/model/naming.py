@@ -1,7 +1,7 @@
 """Unconstrained vectors in bulk, to and from the parameters as the user named them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -39,17 +39,21 @@ class Namer:
         self.block = min(limit, 256 if space.derived else LARGEST_BLOCK)
 
     def __call__(self, vectors: np.ndarray) -> dict[str, Any]:
+        return self.launch(vectors)()
+
+    def launch(self, vectors: np.ndarray) -> Callable[[], dict[str, Any]]:
+        """Queue the work on the device, and return a function that waits for it."""
         lead, size = vectors.shape[:-1], self.space.size
         total = math.prod(lead)
         padded = np.zeros((-(-total // self.block), self.block, size), self.space.dtype)
         padded.reshape(-1, size)[:total] = vectors.reshape(total, size)
         blocks = [_name_block(self.space, block) for block in padded]
-        return {
-            name: np.concatenate([np.empty((0, *shape), dtype), *(b[name] for b in blocks)])[
-                :total
-            ].reshape(*lead, *shape)
-            for name, (shape, dtype) in self.layout.items()
-        }
+
+        def collect(name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+            rows = np.concatenate([np.empty((0, *shape), dtype), *(b[name] for b in blocks)])
+            return rows[:total].reshape((*lead, *shape))
+
+        return lambda: {name: collect(name, *kind) for name, kind in self.layout.items()}
 
 
 def scalars(samples: Mapping[str, np.ndarray], lead: int) -> dict[str, np.ndarray]:

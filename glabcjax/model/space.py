@@ -17,6 +17,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, MaskedDistribution, biject_to
 
+from glabcjax.model.batching import add_up
 from glabcjax.pytrees import Closure, pytree, static
 
 Position = dict[str, Array]
@@ -62,7 +63,17 @@ class Space:
 
     def sample(self, key: Array) -> Array:
         """Draw an unconstrained vector from the prior."""
-        return self._pack(run(self.program, key), key)
+        only = self.sites[0] if len(self.sites) == 1 else None
+
+        def unsplit(message: Mapping[str, Any]) -> Array | None:
+            # Splitting a key costs as much as a draw, and a lone site needs no split.
+            if only is None or only.discrete or message["name"] != only.name:
+                return None
+            if "_scan_current_index" in message["infer"]:
+                return None
+            return message["fn"].sample(key, message["kwargs"]["sample_shape"])
+
+        return self._pack(run(handlers.substitute(self.program, substitute_fn=unsplit), key), key)
 
     def encode(self, position: Mapping[str, Any], key: Array) -> Array:
         """The vector for named parameters, NaN outside the support. `key` places integers."""
@@ -82,12 +93,12 @@ class Space:
         log_density = log_jacobian = jnp.zeros((), self.dtype)
         for site in self.sites:
             fn, value = trace[site.name]["fn"], trace[site.name]["value"]
-            log_density += jnp.sum(fn.log_prob(value))
+            log_density += add_up(fn.log_prob(value))
             if site.discrete:
                 valid &= jnp.all(value == jnp.round(free[site.name]))
             else:
                 bijection = biject_to(fn.support)
-                log_jacobian += jnp.sum(bijection.log_abs_det_jacobian(free[site.name], value))
+                log_jacobian += add_up(bijection.log_abs_det_jacobian(free[site.name], value))
         total = (log_density + log_jacobian).astype(self.dtype)
         return Decoded(
             {site.name: trace[site.name]["value"].reshape(site.shape) for site in self.sites},

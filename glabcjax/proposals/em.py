@@ -26,9 +26,6 @@ class Mixture(NamedTuple):
         heights = np.log(self.weights) - log_volumes
         return heights[:, None], 0.5 * np.einsum("kdn,kdn->kn", whitened, whitened)
 
-    def log_prob(self, points: np.ndarray) -> np.ndarray:
-        return log_sum(np.subtract(*self.terms(points)))
-
 
 def log_sum(terms: np.ndarray) -> np.ndarray:
     top = terms.max(axis=0)

@@ -35,20 +35,26 @@ class Gaussians:
 
     def sample(self, key: Array) -> Array:
         normal = jax.random.normal(key, (len(self.centre) + 1,), self.centre.dtype)
-        mark = jax.scipy.special.ndtr(normal[0]) * self.cumulative[-1]
-        index = jnp.sum(self.cumulative[:-1] < mark)
-        factor = jnp.asarray(self.factors)[index % len(self.factors)]
-        return jnp.asarray(self.means)[index] + (factor * normal[1:]).sum(axis=1)
+        return self.place(normal[0], normal[1:])
 
     def log_prob(self, vector: Array) -> Array:
+        return jax.nn.logsumexp(self.log_heights - self.half_squares(vector))
+
+    def place(self, normal: Array, white: Array) -> Array:
+        """The point at `white` in the component that one normal draw picks."""
+        mark = jax.scipy.special.ndtr(normal) * self.cumulative[-1]
+        index = jnp.sum(self.cumulative[:-1] < mark)
+        factor = jnp.asarray(self.factors)[index % len(self.factors)]
+        return jnp.asarray(self.means)[index] + (factor * white).sum(axis=1)
+
+    def half_squares(self, vector: Array) -> Array:
+        """Half the squared Mahalanobis distance to each component."""
         gap = vector - self.centre
-        if len(gap) <= 8:  # written out, all of this fuses into one pass over the components
-            whitened = [
-                sum(self.inverses[:, row, column] * gap[column] for column in range(row + 1))
-                for row in range(len(gap))
-            ]
-            squares = sum((z - mean) ** 2 for z, mean in zip(whitened, self.whitened_means.T))
-        else:
+        if len(gap) > 8:
             product = jnp.matmul(self.inverses, gap, precision="highest")
-            squares = jnp.sum((product - self.whitened_means) ** 2, axis=1)
-        return jax.nn.logsumexp(self.log_heights - 0.5 * squares)
+            return 0.5 * jnp.sum((product - self.whitened_means) ** 2, axis=1)
+        total = jnp.zeros_like(self.log_heights)
+        for row in range(len(gap)):  # written out, this fuses into one pass over the components
+            white = sum(self.inverses[:, row, column] * gap[column] for column in range(row + 1))
+            total += 0.5 * (white - self.whitened_means[:, row]) ** 2
+        return total

@@ -1,100 +1,147 @@
-"""The default family: a Gaussian mixture, sized and widened on held-out points."""
+"""The default family: a Gaussian mixture with heavy tails, sized and widened on held-out points."""
 
+import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from glabcjax.model.candidates import effective_size
 from glabcjax.proposals import em
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.weighted import condense, generator, moments, resolution
+from glabcjax.pytrees import namespace, pytree
 
-MOST_FINE, MOST_WIDE = 32, 8
-WIDE_SHARE = 0.1
+MOST_COMPONENTS, MOST_PATCHES = 32, 8
+PATCH_SHARE, OUTSIZE = 0.015, 12
+TAIL_SHARE = 0.2
 MOST_POINTS = 8192
 ITERATIONS = 25
 
 
+@pytree
+class Tailed:
+    """Gaussians, each with a Student t of two degrees of freedom about it.
+
+    The t's guard what the fit missed: the end of a ridge, or a small mode's weight.
+    """
+
+    core: Gaussians
+    tails: Gaussians  # the same components under flatter weights
+
+    def sample(self, key: Array) -> Array:
+        normal = jax.random.normal(key, (len(self.core.centre) + 2,), self.core.centre.dtype)
+        uniform = jax.scipy.special.ndtr(normal[0]) / TAIL_SHARE
+        stretch = jax.lax.rsqrt(-jnp.log1p(-jnp.minimum(uniform, 1 - 1e-7)))
+        heavy = self.tails.place(normal[1], stretch * normal[2:])
+        return jnp.where(uniform < 1, heavy, self.core.place(normal[1], normal[2:]))
+
+    def log_prob(self, vector: Array) -> Array:
+        halves = self.core.half_squares(vector)
+        return _log_density(self.core.log_heights, self.tails.log_heights, halves, len(vector))
+
+
+def _log_density(core: Any, tails: Any, halves: Any, size: int) -> Any:
+    """From each component's log heights and half its squared distance, along the first axis."""
+    xp = namespace(halves)
+    light = math.log(1 - TAIL_SHARE) + core - halves
+    heavy = math.log(TAIL_SHARE) + math.lgamma(1 + size / 2) + tails
+    heavy = heavy - (1 + size / 2) * xp.log(1 + halves)
+    top = xp.maximum(light, heavy).max(axis=0)
+    return top + xp.log((xp.exp(xp.maximum(light - top, -60)) + xp.exp(heavy - top)).sum(axis=0))
+
+
 def fit_mixture(
     key: Any, points: np.ndarray, weights: np.ndarray, log_target: np.ndarray | None = None
-) -> Gaussians:
-    """Fit fine components, and over them a few wide ones that guard tails and small modes.
+) -> Tailed:
+    """Fit mixtures of growing size, and keep the one that best explains held-out points.
 
     `log_target` is log(prior K) at each point. Given it, the components are widened to minimise
     the variance of importance weights, which a noisy simulator makes wider than the posterior.
     """
     rng, size = generator(key), points.shape[1]
-    index, weights = condense(
-        rng, weights, min(MOST_POINTS, 256 + 3 * int(effective_size(weights)))
-    )
+    count = min(MOST_POINTS, 256 + 3 * int(effective_size(weights)))
+    index, weights = condense(rng, weights, count)
     centre, covariance = moments(points[index], weights)
     factor = np.linalg.cholesky(covariance)
     white = np.linalg.solve(factor, (points[index] - centre).T)
-
-    most = int(np.clip(2**14 // size**2, 1, MOST_FINE))
     held = np.zeros(len(index), bool)
     held[np.argsort(-weights)[2::4]] = True
-    fine, wide = _choose(rng, white, weights, held, most)
-    widening = 1 + 1 / size**0.5
-    if log_target is not None and held.any():
-        squares = np.log(weights[held]) + log_target[index][held]
-        widening = _best_widening(fine, wide, white[:, held], squares)
-    fine = em.improve(fine, white, weights, 5)
-    wide = _widen(em.improve(wide, white, weights, 3))
 
-    layers = (fine._replace(covariances=widening * fine.covariances), wide)
-    shares = np.concatenate([(1 - WIDE_SHARE) * fine.weights, WIDE_SHARE * wide.weights])
-    means = np.concatenate([layer.means for layer in layers]) @ factor.T + centre
-    covariances = factor @ np.concatenate([layer.covariances for layer in layers]) @ factor.T
+    slots = int(np.clip(2**14 // size**2, 1, MOST_COMPONENTS))
+    fits, scores = [], []
+    for fit in em.ladder(rng, white[:, ~held], weights[~held], slots, ITERATIONS):
+        fits.append(fit)
+        # Extra components must pay for themselves, or noise would pick the largest mixture.
+        scores.append(weights[held] @ (_score(fit, white[:, held], [1])[0] - 0.005 * len(fits)))
+        if len(scores) - np.argmax(scores) > 2:
+            break
+    fit, widening = fits[np.argmax(scores)], 1 + 0.5 / size**0.5
+    if log_target is not None and held.any():
+        options = 1 + np.geomspace(0.15, 2, 10) / size**0.5
+        squares = np.log(weights[held]) + log_target[index][held]
+        widening = options[em.log_sum((squares - _score(fit, white[:, held], options)).T).argmin()]
+    fit = em.improve(fit, white, weights, 5)
+    fit = fit._replace(covariances=widening * fit.covariances)
+    patches = min(MOST_PATCHES, slots // 4)
+    if log_target is not None:
+        fit = _patch(fit, white, weights, log_target[index], patches)
+    slots += patches
+
+    means = fit.means @ factor.T + centre
+    covariances = factor @ fit.covariances @ factor.T
     floors = resolution(means) ** 2 + 1e-9 * np.diagonal(covariances, axis1=1, axis2=2)
     covariances += floors[:, None] * np.eye(size)
     # Every fit fills the same slots, so refitting compiles nothing.
-    slots = np.resize(np.arange(len(shares)), most + min(most, MOST_WIDE))
-    shares = np.pad(shares, (0, len(slots) - len(shares)))
-    return Gaussians.of(shares, means[slots], covariances[slots])
+    filled = np.resize(np.arange(len(means)), slots)
+    shares = np.pad(fit.weights, (0, slots - len(means)))
+    return Tailed(
+        *(Gaussians.of(w, means[filled], covariances[filled]) for w in (shares, shares**0.5))
+    )
 
 
-def local_covariance(mixture: Gaussians) -> np.ndarray:
-    """The shape of one mode: the components' average, without the distances between them."""
-    factors = np.asarray(mixture.factors, float)
-    covariance = np.tensordot(np.diff(mixture.cumulative, prepend=0), factors @ factors.mT, 1)
-    return covariance + 1e-9 * np.diag(np.diag(covariance))
+def _patch(
+    fit: em.Mixture, points: np.ndarray, weights: np.ndarray, log_target: np.ndarray, most: int
+) -> em.Mixture:
+    """Add a component wherever a point would have an outsize importance weight.
 
-
-def _choose(
-    rng: np.random.Generator, white: np.ndarray, weights: np.ndarray, held: np.ndarray, most: int
-) -> tuple[em.Mixture, em.Mixture]:
-    """The mixture that best explains the held-out points, and the best of the small ones."""
-    fits, scores = [], []
-    for fit in em.ladder(rng, white[:, ~held], weights[~held], most, ITERATIONS):
-        fits.append(fit)
-        plain, wide = fit.log_prob(white[:, held]), _widen(fit).log_prob(white[:, held])
-        # An extra component must pay for itself, or noise would pick the largest mixture.
-        scores.append(weights[held] @ (_blend(plain, wide) - 0.005 * len(fits)))
-        if len(scores) - np.argmax(scores) > 2:
+    A mode with a handful of points moves the likelihood too little to get a component from EM.
+    It would then go unsampled, and be lost at the next tolerance.
+    """
+    size = len(points)
+    log_weights = log_target - _score(fit, points, [1])[0]
+    order = np.argsort(log_weights)
+    usual = log_weights[order[np.searchsorted(np.cumsum(weights[order]), 0.75)]]
+    for _ in range(most):
+        if log_weights.max() < usual + np.log(OUTSIZE):
             break
-    small = sum(len(fit.weights) <= MOST_WIDE for fit in fits)
-    return fits[np.argmax(scores)], fits[np.argmax(scores[:small])]
+        centre = points[:, log_weights.argmax()]
+        gaps = points - centre[:, None]
+        near = gaps[:, np.argsort((gaps**2).sum(axis=0))[: 3 * size + 3]]
+        covariance = near @ near.T / near.shape[1] + em.JITTER * np.eye(size)
+        patch = em.Mixture(np.ones(1), centre[None], covariance[None])
+        density = np.log(PATCH_SHARE) + _score(patch, points, [1])[0]
+        log_weights = -np.logaddexp(-log_weights, density - log_target)
+        log_weights[(gaps == 0).all(axis=0)] = -np.inf
+        fit = em.Mixture(
+            *map(np.concatenate, zip(fit, patch._replace(weights=np.full(1, PATCH_SHARE))))
+        )
+    return fit._replace(weights=fit.weights / fit.weights.sum())
 
 
-def _widen(mixture: em.Mixture) -> em.Mixture:
-    weights, size = mixture.weights**0.5, mixture.means.shape[1]
-    wider = (1 + 5 / size**0.5) * mixture.covariances
-    return em.Mixture(weights / weights.sum(), mixture.means, wider)
+def _score(fit: em.Mixture, points: np.ndarray, widenings: Any) -> np.ndarray:
+    """The log density that the proposal would have at the points, for each widening."""
+    (heights, halves), size, roots = fit.terms(points), len(points), fit.weights[:, None] ** 0.5
+    tails = heights - np.log(roots * roots.sum())
+    return np.array(
+        [_log_density(heights, tails, halves / w, size) - size / 2 * np.log(w) for w in widenings]
+    )
 
 
-def _blend(fine: np.ndarray, wide: np.ndarray) -> np.ndarray:
-    return np.logaddexp(np.log1p(-WIDE_SHARE) + fine, np.log(WIDE_SHARE) + wide)
-
-
-def _best_widening(
-    fine: em.Mixture, wide: em.Mixture, points: np.ndarray, log_squares: np.ndarray
-) -> float:
-    heights, squares = fine.terms(points)
-    guard, size = _widen(wide).log_prob(points), len(points)
-
-    def second_moment(widening: float) -> float:
-        density = em.log_sum(heights - squares / widening) - size / 2 * np.log(widening)
-        return float(em.log_sum(log_squares - _blend(density, guard)))
-
-    return min(1.05 * 1.1 ** np.arange(11), key=second_moment)
+def local_covariance(mixture: Tailed) -> np.ndarray:
+    """The shape of one mode: the components' average, without the distances between them."""
+    factors = np.asarray(mixture.core.factors, float)
+    covariance = np.tensordot(np.diff(mixture.core.cumulative, prepend=0), factors @ factors.mT, 1)
+    return covariance + 1e-9 * np.diag(np.diag(covariance))

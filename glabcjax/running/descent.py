@@ -16,6 +16,7 @@ from glabcjax.running.streams import Stream
 
 USUAL_SHARE = 0.3  # of the budget, at most
 LARGEST_SHARE = 0.6  # while epsilon is so far off that sampling would be in vain
+DESCENT_SHARE = 0.2  # after which a chosen epsilon stays put, so that the fit can settle
 MOST_STAGES = 100
 LARGEST_STAGE = 2**19
 WANTED_ESS = 1200  # from the chains, when epsilon is chosen
@@ -52,6 +53,8 @@ def descend(
         epsilon = model.epsilon
         if epsilon is None:
             epsilon = affordable_epsilon(pool, HEADROOM * tolerance, left, wanted)
+            if stage and pool.total + size > DESCENT_SHARE * budget:
+                epsilon = max(epsilon, float(f"{tolerance:.3g}"))
         final = epsilon if adaptation.final_tolerance is None else adaptation.final_tolerance
         previous = tolerance
         tolerance = next_tolerance(pool, previous, adaptation.share_alive, final, needed)
@@ -80,7 +83,7 @@ def descend(
 def _points_needed(size: int, budget: int) -> float:
     """The effective points to fit on: enough for a covariance and to see a small mode."""
     usual = 300 + 2 * size**2
-    return max(2 * size + 10, min(max(usual, budget / 1000), 3 * usual, budget / 60))
+    return max(2 * size + 10, min(max(usual, min(budget / 300, 1000)), budget / 60))
 
 
 def _gain(pool: Pool, batch: Candidates, tolerance: float) -> float:

@@ -19,6 +19,7 @@ class Draws:
     def __init__(self, namer: Namer, num_draws: int, num_chains: int, thin: int) -> None:
         self.namer, self.thin, self.iterations = namer, thin, 0
         require_room(namer, num_draws, num_chains)
+        self._unsettled: tuple[slice, Any] = slice(0), dict
         lead = (num_draws, num_chains)
         self.samples = {n: np.zeros(lead + s, dtype) for n, (s, dtype) in namer.layout.items()}
         self.stats = {n: np.zeros(lead, dtype) for n, dtype in _stat_types(namer).items()}
@@ -39,11 +40,19 @@ class Draws:
         kept, rows = slice(self.thin - 1 - offset, None, self.thin), slice(first, self.filled)
         for name in ("distance", "is_global"):
             self.stats[name][rows] = getattr(stretch, name)[kept]
-        for name, values in self.namer(stretch.vector[kept]).items():
+        self.settle()
+        self._unsettled = rows, self.namer.launch(stretch.vector[kept])
+
+    def settle(self) -> None:
+        """Write the last stretch's parameters. Waiting for them any sooner would idle the host."""
+        rows, collect = self._unsettled
+        for name, values in collect().items():
             self.samples[name][rows] = values
+        self._unsettled = slice(0), dict
 
     def by_chain(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Views of the samples and the statistics, shaped (chain, draw, ...)."""
+        self.settle()
         samples, stats = (
             {name: array[: self.filled].swapaxes(0, 1) for name, array in group.items()}
             for group in (self.samples, self.stats)
