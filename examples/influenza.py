@@ -38,7 +38,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
 
     model = gl.problems.influenza()
-    result = gl.sample(0, model, num_chains=64, max_simulations=arguments.simulations)
+    result = gl.sample(0, model, max_simulations=arguments.simulations)
     print(result)
     print(result.summary())
 

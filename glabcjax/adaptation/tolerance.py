@@ -63,7 +63,7 @@ def next_tolerance(pool: Pool, previous: float, alpha: float, final: float, need
 def affordable_epsilon(pool: Pool, highest: float, simulations: float, wanted: float) -> float:
     """The smallest epsilon at which `simulations` should give a chain `wanted` effective draws."""
     distances = pool.rows.distance
-    if not len(distances):
+    if not len(distances) or highest == 0:
         return highest
 
     def passes(epsilon: float) -> bool:

@@ -38,18 +38,28 @@ def ladder(
     """Mixtures of 1, 2, 4, ... components, as many as the weights can support, up to `most`."""
     most = min(most, max(2, int(weights.sum() ** 2 / (weights**2).sum() / (2 * len(points) + 4))))
     nearest, labels = np.full(len(weights), np.inf), np.zeros(len(weights), int)
+    stretched = _stretch_outliers(points, weights)
     for count in range(1, most + 1):
         # Seeds go where weight is far from every earlier seed, which finds small distant modes.
         chances = np.cumsum(weights * nearest if count > 1 else weights)
         if chances[-1] <= 0:
             return
-        seed = points[:, np.searchsorted(chances, rng.random() * chances[-1])]
-        gaps = ((points - seed[:, None]) ** 2).sum(axis=0)
+        seed = stretched[:, np.searchsorted(chances, rng.random() * chances[-1])]
+        gaps = ((stretched - seed[:, None]) ** 2).sum(axis=0)
         labels[gaps < nearest] = count - 1
         nearest = np.minimum(nearest, gaps)
         if count & (count - 1) == 0:
             start = _maximise(points, weights * (labels == np.arange(count)[:, None]), weights)
             yield improve(start, points, weights, iterations if count > 1 else 0)
+
+
+def _stretch_outliers(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Lengthen directions of high kurtosis. Among many others, a small mode's would not tell."""
+    size = len(points)
+    fourth = (points * (weights * (points**2).sum(axis=0))) @ points.T / weights.sum()
+    values, directions = np.linalg.eigh(fourth)
+    excess = np.maximum(values - np.median(values), 0)
+    return (1 + np.minimum(excess**2 / size, size))[:, None] * (directions.T @ points)
 
 
 def improve(mixture: Mixture, points: np.ndarray, weights: np.ndarray, iterations: int) -> Mixture:

@@ -27,7 +27,8 @@ FAMILIES: dict[str, Family] = {
     "flow": fit_flow,
     "gaussian": fit_gaussian,
 }
-PRIOR_SHARE = 0.03
+PRIOR_SHARE = 0.1
+PRIOR_SHARE_WITH_TAILS = 0.03  # the mixture guards its own tails
 DENSITY_BLOCK = 2048
 
 
@@ -37,7 +38,7 @@ class Defensive:
 
     space: Space
     fitted: Proposal
-    prior_share: Any = PRIOR_SHARE
+    prior_share: Any
 
     def sample(self, key: Array) -> Array:
         words = jax.random.bits(key, (3,), jnp.uint32)
@@ -69,14 +70,15 @@ def refit(
     )
     points = rows.vector.astype(float)
     if family is fit_mixture:
+        share = PRIOR_SHARE_WITH_TAILS
         fitted = fit_mixture(key, points, weights, rows.log_prior + log_weights - rows.log_ratio)
     else:
-        fitted = family(key, points, weights)
+        share, fitted = PRIOR_SHARE, family(key, points, weights)
     proposal = as_proposal(model.space, fitted)
     if proposal is None:
         raise TypeError("family(key, points, weights) must return a proposal, got None.")
     broken = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(proposal))
-    return None if broken else Defensive(model.space, proposal)
+    return None if broken else Defensive(model.space, proposal, share)
 
 
 def log_ratios(proposal: Proposal | None, rows: Candidates) -> np.ndarray:

@@ -16,7 +16,7 @@ from glabcjax.pytrees import namespace, pytree
 
 MOST_COMPONENTS, MOST_PATCHES = 32, 8
 PATCH_SHARE, OUTSIZE = 0.015, 12
-TAIL_SHARE = 0.2
+TAIL_SHARE = 0.15
 MOST_POINTS = 8192
 ITERATIONS = 25
 
@@ -59,7 +59,7 @@ def fit_mixture(
     """Fit mixtures of growing size, and keep the one that best explains held-out points.
 
     `log_target` is log(prior K) at each point. Given it, the components are widened to minimise
-    the variance of importance weights, which a noisy simulator makes wider than the posterior.
+    the variance of estimates, which with a noisy simulator takes them beyond the posterior.
     """
     rng, size = generator(key), points.shape[1]
     count = min(MOST_POINTS, 256 + 3 * int(effective_size(weights)))
@@ -81,10 +81,13 @@ def fit_mixture(
     fit, widening = fits[np.argmax(scores)], 1 + 0.5 / size**0.5
     if log_target is not None and held.any():
         options = 1 + np.geomspace(0.15, 2, 10) / size**0.5
-        squares = np.log(weights[held]) + log_target[index][held]
+        leverage = 0.2 + (white**2).mean(axis=0)  # far points move an estimate most
+        squares = (np.log(weights * leverage) + log_target[index])[held]
         widening = options[em.log_sum((squares - _score(fit, white[:, held], options)).T).argmin()]
     fit = em.improve(fit, white, weights, 5)
-    fit = fit._replace(covariances=widening * fit.covariances)
+    # A mode that is underrated by chance gets fewer draws, and without a floor it would die out.
+    floored = np.maximum(fit.weights, min(0.12, 0.5 / len(fit.weights)))
+    fit = em.Mixture(floored / floored.sum(), fit.means, widening * fit.covariances)
     patches = min(MOST_PATCHES, slots // 4)
     if log_target is not None:
         fit = _patch(fit, white, weights, log_target[index], patches)

@@ -79,7 +79,7 @@ def sample(
     if init is not None:
         starts.encode_init(model.space, init, request.num_chains, stream)  # fail before tuning
     simulations = Simulations(
-        model, request.planned, request.max_simulations, progress, request.stage_size
+        request.model, request.planned, request.max_simulations, progress, request.stage_size
     )
     with simulations.bar:
         simulations.announce("warm-up")

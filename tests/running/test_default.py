@@ -1,0 +1,143 @@
+"""`sample` with nothing tuned by hand."""
+
+import arviz
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import glabcjax as gl
+from tests.helpers import (
+    NORMAL_PRIOR,
+    Compilations,
+    Counted,
+    add_noise,
+    assert_mean,
+    assert_moments,
+    assert_reference,
+    normal_model,
+    normal_posterior,
+    run,
+)
+
+
+@pytest.mark.filterwarnings("error::glabcjax.SamplingWarning")
+@pytest.mark.parametrize(
+    ("name", "budget", "least"),
+    [("mixture", 2e6, 7), ("moon", 1e5, 40), ("wave", 1e5, 40), ("influenza", 2e5, 20)],
+)
+def test_reference_answers_at_a_good_rate(name, budget, least):
+    result = gl.sample(0, getattr(gl.problems, name)(), max_simulations=budget, progress=False)
+    assert_reference(name, result.samples)
+    ess = min(float(values.min()) for values in arviz.ess(result.to_arviz()).values())
+    assert 1000 * ess / result.num_simulations > least
+    assert 0.95 * budget < result.num_simulations <= budget
+    assert result.thin > 1 and result.stats["moved"].mean() > 0.4
+
+
+def unequal_modes(key, params):
+    theta = params["theta"]
+    centred = jnp.where(theta[0] > 0, theta - 8, 19**0.5 * (theta + 8))  # areas as 19 to 1
+    return centred + 0.05 * jax.random.normal(key, (2,))
+
+
+def test_a_small_distant_mode_is_kept_at_every_seed_with_one_compilation():
+    def small_share(seed):
+        prior = {"theta": dist.Uniform(-10, 10).expand([2])}
+        model = gl.Model(prior, unequal_modes, [seed / 100, 0], epsilon=0.05 + seed / 1000)
+        return run(model, seed, max_simulations=60_000).samples["theta"][..., 0] < 0
+
+    assert_mean(small_share(0), 0.05)
+    with Compilations() as compilations:
+        shares = [small_share(seed) for seed in range(1, 20)]
+    assert compilations.count == 0
+    for share in shares:
+        assert_mean(share, 0.05)
+
+
+def test_ten_correlated_parameters_from_identical_starts():
+    design = np.eye(10) + 0.3 * np.random.default_rng(0).normal(size=(10, 10))
+    observed = np.linspace(-1, 1, 10)
+
+    def simulator(key, params):
+        return design @ params["theta"] + 0.2 * jax.random.normal(key, (10,))
+
+    model = gl.Model({"theta": dist.Normal(0, 1).expand([10])}, simulator, observed, epsilon=0.3)
+    theta = run(model, init={"theta": np.zeros(10)}, max_simulations=600_000).samples["theta"]
+    variance = 0.2**2 + 0.3**2
+    covariance = np.linalg.inv(np.eye(10) + design.T @ design / variance)
+    for index, mean in enumerate(covariance @ design.T @ observed / variance):
+        assert_moments(theta[..., index], mean, covariance[index, index] ** 0.5)
+
+
+def test_mixed_parameters_adapt_and_exact_matching_is_chosen():
+    def thinned(key, params):
+        return jnp.sum(jax.random.bernoulli(key, 0.5, (40,)) & (jnp.arange(40) < params["k"]))
+
+    prior = {"k": dist.Poisson(6.0), "theta": dist.Exponential(2.0)}
+    result = run(gl.Model(prior, thinned, 4, weighting="uniform"), max_simulations=100_000)
+    assert result.epsilon == 0
+    assert_moments(result.samples["k"], 7, 3**0.5)
+    assert_mean(result.samples["theta"], 0.5)
+
+
+def test_a_chosen_epsilon_falls_with_the_budget_and_the_kernel_can_be_reused():
+    model = normal_model(epsilon=None)
+    small, large = (run(model, max_simulations=budget) for budget in (30_000, 100_000))
+    assert large.epsilon < 0.6 * small.epsilon and large.model.epsilon == large.epsilon
+    again = run(model, 1, kernel=large.kernel, max_simulations=100_000)
+    assert again.epsilon == large.epsilon and again.tuning is None
+    for result in (small, large, again):
+        mean, variance = normal_posterior(epsilon=result.epsilon)
+        assert_moments(result.samples["theta"], mean, variance**0.5)
+
+
+def test_a_given_kernel_gets_an_epsilon_and_is_otherwise_untouched():
+    model = normal_model(epsilon=None)
+    result = run(model, kernel=gl.isir(model, batch_size=7), max_simulations=100_000)
+    assert (result.kernel.proposal, result.kernel.batch_size) == (None, 7)
+    mean, variance = normal_posterior(epsilon=result.epsilon)
+    assert result.epsilon < 0.2
+    assert_moments(result.samples["theta"], mean, variance**0.5)
+
+
+@pytest.mark.parametrize("budget", [200, 1001, 20_000])
+def test_the_budget_is_a_hard_cap_on_everything(budget):
+    simulator = Counted(add_noise)
+    result = run(gl.Model(NORMAL_PRIOR, simulator, 1.0, scale="auto"), max_simulations=budget)
+    assert simulator.count == result.num_simulations <= budget
+
+
+def stretched(factor):
+    def simulator(key, params):
+        x = params["theta"] + jax.random.normal(key, (10,))
+        return jnp.array([x.mean(), factor * x.std(), 3.0])
+
+    return gl.Model(NORMAL_PRIOR, simulator, [1, factor, 3], scale="auto", epsilon=0.3)
+
+
+def test_automatic_scales_cancel_units_and_survive_a_constant():
+    plain, huge = (run(stretched(factor), max_simulations=50_000) for factor in (1.0, 1e6))
+    np.testing.assert_allclose(huge.model.scale, plain.model.scale * [1, 1e6, 1], rtol=1e-4)
+    assert huge.kernel.model.scale[0] == huge.model.scale[0] == pytest.approx(1.1**0.5, rel=0.25)
+    precision = 1 / (0.1 + (0.3 * huge.model.scale[0]) ** 2)
+    assert_moments(huge.samples["theta"], precision / (1 + precision), (1 + precision) ** -0.5)
+
+
+def test_nan_in_warm_up_leaves_the_tuning_finite():
+    def simulator(key, params):
+        return jnp.where(
+            jax.random.bernoulli(key), jnp.nan, add_noise(jax.random.fold_in(key, 9), params)
+        )
+
+    model = gl.Model(NORMAL_PRIOR, simulator, 1.0, epsilon=0.5)
+    with pytest.warns(gl.SamplingWarning, match="failed"):
+        result = gl.sample(0, model, max_simulations=50_000, progress=False)
+    mean, variance = normal_posterior()
+    assert_moments(result.samples["theta"], mean, variance**0.5)
+
+
+def test_an_unreachable_epsilon_is_an_error_that_suggests_another():
+    with pytest.raises(ValueError, match="best distance .* Try epsilon="):
+        run(normal_model(epsilon=1e-12), max_simulations=100_000)
