@@ -10,10 +10,12 @@ from glabcjax.kernels.mala import mala
 from glabcjax.kernels.metropolis import metropolis
 from glabcjax.kernels.multiple_try import independent, multiple_try
 from glabcjax.kernels.random_walk import random_walk
+from glabcjax.model.host import host_simulator
 from glabcjax.model.model import Model
 from glabcjax.model.numpyro_model import Simulated, from_numpyro
 from glabcjax.results import plots
 from glabcjax.results.result import Result
+from glabcjax.running.load import load
 from glabcjax.running.numpyro_kernel import NumPyroKernel
 from glabcjax.running.sample import sample
 from glabcjax.running.tune import pilot_proposal, tune
@@ -30,8 +32,10 @@ __all__ = [
     "adaptive_isir",
     "from_numpyro",
     "global_local",
+    "host_simulator",
     "independent",
     "isir",
+    "load",
     "mala",
     "metropolis",
     "multiple_try",

@@ -1,6 +1,7 @@
 """Pytree building blocks. Numbers are leaves, so changing one compiles nothing."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
@@ -30,6 +31,9 @@ class Constant:
         by_value = isinstance(value, int | float | str) or inspect.ismethod(value)
         self._identity = (type(value), value) if by_value else id(value)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constant, (self.value,)
+
     def __hash__(self) -> int:
         return hash(self._identity)
 
@@ -57,10 +61,14 @@ class Closure:
         return cls.of(lambda *rest: fn(*args, *rest))
 
     def __call__(self, *rest: Any) -> Any:
+        return self.function()(*rest)
+
+    def function(self) -> Callable[..., Any]:
+        """The plain function, with the arguments bound."""
         arrays = iter(self.arrays)
         leaves = [next(arrays) if held is None else held.value for held in self.constants]
         fn, args = jax.tree.unflatten(self.structure, leaves)
-        return fn(*args, *rest)
+        return functools.partial(fn, *args) if args else fn
 
 
 def _is_numeric(leaf: Any) -> bool:

@@ -49,7 +49,7 @@ class Kernel:
         space = self.model.space
         space.check_position("position", position)
         named = {site.name: jnp.asarray(position[site.name]) for site in space.sites}
-        state = _init(self, named, as_key(key))
+        state = self.model.engine.call(_init, self, named, as_key(key))
         if not is_traced(state) and not np.isfinite(state.log_prior):
             raise ValueError(f"position must be strictly inside the prior's support: {position}.")
         return state
@@ -57,7 +57,7 @@ class Kernel:
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One transition: a pure function, safe under `jit`, `vmap` and `scan`."""
         self._require_resolved()
-        return _step(self, as_key(key), state)
+        return self.model.engine.call(_step, self, as_key(key), state)
 
     @property
     def cost(self) -> float:

@@ -13,7 +13,7 @@ from glabcjax.pytrees import Closure, namespace, pytree, static
 
 @pytree
 class Comparison:
-    """Summary, scale and distance. Works on JAX arrays, and on NumPy arrays in a worker."""
+    """Summary, scale and distance."""
 
     summary: Closure | None
     distance: Closure
@@ -22,15 +22,19 @@ class Comparison:
     name: str | None = static()  # of a built-in distance
 
     def measure(self, summary: Any) -> Any:
-        """The distance of a flat, unscaled summary; NaN marks a failed simulation."""
-        xp = namespace(summary)
-        scale = xp.where(xp.isnan(self.scale), 1, self.scale)
-        simulated = unflatten(summary / scale, self.target)
-        observed = unflatten(xp.asarray(flatten(self.target)) / scale, self.target)
-        distance = xp.asarray(self.distance(simulated, observed), summary.dtype)
-        if distance.shape != ():
-            raise ValueError(f"distance must return one number, got shape {distance.shape}.")
-        return xp.where(xp.isfinite(summary).all() & (distance >= 0), distance, xp.nan)
+        return measure(self.distance, summary, self.target, self.scale)
+
+
+def measure(fn: Callable[[Any, Any], Any], summary: Any, target: Any, scale: Any) -> Any:
+    """The distance of a flat, unscaled summary; NaN marks a failed simulation."""
+    xp = namespace(summary)
+    scale = xp.where(xp.isnan(scale), 1, scale)
+    simulated = unflatten(summary / scale, target)
+    observed = unflatten(xp.asarray(flatten(target), summary.dtype) / scale, target)
+    distance = xp.asarray(fn(simulated, observed), summary.dtype)
+    if distance.shape != ():
+        raise ValueError(f"distance must return one number, got shape {distance.shape}.")
+    return xp.where(xp.isfinite(summary).all() & (distance >= 0), distance, xp.nan)
 
 
 def build_comparison(
@@ -42,11 +46,7 @@ def build_comparison(
 ) -> Comparison:
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function of one data set, got {summary!r:.80}.")
-    label = "observed" if summary is None else "summary(observed)"
-    target = to_numpy(label, observed if summary is None else summary(observed))
-    with np.errstate(over="ignore"):
-        target = each(lambda part: part.astype(dtype), target)
-    require_finite(label, target)
+    target = summarize_observed(observed, summary, dtype)
     name = None if callable(distance) else one_of("distance", distance, DISTANCES)
     return Comparison(
         None if summary is None else Closure.of(summary),
@@ -55,6 +55,15 @@ def build_comparison(
         _flat_scale(scale, target).astype(dtype),
         name,
     )
+
+
+def summarize_observed(observed: Any, summary: Callable[[Any], Any] | None, dtype: Any) -> Any:
+    label = "observed" if summary is None else "summary(observed)"
+    target = to_numpy(label, observed if summary is None else summary(observed))
+    with np.errstate(over="ignore"):
+        target = each(lambda part: part.astype(dtype), target)
+    require_finite(label, target)
+    return target
 
 
 def _flat_scale(scale: Any, target: Any) -> Any:

@@ -105,3 +105,9 @@ def common_dtype(simulated: Any, observed: Any, real: Any) -> Any:
     dtype = np.dtype(bool if simulated.dtype == bool else jnp.result_type(int))
     with np.errstate(invalid="ignore"):
         return dtype if np.array_equal(observed.astype(dtype), observed) else real
+
+
+def exactly_as(part: Any, like: Any) -> Any:
+    if like.dtype.kind != "f" and not np.array_equal(part.astype(like.dtype), part):
+        raise ValueError(f"observed must fit the model's {like.dtype} data, got {part!r:.80}.")
+    return part.astype(like.dtype)

@@ -14,18 +14,13 @@ from jax import Array
 from glabcjax import checks
 from glabcjax.model import data
 from glabcjax.model.batching import batch_limit
-from glabcjax.model.comparison import Comparison, build_comparison
+from glabcjax.model.comparison import Comparison, build_comparison, summarize_observed
+from glabcjax.model.host import HostSimulator, host_engine
 from glabcjax.model.space import Position, Space, from_distributions, from_program
+from glabcjax.model.traced import UNTRACEABLE, traced_engine
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
-from glabcjax.pytrees import Closure, pytree, static
 
 LONGEST_SUMMARY = 128
-UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 class Point(NamedTuple):
@@ -41,28 +36,6 @@ class Simulation(NamedTuple):
     summary: Any  # flat and unscaled
     executed: Any  # whether the simulator really ran
     failed: Any
-
-
-@pytree
-class TracedSimulator:
-    """A JAX simulator. It runs in every lane of a batch, wanted or not."""
-
-    fn: Closure
-    dtypes: tuple[Any, ...] = static()
-    skips = False
-
-    def generate(self, key: Array, params: Position, like: Any) -> Any:
-        dtypes = iter(self.dtypes)
-        return data.each(lambda x: x.astype(next(dtypes)), data.to_jax(self.fn(key, params)))
-
-    def compare(
-        self, key: Array, params: Position, active: Any, model: "Model", keep: bool
-    ) -> tuple[Array, Array]:
-        simulated = self.generate(key, params, None)
-        summary = model.summarize(simulated)
-        finite = jnp.array([jnp.isfinite(part).all() for part in data.parts(simulated)]).all()
-        distance = jnp.where(finite, model.comparison.measure(summary), jnp.nan)
-        return distance, summary if keep else summary[:0]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -112,11 +85,21 @@ class Model:
         self.width = self._as_width(epsilon)
         if not callable(simulator):
             raise TypeError(f"simulator must be a function (key, params), got {simulator!r:.80}.")
-        self.engine, self.observed = _trace_simulator(simulator, self.space, observed)
-        given = self.observed if summary is None else data.to_jax(self.observed)
-        self.comparison = build_comparison(given, summary, distance, scale, self.space.dtype)
+        options = summary, distance, scale, self.space.dtype
+        if isinstance(simulator, HostSimulator):
+            self.observed = data.to_numpy("observed", observed)
+            data.require_finite("observed", self.observed)
+            self.comparison = build_comparison(self.observed, *options)
+            long = not self.keeps_summaries
+            self.engine = host_engine(simulator, self.observed, summary, self.comparison, long)
+        else:
+            self.engine, self.observed = traced_engine(simulator, self.space, observed)
+            given = self.observed if summary is None else data.to_jax(self.observed)
+            self.comparison = build_comparison(given, *options)
         self.simulation_batch = 1
         self.simulation_batch = self._trace_whole()
+        if isinstance(simulator, HostSimulator):  # a batch is also the unit of progress and saving
+            self.simulation_batch = min(self.simulation_batch, 16 * (simulator.batch_size or 64))
         if simulation_batch is not None:
             self.simulation_batch = checks.whole("simulation_batch", simulation_batch)
 
@@ -148,9 +131,22 @@ class Model:
         """The same model at another epsilon. Nothing compiles again."""
         return self._replace(width=self._as_width(epsilon))
 
+    def with_observed(self, observed: Any) -> "Model":
+        """The same model on other data of the same shape. Nothing compiles again."""
+        observed = data.to_numpy("observed", observed)
+        data.require_finite("observed", observed)
+        data.require_match("data", self.observed, observed)
+        if not self.engine.skips:
+            observed = data.each(data.exactly_as, observed, self.observed)
+        given = observed if self.engine.skips else data.to_jax(observed)
+        target = summarize_observed(given, self.comparison.summary, self.space.dtype)
+        comparison = dataclasses.replace(self.comparison, target=target)
+        return self._replace(observed=observed, comparison=comparison)
+
     def simulate(self, key: Array, params: Position) -> Any:
         """One data set for one parameter set."""
-        return self.engine.generate(checks.as_key(key), params, self.observed)
+        params = jax.tree.map(jnp.asarray, params, is_leaf=lambda node: isinstance(node, list))
+        return self.engine.call(self.engine.generate, checks.as_key(key), params, self.observed)
 
     def summarize(self, simulated: Any) -> Array:
         """The flat, unscaled summary of one data set."""
@@ -214,7 +210,7 @@ class Model:
         except UNTRACEABLE as error:
             raise TypeError(
                 "JAX cannot trace the summary or the distance. Write them with jax.numpy, or "
-                "wrap the simulator in glabcjax.host_simulator, beside which they may be NumPy."
+                "wrap the simulator in glabcjax.host_simulator, beside which both may be NumPy."
             ) from error
 
 
@@ -229,35 +225,3 @@ def _as_space(prior: Any) -> Space:
         "prior must be a dict of NumPyro distributions, such as {'theta': dist.Normal(0, 1)}, "
         f"or a NumPyro function without arguments; got {type(prior).__name__}."
     )
-
-
-def _trace_simulator(
-    simulator: Callable[..., Any], space: Space, observed: Any
-) -> tuple[TracedSimulator, Any]:
-    """Check a JAX simulator against the data without running it, and give both one type."""
-    fn = Closure.of(simulator)
-    hint = "If it is NumPy or other Python code, wrap it: glabcjax.host_simulator(simulator)."
-
-    def once(key: Array) -> Any:
-        decoded = space.decode(jnp.zeros(space.size, space.dtype))
-        simulated = fn(key, decoded.position | decoded.derived)
-        if isinstance(simulated, Mapping | list | tuple | np.ndarray | float | int):
-            leaves = jax.tree.leaves(simulated)
-            if leaves and not checks.is_traced(leaves):
-                raise TypeError("it returned a constant that ignores its key and parameters")
-        return data.to_jax(simulated)
-
-    try:
-        simulated = jax.eval_shape(once, jax.random.key(0))
-    except (*UNTRACEABLE, AttributeError, TypeError, ValueError) as error:
-        reason = str(error).partition("\n")[0]
-        raise TypeError(f"JAX cannot trace simulator(key, params): {reason}. {hint}") from error
-    if hasattr(observed, "columns") and not isinstance(simulated, Mapping):
-        observed = observed.to_numpy()
-    observed = data.to_numpy("observed", observed)
-    data.require_finite("observed", observed)
-    data.require_match("data", simulated, observed)
-    dtypes = data.each(lambda x, y: data.common_dtype(x, y, space.dtype), simulated, observed)
-    with np.errstate(over="ignore"):
-        observed = data.each(lambda part, dtype: part.astype(dtype), observed, dtypes)
-    return TracedSimulator(fn, tuple(data.parts(dtypes))), observed

@@ -15,8 +15,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
-from glabcjax.model.model import UNTRACEABLE, Model
+from glabcjax.model.model import Model
 from glabcjax.model.space import Position, Space, from_program, run
+from glabcjax.model.traced import UNTRACEABLE
 from glabcjax.pytrees import Closure
 
 

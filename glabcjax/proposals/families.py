@@ -11,7 +11,7 @@ from jax import Array
 from glabcjax.checks import one_of
 from glabcjax.model.batching import batch_limit, map_rows
 from glabcjax.model.candidates import Candidates, effective_size, normalise
-from glabcjax.model.model import Model
+from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Space
 from glabcjax.proposals.base import Proposal, as_proposal
 from glabcjax.proposals.flow import fit_flow
@@ -81,14 +81,16 @@ def refit(
     return None if broken else Defensive(model.space, proposal, share)
 
 
-def log_ratios(proposal: Proposal | None, rows: Candidates) -> np.ndarray:
+def log_ratios(proposal: Proposal | None, rows: Candidates | Point) -> np.ndarray:
     """log prior - log proposal at any number of rows, with one compilation."""
-    if proposal is None or not rows.size:
-        return np.zeros(rows.size, rows.log_prior.dtype)
-    count = -(-rows.size // DENSITY_BLOCK)
-    blocks = np.resize(rows.vector, (count, DENSITY_BLOCK, rows.vector.shape[1]))
+    vectors = rows[0]
+    if proposal is None or not len(vectors):
+        return np.zeros_like(rows.log_prior)
+    blocks = np.resize(
+        vectors, (-(-len(vectors) // DENSITY_BLOCK), DENSITY_BLOCK, vectors.shape[1])
+    )
     densities = np.concatenate([_log_prob(proposal, block) for block in blocks])
-    return rows.log_prior - densities[: rows.size]
+    return rows.log_prior - densities[: len(vectors)]
 
 
 @jax.jit

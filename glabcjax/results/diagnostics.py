@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from glabcjax.checks import warn
 from glabcjax.model.model import Model
 from glabcjax.model.naming import scalars
+from glabcjax.model.weightings import log_kernel
 
 HIGHEST_R_HAT = 1.05
 LOWEST_ESS = 200
@@ -45,10 +46,13 @@ def warn_of_failures(failed: int, executed: int) -> None:
 
 
 def warn_of_chains(
-    model: Model, samples: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]
+    samples: Mapping[str, np.ndarray],
+    stats: Mapping[str, np.ndarray],
+    weighting: str,
+    epsilon: float,
 ) -> None:
     num_chains, num_draws = stats["moved"].shape
-    dead = np.flatnonzero(model.log_kernel(stats["distance"][:, 0]) == -np.inf)
+    dead = np.flatnonzero(log_kernel(weighting, stats["distance"][:, 0], epsilon) == -np.inf)
     if len(dead):
         warn(
             f"{_chains(dead, num_chains)} had zero weight when sampling began, so early draws "
@@ -61,13 +65,13 @@ def warn_of_chains(
         warn(
             f"{_chains(stuck, num_chains)} stuck: they moved at most {moves[stuck].max()} times "
             f"in {num_draws:,} draws, at distances near "
-            f"{np.median(stats['distance'][stuck, -1]):.3g} with epsilon={model.epsilon:g}. Try a "
+            f"{np.median(stats['distance'][stuck, -1]):.3g} with epsilon={epsilon:g}. Try a "
             "larger epsilon, a smaller step, a larger batch_size or a longer run."
         )
     if num_draws < 4:
         warn(f"{num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws.")
         return
-    columns = scalars({site.name: samples[site.name] for site in model.space.sites}, 2)
+    columns = scalars(samples, 2)
     labels = list(columns)[:: -(-len(columns) // MOST_COLUMNS)]
     scores = {label: score for label in labels if (score := _mixing(columns[label]))}
     if not scores:

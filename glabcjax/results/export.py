@@ -23,7 +23,8 @@ def predict(model: Model, key: Any, samples: Mapping[str, np.ndarray]) -> Any:
     """One fresh data set for each draw, shaped (chain, draw, ...)."""
     lead = next(iter(samples.values())).shape[:2]
     flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in samples.items()}
-    simulated = _predict(model, jax.random.split(as_key(key), lead[0] * lead[1]), flat)
+    keys = jax.random.split(as_key(key), lead[0] * lead[1])
+    simulated = model.engine.call(_predict, model, keys, flat)
     return data.each(lambda part: np.asarray(part).reshape(*lead, *part.shape[1:]), simulated)
 
 

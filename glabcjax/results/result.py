@@ -11,6 +11,7 @@ from glabcjax.checks import whole
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.model import Model
 from glabcjax.results import export
+from glabcjax.results.recycled import Recycled
 
 Arrays = dict[str, np.ndarray]
 
@@ -29,6 +30,7 @@ class Result:
         kernel: the kernel as it was run, ready to pass to `sample` again.
         model: the model, with epsilon and scale filled in.
         tuning: the tolerance path, the proposals and what the search chose, if anything adapted.
+        recycled: the global candidates as a weighted sample.
         warmup_samples, warmup_stats: the discarded draws, if `save_warmup` asked for them.
     """
 
@@ -42,6 +44,8 @@ class Result:
     kernel: Kernel | None = None
     model: Model | None = None
     tuning: Tuning | None = None
+    recycled: Recycled | None = None
+    target: Mapping[str, Any] | None = None  # a loaded run's description of its model
     dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     warmup_samples: Arrays | None = None
     warmup_stats: Arrays | None = None

@@ -75,10 +75,11 @@ class Chains:
     def points(self) -> Point:
         return loop.unpack(self.rows[: self.count])
 
-    def adopt(self, proposal: Proposal) -> None:
+    def adopt(self, proposal: Proposal | None) -> None:
         """Make global moves from another proposal."""
         self.kernel = with_proposal(self.kernel, proposal)
         self.queues[0].proposal, self.queues[0].spare = proposal, None
+        self.simulations.store.proposals[self.queues[0].source] = proposal
 
     def choices(self, start: int, count: int) -> np.ndarray:
         """Which move each iteration makes."""
@@ -124,7 +125,7 @@ class Chains:
 
         moves = loop.Moves(self.model, tuple(q.proposal for q in self.queues), self.stepped)
         inputs = (moves, np.int32(count), choices, self.script, self.rows, self.memories)
-        outputs = loop.compiled_loop(self.simulations.devices)(*inputs)
+        outputs = self.model.engine.call(loop.compiled_loop(self.simulations.devices), *inputs)
         if ahead and self.learner is None and not self.model.engine.skips:
             coming = self.choices(self.iteration + count, ahead)
             for index, queue in enumerate(self.queues):

@@ -50,6 +50,22 @@ class Draws:
             self.samples[name][rows] = values
         self._unsettled = slice(0), dict
 
+    def since(self, start: int) -> dict[str, np.ndarray]:
+        """The finished draws from number `start`, under names such as "samples/theta"."""
+        self.settle()
+        return {name: array[start : self.filled] for name, array in self._arrays().items()}
+
+    def extend(self, arrays: dict[str, np.ndarray]) -> None:
+        """Take back what `since` gave, as far as there is room."""
+        count = min(len(arrays["stats/moved"]), len(self.stats["moved"]) - self.filled)
+        for name, array in self._arrays().items():
+            array[self.filled : self.filled + count] = arrays[name][:count]
+        self.iterations += count * self.thin
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        groups = {"samples": self.samples, "stats": self.stats}
+        return {f"{group}/{n}": a for group, arrays in groups.items() for n, a in arrays.items()}
+
     def by_chain(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """Views of the samples and the statistics, shaped (chain, draw, ...)."""
         self.settle()

@@ -1,5 +1,6 @@
 """`sample`: from a model to a `Result`."""
 
+import os
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from glabcjax.results import diagnostics, export
 from glabcjax.results.result import Result
 from glabcjax.running import starts
 from glabcjax.running.chains import Chains
+from glabcjax.running.checkpoint import Checkpoint
 from glabcjax.running.draws import Draws, require_room
 from glabcjax.running.plan import make_plan
 from glabcjax.running.request import USUAL_CHAINS, Request
@@ -36,6 +38,8 @@ def sample(
     init: Mapping[str, Any] | None = None,
     max_simulations: int | None = None,
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 10,
     adaptation: Adaptation | None = None,
     save_warmup: bool = False,
 ) -> Result:
@@ -53,6 +57,9 @@ def sample(
         max_simulations: a hard cap on all simulations. Without it, tuning plans for 1,000,000,
             or 100,000 with a host simulator.
         progress: whether to show the bar.
+        checkpoint: a folder to save in as the run goes. The same call resumes from it, and a
+            larger `num_draws` or `max_simulations` extends the run.
+        checkpoint_interval: seconds between saves.
         adaptation: how the proposal is fitted. With `kernel`, that kernel's proposal adapts.
         save_warmup: keep the discarded iterations in the result.
 
@@ -78,28 +85,52 @@ def sample(
     require_room(namer, request.num_draws or 0, request.num_chains)
     if init is not None:
         starts.encode_init(model.space, init, request.num_chains, stream)  # fail before tuning
-    simulations = Simulations(
-        request.model, request.planned, request.max_simulations, progress, request.stage_size
-    )
+    if checkpoint is None:
+        return _run(request, stream, namer, progress, None)
+    with Checkpoint(checkpoint, checkpoint_interval, request, stream) as saver:
+        return _run(request, stream, namer, progress, saver)
+
+
+def _run(
+    request: Request, stream: Stream, namer: Namer, progress: bool, saver: Checkpoint | None
+) -> Result:
+    sizes = request.planned, request.max_simulations, progress, request.stage_size
+    simulations = Simulations(request.model, *sizes)
     with simulations.bar:
         simulations.announce("warm-up")
+        if saver:
+            saver.attach(simulations, Draws(namer, 0, request.num_chains, 1))
         ready = warm_up(simulations, request, stream)
+        ready = saver.settle(ready, simulations) if saver else ready
         chains = Chains(
             simulations, ready.kernel, ready.points, stream.child("chains"), ready.learner
         )
-        plan = make_plan(request, chains, ready.move_rate)
-        draws = Draws(namer, plan.num_draws, chains.count, plan.thin)
-        early = Draws(namer, plan.num_warmup, chains.count, 1) if save_warmup else None
-        remaining = plan.iterations * chains.count * ready.kernel.cost
-        simulations.announce("sampling", simulations.executed + remaining)
-        advance(chains, plan.num_warmup, early)
-        advance(chains, plan.iterations, draws)
+        plan = (saver and saver.resume(chains)) or make_plan(request, chains, ready.move_rate)
+        kept = {"posterior": Draws(namer, plan.num_draws, chains.count, plan.thin)}
+        if request.save_warmup:
+            kept["warmup"] = Draws(namer, plan.num_warmup, chains.count, 1)
+        if saver:
+            saver.begin(chains, plan, ready, kept)
+        coming = max(plan.iterations - chains.iteration, 0) * chains.count * ready.kernel.cost
+        simulations.announce("sampling", simulations.executed + coming)
+        advance(chains, plan.num_warmup, kept.get("warmup"), saver)
+        advance(chains, plan.iterations, kept["posterior"], saver)
         simulations.announce("done", simulations.executed)
-    model = simulations.model
-    samples, stats = draws.by_chain()
-    diagnostics.warn_of_failures(simulations.failed, simulations.executed)
-    diagnostics.warn_of_chains(model, samples, stats)
-    warmup_samples, warmup_stats = (None, None) if early is None else early.by_chain()
+
+    samples, stats = kept["posterior"].by_chain()
+    early = kept["warmup"].by_chain() if request.save_warmup else (None, None)
+    extras = {"thin": plan.thin, "warmup_samples": early[0], "warmup_stats": early[1]}
+    result = to_result(chains, namer, samples, stats, tuning=ready.tuning, **extras)
+    if saver:
+        saver.finish(result)
+    diagnostics.warn_of_failures(result.num_failed, result.num_simulations)
+    parameters = {site.name: samples[site.name] for site in namer.space.sites}
+    diagnostics.warn_of_chains(parameters, stats, chains.model.weighting, result.epsilon)
+    return result
+
+
+def to_result(chains: Chains, namer: Namer, samples: Any, stats: Any, **extras: Any) -> Result:
+    model, simulations = chains.model, chains.simulations
     return Result(
         samples=samples,
         stats=stats,
@@ -107,26 +138,32 @@ def sample(
         num_failed=simulations.failed,
         epsilon=model.epsilon,
         observed=model.observed,
-        thin=plan.thin,
         kernel=chains.kernel,
         model=model,
-        tuning=ready.tuning,
+        recycled=simulations.store.finish(model, namer, chains.points),
         dims=export.plate_dims(dict(model.space.dims)),
-        warmup_samples=warmup_samples,
-        warmup_stats=warmup_stats,
+        **extras,
     )
 
 
-def advance(chains: Chains, stop: int, draws: Draws | None) -> None:
+def advance(chains: Chains, stop: int, draws: Draws | None, saver: Checkpoint | None) -> None:
     """Run to iteration `stop`, in stretches short enough for the bar and for Ctrl-C."""
-    length = 1
+    length, thin = 1, 1 if draws is None else draws.thin
     while chains.iteration < stop:
-        began = time.monotonic()
-        left = stop - chains.iteration
-        length = min(length, left)
-        stretch = chains.advance(length, min(2 * length, left - length))
+        began, left = time.monotonic(), stop - chains.iteration
+        count = min(length, left)
+        overshoot = (count - left) % thin  # a stretch that can end with a draw does, to be saved
+        count -= overshoot if overshoot < count else 0
+        stretch = chains.advance(count, min(2 * count, left - count))
         if draws is not None:
             draws.add(stretch)
         pace = SECONDS_A_STRETCH / max(time.monotonic() - began, 1e-6)
-        growth = 2 if jax.process_count() > 1 else min(pace, 8)
+        if (
+            saver
+            and saver.due
+            and chains.iteration < stop
+            and (stop - chains.iteration) % thin == 0
+        ):
+            saver.save_chains()
+        growth = 2 if jax.process_count() > 1 else min(pace, 8)  # all hosts must make the same cuts
         length = max(1, min(int(length * growth), chains.longest))

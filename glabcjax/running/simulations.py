@@ -12,15 +12,17 @@ from tqdm.auto import tqdm
 
 from glabcjax.model.batching import batch_limit, map_rows
 from glabcjax.model.candidates import Candidates
-from glabcjax.model.model import Model, Simulation
+from glabcjax.model.model import Model, Point, Simulation
 from glabcjax.model.space import Space
 from glabcjax.proposals.base import Proposal, draw, log_ratio
+from glabcjax.results.store import Store
 from glabcjax.running.devices import ROWS, WHOLE, round_up, spread
 from glabcjax.running.streams import Stream, wrap
 
 LARGEST_BLOCK = 4**8
 BLOCKS_A_RUN = 48  # at least, so that what the last block leaves unused is about 2% at most
 MOST_IN_FLIGHT = 12
+JOURNALED = ("log_prior", "distance", "summary", "executed", "failed")
 
 
 class Launched(NamedTuple):
@@ -28,6 +30,7 @@ class Launched(NamedTuple):
 
     simulation: Simulation
     ratios: Any
+    entry: str | None = None  # its name in the journal, if it is yet to go there
 
 
 class Simulations:
@@ -47,7 +50,7 @@ class Simulations:
         stage_size: int | None = None,
     ) -> None:
         self.model, self.limit = model, math.inf if limit is None else limit
-        self.devices = tuple(jax.devices())
+        self.devices = tuple(jax.local_devices()[:1] if model.engine.skips else jax.devices())
         largest = min(LARGEST_BLOCK, model.simulation_batch)
         share = max(planned / BLOCKS_A_RUN / len(self.devices), 64 if limit is None else 1)
         rows = min(4 ** int(math.log(share, 4)), largest)
@@ -56,6 +59,8 @@ class Simulations:
             rows = math.ceil(share / math.ceil(share / largest))
         self.block = rows * len(self.devices)
         self.executed = self.failed = 0
+        self.store = Store(model)
+        self.journal: Any = None  # a checkpoint, during warm-up
         quiet = not progress or jax.process_index() > 0
         self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=True, disable=quiet)
 
@@ -94,8 +99,11 @@ class Simulations:
         return self._launch(*drawing(self.model.space, proposal, keys), stream, start, whole)
 
     def read(self, launched: Launched) -> Candidates:
-        (point, summary, executed, failed), ratios = jax.device_get(launched)
+        (point, summary, executed, failed), ratios = jax.device_get(launched[:2])
         self.record(np.count_nonzero(executed), np.count_nonzero(failed))
+        if launched.entry is not None:
+            outputs = dict(zip(JOURNALED, (*point[1:], summary, executed, failed)))
+            self.journal.remember(launched.entry, outputs, self)
         return Candidates._make((*point, ratios, summary, executed))
 
     def at(self, vectors: np.ndarray, stream: Stream) -> Candidates:
@@ -124,7 +132,14 @@ class Simulations:
         fn = _evaluate_whole if whole else _evaluate
         evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS), ROWS)
         keys = stream.child("seeds").keys(start, self.block)
-        return Launched(evaluating(self.model, keys, vectors), ratios)
+        entry, known = None, None
+        if self.journal is not None:
+            entry, known = self.journal.recall((keys, vectors, self.model.comparison.scale))
+        if known is not None:
+            log_prior, distance, *rest = (known[name] for name in JOURNALED)
+            return Launched(Simulation(Point(vectors, log_prior, distance), *rest), ratios)
+        simulation = self.model.engine.call(evaluating, self.model, keys, vectors)
+        return Launched(simulation, ratios, entry)
 
 
 class Queue:
@@ -132,6 +147,7 @@ class Queue:
 
     def __init__(self, simulations: Simulations, proposal: Proposal | None, stream: Stream) -> None:
         self.simulations, self.proposal, self.stream = simulations, proposal, stream
+        self.source = simulations.store.new_source(proposal)
         self.produced = 0
         self.spare: Candidates | None = None
         self.in_flight: collections.deque[Launched] = collections.deque()
@@ -160,7 +176,9 @@ class Queue:
         if missing:
             self.spare = pieces[-1].rows(slice(missing, None))
             pieces[-1] = pieces[-1].rows(slice(missing))
-        return Candidates.join(pieces)
+        taken = Candidates.join(pieces)
+        self.simulations.store.add(self.source, taken)
+        return taken
 
 
 def _draw(space: Space, proposal: Proposal | None, keys: Array) -> tuple[Array, Array]:

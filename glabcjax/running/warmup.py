@@ -61,7 +61,7 @@ def warm_up(simulations: Simulations, request: Request, stream: Stream) -> Ready
         learner = Learner(simulations.model, adaptation, request.stage_size, stream.key())
         tuning = learner.tuning
     assert kernel is not None
-    kernel = _with_model(kernel, simulations.model)
+    kernel = with_model(kernel, simulations.model)
     if request.init is not None:
         points = starts.from_init(simulations, request.init, count, stream.child("starts"))
     elif points is None:
@@ -102,7 +102,7 @@ def build_kernel(
     return kernel, tuning, max(replay.step(*best[1:4])[0], 1e-9)
 
 
-def _with_model(kernel: Kernel, model: Model) -> Kernel:
+def with_model(kernel: Kernel, model: Model) -> Kernel:
     def is_model(node: Any) -> bool:
         return isinstance(node, Model)
 

@@ -4,7 +4,6 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
 import pytest
 
@@ -112,7 +111,6 @@ def test_tune_under_a_constraint_and_by_the_clock():
 
 
 def test_plots():
-    matplotlib.use("agg")
     for model in (MOON, NORMAL):
         result = run(model, max_simulations=100_000)
         line = gl.plots.tolerances(result).axes[0].lines[0]

@@ -1,8 +1,8 @@
 import arviz
-import matplotlib
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from matplotlib import pyplot
 
 import glabcjax as gl
 from tests.helpers import add_noise, run
@@ -31,8 +31,7 @@ def test_axes_summary_and_netcdf(chains, draws, tmp_path):
 
 
 def test_arviz_can_plot(tmp_path):
-    matplotlib.use("agg")
     result = run(MODEL, kernel=gl.isir(MODEL, batch_size=3), num_chains=1, num_draws=50)
     arviz.plot_trace(result.to_arviz())
-    matplotlib.pyplot.savefig(tmp_path / "trace.png")
+    pyplot.savefig(tmp_path / "trace.png")
     assert (tmp_path / "trace.png").stat().st_size > 5000

@@ -1,0 +1,87 @@
+"""What makes two models the same, in a form that can be stored.
+
+Functions cannot be compared, so they are described by what they do to fixed inputs.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from glabcjax.model import data
+from glabcjax.model.model import Model
+
+
+def digest(tree: Any) -> str:
+    hashed = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(tree)):
+        hashed.update(f"{leaf.dtype.str}{leaf.shape}".encode() + leaf.tobytes())
+    return hashed.hexdigest()
+
+
+def describe_target(model: Model) -> dict[str, Any]:
+    """Everything that K(d(x, y)) depends on."""
+    comparison = model.comparison
+    target = np.asarray(data.flatten(comparison.target))
+    distance: Any = comparison.name
+    if distance is None:
+        nearby = (target + _pattern(target.size) * step for step in (0.1, 1))
+        summaries = (data.unflatten(s.astype(target.dtype), comparison.target) for s in nearby)
+        distance = [_probe(model, comparison.distance, s, comparison.target) for s in summaries]
+    summary = None
+    if comparison.summary is not None:
+        other = data.each(lambda x: (np.roll(x, 1) * 2 + 1).astype(x.dtype), model.observed)
+        summary = [_project(target), _probe(model, comparison.summary, other)]
+    observed = data.flatten(data.each(lambda x: np.asarray(x, np.float32) + 0, model.observed))
+    return {
+        "observed data": digest(observed),
+        "summary": summary,
+        "scale": "auto" if isinstance(model.scale, str) else _project(np.log(comparison.scale)),
+        "distance": distance,
+        "weighting": model.weighting,
+        "epsilon": repr(model.epsilon),
+    }
+
+
+def describe_prior(model: Model) -> list[Any]:
+    space = model.space
+    vectors = np.outer([0.0, 0.4, -1.3, 2.0, 7.0], _pattern(space.size)).astype(space.dtype)
+    decoded = _decode(space, vectors)
+    layout = [f"{site.name}{site.shape}" for site in space.sites]
+    values = (np.ravel(leaf) for leaf in jax.tree.leaves(decoded.position))
+    return [*layout, *map(_project, (*values, *np.asarray(decoded.log_prior)))]
+
+
+def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
+    return [name for name in first if name in second and not _same(first[name], second[name])]
+
+
+_decode = jax.jit(lambda space, vectors: jax.vmap(space.decode)(vectors))
+
+
+def _same(first: Any, second: Any) -> bool:
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, float) and isinstance(second, float):  # machines round differently
+        return bool(np.isclose(first, second, rtol=2e-6, atol=1e-7))
+    return first == second
+
+
+def _pattern(size: int) -> np.ndarray:
+    return 0.5 + np.arange(1, size + 1) * 0.6180339887 % 1
+
+
+def _project(values: Any) -> float:
+    flat = np.nan_to_num(np.ravel(values).astype(float), nan=0.5, posinf=1e30, neginf=-1e30)
+    return float(flat @ _pattern(flat.size))
+
+
+def _probe(model: Model, fn: Any, *inputs: Any) -> float | None:
+    try:
+        with np.errstate(all="ignore"):
+            output = fn(*(inputs if model.engine.skips else map(data.to_jax, inputs)))
+        return _project(data.flatten(data.to_numpy("output", output)))
+    except Exception:  # made-up data may be outside the function's domain
+        return None

@@ -1,0 +1,128 @@
+"""A run's global candidates as a weighted sample."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from glabcjax import checks
+from glabcjax.model.candidates import effective_size, normalise, resample
+from glabcjax.model.naming import scalars
+from glabcjax.model.weightings import log_kernel
+from glabcjax.proposals.weighted import generator
+
+HIGHEST_PARETO_K = 0.7
+LOWEST_ESS = 50
+STORED = ("vector", "summaries", "distance", "log_ratio", "overlap")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Recycled:
+    """Importance samples of the ABC posterior, at the run's epsilon or, by `at`, another.
+
+    `samples[name]` has one row for each of `weights`, which sum to 1. Estimates come with a
+    `SamplingWarning` if the weights cannot be trusted.
+    """
+
+    epsilon: float
+    weighting: str
+    vector: np.ndarray
+    summaries: np.ndarray
+    distance: np.ndarray
+    log_ratio: np.ndarray  # scaled so that the sum of ratio K estimates the evidence
+    overlap: float  # 1 / the number of candidates, for a single proposal
+    _name: Callable[[], dict[str, np.ndarray]]
+
+    def at(self, epsilon: float) -> "Recycled":
+        """The same simulations weighted for another epsilon."""
+        other = dataclasses.replace(self, epsilon=checks.within("epsilon", epsilon, 0, np.inf))
+        if "samples" in vars(self):
+            vars(other)["samples"] = self.samples
+        return other
+
+    @functools.cached_property
+    def samples(self) -> dict[str, np.ndarray]:
+        return self._name()
+
+    @functools.cached_property
+    def log_weights(self) -> np.ndarray:
+        width = np.asarray(self.epsilon, self.distance.dtype)
+        return self.log_ratio + log_kernel(self.weighting, self.distance, width)
+
+    @property
+    def weights(self) -> np.ndarray:
+        self._check()
+        return normalise(self.log_weights)
+
+    @property
+    def ess(self) -> float:
+        return effective_size(normalise(self.log_weights))
+
+    @functools.cached_property
+    def pareto_k(self) -> float:
+        """The shape of the largest weights' tail. Above 0.7, estimates are unreliable."""
+        from scipy.stats import genpareto  # slow to import
+
+        weights = np.sort(normalise(self.log_weights[self.log_weights > -np.inf]))
+        count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
+        if count < 5:
+            return np.inf
+        excess = weights[-count:] - weights[-count - 1]
+        if np.median(excess) == 0:  # ties at the top, or next to no weights at all
+            return -np.inf if weights[-1] <= 10 * weights[-count] else np.inf
+        return float(genpareto.fit(excess / np.median(excess), 0.1, floc=0)[0])
+
+    @property
+    def log_evidence(self) -> float:
+        """log E[K] under the prior predictive."""
+        self._check()
+        return float(logsumexp(self.log_weights))
+
+    @property
+    def log_evidence_error(self) -> float:
+        """The standard error of `log_evidence`."""
+        return max(1 / self.ess - self.overlap, 0) ** 0.5 if self.ess else np.inf
+
+    def summary(self) -> Any:
+        """A pandas table of each scalar's mean, deviation, the mean's error, and its ESS."""
+        import pandas
+
+        weights, rows = self.weights, {}
+        for label, values in scalars(self.samples, 1).items():
+            values = np.where(weights > 0, values, 0)
+            mean = weights @ values
+            variance, error = weights @ (values - mean) ** 2, weights**2 @ (values - mean) ** 2
+            rows[label] = mean, variance**0.5, error**0.5, variance / error if error else self.ess
+        return pandas.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "mcse", "ess"])
+
+    def resample(self, key: Any, num_draws: int) -> dict[str, np.ndarray]:
+        """Equally weighted draws. Rows repeat, so they are worth no more than `ess`."""
+        count = checks.whole("num_draws", num_draws)
+        if not self.ess:
+            raise ValueError(f"No simulation has weight at epsilon={self.epsilon:g}. Raise it.")
+        index = resample(generator(checks.as_key(key)), self.weights, count)
+        return {name: values[index] for name, values in self.samples.items()}
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        named = {f"samples/{name}": values for name, values in self.samples.items()}
+        return named | {name: np.asarray(getattr(self, name)) for name in STORED}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], weighting: str, epsilon: float) -> "Recycled":
+        named = {n.removeprefix("samples/"): a for n, a in arrays.items() if n not in STORED}
+        return cls(epsilon, weighting, *(arrays[name][()] for name in STORED), named.copy)  # type: ignore[call-arg]
+
+    def __repr__(self) -> str:
+        rows = len(self.distance)
+        return f"Recycled({rows:,} rows; epsilon={self.epsilon:.4g}; ESS {self.ess:,.0f})"
+
+    def _check(self) -> None:
+        if self.ess < LOWEST_ESS or self.pareto_k > HIGHEST_PARETO_K:
+            checks.warn(
+                f"The recycled weights at epsilon={self.epsilon:g} cannot be trusted: their Pareto "
+                f"k is {self.pareto_k:.2f} (at most {HIGHEST_PARETO_K} is sound) and their ESS "
+                f"{self.ess:.0f}. Stay nearer the run's epsilon, or raise max_simulations."
+            )
