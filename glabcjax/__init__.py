@@ -14,10 +14,15 @@ from glabcjax.model.host import host_simulator
 from glabcjax.model.model import Model
 from glabcjax.model.numpyro_model import Simulated, from_numpyro
 from glabcjax.results import plots
+from glabcjax.results.compare import compare_models
+from glabcjax.results.refine import refine
 from glabcjax.results.result import Result
+from glabcjax.running.calibrate import calibrate
+from glabcjax.running.learn_summary import learn_summary
 from glabcjax.running.load import load
 from glabcjax.running.numpyro_kernel import NumPyroKernel
 from glabcjax.running.sample import sample
+from glabcjax.running.smc import smc
 from glabcjax.running.tune import pilot_proposal, tune
 
 __version__ = "0.1.0"
@@ -30,11 +35,14 @@ __all__ = [
     "SamplingWarning",
     "Simulated",
     "adaptive_isir",
+    "calibrate",
+    "compare_models",
     "from_numpyro",
     "global_local",
     "host_simulator",
     "independent",
     "isir",
+    "learn_summary",
     "load",
     "mala",
     "metropolis",
@@ -43,6 +51,8 @@ __all__ = [
     "plots",
     "problems",
     "random_walk",
+    "refine",
     "sample",
+    "smc",
     "tune",
 ]

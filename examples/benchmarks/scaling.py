@@ -2,12 +2,12 @@
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -100,9 +100,8 @@ def of_size(chains, draws):
     stored = sum(
         a.nbytes for r in [timed(model, **options)[1]] for a in (r.samples | r.stats).values()
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    status = Path("/proc/self/status").read_text()  # Linux; getrusage would give the parent's peak
+    peak = 1024 * int(status.partition("VmHWM:")[2].split()[0])
     return np.median([timed(model, **options)[0] for _ in range(3)]), peak, stored
 
 

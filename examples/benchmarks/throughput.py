@@ -126,7 +126,23 @@ def influenza(size, repeats):
     report(label, mixed(model, 0.9, 5, 0.1), bare, 64, size * 8e5, repeats)
 
 
-PROBLEMS = {"mixture": mixture, "influenza": influenza}
+def van_der_pol(size, repeats):
+    model = gl.problems.van_der_pol()
+    shapes, rates = np.array([[5.0, 3, 5, 5, 2], [1, 5, 15, 10, 15]])
+
+    def draw(key):
+        values = jax.random.gamma(key, shapes) / rates
+        return dict(zip(["epsilon", "mu", "sigma", "omega_c", "sigma_c"], values))
+
+    def distance(x):
+        return jnp.sqrt(jnp.mean((x - model.observed) ** 2))
+
+    bare = bare_loop(model, draw, distance, [2**8, 2**10, 2**12], 3 * size)
+    label = "van der pol, 64 chains, gamma 0.9, batch 20"
+    report(label, mixed(model, 0.9, 20, 0.4), bare, 64, size * 2.5e5, repeats)
+
+
+PROBLEMS = {"mixture": mixture, "influenza": influenza, "van_der_pol": van_der_pol}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

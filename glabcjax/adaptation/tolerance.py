@@ -1,11 +1,13 @@
 """The falling auxiliary tolerances, and the choice of epsilon."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from glabcjax.adaptation.pool import Pool
-from glabcjax.model.candidates import effective_size
+from glabcjax.model.candidates import Candidates, effective_size, normalise
+from glabcjax.model.model import Model
 from glabcjax.model.weightings import log_kernel
 from glabcjax.pytrees import namespace
 
@@ -33,16 +35,38 @@ def weigh_alive(weighting: str, distances: np.ndarray, previous: float, alpha: f
         return float(np.exp(logs - logs.max()).sum()) if logs.max() > -np.inf else 0.0
 
     distances = distances.astype(float)
-    wanted, positive = alpha * alive(previous), distances[distances > 0]
+    return _bisect(alive, alpha * alive(previous), distances, previous)[0]
+
+
+def keep_effective_share(
+    model: Model, particles: Candidates, previous: float, alpha: float
+) -> float:
+    """SMC's rule: the tolerance that keeps a share `alpha` of the particles' effective size."""
+
+    def effective(tolerance: float) -> float:
+        return effective_size(normalise(particles.log_weights(model, tolerance)))
+
+    wanted, final = alpha * effective(previous), model.epsilon or 0.0
+    if effective(final) >= wanted:
+        return final
+    low, high = _bisect(effective, wanted, particles.distance.astype(float), previous)
+    return max(low if effective(low) >= min(wanted / 2, 10) else high, final)
+
+
+def _bisect(
+    size: Callable[[float], float], wanted: float, distances: np.ndarray, previous: float
+) -> tuple[float, float]:
+    """Tolerances just below and above where `size` is `wanted`. The lower steps over ties."""
+    positive = distances[(distances > 0) & (distances < np.inf)]
     if not len(positive):
-        return 0.0
+        return 0.0, 0.0
     low, high = positive.min() / 1e3, min(previous, 100 * positive.max())
-    if alive(low) >= wanted:
-        return 0.0
+    if size(low) >= wanted:
+        return 0.0, low
     while high > 1.01 * low:
         middle = (low * high) ** 0.5
-        low, high = (low, middle) if alive(middle) >= wanted else (middle, high)
-    return low  # the lower side steps over ties
+        low, high = (low, middle) if size(middle) >= wanted else (middle, high)
+    return low, high
 
 
 def next_tolerance(pool: Pool, previous: float, alpha: float, final: float, needed: float) -> float:

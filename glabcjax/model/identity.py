@@ -12,6 +12,7 @@ import numpy as np
 
 from glabcjax.model import data
 from glabcjax.model.model import Model
+from glabcjax.model.naming import decode_rows
 
 
 def digest(tree: Any) -> str:
@@ -48,7 +49,7 @@ def describe_target(model: Model) -> dict[str, Any]:
 def describe_prior(model: Model) -> list[Any]:
     space = model.space
     vectors = np.outer([0.0, 0.4, -1.3, 2.0, 7.0], _pattern(space.size)).astype(space.dtype)
-    decoded = _decode(space, vectors)
+    decoded = decode_rows(space, vectors)
     layout = [f"{site.name}{site.shape}" for site in space.sites]
     values = (np.ravel(leaf) for leaf in jax.tree.leaves(decoded.position))
     return [*layout, *map(_project, (*values, *np.asarray(decoded.log_prior)))]
@@ -56,9 +57,6 @@ def describe_prior(model: Model) -> list[Any]:
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
     return [name for name in first if name in second and not _same(first[name], second[name])]
-
-
-_decode = jax.jit(lambda space, vectors: jax.vmap(space.decode)(vectors))
 
 
 def _same(first: Any, second: Any) -> bool:

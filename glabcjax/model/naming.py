@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.model.batching import batch_limit
-from glabcjax.model.space import Position, Space
+from glabcjax.model.space import Decoded, Position, Space
 
 LARGEST_BLOCK = 2**14
 
@@ -23,6 +23,11 @@ def _name_block(space: Space, vectors: Array) -> Position:
 @jax.jit
 def encode_rows(space: Space, keys: Array, positions: Position) -> Array:
     return jax.vmap(space.encode)(positions, keys)
+
+
+@jax.jit
+def decode_rows(space: Space, vectors: Array) -> Decoded:
+    return jax.vmap(space.decode)(vectors)._replace(derived={})
 
 
 class Namer:

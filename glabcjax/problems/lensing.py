@@ -127,13 +127,17 @@ def microlensing(
         simulator: "jax", or "mulensmodel", which needs the `microlensing` extra.
         executor: as for `host_simulator`, with "mulensmodel".
     """
-    flux = _flux(checks.whole("num_points", num_points, 2), checks.within("noise", noise, 0, np.inf))
+    flux = _flux(
+        checks.whole("num_points", num_points, 2), checks.within("noise", noise, 0, np.inf)
+    )
     days = dist.TruncatedNormal(1.15 * np.log(10), 0.45 * np.log(10), low=0.0, high=np.log(100))
     prior = {
         "s": dist.LogUniform(0.2, 5.0),
         "q": dist.LogUniform(1e-6, 1.0),
         "u0": dist.Uniform(0.0, 2.0),
-        "tE": dist.TransformedDistribution(days, ExpTransform(constraints.interval(0.0, np.log(100)))),
+        "tE": dist.TransformedDistribution(
+            days, ExpTransform(constraints.interval(0.0, np.log(100)))
+        ),
         "fs": dist.LogUniform(0.1, 1.0),
     }
     clean = np.asarray(1 + TRUTH["fs"] * (light_curve(TRUTH, flux.num_points) - 1))

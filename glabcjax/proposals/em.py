@@ -11,6 +11,7 @@ import numpy as np
 from glabcjax.proposals.weighted import shrinkage
 
 JITTER = 1e-10
+LARGEST_EXPANDED = 32
 
 
 class Mixture(NamedTuple):
@@ -63,13 +64,18 @@ def _stretch_outliers(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def improve(mixture: Mixture, points: np.ndarray, weights: np.ndarray, iterations: int) -> Mixture:
+    # With the points' products at hand, each step of EM is one matrix product.
+    products = _products(points) if iterations and len(points) <= LARGEST_EXPANDED else None
     last = -np.inf
     for _ in range(iterations):
-        terms = np.subtract(*mixture.terms(points))
-        top = terms.max(axis=0)
-        shares = np.exp(np.maximum(terms - top, -60))
-        total = shares.sum(axis=0)
-        mixture = _maximise(points, shares * (weights / total), weights)
+        if products is None:
+            shares = np.subtract(*mixture.terms(points))
+        else:
+            shares = _coefficients(mixture) @ products
+        top = shares.max(axis=0)
+        shares = np.maximum((shares - top).astype(np.float32), -60)
+        total = np.exp(shares, out=shares).sum(axis=0)
+        mixture = _maximise(points, shares * (weights / total), weights, products)
         score = weights @ (top + np.log(total)) / weights.sum()
         if score - last < 2e-4:
             break
@@ -77,14 +83,41 @@ def improve(mixture: Mixture, points: np.ndarray, weights: np.ndarray, iteration
     return mixture
 
 
-def _maximise(points: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> Mixture:
-    shares = shares[shares.sum(axis=1) > 1e-9 * weights.sum()]
+def _products(points: np.ndarray) -> np.ndarray:
+    """The upper triangle of (1, x)(1, x)' for each point."""
+    padded = np.vstack([np.ones(points.shape[1]), points])
+    rows, columns = np.triu_indices(len(padded))
+    return padded[rows] * padded[columns]
+
+
+def _coefficients(mixture: Mixture) -> np.ndarray:
+    """Each component's log density, as a combination of `_products`."""
+    size = mixture.means.shape[1]
+    roots = np.linalg.inv(np.linalg.cholesky(mixture.covariances))
+    affine = np.concatenate([-roots @ mixture.means[:, :, None], roots], axis=2)
+    form = -(affine.mT @ affine) * (1 - np.eye(size + 1) / 2)
+    form[:, 0, 0] += np.log(mixture.weights) + np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
+    return form[:, *np.triu_indices(size + 1)]
+
+
+def _maximise(
+    points: np.ndarray, shares: np.ndarray, weights: np.ndarray, products: np.ndarray | None = None
+) -> Mixture:
     size, masses = len(points), shares.sum(axis=1)
+    if not (alive := masses > 1e-9 * weights.sum()).all():
+        shares, masses = shares[alive], masses[alive]
     means = shares @ points.T / masses[:, None]
-    gaps = points - means[:, :, None]
-    own = (gaps * shares[:, None]) @ gaps.swapaxes(1, 2) / masses[:, None, None]
+    if products is None:
+        own = np.array(
+            [(g * row) @ g.T for row, m in zip(shares, means) for g in [points - m[:, None]]]
+        )
+        own /= masses[:, None, None]
+    else:
+        own, (rows, columns) = np.empty((len(masses), size, size)), np.triu_indices(size)
+        own[:, rows, columns] = own[:, columns, rows] = shares @ products[size + 1 :].T
+        own = own / masses[:, None, None] - means[:, :, None] * means[:, None]
     pooled = np.tensordot(masses / masses.sum(), own, 1)
     pooled += shrinkage(masses.sum() ** 2 / (weights @ weights), size) * np.diag(np.diag(pooled))
     share = shrinkage(masses**2 / (shares @ weights), size)[:, None, None]
-    covariances = (1 - share) * own + share * pooled + JITTER * np.eye(size)
-    return Mixture(masses / masses.sum(), means, covariances)
+    jitter = JITTER * (1 + 1e-3 * (means**2).sum(axis=1).max()) * np.eye(size)
+    return Mixture(masses / masses.sum(), means, (1 - share) * own + share * pooled + jitter)

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from glabcjax.model.candidates import resample
+from glabcjax.networks import train
 from glabcjax.proposals.weighted import generator, moments
 from glabcjax.pytrees import pytree
 
-STEPS, BATCH, HELD_OUT = 400, 128, 512
-CHECK_EVERY = 20
+STEPS, ROWS, HELD_OUT = 400, 8192, 256
 
 
 @functools.cache
@@ -72,30 +72,13 @@ def fit_flow(key: Any, points: np.ndarray, weights: np.ndarray) -> Flow:
     white = ((points - mean) @ inverse.T).astype(dtype)
     held = np.zeros(len(weights), bool)
     held[np.argsort(-weights)[1::5]] = True
-    batches = white[resample(rng, weights * ~held, STEPS * BATCH)]
-    batches = batches.reshape(-1, CHECK_EVERY, BATCH, len(mean))
-    checks = white[resample(rng, weights * held, HELD_OUT)]
-    parameters = jax.device_get(_train(_blank(len(mean), dtype)[0], batches, checks))
+    rows, checks = (
+        white[resample(rng, weights * part, n)] for part, n in ((~held, ROWS), (held, HELD_OUT))
+    )
+    start = _blank(len(mean), dtype)[0]
+    parameters = jax.device_get(train(_loss, start, rows, checks, key, steps=STEPS, batch=128))
     return Flow(parameters, *(part.astype(dtype) for part in (mean, factor, inverse)))
 
 
-@jax.jit
-def _train(start: Any, batches: Array, checks: Array) -> Any:
-    import optax
-
-    optimiser = optax.chain(optax.clip_by_global_norm(5.0), optax.adam(5e-3))
-
-    def loss(parameters: Any, points: Array) -> Array:
-        return -_assemble(parameters, points).log_prob(points).mean()
-
-    def step(carry: Any, points: Array) -> Any:
-        parameters, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(parameters, points), state)
-        return (optax.apply_updates(parameters, updates), state), None
-
-    def stretch(carry: Any, points: Array) -> Any:
-        carry = jax.lax.scan(step, carry, points)[0]
-        return carry, (carry[0], loss(carry[0], checks))
-
-    _, (history, losses) = jax.lax.scan(stretch, (start, optimiser.init(start)), batches)
-    return jax.tree.map(lambda leaf: leaf[jnp.nanargmin(losses)], history)
+def _loss(parameters: Any, points: Array) -> Array:
+    return -_assemble(parameters, points).log_prob(points).mean()

@@ -143,8 +143,9 @@ def _score(fit: em.Mixture, points: np.ndarray, widenings: Any) -> np.ndarray:
     )
 
 
-def local_covariance(mixture: Tailed) -> np.ndarray:
+def local_covariance(key: Any, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The shape of one mode: the components' average, without the distances between them."""
+    mixture = fit_mixture(key, points.astype(float), weights)
     factors = np.asarray(mixture.core.factors, float)
     covariance = np.tensordot(np.diff(mixture.core.cumulative, prepend=0), factors @ factors.mT, 1)
     return covariance + 1e-9 * np.diag(np.diag(covariance))

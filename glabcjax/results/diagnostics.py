@@ -50,6 +50,7 @@ def warn_of_chains(
     stats: Mapping[str, np.ndarray],
     weighting: str,
     epsilon: float,
+    length: str = "num_draws",
 ) -> None:
     num_chains, num_draws = stats["moved"].shape
     dead = np.flatnonzero(log_kernel(weighting, stats["distance"][:, 0], epsilon) == -np.inf)
@@ -88,7 +89,7 @@ def warn_of_chains(
     if ess < LOWEST_ESS:
         warn(
             f"The effective sample size (ESS) is about {ess:.0f} for {worst}, below {LOWEST_ESS}. "
-            "Raise max_simulations, num_draws or epsilon."
+            f"Raise max_simulations, {length} or epsilon."
         )
 
 

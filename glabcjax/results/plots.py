@@ -7,11 +7,12 @@ import numpy as np
 
 from glabcjax.adaptation.search import best
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.model.candidates import normalise
 from glabcjax.model.naming import Namer, scalars
 from glabcjax.proposals.base import draw
 from glabcjax.results.result import Result
 
-__all__ = ["proposals", "search", "tolerances"]
+__all__ = ["epsilon", "proposals", "ranks", "search", "tolerances"]
 
 
 def tolerances(result: Result) -> Any:
@@ -73,6 +74,51 @@ def search(source: Any) -> Any:
     axes[0].set(ylabel="cESJD")
     if names:
         figure.colorbar(dots, label="round", ticks=range(1, trials[-1].round + 2))
+    return figure
+
+
+def epsilon(result: Result, *, parameters: list[str] | None = None) -> Any:
+    """Posterior medians with 50% and 90% bands against epsilon, from the recycled sample.
+
+    Bands that have levelled off by the run's epsilon, the dashed line, show that it is small
+    enough. They go as far as the weights are worth 100 draws.
+    """
+    recycled = result._recycled()
+    columns, unit = scalars(recycled.samples, 1), result.epsilon
+    if not 0 < unit < np.inf:
+        unit = float(np.quantile(recycled.distance[recycled.distance > 0], 0.1))
+    others = (recycled.at(width) for width in unit * np.geomspace(1 / 8, 8, 25))
+    weights = {o.epsilon: normalise(o.log_weights) for o in others if o.ess >= 100}
+    if not weights:
+        raise ValueError("The recycled sample is too small to plot. Raise max_simulations.")
+    names = parameters or list(columns)[:5]
+    figure, axes = _panels(len(names))
+    for axis, name in zip(axes, names):
+        order = np.argsort(columns[name])
+        ranks = [
+            np.searchsorted(w[order].cumsum(), [0.05, 0.25, 0.5, 0.75, 0.95])
+            for w in weights.values()
+        ]
+        levels = columns[name][order][np.array(ranks)].T
+        for low, high in ((0, 4), (1, 3)):
+            axis.fill_between(list(weights), levels[low], levels[high], color="C0", alpha=0.25)
+        axis.plot(list(weights), levels[2])
+        axis.axvline(result.epsilon, color="k", linestyle="--")
+        axis.set(xscale="log", xlabel="epsilon", ylabel=name)
+    return figure
+
+
+def ranks(calibration: Any, *, parameters: list[str] | None = None) -> Any:
+    """Histograms of `calibrate`'s ranks, over the band that holds 99% of a right sampler's bars."""
+    from scipy.stats import binom
+
+    names, bins = parameters or list(calibration.ranks)[:5], 8
+    figure, axes = _panels(len(names), sharey=True)
+    for axis, name in zip(axes, names):
+        found = calibration.ranks[name]
+        axis.axhspan(*binom.interval(0.99, len(found), 1 / bins), color="0.88", zorder=0)
+        axis.hist(found, bins, (-0.5, calibration.num_draws + 0.5), rwidth=0.9)
+        axis.set(title=f"{name}, p = {calibration.p_values[name]:.2g}", xlabel="rank of the truth")
     return figure
 
 

@@ -16,7 +16,7 @@ from glabcjax.proposals.weighted import generator
 
 HIGHEST_PARETO_K = 0.7
 LOWEST_ESS = 50
-STORED = ("vector", "summaries", "distance", "log_ratio", "overlap")
+STORED = ("vector", "summaries", "distance", "log_ratio", "copies", "overlap")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +33,7 @@ class Recycled:
     summaries: np.ndarray
     distance: np.ndarray
     log_ratio: np.ndarray  # scaled so that the sum of ratio K estimates the evidence
+    copies: np.ndarray  # how many candidates each row stands for
     overlap: float  # 1 / the number of candidates, for a single proposal
     _name: Callable[[], dict[str, np.ndarray]]
 
@@ -74,6 +75,10 @@ class Recycled:
         if np.median(excess) == 0:  # ties at the top, or next to no weights at all
             return -np.inf if weights[-1] <= 10 * weights[-count] else np.inf
         return float(genpareto.fit(excess / np.median(excess), 0.1, floc=0)[0])
+
+    @property
+    def reliable(self) -> bool:
+        return self.ess >= LOWEST_ESS and self.pareto_k <= HIGHEST_PARETO_K
 
     @property
     def log_evidence(self) -> float:
@@ -120,7 +125,7 @@ class Recycled:
         return f"Recycled({rows:,} rows; epsilon={self.epsilon:.4g}; ESS {self.ess:,.0f})"
 
     def _check(self) -> None:
-        if self.ess < LOWEST_ESS or self.pareto_k > HIGHEST_PARETO_K:
+        if not self.reliable:
             checks.warn(
                 f"The recycled weights at epsilon={self.epsilon:g} cannot be trusted: their Pareto "
                 f"k is {self.pareto_k:.2f} (at most {HIGHEST_PARETO_K} is sound) and their ESS "

@@ -51,10 +51,41 @@ class Result:
     warmup_stats: Arrays | None = None
 
     def summary(self, **options: Any) -> Any:
-        """ArviZ's table of means, intervals, ESS and R-hat. `options` go to `arviz.summary`."""
+        """ArviZ's table for the chains, beside the recycled sample's mean, sd and ESS.
+
+        `options` go to `arviz.summary`. The recycled columns are left out if they are unreliable.
+        """
         import arviz
 
-        return arviz.summary(self.to_arviz(), **options)
+        table = arviz.summary(self.to_arviz(), **options)
+        if (
+            self.recycled is not None
+            and self.recycled.reliable
+            and options.get("fmt", "wide") == "wide"
+        ):
+            recycled = self.recycled.summary()
+            for name in ("mean", "sd", "ess"):
+                column = recycled[name].map(round if name == "ess" else lambda x: float(f"{x:.4g}"))
+                table[f"recycled_{name}"] = column.reindex(table.index)
+        return table
+
+    @property
+    def log_evidence(self) -> float:
+        """log E[K] under the prior predictive, for comparing models at one epsilon."""
+        return self._recycled().log_evidence
+
+    @property
+    def log_evidence_error(self) -> float:
+        """The standard error of `log_evidence`."""
+        return self._recycled().log_evidence_error
+
+    def _recycled(self) -> Recycled:
+        if self.recycled is None:
+            raise ValueError(
+                "Evidence comes from global candidates, and this run has none that cover the "
+                "posterior, or is unfinished. Use the default kernel, or one with a global move."
+            )
+        return self.recycled
 
     def to_arviz(
         self,

@@ -18,7 +18,7 @@ from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import log_ratios
 from glabcjax.results.recycled import Recycled
 
-CAPACITY, ELEMENTS = 2**15, 2**21
+CAPACITY, ELEMENTS = 2**16, 2**22
 LEVELS = 40
 PROBES = 768
 COLUMNS = ("vector", "log_prior", "distance", "log_ratio", "summary")
@@ -81,15 +81,22 @@ class Store:
         order = np.argsort(rows["source"].astype(np.int64) << 48 | rows["number"])
         columns = [rows[name].take(order, axis=0) for name in COLUMNS]
         kept, source = Candidates._make((*columns, order)), rows["source"][order]
-        thinning = np.searchsorted(self.bounds, kept.distance, side="right") * np.log(2)
-        kept = kept._replace(log_ratio=kept.log_ratio + thinning)
+        copies = 2.0 ** np.searchsorted(self.bounds, kept.distance, side="right")
+        kept = kept._replace(log_ratio=kept.log_ratio + np.log(copies))
         trust, counts = self._trust(model, kept, source, states), np.array(self.counts)
         if not trust @ counts:
             return None
         trust /= trust @ counts
         with np.errstate(divide="ignore"):
             log_ratio = kept.log_ratio + np.log(trust)[source]
-        arrays = kept.vector, kept.summary, kept.distance, log_ratio, float(trust**2 @ counts)
+        arrays = (
+            kept.vector,
+            kept.summary,
+            kept.distance,
+            log_ratio,
+            copies,
+            float(trust**2 @ counts),
+        )
         name = functools.partial(namer, kept.vector)
         return Recycled(model.epsilon, model.weighting, *arrays, name)
 

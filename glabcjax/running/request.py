@@ -19,6 +19,10 @@ USUAL_STAGE = 2000  # candidates between continual refits
 LEAST_BUDGET = 200
 
 
+def usual_budget(model: Model) -> int:
+    return USUAL_HOST_BUDGET if model.engine.skips else USUAL_BUDGET
+
+
 @dataclasses.dataclass
 class Request:
     model: Model
@@ -53,8 +57,7 @@ class Request:
     @property
     def budget(self) -> int:
         """What tuning takes its sizes from. It never depends on `num_draws`."""
-        usual = USUAL_HOST_BUDGET if self.model.engine.skips else USUAL_BUDGET
-        return self.max_simulations or usual
+        return self.max_simulations or usual_budget(self.model)
 
     @property
     def descends(self) -> bool:

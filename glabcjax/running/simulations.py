@@ -118,13 +118,15 @@ class Simulations:
             pieces.append(self.read(self._launch(block, ratios, stream, start, False)))
         return Candidates.join(pieces).rows(slice(len(vectors)))
 
-    def summaries(self, stream: Stream, count: int) -> np.ndarray:
-        """The summaries, however long, of the successes among `count` prior simulations."""
+    def successes(self, proposal: Proposal | None, stream: Stream, count: int) -> Candidates:
+        """Those of `count` candidates that did not fail, with their summaries however long."""
         self.require(count)
         long = not self.model.keeps_summaries
         starts = range(0, count, self.block)
-        rows = Candidates.join([self.read(self.launch(None, stream, at, long)) for at in starts])
-        return rows.summary[rows.distance < np.inf]
+        rows = Candidates.join(
+            [self.read(self.launch(proposal, stream, at, long)) for at in starts]
+        )
+        return rows.rows(rows.distance < np.inf)
 
     def _launch(
         self, vectors: Any, ratios: Any, stream: Stream, start: int, whole: bool

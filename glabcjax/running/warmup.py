@@ -17,7 +17,7 @@ from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.model.candidates import resample
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.families import as_family
-from glabcjax.proposals.mixture import fit_mixture, local_covariance
+from glabcjax.proposals.mixture import local_covariance
 from glabcjax.results.diagnostics import require_reachable
 from glabcjax.running import starts
 from glabcjax.running.descent import Descent, descend
@@ -75,7 +75,7 @@ def resolve_scale(simulations: Simulations, budget: int, stream: Stream) -> None
     if isinstance(model.scale, str):
         count = min(max(budget // 100, min(200, budget // 10)), 4096)
         count = max(min(count, SCALE_ELEMENTS // model.comparison.scale.size), 16)
-        summaries = simulations.summaries(stream, count)
+        summaries = simulations.successes(None, stream, count).summary
         simulations.model = model.with_flat_scale(robust_scales(model, summaries))
 
 
@@ -86,8 +86,7 @@ def build_kernel(
     model, pool, rng = simulations.model, descent.pool, stream.generator()
     weights = pool.weights(descent.epsilon)
     broad = pool.weights(max(descent.epsilon, descent.tuning.tolerances[-1]))
-    shape = fit_mixture(stream.key(), pool.rows.vector.astype(float), broad)
-    replay = Replay(model, local_covariance(shape))
+    replay = Replay(model, local_covariance(stream.key(), pool.rows.vector, broad))
 
     count = simulations.charge(max(1, min(budget // 150, 2**14)))
     states = pool.rows.rows(resample(rng, weights, count))

@@ -1,0 +1,67 @@
+"""A small neural network, and training with early stopping."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.pytrees import namespace
+
+CHECKS = 40
+
+
+def new_network(rng: np.random.Generator, sizes: Sequence[int]) -> Any:
+    """Layers of these sizes, beside a linear map from input to output. It starts at zero."""
+    weights = [rng.normal(size=(m, n)) / m**0.5 for m, n in zip(sizes[:-2], sizes[1:-1])]
+    weights.append(np.zeros((sizes[-2] + sizes[0], sizes[-1])))
+    real = jnp.result_type(float)
+    return [(matrix.astype(real), np.zeros(matrix.shape[1], real)) for matrix in weights]
+
+
+def apply_network(layers: Any, inputs: Any) -> Any:
+    """On NumPy or JAX arrays."""
+    xp, hidden = namespace(inputs), inputs
+    for matrix, bias in layers[:-1]:
+        hidden = hidden @ matrix + bias
+        hidden = hidden * (1 + xp.tanh(hidden / 2)) / 2
+    return xp.concatenate([hidden, inputs], axis=-1) @ layers[-1][0] + layers[-1][1]
+
+
+@functools.partial(jax.jit, static_argnames=("loss", "steps", "batch"))
+def train(
+    loss: Callable[[Any, Any], Array],
+    start: Any,
+    rows: Any,
+    held_out: Any,
+    key: Array,
+    *,
+    steps: int,
+    batch: int = 256,
+    rate: float = 5e-3,
+) -> Any:
+    """Minimise `loss(parameters, rows)` by Adam, and return what did best on `held_out`."""
+    import optax
+
+    schedule = optax.cosine_decay_schedule(1.0, steps)
+    optimiser = optax.chain(
+        optax.clip_by_global_norm(5.0), optax.adam(lambda n: rate * schedule(n))
+    )
+
+    def step(carry: Any, index: Array) -> Any:
+        parameters, state = carry
+        gradient = jax.grad(loss)(parameters, jax.tree.map(lambda column: column[index], rows))
+        updates, state = optimiser.update(gradient, state)
+        return (optax.apply_updates(parameters, updates), state), None
+
+    def stretch(carry: Any, indices: Array) -> Any:
+        carry = jax.lax.scan(step, carry, indices)[0]
+        return carry, (carry[0], loss(carry[0], held_out))
+
+    count = len(jax.tree.leaves(rows)[0])
+    indices = jax.random.randint(key, (CHECKS, steps // CHECKS, batch), 0, count)
+    _, (history, losses) = jax.lax.scan(stretch, (start, optimiser.init(start)), indices)
+    return jax.tree.map(lambda leaf: leaf[jnp.nanargmin(losses)], history)

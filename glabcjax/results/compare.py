@@ -1,0 +1,43 @@
+"""Posterior probabilities of models, from their evidence."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from glabcjax.model.candidates import normalise
+from glabcjax.model.identity import describe_target, differences
+from glabcjax.results.result import Result
+
+
+def compare_models(results: Mapping[str, Result] | Sequence[Result], *, prior: Any = None) -> Any:
+    """A pandas table of each model's `probability` and `log_evidence`, with standard errors.
+
+    All runs must share data, summaries, scales, distance, weighting and epsilon. `prior` gives the
+    models' prior weights, by name or in order; they are equal by default.
+    """
+    import pandas
+
+    named: Any = dict(results if isinstance(results, Mapping) else enumerate(results))
+    if len(named) < 2 or not all(isinstance(result, Result) for result in named.values()):
+        raise ValueError(f"results must hold two or more from sample or smc, got {results!r:.80}.")
+    evidence = np.array([(r.log_evidence, r.log_evidence_error) for r in named.values()])
+    targets = {name: r.target or describe_target(r.model) for name, r in named.items()}
+    first, *others = targets
+    for name in others:
+        if changed := differences(targets[first], targets[name]):
+            raise ValueError(
+                f"Results {first!r} and {name!r} differ in: {', '.join(changed)}. Their evidence "
+                "cannot be compared. Give every model the same values, with scale and epsilon as "
+                "numbers, such as the first run's `model.scale` and `epsilon`."
+            )
+    if isinstance(prior, Mapping):
+        prior = [prior.get(name, np.nan) for name in named]
+    weights = np.ones(len(named)) if prior is None else np.asarray(prior, float)
+    if weights.shape != (len(named),) or not np.all(np.isfinite(weights) & (weights > 0)):
+        raise ValueError(f"prior must be a positive number for each of {list(named)}, got {prior}.")
+    chances = normalise(evidence[:, 0] + np.log(weights))
+    slopes = np.diag(chances) - np.outer(chances, chances)
+    errors = (slopes**2 @ np.where(chances > 0, evidence[:, 1], 0) ** 2) ** 0.5
+    columns = ["probability", "probability_error", "log_evidence", "log_evidence_error"]
+    return pandas.DataFrame(np.column_stack([chances, errors, evidence]), list(named), columns)

@@ -1,0 +1,25 @@
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+PAPER = sorted(path.stem for path in (EXAMPLES / "paper").glob("*.py") if path.stem != "common")
+
+
+@pytest.mark.parametrize("name", PAPER)
+def test_each_experiment_writes_its_table_and_figure(name, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "paper")
+    importlib.import_module(name).main(["--quick", "--output", str(tmp_path)])
+    assert (tmp_path / f"{name}.png").stat().st_size > 5000
+    tables = [pd.read_csv(path).select_dtypes("number") for path in tmp_path.glob("*.csv")]
+    assert tables and all(np.isfinite(table).any(axis=None) for table in tables)
+
+
+def test_the_gillespie_example():
+    command = [sys.executable, EXAMPLES / "gillespie.py", "--workers=0", "--simulations=4000"]
+    assert "arrival" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
