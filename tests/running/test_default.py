@@ -21,6 +21,8 @@ from tests.helpers import (
     run,
 )
 
+EVIDENCE = {"mixture": (-6.794, 0.0005), "influenza": (-7.075, 0.004)}  # each with its own error
+
 
 @pytest.mark.filterwarnings("error::glabcjax.SamplingWarning")
 @pytest.mark.parametrize(
@@ -33,6 +35,10 @@ def test_reference_answers_at_a_good_rate(name, budget, least):
     ess = min(float(values.min()) for values in arviz.ess(result.to_arviz()).values())
     assert 1000 * ess / result.num_simulations > least
     assert 0.95 * budget < result.num_simulations <= budget
+    if name in EVIDENCE:
+        wanted, error = EVIDENCE[name]
+        assert abs(result.log_evidence - wanted) < 3 * np.hypot(result.log_evidence_error, error)
+        assert result.recycled.ess > max(1.5 * ess, 0.015 * budget)
     assert result.thin > 1 and result.stats["moved"].mean() > 0.4
 
 
