@@ -17,6 +17,7 @@ CHECKS = 40
 def new_network(rng: np.random.Generator, sizes: Sequence[int]) -> Any:
     """Layers of these sizes, beside a linear map from input to output. It starts at zero."""
     weights = [rng.normal(size=(m, n)) / m**0.5 for m, n in zip(sizes[:-2], sizes[1:-1])]
+    weights[0] *= min(1, 5 / sizes[0])  # many inputs start near a linear fit, and overfit less
     weights.append(np.zeros((sizes[-2] + sizes[0], sizes[-1])))
     real = jnp.result_type(float)
     return [(matrix.astype(real), np.zeros(matrix.shape[1], real)) for matrix in weights]
@@ -48,20 +49,26 @@ def train(
 
     schedule = optax.cosine_decay_schedule(1.0, steps)
     optimiser = optax.chain(
-        optax.clip_by_global_norm(5.0), optax.adam(lambda n: rate * schedule(n))
+        optax.clip_by_global_norm(5.0), optax.adamw(lambda n: rate * schedule(n), weight_decay=0.02)
     )
 
     def step(carry: Any, index: Array) -> Any:
-        parameters, state = carry
+        parameters, average, state = carry
         gradient = jax.grad(loss)(parameters, jax.tree.map(lambda column: column[index], rows))
-        updates, state = optimiser.update(gradient, state)
-        return (optax.apply_updates(parameters, updates), state), None
+        updates, state = optimiser.update(gradient, state, parameters)
+        parameters = optax.apply_updates(parameters, updates)
+        # A running average removes the noise of single steps.
+        return (
+            parameters,
+            optax.incremental_update(parameters, average, CHECKS / steps),
+            state,
+        ), None
 
     def stretch(carry: Any, indices: Array) -> Any:
         carry = jax.lax.scan(step, carry, indices)[0]
-        return carry, (carry[0], loss(carry[0], held_out))
+        return carry, (carry[1], loss(carry[1], held_out))
 
     count = len(jax.tree.leaves(rows)[0])
     indices = jax.random.randint(key, (CHECKS, steps // CHECKS, batch), 0, count)
-    _, (history, losses) = jax.lax.scan(stretch, (start, optimiser.init(start)), indices)
+    _, (history, losses) = jax.lax.scan(stretch, (start, start, optimiser.init(start)), indices)
     return jax.tree.map(lambda leaf: leaf[jnp.nanargmin(losses)], history)

@@ -2,6 +2,7 @@
 
 import warnings
 
+import arviz
 import jax
 import numpy as np
 from common import Experiment, ess, panels
@@ -33,6 +34,11 @@ def importance_sample(model, draws, count):
     )
 
 
+def z_score(ours, theirs, weights):
+    mean, error = weights @ theirs, np.squeeze(arviz.mcse(np.asarray(ours, float)))
+    return float((ours.mean() - mean) / (weights**2 @ (theirs - mean) ** 2 + error**2) ** 0.5)
+
+
 def main(argv=None):
     experiment = Experiment(__file__, __doc__, argv)
     model = gl.problems.microlensing(
@@ -52,11 +58,13 @@ def main(argv=None):
     pairs["s > 1"] = draws[..., 0] > 0, points[:, 0] > 0
     (figure, axes), rows = panels(3, 2), []
     for axis, (label, (ours, theirs)) in zip(axes, pairs.items()):
-        mean, size = weights @ theirs, ess(ours)
-        error = (weights**2 @ (theirs - mean) ** 2 + ours.var() / size) ** 0.5
-        row = {"quantity": label, "ESS per 1,000": 1000 * size / result.num_simulations}
-        row |= {"mean": ours.mean(), "check": mean, "z": (ours.mean() - mean) / error}
-        rows.append(row | {"sd": ours.std(), "check sd": (weights @ (theirs - mean) ** 2) ** 0.5})
+        mean = weights @ theirs
+        row = {"quantity": label, "ESS per 1,000": 1000 * ess(ours) / result.num_simulations}
+        row |= {"mean": ours.mean(), "check": mean, "z": z_score(ours, theirs, weights)}
+        row |= {"sd": ours.std(), "check sd": (weights @ (theirs - mean) ** 2) ** 0.5}
+        rows.append(
+            row | {"z of variance": z_score((ours - mean) ** 2, (theirs - mean) ** 2, weights)}
+        )
         bins = axis.hist(ours.ravel() * 1.0, 50, density=True)[1]
         axis.hist(theirs * 1.0, bins, weights=weights, density=True, histtype="step", color="k")
         axis.set(xlabel=label)

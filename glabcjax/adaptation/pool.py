@@ -18,6 +18,9 @@ class Pool:
     early stage saw is remembered.
     """
 
+    rows: Candidates
+    latest: Candidates  # the same rows, as if the last proposal had drawn them all
+
     def __init__(self, model: Model) -> None:
         self.model = model
         self.sources: list[tuple[int, Proposal | None]] = []
@@ -38,7 +41,7 @@ class Pool:
         self.total += batch.size
         pooled = np.log(self.total) - np.logaddexp(earlier, np.log(batch.size) - latest)
         self.rows = new._replace(log_ratio=pooled)
-        self.latest = new._replace(log_ratio=latest)  # as if the last proposal had drawn them all
+        self.latest = new._replace(log_ratio=latest)
 
     def weights(self, tolerance: float) -> np.ndarray:
         return normalise(self.rows.log_weights(self.model, tolerance))

@@ -25,7 +25,9 @@ class Replay:
 
     def propose_locally(self, rng: np.random.Generator, states: Candidates) -> np.ndarray:
         """A pilot move from each state, at a step size of its own."""
-        self.log_steps = rng.uniform(*np.log(STEP_SIZES), states.size)
+        self.log_steps = np.log(
+            STEP_SIZES[0] * (STEP_SIZES[1] / STEP_SIZES[0]) ** rng.random(states.size)
+        )
         white = np.exp(self.log_steps)[:, None] * rng.normal(size=states.vector.shape)
         self.lengths = (white**2).mean(axis=1)
         return states.vector + white @ self.factor.T

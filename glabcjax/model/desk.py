@@ -29,8 +29,8 @@ class Desk:
                 return jax.block_until_ready(fn(*args))
 
         with self.lock, futures.ThreadPoolExecutor(1) as helper:
-            self.requests = requests = queue.SimpleQueue()
-            self.failed = False
+            requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+            self.requests, self.failed = requests, False
             outcome = helper.submit(compute)
             try:
                 outcome.add_done_callback(lambda _: requests.put(None))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ ROUGH = 2e-4  # a sixth difference, relative; interpolation errs by about 1/200 
 GAPS_AT_ONCE = 6
 
 
-def light_curve(params: Position, num_points: int) -> Array:
+def light_curve(params: Mapping[str, Any], num_points: int) -> Array:
     """Magnifications at evenly spaced times. It works in float64, whatever JAX's setting.
 
     The lens is solved at nodes, and at every point between nodes where the curve is rough.

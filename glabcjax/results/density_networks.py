@@ -21,12 +21,16 @@ BANK, DRAWS = 2**12, 2**17
 
 def forward(rng: np.random.Generator, rows: Rows, held: Rows) -> Iterator[Fit]:
     """Learn the density of the points given the summaries."""
-    if effective_size(rows.weights) < LEAST_ESS:
+    weights, size = rows.weights / rows.weights.sum(), rows.points.shape[1]
+    centre = weights @ rows.summaries
+    # In many dimensions the middle of a cloud is empty, and a network learns nothing about it.
+    hollow = weights @ (((rows.summaries - centre) ** 2).sum(axis=1) < centre @ centre) < 0.01
+    if effective_size(weights) < LEAST_ESS or (hollow and len(centre) > 4):
         return
-    layers, size = _train(rng, *rows), rows.points.shape[1]
-    parts = _unpack(layers, 0 * rows.summaries[:1], size)
+    layers = _train(rng, rows.points, rows.summaries - centre, weights)
+    parts = _unpack(layers, -centre[None], size)
     logs, means, roots, _ = (np.asarray(part[0], float) for part in parts)
-    densities = np.asarray(_log_density(layers, (held.points, held.summaries)))
+    densities = np.asarray(_log_density(layers, (held.points, held.summaries - centre)))
     yield Fit(densities, em.Mixture(np.exp(logs), means, np.linalg.inv(roots.mT @ roots)))
 
 

@@ -117,7 +117,7 @@ def ranks(calibration: Any, *, parameters: list[str] | None = None) -> Any:
     for axis, name in zip(axes, names):
         found = calibration.ranks[name]
         axis.axhspan(*binom.interval(0.99, len(found), 1 / bins), color="0.88", zorder=0)
-        axis.hist(found, bins, (-0.5, calibration.num_draws + 0.5), rwidth=0.9)
+        axis.hist(found, bins, range=(-0.5, calibration.num_draws + 0.5), rwidth=0.9)
         axis.set(title=f"{name}, p = {calibration.p_values[name]:.2g}", xlabel="rank of the truth")
     return figure
 

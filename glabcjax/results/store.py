@@ -113,7 +113,7 @@ class Store:
         weights = np.concatenate([own * effective_size(own) for own in each])
         probes = kept.rows(resample(rng, weights, PROBES))
         from_prior = weights * np.array([proposal is None for proposal in self.proposals])[source]
-        checks = [states._make(column[:PROBES] for column in states)]
+        checks = [Point(*(column[:PROBES] for column in states))]
         if from_prior.any():
             checks.append(kept.rows(resample(rng, from_prior, 256)).point)
         everywhere = Point(*map(np.concatenate, zip(probes.point, *checks)))

@@ -98,5 +98,5 @@ def _advance(
     return jax.lax.fori_loop(0, count, iteration, start)[1:]
 
 
-def unpack(rows: Array) -> Point:
+def unpack(rows: Any) -> Point:
     return Point(rows[:, :LOG_PRIOR], rows[:, LOG_PRIOR], rows[:, DISTANCE])

@@ -96,7 +96,8 @@ class Simulations:
         """Begin the block of `stream`'s candidates from number `start`."""
         drawing = spread(_draw, self.devices, (WHOLE, WHOLE, ROWS), ROWS)
         keys = stream.child("draws").keys(start, self.block)
-        return self._launch(*drawing(self.model.space, proposal, keys), stream, start, whole)
+        vectors, ratios = drawing(self.model.space, proposal, keys)
+        return self._launch(vectors, ratios, stream, start, whole)
 
     def read(self, launched: Launched) -> Candidates:
         (point, summary, executed, failed), ratios = jax.device_get(launched[:2])

@@ -28,7 +28,7 @@ def restore(chains: Chains, state: Arrays) -> None:
     padded = np.arange(chains.width) % chains.count
     chains.rows, chains.iteration = state["rows"][padded], int(state["iteration"])
     memories = [array[padded] for array in under("memory", state).values()]
-    chains.memories = jax.tree.structure(chains.memories).unflatten(memories)
+    chains.memories = jax.tree.unflatten(jax.tree.structure(chains.memories), memories)
     if (learner := chains.learner) is not None:
         collected, path = _unpack("collected", state), learner.tuning.tolerances
         learner.collected = [] if collected is None else [collected]

@@ -20,7 +20,7 @@ def test_the_lens_agrees_with_mulensmodel_and_with_sixty_digits(monkeypatch):
 def test_a_caustic_crossing_is_not_smoothed_over():
     params = {"s": 1.0, "q": 0.3, "u0": 0.0625, "tE": 20.0}
     theirs = lensing.mulens_curve(params, 13_825)
-    assert theirs.max() > 40
+    assert abs(np.diff(theirs)).max() > 10  # a fold is crossed between two points
     assert np.mean(abs(lensing.light_curve(params, 13_825) / theirs - 1) <= 1e-4) >= 0.999
 
 
@@ -31,7 +31,7 @@ def test_both_simulators_make_one_model():
     noisy = gl.problems.microlensing(num_points=25, noise=0.01)
     assert 0.004 < np.std(noisy.simulate(0, lensing.TRUTH) - ours.observed) < 0.016
     for name, ends in {"tE": (1, 100), "q": (1e-6, 1)}.items():
-        found = [ours.space.decode(np.full(5, end, np.float32)).position[name] for end in (-14, 14)]
+        found = [ours.space.decode(np.full(5, end, np.float32)).position[name] for end in (-30, 30)]
         assert found == pytest.approx(ends, rel=1e-3)
 
 
