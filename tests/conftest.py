@@ -1,10 +1,11 @@
-"""Compilation is most of the suite's time, so workers and child processes share theirs."""
+"""Compilation is most of the suite's time, so it is kept light, and processes share theirs."""
 
 import os
 import shutil
 import tempfile
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 

@@ -67,12 +67,12 @@ def draws_by(method, model):
     return theta[np.arange(10_000) * len(theta) // 10_000]
 
 
-def c2st(draws, reference):
+def c2st(draws, reference, count):
     points = (np.concatenate([reference, draws]) - reference.mean(axis=0)) / reference.std(axis=0)
     labels, width = np.arange(len(points)) >= len(reference), 10 * points.shape[1]
     classifier = MLPClassifier((width, width), max_iter=10_000, random_state=1)
-    folds = KFold(5, shuffle=True, random_state=1)
-    return cross_val_score(classifier, points.astype(np.float32), labels, cv=folds).mean()
+    folds = list(KFold(5, shuffle=True, random_state=1).split(points))[:count]
+    return cross_val_score(classifier, points, labels, cv=folds).mean()
 
 
 def read(path):
@@ -90,6 +90,7 @@ if __name__ == "__main__":
         choices=["refine", "chain", "smc"],
     )
     parser.add_argument("--observations", nargs="+", help="folder names; by default all")
+    parser.add_argument("--folds", type=int, default=5, help="how many of the five to score")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gl.SamplingWarning)
     for task in arguments.tasks:
@@ -104,9 +105,8 @@ if __name__ == "__main__":
                 began = time.perf_counter()
                 draws = draws_by(method, gl.Model({"theta": prior}, simulator, read(file)[0]))
                 seconds.append(time.perf_counter() - began)
-                scores.append(
-                    c2st(draws, read(file.with_name("reference_posterior_samples.csv.bz2")))
-                )
+                reference = read(file.with_name("reference_posterior_samples.csv.bz2"))
+                scores.append(c2st(draws, reference, arguments.folds))
             print(
                 f"{task}, {method}: {np.mean(scores):.3f} from {np.round(scores, 3)}, "
                 f"{np.median(seconds):.0f} s a fit",

@@ -1,5 +1,6 @@
 """The falling auxiliary tolerances, and the choice of epsilon."""
 
+import decimal
 from collections.abc import Callable
 from typing import Any
 
@@ -98,7 +99,12 @@ def affordable_epsilon(pool: Pool, highest: float, simulations: float, wanted: f
     grid = _grid(distances, 0, highest)
     first = next((index for index, epsilon in enumerate(grid) if passes(epsilon)), len(grid) - 1)
     finer = np.geomspace(grid[first - 1], grid[first], 8) if first else [0.0, grid[0]]
-    return float(f"{next((epsilon for epsilon in finer if passes(epsilon)), grid[first]):.3g}")
+    return tidy(next((epsilon for epsilon in finer if passes(epsilon)), grid[first]))
+
+
+def tidy(epsilon: float) -> float:
+    """Three digits, rounded up, so that no distance that was within it falls out."""
+    return float(decimal.Context(3, decimal.ROUND_CEILING).create_decimal(repr(float(epsilon))))
 
 
 def _grid(distances: np.ndarray, lowest: float, highest: float) -> np.ndarray:

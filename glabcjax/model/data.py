@@ -107,7 +107,10 @@ def common_dtype(simulated: Any, observed: Any, real: Any) -> Any:
         return dtype if np.array_equal(observed.astype(dtype), observed) else real
 
 
-def exactly_as(part: Any, like: Any) -> Any:
-    if like.dtype.kind != "f" and not np.array_equal(part.astype(like.dtype), part):
+def exactly_as(part: Any, like: Any, strict: bool) -> Any:
+    """In the type of `like` if that loses nothing; otherwise as it is, or an error."""
+    if like.dtype.kind == "f" or np.array_equal(part.astype(like.dtype), part):
+        return part.astype(like.dtype)
+    if strict:
         raise ValueError(f"observed must fit the model's {like.dtype} data, got {part!r:.80}.")
-    return part.astype(like.dtype)
+    return part

@@ -46,10 +46,10 @@ def describe_target(model: Model) -> dict[str, Any]:
     }
 
 
-def describe_prior(model: Model) -> list[Any]:
+def describe_prior(model: Model, probes: Any) -> list[Any]:
+    """The prior at `probes`, which are vectors that the first run drew from its own."""
     space = model.space
-    vectors = np.outer([0.0, 0.4, -1.3, 2.0, 7.0], _pattern(space.size)).astype(space.dtype)
-    decoded = decode_rows(space, vectors)
+    decoded = decode_rows(space, np.resize(probes, (len(probes), space.size)).astype(space.dtype))
     layout = [f"{site.name}{site.shape}" for site in space.sites]
     values = (np.ravel(leaf) for leaf in jax.tree.leaves(decoded.position))
     return [*layout, *map(_project, (*values, *np.asarray(decoded.log_prior)))]

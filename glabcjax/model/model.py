@@ -136,8 +136,8 @@ class Model:
         observed = data.to_numpy("observed", observed)
         data.require_finite("observed", observed)
         data.require_match("data", self.observed, observed)
-        if not self.engine.skips:
-            observed = data.each(data.exactly_as, observed, self.observed)
+        cast = functools.partial(data.exactly_as, strict=not self.engine.skips)
+        observed = data.each(cast, observed, self.observed)
         given = observed if self.engine.skips else data.to_jax(observed)
         target = summarize_observed(given, self.comparison.summary, self.space.dtype)
         comparison = dataclasses.replace(self.comparison, target=target)

@@ -30,6 +30,11 @@ def decode_rows(space: Space, vectors: Array) -> Decoded:
     return jax.vmap(space.decode)(vectors)._replace(derived={})
 
 
+@jax.jit
+def draw_rows(space: Space, keys: Array) -> Array:
+    return jax.vmap(space.sample)(keys)
+
+
 class Namer:
     """Names any number of vectors with one compilation."""
 

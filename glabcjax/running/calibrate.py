@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 from tqdm.auto import tqdm
@@ -15,7 +14,7 @@ from glabcjax import checks
 from glabcjax.kernels.base import require_model
 from glabcjax.model import data
 from glabcjax.model.model import Model
-from glabcjax.model.naming import Namer, scalars
+from glabcjax.model.naming import Namer, draw_rows, scalars
 from glabcjax.results import export
 from glabcjax.results.result import Result
 from glabcjax.running.sample import sample
@@ -63,7 +62,7 @@ def calibrate(
     count = checks.whole("num_datasets", num_datasets, 10)
     fit = sampler or (lambda k, m: sample(k, m, max_simulations=max_simulations, progress=False))
     total = count + SPARE_DATASETS
-    vectors = np.asarray(_draw(model.space, wrap(stream.keys(0, total))))
+    vectors = np.asarray(draw_rows(model.space, wrap(stream.keys(0, total))))
     truths = Namer(model.space)(vectors[None])
     datasets = data.each(lambda part: part[0], export.predict(model, stream.key(), truths))
     flat = np.hstack([part.reshape(total, -1) for part in data.parts(datasets)]).astype(float)
@@ -103,9 +102,6 @@ def calibrate(
         hint = _hint(flat[spare], truths[label][spare], flat[chosen])
         p_values[label] = _p_value(np.array(found), hint)
     return Calibration({k: np.array(v) for k, v in ranks.items()}, p_values, NUM_DRAWS, spent)
-
-
-_draw = jax.jit(lambda space, keys: jax.vmap(space.sample)(keys))
 
 
 def _hint(spare: np.ndarray, truths: np.ndarray, datasets: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ class Chains:
         self.count = len(starts.distance)
         # Devices take equal shares, so spare chains make up the number. They are never returned.
         self.width = round_up(self.count, len(simulations.devices))
-        rows = np.column_stack([*starts, np.zeros_like(starts.distance)])
+        rows = np.column_stack([*starts, np.full_like(starts.distance, np.nan)])
         self.rows = rows[np.arange(self.width) % self.count]
         self.memories = jax.tree.map(
             lambda leaf: np.repeat(np.asarray(leaf)[None], self.width, axis=0),
@@ -78,6 +78,7 @@ class Chains:
     def adopt(self, proposal: Proposal | None) -> None:
         """Make global moves from another proposal."""
         self.kernel = with_proposal(self.kernel, proposal)
+        self.rows[:, loop.LOG_WEIGHT] = np.nan
         self.queues[0].proposal, self.queues[0].spare = proposal, None
         self.simulations.store.proposals[self.queues[0].source] = proposal
 
@@ -135,6 +136,11 @@ class Chains:
         self.simulations.record(
             reports[..., loop.SIMULATIONS].sum(), reports[..., loop.FAILED].sum()
         )
+        if self.simulations.remaining < 0:
+            raise ValueError(
+                "The kernel ran more simulations than it declared, and passed max_simulations. "
+                "Give it a `cost` attribute: the most simulations that one step takes."
+            )
 
         moved = np.zeros(path.shape[:2], bool)
         for column in range(path.shape[2] + loop.LOG_PRIOR):

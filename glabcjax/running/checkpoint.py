@@ -15,6 +15,7 @@ from glabcjax.checks import within
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.identity import describe_prior, describe_target, differences, digest
 from glabcjax.model.model import Model
+from glabcjax.model.naming import draw_rows
 from glabcjax.results import export
 from glabcjax.results.result import Result
 from glabcjax.running import snapshot
@@ -22,10 +23,11 @@ from glabcjax.running.chains import Chains
 from glabcjax.running.devices import round_up
 from glabcjax.running.draws import Draws
 from glabcjax.running.folder import FORMAT, Arrays, Folder, prefixed, under
+from glabcjax.running.loop import LOG_WEIGHT
 from glabcjax.running.plan import Plan, fit_to_budget
 from glabcjax.running.request import Request
 from glabcjax.running.simulations import Simulations
-from glabcjax.running.streams import Stream
+from glabcjax.running.streams import Stream, wrap
 from glabcjax.running.warmup import Ready, with_model
 
 GROWING = ("warmup", "draws")  # kinds of file that add up; a new file of another kind replaces
@@ -106,7 +108,8 @@ class Checkpoint:
         state = self._read("state")[0]
         if _describe_kernel(chains.kernel) != manifest["kernel"]:
             # Another machine or release tuned otherwise. Any kernel is valid for the same target,
-            # but the spare candidates were weighted for the old one.
+            # but the chains and the spare candidates were weighted for the old one.
+            state["rows"][:, LOG_WEIGHT] = np.nan
             state = {name: array for name, array in state.items() if not name.startswith("spare")}
         snapshot.restore(chains, state)
         simulations.executed, simulations.failed = manifest["executed"], manifest["failed"]
@@ -162,11 +165,16 @@ class Checkpoint:
 
     def _open(self) -> None:
         request, space = self.request, self.request.model.space
-        identity = _identity(request, self.stream)
+        stored = self.folder.read_manifest()
+        probes = (
+            stored["probes"] if stored else draw_rows(space, wrap(self.stream.keys(0, 5))).tolist()
+        )
+        identity = _identity(request, self.stream, probes)
         self.max_simulations = request.max_simulations
-        self.manifest = manifest = self.folder.read_manifest() or {
+        self.manifest = manifest = stored or {
             "format": FORMAT,
             "identity": identity,
+            "probes": probes,
             "max_simulations": request.max_simulations,
             "parameters": [site.name for site in space.sites],
             "dims": export.plate_dims(dict(space.dims)),
@@ -178,9 +186,8 @@ class Checkpoint:
             "files": {},
         }
         changed = differences(manifest["identity"], identity)
-        if (request.max_simulations or np.inf) < (
-            manifest["max_simulations"] or manifest["executed"]
-        ):
+        least = max(manifest["max_simulations"] or 0, manifest["executed"])
+        if (request.max_simulations or np.inf) < least:
             changed.append("max_simulations, which may only rise")
         if changed:
             raise ValueError(
@@ -188,7 +195,7 @@ class Checkpoint:
                 f"{', '.join(changed)}. Nothing was changed. Repeat the original call, or choose "
                 "another folder."
             )
-        if manifest["max_simulations"] or "plan" in manifest:
+        if "plan" in manifest:
             request.max_simulations = manifest["max_simulations"]  # what warm-up was sized by
         manifest["max_simulations"] = request.max_simulations
         for kind, entries in manifest["files"].items():  # find damage before anything is written
@@ -221,14 +228,14 @@ class Checkpoint:
             self.lock.release()
 
 
-def _identity(request: Request, stream: Stream) -> dict[str, Any]:
+def _identity(request: Request, stream: Stream, probes: Any) -> dict[str, Any]:
     """All that a resumed call must repeat. The simulator's code cannot be compared."""
     model, kernel, adaptation = request.model, request.kernel, request.adaptation
     options = adaptation and {k: getattr(v, "__name__", v) for k, v in vars(adaptation).items()}
     return {
         "key": list(stream.entropy),
         **describe_target(model),
-        "prior": describe_prior(model),
+        "prior": describe_prior(model, probes),
         "precision": str(model.space.dtype),
         "kernel": kernel and _describe_kernel(kernel),
         "adaptation": options and {k: str(v) for k, v in options.items() if not callable(v)},

@@ -6,7 +6,8 @@ import numpy as np
 
 from glabcjax.adaptation.pool import Pool
 from glabcjax.adaptation.settings import Adaptation, Tuning
-from glabcjax.adaptation.tolerance import HEADROOM, affordable_epsilon, next_tolerance
+from glabcjax.adaptation.tolerance import HEADROOM, affordable_epsilon, next_tolerance, tidy
+from glabcjax.checks import warn
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Family, log_ratios, refit
@@ -45,7 +46,7 @@ def descend(
     wanted = min(WANTED_ESS, budget / 25)
     size = simulations.charge(fixed_size or int(min(max(2 * needed, budget / 200), 8 * needed)))
     proposal: Proposal | None = None
-    tolerance = np.inf
+    tolerance, widest = np.inf, np.zeros(model.space.size)
     for stage in range(adaptation.max_refits or MOST_STAGES):
         batch = Queue(simulations, proposal, stream.child(stage)).take(size)
         pool.add(batch, proposal, HEADROOM * tolerance)
@@ -53,8 +54,8 @@ def descend(
         epsilon = model.epsilon
         if epsilon is None:
             epsilon = affordable_epsilon(pool, HEADROOM * tolerance, left, wanted)
-            if stage and pool.total + size > DESCENT_SHARE * budget:
-                epsilon = max(epsilon, float(f"{tolerance:.3g}"))
+            if tolerance < np.inf and pool.total + size > DESCENT_SHARE * budget:
+                epsilon = max(epsilon, tidy(tolerance))
         final = epsilon if adaptation.final_tolerance is None else adaptation.final_tolerance
         previous = tolerance
         tolerance = next_tolerance(pool, previous, adaptation.share_alive, final, needed)
@@ -69,14 +70,24 @@ def descend(
         gain = _gain(pool, batch, tolerance) if stage else np.inf
         if arrived and gain < max(LEAST_GAIN, 1 + size / max(left, 1)):
             break
-        if model.epsilon is None and _at_float_resolution(pool, tolerance):
-            break
+        if model.epsilon is None and points >= needed / 2:
+            # A simulator without noise would otherwise drive epsilon down to rounding error.
+            mean, covariance = moments(pool.rows.vector.astype(float), pool.weights(tolerance))
+            spread = np.diag(covariance) ** 0.5
+            widest = np.maximum(widest, spread)
+            if (spread < np.minimum(100 * resolution(mean), widest / 30)).any():
+                break
         if fixed_size is None and (arrived or points < 1.5 * needed):
             size = max(size, simulations.charge(min(pool.total // 4, LARGEST_STAGE)))
         in_vain = tolerance > final and effective_size(pool.weights(epsilon)) < wanted / 10
         share = LARGEST_SHARE if in_vain else USUAL_SHARE
         if max(simulations.executed, pool.total) + size > share * budget:
             break
+    if model.epsilon is None and tolerance == np.inf and pool.rows.size:
+        warn(
+            f"Too few simulations succeeded for the tolerance to fall, so epsilon={epsilon:g} is "
+            "large and the draws may be little more than the prior. Raise max_simulations."
+        )
     return Descent(epsilon, proposal, pool, batch, tuning)
 
 
@@ -95,12 +106,3 @@ def _gain(pool: Pool, batch: Candidates, tolerance: float) -> float:
     rows, squares = batch.rows(seen), weights[seen] ** 2
     change = log_ratios(pool.sources[-2][1], rows).astype(float) - rows.log_ratio
     return float(squares @ np.exp(change) / squares.sum())
-
-
-def _at_float_resolution(pool: Pool, tolerance: float) -> bool:
-    """A simulator without noise would otherwise drive epsilon down to rounding error."""
-    weights = pool.weights(tolerance)
-    if not weights.any():
-        return False
-    mean, covariance = moments(pool.rows.vector.astype(float), weights)
-    return bool((np.diag(covariance) ** 0.5 < 100 * resolution(mean)).any())

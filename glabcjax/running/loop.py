@@ -20,7 +20,7 @@ from glabcjax.proposals.base import Proposal
 from glabcjax.running.devices import COLUMNS, ROWS, WHOLE, Devices, spread
 from glabcjax.running.streams import wrap
 
-# A chain is one row: its unconstrained vector, then these three.
+# A chain is one row: its unconstrained vector, then these three. An unknown weight is NaN.
 LOG_PRIOR, DISTANCE, LOG_WEIGHT = -3, -2, -1
 # What a step reports for each chain.
 SIMULATIONS, FAILED, IS_GLOBAL = range(3)
@@ -89,8 +89,10 @@ def _advance(
             rows = jnp.where(rows[:, LOG_WEIGHT:] < script.bars[t, :, None], script.offers[t], rows)
         return rows, memories, path.at[t].set(rows), reports.at[t].set(report)
 
+    if keeps_weight:  # a known weight stays to the last digit, so that cuts change no draw
+        rows = jnp.where(jnp.isnan(rows[:, LOG_WEIGHT:]), reweigh(0, rows), rows)
     start = (
-        reweigh(0, rows) if keeps_weight else rows,
+        rows,
         memories,
         jnp.zeros_like(script.offers),
         jnp.zeros((len(choices), *nothing.shape), jnp.int32),

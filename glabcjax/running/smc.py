@@ -16,7 +16,7 @@ from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
-from glabcjax.model.candidates import Candidates, normalise, resample
+from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
 from glabcjax.model.model import Model
 from glabcjax.model.naming import Namer, decode_rows
 from glabcjax.proposals.families import Family, as_family, refit
@@ -79,21 +79,23 @@ def smc(
         diagnostics.require_reachable(model.with_epsilon(np.inf), particles.distance, True, count)
         tolerance, pace, tuning, proposal = np.inf, Pace(1.0, False), Tuning(), None
         for stage in range(MOST_STAGES):
-            own, before = stream.child(stage), particles.log_weights(model, tolerance)
+            own, before = stream.child(stage), normalise(particles.log_weights(model, tolerance))
             tolerance = keep_effective_share(model, particles, tolerance, alpha)
-            after = particles.log_weights(model, tolerance)
-            fall = math.exp(np.logaddexp.reduce(after) - np.logaddexp.reduce(before))
+            weights = normalise(particles.log_weights(model, tolerance))
+            # Moves get rarer about as fast as the effective size falls, or a little faster.
+            fall = min(effective_size(weights) / effective_size(before), 1) ** 1.3
             pace = pace._replace(moves=pace.moves * fall)
-            # What the next stage would cost, to finish well or, if epsilon is given, at all.
+            # The moves that would finish well after this stage or, for a given epsilon, at all.
             further = MOVES + (LAST_MOVES if model.epsilon is None else MOVES / 2) / fall
             last = tolerance <= (model.epsilon or 0) or stage == MOST_STAGES - 1
-            last |= further * count / pace.moves > simulations.remaining
+            last |= max(further / pace.moves, 5) * count > simulations.remaining
+            last |= tuning.tolerances[-3:] == [tolerance] * 3
             simulations.announce(f"tolerance {tolerance:.3g}")
 
             target = simulations.model = simulations.model.with_epsilon(tolerance)
             proposal = refit(fit, own.key(), target, particles, tolerance) or proposal
             tuning.note(tolerance, simulations.executed, proposal)
-            weights, width = normalise(after), min(max(count // PARTICLES_A_CHAIN, 4), 1024)
+            width = min(max(count // PARTICLES_A_CHAIN, 4), 1024)
             kernel = _kernel(target, proposal, particles, weights, pace, own)
             starts = particles.rows(resample(own.child("starts").generator(), weights, width))
             chains = Chains(simulations, kernel, starts.point, own.child("chains"))

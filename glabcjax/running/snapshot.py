@@ -26,7 +26,6 @@ def capture(chains: Chains) -> Arrays:
 
 def restore(chains: Chains, state: Arrays) -> None:
     padded = np.arange(chains.width) % chains.count
-    chains.rows, chains.iteration = state["rows"][padded], int(state["iteration"])
     memories = [array[padded] for array in under("memory", state).values()]
     chains.memories = jax.tree.unflatten(jax.tree.structure(chains.memories), memories)
     if (learner := chains.learner) is not None:
@@ -35,6 +34,7 @@ def restore(chains: Chains, state: Arrays) -> None:
         learner.trained_on = _unpack("trained_on", state)
         if learner.trained_on is not None:
             chains.adopt(learner.fit(learner.trained_on, path[-1], len(path) - 1))
+    chains.rows, chains.iteration = state["rows"][padded], int(state["iteration"])
     for index, queue in enumerate(chains.queues):
         queue.produced, queue.spare = int(state["produced"][index]), _unpack(f"spare{index}", state)
 

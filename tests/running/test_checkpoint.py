@@ -82,6 +82,8 @@ def test_a_larger_budget_extends_a_run(tmp_path):
     assert np.array_equal(longer.samples["theta"][:, :count], first.samples["theta"])
     assert 78_000 < longer.num_simulations <= 80_000
     assert gl.load(tmp_path).tuning.trials == first.tuning.trials
+    with pytest.raises(ValueError, match="max_simulations, which may only rise"):
+        run(MODEL, checkpoint=tmp_path, max_simulations=60_000)
 
 
 KILLED = """

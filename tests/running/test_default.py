@@ -147,3 +147,18 @@ def test_nan_in_warm_up_leaves_the_tuning_finite():
 def test_an_unreachable_epsilon_is_an_error_that_suggests_another():
     with pytest.raises(ValueError, match="best distance .* Try epsilon="):
         run(normal_model(epsilon=1e-12), max_simulations=100_000)
+
+
+def test_a_narrow_parameter_far_from_zero_does_not_stop_the_descent():
+    model = gl.Model({"theta": dist.Normal(0, 30), "year": dist.Normal(2020, 0.5)}, add_noise, 1.0)
+    assert run(model, max_simulations=50_000).epsilon < 0.3
+
+
+def test_a_chosen_epsilon_that_says_nothing_is_reported():
+    def simulator(rng, params):
+        return np.where(rng.random(len(params["theta"])) < 0.97, np.nan, params["theta"])
+
+    model = gl.Model(NORMAL_PRIOR, gl.host_simulator(simulator, batched=True), 1.0)
+    with pytest.warns(gl.SamplingWarning) as caught:
+        gl.sample(0, model, max_simulations=5000, progress=False)
+    assert "little more than the prior" in str(caught[0].message)

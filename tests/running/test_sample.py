@@ -126,3 +126,19 @@ def test_a_proposal_that_misses_the_posterior_is_reported():
     with pytest.warns(gl.SamplingWarning) as caught:
         gl.sample(0, MODEL, kernel=kernel, progress=False)
     assert any("no density" in str(warning.message) for warning in caught)
+
+
+def test_a_kernel_of_your_own_runs_and_cannot_pass_the_cap_unnoticed():
+    class Twice:
+        def step(self, key, state):
+            keys = jax.random.split(key)
+            middle, first = KERNEL.step(keys[0], state)
+            state, info = KERNEL.step(keys[1], middle)
+            return state, info._replace(
+                num_simulations=first.num_simulations + info.num_simulations
+            )
+
+    kernel, (mean, variance) = Twice(), normal_posterior()
+    assert_moments(run(MODEL, kernel=kernel).samples["theta"], mean, variance**0.5)
+    with pytest.raises(ValueError, match="`cost`"):
+        run(MODEL, kernel=kernel, max_simulations=20_000)

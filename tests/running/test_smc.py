@@ -1,4 +1,5 @@
 import arviz
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -49,3 +50,14 @@ def test_a_host_simulator_with_exact_matching():
     result = gl.smc(0, model, num_particles=2000, progress=False)
     assert result.epsilon == 0 and not np.any(result.stats["distance"])
     assert_moments(result.samples["k"], 7, 3**0.5)
+
+
+def test_a_floor_under_the_distance_does_not_end_the_run_early():
+    def simulator(key, params):
+        return jnp.array([add_noise(key, params), 0.0])
+
+    model = gl.Model(NORMAL_PRIOR, simulator, [1.0, 5.0], epsilon=0.1)
+    result = gl.smc(0, model, num_particles=2000, progress=False)
+    mean, variance = normal_posterior(epsilon=0.1)
+    assert result.epsilon == 0.1
+    assert_moments(result.samples["theta"], mean, variance**0.5)
