@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 import glabcjax as gl
+from glabcjax.pytrees import namespace
 
 REGIONS = {"mixture": [(-3, 3), (-3, 3)], "moon": [(-2, 2), (-5, 1)], "wave": [(-1, 1), (-4, 4)]}
 BANDWIDTH = 0.05
@@ -57,14 +58,15 @@ def ess(draws):
     return float(np.squeeze(arviz.ess(np.asarray(draws, float))))
 
 
-def exact_density(name, first, second):
+def log_density(name, first, second):
     """The ABC posterior of a toy problem at its default epsilon, not normalised."""
     if name == "mixture":
         gaps = (abs(first) - 1.5) ** 2 + (abs(second) - 1.5) ** 2
-        return np.exp(-0.5 * (first**2 + second**2 + gaps / 0.0525))
+        return -0.5 * (first**2 + second**2 + gaps / 0.0525)
     if name == "moon":
-        return np.exp(-0.5 * (first**2 + second**2 / 4 + (second + first**2) ** 2 / 0.0125))
-    return np.exp(-0.5 * (first**2 + second**2 + (first - 0.5 * np.sin(3 * second)) ** 2 / 0.0125))
+        return -0.5 * (first**2 + second**2 / 4 + (second + first**2) ** 2 / 0.0125)
+    sine = namespace(second).sin(3 * second)
+    return -0.5 * (first**2 + second**2 + (first - 0.5 * sine) ** 2 / 0.0125)
 
 
 def grid_kl(name, draws):
@@ -77,7 +79,7 @@ def grid_kl(name, draws):
         density = gaussian_filter(mass, BANDWIDTH / steps)
         return np.maximum(density / max(density.sum() * steps.prod(), FLOOR), FLOOR)
 
-    exact = smoothed(exact_density(name, *np.meshgrid(*axes, indexing="ij")))
+    exact = smoothed(np.exp(log_density(name, *np.meshgrid(*axes, indexing="ij"))))
     return np.mean(exact * np.log(exact / smoothed(np.histogram2d(*draws.T, edges)[0])))
 
 

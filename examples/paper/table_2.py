@@ -1,10 +1,24 @@
 """Table 2: the ESS of a random walk and of MALA, for each iteration and for each simulation."""
 
+import jax
 import numpy as np
-from common import Experiment, ess, panels, run
+from common import Experiment, ess, log_density, panels, run
 from table_1 import local_moves
 
 import glabcjax as gl
+
+
+def exact_mala(name, step):
+    """With the closed-form gradient, which tells the estimator's faults from the method's."""
+    gradient = jax.grad(lambda theta: log_density(name, *theta))
+
+    def propose(key, position):
+        old, noise = position["theta"], jax.random.normal(key, (2,))
+        new = old + step**2 / 2 * gradient(old) + step * noise
+        back = (old - new - step**2 / 2 * gradient(new)) / step
+        return {"theta": new}, (noise @ noise - back @ back) / 2
+
+    return gl.metropolis(getattr(gl.problems, name)(), propose)
 
 
 def main(argv=None):
@@ -21,9 +35,7 @@ def main(argv=None):
             "walk, MALA's step": (gl.random_walk(model, mala.best.step_size), mala.best.step_size),
             "walk, own step": (walk.kernel, walk.best.step_size),
         }
-        if not experiment.quick:  # small enough for the drift not to overshoot these ridges
-            moves["MALA, 0.07"] = gl.mala(model, 0.07), 0.07
-            moves["walk, 0.07"] = gl.random_walk(model, 0.07), 0.07
+        moves["MALA, exact gradient"] = exact_mala(name, mala.best.step_size), mala.best.step_size
         for move, (kernel, step) in moves.items():
             theta = run(kernel, iterations, 10).samples["theta"]
             # Within a mode, as the paper's figures must be: its local chains stay in one.
