@@ -10,6 +10,8 @@ import numpy as np
 from glabcjax.adaptation.search import Settings, Trial, best, between, esjd, sequential_search
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model
+from glabcjax.model.naming import decode_rows
+from glabcjax.proposals.families import REACH
 
 STEP_SIZES = (0.05, 4.0)  # in units of a mode's spread, over the root of the dimension
 BATCH_SIZES = (1, 256)
@@ -24,17 +26,22 @@ class Replay:
         self.model, self.factor = model, np.linalg.cholesky(covariance / len(covariance))
 
     def propose_locally(self, rng: np.random.Generator, states: Candidates) -> np.ndarray:
-        """A pilot move from each state, at a step size of its own."""
+        """A pilot move from each state, at a step size of its own; NaN if the prior bars it."""
         self.log_steps = np.log(
             STEP_SIZES[0] * (STEP_SIZES[1] / STEP_SIZES[0]) ** rng.random(states.size)
         )
         white = np.exp(self.log_steps)[:, None] * rng.normal(size=states.vector.shape)
         self.lengths = (white**2).mean(axis=1)
-        return states.vector + white @ self.factor.T
+        proposed = (states.vector + white @ self.factor.T).astype(self.model.space.dtype)
+        log_prior = np.asarray(decode_rows(self.model.space, proposed).log_prior)
+        proposed[log_prior < self._log_target(states) - REACH] = np.nan
+        return proposed
 
     def learn_local(self, states: Candidates, proposed: Candidates) -> None:
-        new, old = (r.log_prior + self.model.log_kernel(r.distance) for r in (proposed, states))
-        self.accepted = np.exp(np.minimum(new - old, 0))
+        self.accepted = np.exp(np.minimum(self._log_target(proposed) - self._log_target(states), 0))
+
+    def _log_target(self, rows: Candidates) -> np.ndarray:
+        return rows.log_prior + self.model.log_kernel(rows.distance)
 
     def learn_global(self, states: Candidates, candidates: Candidates) -> None:
         """Pair each candidate with a state. Both are weighted under the candidates' proposal."""

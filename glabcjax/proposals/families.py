@@ -30,26 +30,36 @@ FAMILIES: dict[str, Family] = {
 PRIOR_SHARE = 0.1
 PRIOR_SHARE_WITH_TAILS = 0.03  # the mixture guards its own tails
 DENSITY_BLOCK = 2048
+REACH = 8  # how far in log prior density a trial may fall below what the posterior is seen to use
 
 
 @pytree
 class Defensive:
-    """A fitted density with some prior mixed in: weights stay bounded, and no mode is ruled out."""
+    """A fitted density with some prior mixed in: weights stay bounded, and no mode is ruled out.
+
+    Heavy tails reach parameters so absurd that a simulator may crash or never return. So a fitted
+    draw whose log prior is under `floor` becomes NaN, which has no weight and is not simulated,
+    and only the prior's share has density there. All weights remain exact.
+    """
 
     space: Space
     fitted: Proposal
     prior_share: Any
+    floor: Any = -np.inf
 
     def sample(self, key: Array) -> Array:
         words = jax.random.bits(key, (3,), jnp.uint32)
         key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")  # one draw is discarded
         heads = words[2].astype(self.space.dtype) / 2.0**32 < self.prior_share
-        return jnp.where(heads, self.space.sample(key), self.fitted.sample(key))
+        fitted = self.fitted.sample(key)
+        fitted = jnp.where(self.space.decode(fitted).log_prior < self.floor, jnp.nan, fitted)
+        return jnp.where(heads, self.space.sample(key), fitted)
 
     def log_prob(self, vector: Array) -> Array:
         fitted = jnp.log1p(-self.prior_share) + self.fitted.log_prob(vector)
-        prior = jnp.log(self.prior_share) + self.space.decode(vector).log_prior
-        return jnp.logaddexp(jnp.where(jnp.isnan(fitted), -jnp.inf, fitted), prior)
+        prior = self.space.decode(vector).log_prior
+        fitted = jnp.where(jnp.isnan(fitted) | (prior < self.floor), -jnp.inf, fitted)
+        return jnp.logaddexp(fitted, jnp.log(self.prior_share) + prior)
 
 
 def as_family(family: str | Family) -> Family:
@@ -71,14 +81,16 @@ def refit(
     points = rows.vector.astype(float)
     if family is fit_mixture:
         share = PRIOR_SHARE_WITH_TAILS
+        lowest = np.quantile(rows.log_prior, 1e-3, method="inverted_cdf", weights=weights)
+        floor = float(lowest) - REACH
         fitted = fit_mixture(key, points, weights, rows.log_prior + log_weights - rows.log_ratio)
     else:
-        share, fitted = PRIOR_SHARE, family(key, points, weights)
+        share, floor, fitted = PRIOR_SHARE, -np.inf, family(key, points, weights)
     proposal = as_proposal(model.space, fitted)
     if proposal is None:
         raise TypeError("family(key, points, weights) must return a proposal, got None.")
     broken = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(proposal))
-    return None if broken else Defensive(model.space, proposal, share)
+    return None if broken else Defensive(model.space, proposal, share, floor)
 
 
 def log_ratios(proposal: Proposal | None, rows: Candidates | Point) -> np.ndarray:

@@ -43,7 +43,8 @@ def proposals(
     figure, axes = _panels(len(refits), sharex=True, sharey=True)
     keys, namer = jax.random.split(jax.random.key(0), 2000), Namer(space)
     for axis, refit in zip(axes, refits):
-        drawn = scalars(namer(np.asarray(_draw(space, tuning.proposals[refit], keys))), 1)
+        vectors = np.asarray(_draw(space, tuning.proposals[refit], keys))
+        drawn = scalars(namer(vectors[np.isfinite(vectors).all(axis=1)]), 1)
         for label, values in (("proposal", drawn), ("posterior", posterior)):
             columns = [values[name].ravel()[:: -(-values[name].size // 2000)] for name in names]
             if len(columns) == 1:

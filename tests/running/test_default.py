@@ -10,6 +10,7 @@ import pytest
 import glabcjax as gl
 from tests.helpers import (
     NORMAL_PRIOR,
+    SIGMAS,
     Compilations,
     Counted,
     add_noise,
@@ -162,3 +163,28 @@ def test_a_chosen_epsilon_that_says_nothing_is_reported():
     with pytest.warns(gl.SamplingWarning) as caught:
         gl.sample(0, model, max_simulations=5000, progress=False)
     assert "little more than the prior" in str(caught[0].message)
+
+
+def test_the_simulator_meets_no_absurd_parameters():
+    seen = []
+
+    def simulator(rng, params):
+        seen.append(np.log(params["rate"]))
+        return rng.normal(size=len(seen[-1]))
+
+    prior = {"rate": dist.LogNormal(0, 1)}
+    model = gl.Model(prior, gl.host_simulator(simulator, batched=True), 0.0, epsilon=1.0)
+    result = run(model, max_simulations=60_000)
+    assert abs(np.concatenate(seen)).max() < 7
+    assert_moments(np.log(result.samples["rate"]), 0, 1)
+    assert abs(result.log_evidence - np.log(0.5) / 2) < SIGMAS * result.log_evidence_error
+
+
+def test_data_far_in_the_priors_tail_are_reached():
+    def precise(key, params):
+        return params["theta"] + 0.1 * jax.random.normal(key)
+
+    model = gl.Model(NORMAL_PRIOR, precise, 12.0, epsilon=0.1)
+    precision = 1 / (0.1**2 + 0.1**2)
+    theta = run(model, max_simulations=200_000).samples["theta"]
+    assert_moments(theta, 12 * precision / (1 + precision), (1 + precision) ** -0.5)
