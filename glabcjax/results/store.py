@@ -69,8 +69,13 @@ class Store:
             self.counts[source] = int(count)
 
     def take_unsaved(self) -> Rows:
+        """The new rows that still matter. Those at a bound are kept, to give it again on reload."""
         rows, self.unsaved = _join(self.unsaved or []), []
-        return rows
+        if not rows or not self.pieces:
+            return rows
+        self._compact()
+        near = np.flatnonzero(rows["distance"] <= self.bounds[rows["level"]])
+        return {name: column.take(near, axis=0) for name, column in rows.items()}
 
     def finish(self, model: Model, namer: Namer, states: Point) -> Recycled | None:
         """All sources as one importance sample. `states` are points that the chains reached."""
