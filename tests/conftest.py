@@ -4,9 +4,14 @@ import os
 import shutil
 import tempfile
 
+import pytest
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# Tests with these in their names spend longer running than compiling.
+COSTLY = ("influenza", "lens", "van_der_pol", "flow straight")
 
 
 def pytest_configure(config):
@@ -14,3 +19,11 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax-cache-")
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def optimise_costly_tests(request):
+    import jax
+
+    costly = any(name in request.node.name for name in COSTLY)
+    jax.config.update("jax_disable_most_optimizations", not costly)

@@ -52,7 +52,10 @@ def fit_box(key, points, weights):
 )
 def test_every_family_gives_the_reference_answer(adaptation):
     kernel = gl.isir(MOON, batch_size=5)
-    result = run(MOON, kernel=kernel, adaptation=adaptation, max_simulations=200_000)
+    # A fit straight at the target leaves the tails to the prior's share. The ESS gives a true
+    # error only once that share has visited them dozens of times.
+    budget = 600_000 if adaptation.alpha == 0 else 200_000
+    result = run(MOON, kernel=kernel, adaptation=adaptation, max_simulations=budget)
     assert_reference("moon", result.samples)
     path = result.tuning.tolerances
     assert path == sorted(path, reverse=True) and result.kernel.proposal is not None

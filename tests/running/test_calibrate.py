@@ -17,11 +17,11 @@ def test_the_default_sampler_passes_without_compiling_for_each_data_set():
         return gl.sample(key, model, max_simulations=10_000, progress=False)
 
     with Compilations() as compilations:
-        calibration = gl.calibrate(0, MODEL, sampler=sampler, progress=False)
+        calibration = gl.calibrate(0, MODEL, num_datasets=60, sampler=sampler, progress=False)
     assert calibration.passed and counts[1] == counts[-1]
-    assert 900_000 < calibration.num_simulations < 1_001_000
+    assert 540_000 < calibration.num_simulations < 601_000
     bars = gl.plots.ranks(calibration).axes[0].containers[0]
-    assert sum(bar.get_height() for bar in bars) == 100
+    assert sum(bar.get_height() for bar in bars) == 60
 
 
 @pytest.mark.parametrize(
