@@ -8,47 +8,64 @@ import numpy as np
 
 import glabcjax as gl
 
-BUDGETS = {"mixture": 2_000_000, "moon": 500_000, "wave": 500_000, "influenza": 500_000}
+BUDGETS = {"mixture": 2_000_000, "moon": 500_000, "wave": 500_000, "influenza": 1_000_000}
 
 
-def efficiency(model, budget, seeds, **options):
-    def one(seed):
-        result = gl.sample(seed, model, max_simulations=budget, progress=False, **options)
+def runs(model, budget, seeds, **options):
+    options |= {"max_simulations": budget, "progress": False}
+    return [gl.sample(seed, model, **options) for seed in range(seeds)]
+
+
+def efficiency(results):
+    def one(result):
         least = min(float(ess.min()) for ess in arviz.ess(result.to_arviz()).values())
         return 1000 * least / result.num_simulations
 
-    return np.median([one(seed) for seed in range(seeds)])
+    return np.median([one(result) for result in results])
 
 
 def hand_set(model):
-    """The best of prior proposals alone, and the best once a random walk may join them."""
-    alone = [gl.independent(model), gl.isir(model, batch_size=20)]
+    """Prior proposals alone, and with a random walk. The first seed picks the best of each."""
+    alone = [gl.independent(model), gl.isir(model, batch_size=5), gl.isir(model, batch_size=20)]
     walks = [gl.random_walk(model, scale) for scale in (0.15, 0.5)]
-    return alone, [gl.global_local(alone[0], walk, g) for walk in walks for g in (0.1, 0.5)]
+    mixed = [gl.global_local(alone[0], walk, gamma) for walk in walks for gamma in (0.1, 0.5)]
+    return {"prior": alone, "prior and walk": mixed}
 
 
-def row(name, seeds, variants):
-    model, budget = getattr(gl.problems, name)(), BUDGETS[name]
-    figures = {"default": efficiency(model, budget, seeds)}
-    for label, kernels in zip(("prior", "prior and walk"), hand_set(model)):
-        found = (efficiency(model, budget, 1, kernel=k, num_warmup=100, thin=4) for k in kernels)
-        figures[label] = max(found)
-    if variants:
-        for family in ("gaussian", "kde", "flow"):
-            figures[family] = efficiency(model, budget // 2, 1, adaptation=gl.Adaptation(family))
-        kernel = gl.sample(0, model, max_simulations=budget // 2, progress=False).kernel
-        for move in (gl.isir, gl.multiple_try):
-            alone = move(model, kernel.global_kernel.proposal, batch_size=5)
-            figures[move.__name__] = efficiency(model, budget // 2, 1, kernel=alone, num_warmup=50)
-    print(f"{name}: " + ", ".join(f"{k} {value:.1f}" for k, value in figures.items()), flush=True)
+def compare(model, budget, seeds):
+    results = runs(model, budget, seeds)
+    yield "default", efficiency(results)
+    yield "recycled", np.median([1000 * r.recycled.ess / r.num_simulations for r in results])
+    logs, errors = np.array([(r.log_evidence, r.log_evidence_error) for r in results]).T
+    yield from {"log evidence": logs.mean(), "spread": logs.std(ddof=1)}.items()
+    yield "reported error", errors.mean()
+
+    def by_hand(kernel, count):
+        return efficiency(runs(model, budget // 2, count, kernel=kernel, num_warmup=100, thin=4))
+
+    for label, kernels in hand_set(model).items():
+        yield label, by_hand(max(kernels, key=lambda kernel: by_hand(kernel, 1)), seeds)
+
+
+def variants(model, budget, seeds):
+    """Other families in the default, then each global move alone on the default's proposal."""
+    for family in ("mixture", "gaussian", "kde", "flow"):
+        yield family, efficiency(runs(model, budget // 4, seeds, adaptation=gl.Adaptation(family)))
+    tuned = runs(model, budget // 4, 1)[0].kernel.global_kernel
+    for move in (gl.isir, gl.multiple_try):
+        kernel = move(model, tuned.proposal, batch_size=tuned.batch_size)
+        results = runs(model, budget // 4, seeds, kernel=kernel, num_warmup=50)
+        yield move.__name__, efficiency(results)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=list(BUDGETS))
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--variants", action="store_true", help="other families and global moves")
+    parser.add_argument("--variants", action="store_true", help=variants.__doc__)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gl.SamplingWarning)
-    for problem in arguments.problems:
-        row(problem, arguments.seeds, arguments.variants)
+    measure = variants if arguments.variants else compare
+    for name in arguments.problems:
+        for label, value in measure(getattr(gl.problems, name)(), BUDGETS[name], arguments.seeds):
+            print(f"{name}, {label}: {value:.4g}", flush=True)
