@@ -10,11 +10,13 @@ from jax.extend.core import jaxprs_in_params
 from glabcjax.pytrees import namespace
 
 BATCH_ELEMENTS = 2**22
+ON_A_CPU = 2**20  # larger batches fall out of its cache
 
 
 def batch_limit(fn: Callable[..., Any], *args: Any) -> int:
     """How many copies of `fn(*args)` to run at once, judged by its largest array."""
-    return max(1, BATCH_ELEMENTS // _largest(jax.make_jaxpr(fn)(*args).jaxpr))
+    elements = ON_A_CPU if jax.default_backend() == "cpu" else BATCH_ELEMENTS
+    return max(1, elements // _largest(jax.make_jaxpr(fn)(*args).jaxpr))
 
 
 def _largest(jaxpr: Any) -> int:
