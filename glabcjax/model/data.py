@@ -44,6 +44,8 @@ def to_jax(data: Any) -> Any:
 
 def to_numpy(name: str, data: Any) -> Any:
     """Copy lists, scalars and pandas objects to NumPy. Integers become signed."""
+    if isinstance(data, float) or (type(data) is np.ndarray and data.dtype.kind == "f"):
+        return np.array(data)  # a host simulator's usual output, so it skips the checks
     if hasattr(data, "columns"):
         data = {column: data[column] for column in data.columns}
     if isinstance(data, Mapping) and not all(isinstance(entry, str) for entry in data):

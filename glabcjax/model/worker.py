@@ -24,8 +24,7 @@ def run_chunk(
     job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Distances, NaN for a failure and 0 if the job has none, and flat outputs."""
-    distances = np.full(len(seeds), np.nan, job.scale.dtype)
-    outputs = np.zeros((len(seeds), job.width), job.scale.dtype)
+    distances, outputs = np.full(len(seeds), np.nan), np.zeros((len(seeds), job.width))
     for row, simulated in enumerate(_simulate(job, seeds, params)):
         if simulated is None or not all(np.isfinite(p).all() for p in data.parts(simulated)):
             continue
@@ -35,21 +34,20 @@ def run_chunk(
                 continue
         data.require_match("data" if job.summary is None else "summary", simulated, job.target)
         flat = data.flatten(simulated).astype(float)
-        with np.errstate(over="ignore"):
-            outputs[row] = flat[: job.width]
-            distances[row] = (
-                measure(job.distance, flat, job.target, job.scale) if job.distance else 0
-            )
-    return distances, outputs
+        outputs[row] = flat[: job.width]
+        distances[row] = measure(job.distance, flat, job.target, job.scale) if job.distance else 0
+    with np.errstate(over="ignore"):
+        return distances.astype(job.scale.dtype), outputs.astype(job.scale.dtype)
 
 
 def _simulate(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Any:
     """Each row's data set in turn, or None where it failed."""
     count = len(seeds)
     if not job.batched:
-        for row in range(count):
-            one = _row(params, row)
-            yield _attempt(job, "simulator", one, job.simulator, _generator(seeds[row]), _own(one))
+        # Made together, since between two simulations this code would be out of the cache.
+        rows = [_row(params, row) for row in range(count)]
+        for one, rng, own in zip(rows, list(map(_generator, seeds)), list(map(_own, rows))):
+            yield _attempt(job, "simulator", one, job.simulator, rng, own)
         return
     batch = _attempt(job, "simulator", params, job.simulator, _generator(seeds), _own(params))
     if batch is not None:

@@ -83,10 +83,11 @@ def refit(
         share = PRIOR_SHARE_WITH_TAILS
         lowest = np.quantile(rows.log_prior, 1e-3, method="inverted_cdf", weights=weights)
         floor = float(lowest) - REACH
-        fitted = fit_mixture(key, points, weights, rows.log_prior + log_weights - rows.log_ratio)
+        log_target = rows.log_prior + log_weights - rows.log_ratio
+        proposal: Proposal | None = fit_mixture(key, points, weights, log_target)
     else:
-        share, floor, fitted = PRIOR_SHARE, -np.inf, family(key, points, weights)
-    proposal = as_proposal(model.space, fitted)
+        share, floor = PRIOR_SHARE, -np.inf
+        proposal = as_proposal(model.space, family(key, points, weights))
     if proposal is None:
         raise TypeError("family(key, points, weights) must return a proposal, got None.")
     broken = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(proposal))
