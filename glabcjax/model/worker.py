@@ -45,8 +45,8 @@ def _simulate(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Any
     count = len(seeds)
     if not job.batched:
         # Made together, since between two simulations this code would be out of the cache.
-        rows = [_row(params, row) for row in range(count)]
-        for one, rng, own in zip(rows, list(map(_generator, seeds)), list(map(_own, rows))):
+        sets = [_row(params, row) for row in range(count)]
+        for one, rng, own in zip(sets, list(map(_generator, seeds)), list(map(_own, sets))):
             yield _attempt(job, "simulator", one, job.simulator, rng, own)
         return
     batch = _attempt(job, "simulator", params, job.simulator, _generator(seeds), _own(params))
