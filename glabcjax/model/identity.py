@@ -4,11 +4,16 @@ Functions cannot be compared, so they are described by what they do to fixed inp
 """
 
 import hashlib
+import re
+import sys
 from collections.abc import Mapping
+from types import CodeType
 from typing import Any
 
 import jax
 import numpy as np
+import numpyro
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from glabcjax.model import data
 from glabcjax.model.model import Model
@@ -53,6 +58,33 @@ def describe_prior(model: Model, probes: Any) -> list[Any]:
     layout = [f"{site.name}{site.shape}" for site in space.sites]
     values = (np.ravel(leaf) for leaf in jax.tree.leaves(decoded.position))
     return [*layout, *map(_project, (*values, *np.asarray(decoded.log_prior)))]
+
+
+def describe_simulator(model: Model) -> dict[str, str]:
+    """A digest of the simulator's code, under the name of the versions that it holds for.
+
+    Running it would cost simulations, so a JAX simulator is known by its trace, and a host one by
+    its own bytecode.
+    """
+    if model.engine.skips:
+        code = getattr(model.engine.simulator.fn.value, "__code__", None)
+        return {} if code is None else {sys.implementation.cache_tag: digest(_instructions(code))}
+    decoded = jax.eval_shape(model.space.decode, np.zeros(model.space.size, model.space.dtype))
+    traced = jax.make_jaxpr(model.engine.fn.function())(
+        jax.random.key(0), decoded.position | decoded.derived
+    )
+    # NumPyro's unused outputs come in another order in each process.
+    used, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
+    text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(used))
+    arrays = [c for c in traced.consts if not jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)]
+    versions = f"jax {jax.__version__}, numpyro {numpyro.__version__}"
+    return {versions: digest([text.encode(), *arrays])}
+
+
+def _instructions(code: CodeType) -> list[Any]:
+    numbers = [repr(c) for c in code.co_consts if isinstance(c, int | float | tuple)]
+    inner = [_instructions(c) for c in code.co_consts if isinstance(c, CodeType)]
+    return [code.co_code, *code.co_names, *numbers, *inner]
 
 
 def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:

@@ -11,9 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.checks import within
+from glabcjax.checks import warn, within
 from glabcjax.kernels.base import Kernel
-from glabcjax.model.identity import describe_prior, describe_target, differences, digest
+from glabcjax.model.identity import (
+    describe_prior,
+    describe_simulator,
+    describe_target,
+    differences,
+    digest,
+)
 from glabcjax.model.model import Model
 from glabcjax.model.naming import draw_rows
 from glabcjax.results import export
@@ -195,6 +201,14 @@ class Checkpoint:
                 f"{', '.join(changed)}. Nothing was changed. Repeat the original call, or choose "
                 "another folder."
             )
+        simulator = describe_simulator(request.model)
+        if differences(manifest.setdefault("simulator", simulator), simulator):
+            # Not an error: a run that its simulator crashed must go on once that is mended.
+            warn(
+                f"The simulator's code has changed since the run in {self.folder.path} began, and "
+                "its saved simulations are being reused. Unless the change leaves the output as "
+                "it was, this posterior is wrong: choose another folder."
+            )
         if "plan" in manifest:
             request.max_simulations = manifest["max_simulations"]  # what warm-up was sized by
         manifest["max_simulations"] = request.max_simulations
@@ -229,7 +243,7 @@ class Checkpoint:
 
 
 def _identity(request: Request, stream: Stream, probes: Any) -> dict[str, Any]:
-    """All that a resumed call must repeat. The simulator's code cannot be compared."""
+    """All that a resumed call must repeat."""
     model, kernel, adaptation = request.model, request.kernel, request.adaptation
     options = adaptation and {k: getattr(v, "__name__", v) for k, v in vars(adaptation).items()}
     return {
