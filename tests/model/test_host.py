@@ -205,7 +205,8 @@ def test_dask_survives_a_killed_worker_and_reports_losing_all(tmp_path):
 
 def test_ctrl_c_stops_a_slow_simulator_within_its_batch():
     program = """
-import time, numpyro.distributions as dist, glabcjax as gl
+import signal, time, numpyro.distributions as dist, glabcjax as gl
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 def slow(rng, params):
     print("simulating", flush=True)
     time.sleep(1)
