@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 Devices = tuple[Any, ...]
@@ -20,18 +21,21 @@ def spread(fn: Callable[..., Any], devices: Devices, inputs: Any, outputs: Any) 
         return jax.jit(fn)
     mesh = Mesh(devices, ("rows",))
     sharded = jax.shard_map(fn, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
+    compiled = jax.jit(sharded)
     if jax.process_count() == 1:
-        return jax.jit(sharded)
-    # Every host steers the run from the same numbers, so each gets all of every result.
+        return compiled
     whole = NamedSharding(mesh, WHOLE)
-    compiled = jax.jit(sharded, out_shardings=whole)
 
     def place(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            return leaf
         return jax.make_array_from_process_local_data(whole, jax.device_get(jax.numpy.array(leaf)))
 
-    return lambda *args: compiled(*jax.tree.map(place, args))
+    def on_every_host(*args: Any) -> Any:
+        # Every host steers the run from the same numbers, so each gets all of every result. They
+        # are gathered afterwards, one by one: gathering inside the program can deadlock CPU hosts.
+        shares = jax.block_until_ready(compiled(*jax.tree.map(place, args)))
+        return multihost_utils.process_allgather(shares, tiled=True)
+
+    return on_every_host
 
 
 def round_up(count: int, multiple: int) -> int:
