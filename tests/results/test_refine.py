@@ -34,7 +34,7 @@ def spread(key, params):
 def test_a_bounded_scale_parameter_which_no_line_can_follow():
     observed, grid = np.array([0.3, -0.2, 0.5, -0.1]), np.linspace(0.1, 2, 2001)
     model = gl.Model({"theta": dist.Uniform(0.1, 2)}, spread, observed, epsilon=0.7)
-    result = run(model, kernel=gl.isir(model, batch_size=20), max_simulations=30_000)
+    result = run(model, kernel=gl.isir(model, batch_size=20), max_simulations=200_000)
     theta = gl.refine(0, result, 20_000)["theta"]
     exact = stats.norm.pdf(observed[:, None], 0, grid).prod(axis=0)
     assert theta.min() >= 0.1 and theta.max() <= 2
