@@ -1,23 +1,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 TESTS ?=
 
-.PHONY: demo test lint
+.PHONY: demo test test-long lint
 
-demo: $(VENV)/.ready
+demo: $(VENV)/.package
 	$(BIN)/python examples/influenza.py
 
-test: $(VENV)/.ready
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(TESTS)
+test: $(VENV)/.test
+	$(PYTEST) -m 'not long' $(TESTS)
 
-lint: $(VENV)/.ready
+test-long: $(VENV)/.test
+	$(PYTEST) -m long $(TESTS)
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-$(VENV)/.ready: pyproject.toml
+$(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit("glabcjax needs Python 3.11 or newer: set PYTHON" if sys.version_info < (3, 11) else 0)'
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(PYTHON) -m venv $(VENV)
+
+# Python compiles what it imports. Compiling all the rest would be half the time of installing.
+$(VENV)/.package $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.$(if $(filter package,$*),,[$*])'
 	touch $@

@@ -4,26 +4,26 @@ from glabcjax import problems
 from glabcjax.adaptation.adaptive_isir import adaptive_isir
 from glabcjax.adaptation.settings import Adaptation
 from glabcjax.checks import SamplingWarning
+from glabcjax.inference.calibrate import calibrate
+from glabcjax.inference.learn_summary import learn_summary
+from glabcjax.inference.numpyro_kernel import NumPyroKernel
+from glabcjax.inference.refine import refine
+from glabcjax.inference.sample import sample
+from glabcjax.inference.smc import smc
+from glabcjax.inference.tune import pilot_proposal, tune
 from glabcjax.kernels.global_local import global_local
 from glabcjax.kernels.isir import isir
 from glabcjax.kernels.mala import mala
 from glabcjax.kernels.metropolis import metropolis
 from glabcjax.kernels.multiple_try import independent, multiple_try
 from glabcjax.kernels.random_walk import random_walk
-from glabcjax.model.host import host_simulator
 from glabcjax.model.model import Model
 from glabcjax.model.numpyro_model import Simulated, from_numpyro
 from glabcjax.results import plots
 from glabcjax.results.compare import compare_models
-from glabcjax.results.refine import refine
 from glabcjax.results.result import Result
-from glabcjax.running.calibrate import calibrate
-from glabcjax.running.learn_summary import learn_summary
-from glabcjax.running.load import load
-from glabcjax.running.numpyro_kernel import NumPyroKernel
-from glabcjax.running.sample import sample
-from glabcjax.running.smc import smc
-from glabcjax.running.tune import pilot_proposal, tune
+from glabcjax.simulators.host import host_simulator
+from glabcjax.storage.load import load
 
 __version__ = "0.1.0"
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+pytestmark = pytest.mark.long
 EXAMPLES = Path(__file__).parents[1] / "examples"
 PAPER = sorted(path.stem for path in (EXAMPLES / "paper").glob("*.py") if path.stem != "common")
 

@@ -65,7 +65,7 @@ def devices():
 
 def checkpoints():
     """Two runs differ by more than saving costs, so the time inside saving is also measured."""
-    from glabcjax.running.checkpoint import Checkpoint
+    from glabcjax.storage.checkpoint import Checkpoint
 
     inside = []
 
@@ -82,7 +82,7 @@ def checkpoints():
 
         return wrapper
 
-    for name in ("_open", "attach", "recall", "remember", "begin", "finish"):
+    for name in ("begin_warmup", "recall", "remember", "begin_sampling", "finish"):
         setattr(Checkpoint, name, clocked(getattr(Checkpoint, name)))
     save = Checkpoint.save_chains
     Checkpoint.save_chains = lambda self, **more: (

@@ -1,1 +1,1 @@
-"""Learning the proposal, the tolerance and the hyper-parameters."""
+"""Warm-up: tolerances, proposal fitting, the choice of kernel and the length of the run."""

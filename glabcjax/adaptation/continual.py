@@ -13,7 +13,7 @@ from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import as_family, refit
 
 
-class Learner:
+class ContinualAdaptation:
     """Collects candidates, and refits whenever it has `size` of them."""
 
     def __init__(self, model: Model, adaptation: Adaptation, size: int, key: Any) -> None:
@@ -51,6 +51,20 @@ class Learner:
             self.trained_on = rows
             self.tuning.note(tolerance, simulations, proposal)
         return proposal
+
+    def recall(self, tolerances: list[float], simulations: list[int]) -> None:
+        """Take on the refits that a resumed run had made."""
+        self.tuning.tolerances.extend(tolerances)
+        self.tuning.simulations.extend(simulations)
+
+    def state(self) -> tuple[Candidates | None, Candidates | None]:
+        return Candidates.join(self.collected) if self.collected else None, self.trained_on
+
+    def restore(self, collected: Candidates | None, trained_on: Candidates | None) -> Any:
+        """Take back what `state` gave, and return the proposal that was then in use."""
+        self.collected, self.trained_on = [] if collected is None else [collected], trained_on
+        path = self.tuning.tolerances
+        return trained_on and self.fit(trained_on, path[-1], len(path) - 1)
 
     def fit(self, rows: Candidates, tolerance: float, number: int) -> Proposal | None:
         key = jax.random.fold_in(self.key, number)

@@ -9,6 +9,8 @@ from glabcjax import checks
 from glabcjax.adaptation.search import Trial
 from glabcjax.proposals.families import Family, as_family
 
+MOST_PROPOSALS = 128  # kept for plots; continual adaptation has no end
+
 
 @dataclasses.dataclass(frozen=True)
 class Adaptation:
@@ -74,5 +76,5 @@ class Tuning:
     def note(self, tolerance: float, simulations: int, proposal: Any) -> None:
         self.tolerances.append(float(tolerance))
         self.simulations.append(simulations)
-        if len(self.proposals) < 128:  # continual adaptation has no end
+        if len(self.proposals) < MOST_PROPOSALS:
             self.proposals.append(proposal)

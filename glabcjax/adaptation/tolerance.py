@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.adaptation.pool import Pool
+from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.model.model import Model
 from glabcjax.model.weightings import log_kernel
 from glabcjax.pytrees import namespace
 
-HEADROOM = 1.5  # the pool stays whole up to this multiple of the tolerance
+HEADROOM = 1.5  # the pooled sample stays whole up to this multiple of the tolerance
 
 
 def count_alive(distances: Any, previous: Any, alpha: Any, final: Any, least: int) -> Any:
@@ -70,31 +70,35 @@ def _bisect(
     return low, high
 
 
-def next_tolerance(pool: Pool, previous: float, alpha: float, final: float, needed: float) -> float:
+def next_tolerance(
+    pooled: MultipleImportanceSample, previous: float, alpha: float, final: float, needed: float
+) -> float:
     """Fall by the alive-count rule, but only as far as leaves `needed` effective points."""
     if alpha == 0:
         return final
-    distances = pool.rows.distance
+    distances = pooled.rows.distance
     if previous <= final or not len(distances):
         return previous
-    lowest = max(weigh_alive(pool.model.weighting, distances, previous, alpha), final)
+    lowest = max(weigh_alive(pooled.model.weighting, distances, previous, alpha), final)
     # The effective size is not monotone in the tolerance, so this scans and does not bisect.
     for tolerance in (lowest, *_grid(distances, lowest, previous)):
-        if effective_size(pool.weights(tolerance)) >= needed:
+        if effective_size(pooled.weights(tolerance)) >= needed:
             return float(tolerance)
     return previous
 
 
-def affordable_epsilon(pool: Pool, highest: float, simulations: float, wanted: float) -> float:
+def affordable_epsilon(
+    pooled: MultipleImportanceSample, highest: float, simulations: float, wanted: float
+) -> float:
     """The smallest epsilon at which `simulations` should give a chain `wanted` effective draws."""
-    distances = pool.rows.distance
+    distances = pooled.rows.distance
     if not len(distances) or highest == 0:
         return highest
 
     def passes(epsilon: float) -> bool:
         # A chain's draws are worth about half as much as the importance sample behind them.
-        enough = simulations * pool.efficiency(epsilon) / 2 >= wanted
-        return enough and effective_size(pool.weights(epsilon)) >= min(wanted / 8, 100)
+        enough = simulations * pooled.efficiency(epsilon) / 2 >= wanted
+        return enough and effective_size(pooled.weights(epsilon)) >= min(wanted / 8, 100)
 
     grid = _grid(distances, 0, highest)
     first = next((index for index, epsilon in enumerate(grid) if passes(epsilon)), len(grid) - 1)

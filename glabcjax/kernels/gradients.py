@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from glabcjax.kernels.base import count
-from glabcjax.model.batching import map_rows
-from glabcjax.model.data import flatten
 from glabcjax.model.model import Model, Simulation
+from glabcjax.simulators.batching import map_rows
+from glabcjax.simulators.data import flatten
 
 
 def _mean(model: Model, simulations: Simulation) -> Array:

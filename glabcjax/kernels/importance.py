@@ -1,8 +1,8 @@
-"""What the global kernels share: a batch of independent candidates, reduced to one offer.
+"""What the global kernels share: a batch of independent candidates, reduced to one winner.
 
 Each picks a winner from the batch in proportion to weight, and moves to it if the current state's
-weight is below a bar. Neither winner nor bar depends on the state, so `sample` prepares both in
-bulk, with these same functions on NumPy arrays.
+weight is below a threshold. Neither depends on the state, so `sample` prepares both in bulk, with
+these same functions on NumPy arrays.
 """
 
 import dataclasses
@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from glabcjax.kernels.base import Info, Kernel, count, select
-from glabcjax.model.batching import map_rows
 from glabcjax.model.model import Model, Point, Simulation
 from glabcjax.proposals.base import Proposal, draw, log_ratio
 from glabcjax.pytrees import namespace, pytree, static
+from glabcjax.simulators.batching import map_rows
 
 
 def log_weight(model: Model, proposal: Proposal | None, point: Point) -> Array:
@@ -57,7 +57,7 @@ class ImportanceKernel(Kernel):
     def cost(self) -> float:
         return self.batch_size
 
-    def log_bar(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
+    def log_threshold(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
         """The chain moves to the winner if its own log weight is below this."""
         raise NotImplementedError
 
@@ -81,8 +81,8 @@ class ImportanceKernel(Kernel):
 
         batch, weights = map_rows(candidate, model.simulation_batch, keys[:size], keys[size:-1])
         index, log_total = pick_winner(weights, pick)
-        bar = self.log_bar(weights[index], log_total, accept)
-        moved = log_weight(model, self.proposal, point) < bar
+        threshold = self.log_threshold(weights[index], log_total, accept)
+        moved = log_weight(model, self.proposal, point) < threshold
         point = select(moved, jax.tree.map(lambda x: x[index], batch.point), point)
         executed, failed = count(batch.executed), count(batch.failed)
         return point, batch.point, Info(moved, jnp.asarray(True), executed, failed, point.distance)

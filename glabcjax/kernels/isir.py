@@ -14,7 +14,7 @@ from glabcjax.pytrees import namespace, pytree
 
 @pytree
 class Isir(ImportanceKernel):
-    def log_bar(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
+    def log_threshold(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
         # Resampling among the batch and the current state leaves it with probability
         # total / (total + current). A uniform v exceeds the rest when current < total v / (1 - v).
         xp = namespace(log_total)

@@ -14,7 +14,7 @@ from glabcjax.pytrees import namespace, pytree
 
 @pytree
 class MultipleTry(ImportanceKernel):
-    def log_bar(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
+    def log_threshold(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
         # Accept with probability min(1, total / (total - winner + current)): for a uniform v,
         # when current < winner + total v / (1 - v). This form has no subtraction to lose digits.
         xp = namespace(log_total)

@@ -1,1 +1,1 @@
-"""What is inferred: parameters, data, distances and weightings."""
+"""What is inferred: the parameter space, distances, weightings and NumPyro models."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from glabcjax.checks import is_traced, one_of
-from glabcjax.model.data import each, flatten, require_finite, shapes, to_numpy, unflatten
-from glabcjax.model.distances import DISTANCES
+from glabcjax.model.distances import DISTANCES, measure
 from glabcjax.pytrees import Closure, namespace, pytree, static
+from glabcjax.simulators.data import each, flatten, require_finite, shapes, to_numpy
 
 
 @pytree
@@ -23,18 +23,6 @@ class Comparison:
 
     def measure(self, summary: Any) -> Any:
         return measure(self.distance, summary, self.target, self.scale)
-
-
-def measure(fn: Callable[[Any, Any], Any], summary: Any, target: Any, scale: Any) -> Any:
-    """The distance of a flat, unscaled summary; NaN marks a failed simulation."""
-    xp = namespace(summary)
-    scale = xp.where(xp.isnan(scale), 1, scale)
-    simulated = unflatten(summary / scale, target)
-    observed = unflatten(xp.asarray(flatten(target), summary.dtype) / scale, target)
-    distance = xp.asarray(fn(simulated, observed), summary.dtype)
-    if distance.shape != ():
-        raise ValueError(f"distance must return one number, got shape {distance.shape}.")
-    return xp.where(xp.isfinite(summary).all() & (distance >= 0), distance, xp.nan)
 
 
 def build_comparison(

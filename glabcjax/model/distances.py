@@ -5,11 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.model.batching import add_up
-from glabcjax.model.data import flatten, parts
 from glabcjax.pytrees import namespace
+from glabcjax.simulators.batching import add_up
+from glabcjax.simulators.data import flatten, parts, unflatten
 
-NUM_SLICES = 32
+NUM_SLICES = 32  # directions, whose mean is then within about a tenth of that over all
+
+
+def measure(fn: Callable[[Any, Any], Any], summary: Any, target: Any, scale: Any) -> Any:
+    """The distance of a flat, unscaled summary; NaN marks a failed simulation."""
+    xp = namespace(summary)
+    scale = xp.where(xp.isnan(scale), 1, scale)
+    simulated = unflatten(summary / scale, target)
+    observed = unflatten(xp.asarray(flatten(target), summary.dtype) / scale, target)
+    distance = xp.asarray(fn(simulated, observed), summary.dtype)
+    if distance.shape != ():
+        raise ValueError(f"distance must return one number, got shape {distance.shape}.")
+    return xp.where(xp.isfinite(summary).all() & (distance >= 0), distance, xp.nan)
 
 
 def euclidean(simulated: Any, observed: Any) -> Any:

@@ -15,9 +15,9 @@ import numpy as np
 import numpyro
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from glabcjax.model import data
+from glabcjax.model.decoding import decode_rows
 from glabcjax.model.model import Model
-from glabcjax.model.naming import decode_rows
+from glabcjax.simulators import data
 
 
 def digest(tree: Any) -> str:

@@ -12,15 +12,17 @@ import numpy as np
 from jax import Array
 
 from glabcjax import checks
-from glabcjax.model import data
-from glabcjax.model.batching import batch_limit
 from glabcjax.model.comparison import Comparison, build_comparison, summarize_observed
-from glabcjax.model.host import HostSimulator, host_engine
+from glabcjax.model.host_engine import host_engine
 from glabcjax.model.space import Position, Space, from_distributions, from_program
-from glabcjax.model.traced import UNTRACEABLE, traced_engine
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
+from glabcjax.simulators import data
+from glabcjax.simulators.batching import batch_limit
+from glabcjax.simulators.host import HostSimulator
+from glabcjax.simulators.traced import UNTRACEABLE, traced_engine
 
-LONGEST_SUMMARY = 128
+LONGEST_SUMMARY = 128  # kept beside its distance; longer ones would crowd out rows
+HOST_CALLS_A_BATCH, HOST_BATCH = 16, 1024  # a batch is also the unit of progress and saving
 
 
 class Point(NamedTuple):
@@ -93,13 +95,16 @@ class Model:
             long = not self.keeps_summaries
             self.engine = host_engine(simulator, self.observed, summary, self.comparison, long)
         else:
-            self.engine, self.observed = traced_engine(simulator, self.space, observed)
+            self.engine, self.observed = traced_engine(
+                simulator, self.space.example, observed, self.space.dtype
+            )
             given = self.observed if summary is None else data.to_jax(self.observed)
             self.comparison = build_comparison(given, *options)
         self.simulation_batch = 1
         self.simulation_batch = self._trace_whole()
-        if isinstance(simulator, HostSimulator):  # a batch is also the unit of progress and saving
-            self.simulation_batch = min(self.simulation_batch, 16 * (simulator.batch_size or 64))
+        if isinstance(simulator, HostSimulator):
+            most = HOST_CALLS_A_BATCH * (simulator.batch_size or 0) or HOST_BATCH
+            self.simulation_batch = min(self.simulation_batch, most)
         if simulation_batch is not None:
             self.simulation_batch = checks.whole("simulation_batch", simulation_batch)
 

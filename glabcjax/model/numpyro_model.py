@@ -17,8 +17,8 @@ from numpyro.distributions import Distribution, constraints
 
 from glabcjax.model.model import Model
 from glabcjax.model.space import Position, Space, from_program, run
-from glabcjax.model.traced import UNTRACEABLE
 from glabcjax.pytrees import Closure
+from glabcjax.simulators.traced import UNTRACEABLE
 
 
 class Simulated(Distribution):

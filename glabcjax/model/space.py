@@ -17,8 +17,8 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, MaskedDistribution, biject_to
 
-from glabcjax.model.batching import add_up
 from glabcjax.pytrees import Closure, pytree, static
+from glabcjax.simulators.batching import add_up
 
 Position = dict[str, Array]
 
@@ -106,6 +106,11 @@ class Space:
             jnp.where(valid & jnp.isfinite(total), total, -jnp.inf),
             log_jacobian.astype(self.dtype),
         )
+
+    def example(self) -> Position:
+        """Some parameters inside the support, as a simulator gets them."""
+        decoded = self.decode(jnp.zeros(self.size, self.dtype))
+        return decoded.position | decoded.derived
 
     def check_position(self, name: str, position: Any, batch: tuple[int, ...] = ()) -> None:
         wanted = {site.name: batch + site.shape for site in self.sites}

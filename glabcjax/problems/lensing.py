@@ -14,10 +14,10 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ExpTransform
 
 from glabcjax import checks
-from glabcjax.model.host import host_simulator
 from glabcjax.model.model import Model
 from glabcjax.model.space import Position
 from glabcjax.problems.binary_lens import magnification
+from glabcjax.simulators.host import host_simulator
 
 DAYS, CLOSEST_DAY, DEGREES = 144.0, 60.0, 110.0
 TRUTH = {"s": 10**-0.2, "q": 10**-2.5, "u0": 0.2, "tE": 10**1.6, "fs": 0.2}

@@ -10,8 +10,9 @@ import numpy as np
 
 from glabcjax.proposals.weighted import shrinkage
 
-JITTER = 1e-10
-LARGEST_EXPANDED = 32
+JITTER = 1e-10  # keeps a covariance of tied points invertible
+LARGEST_EXPANDED = 32  # dimensions, beyond which the points' products take too much memory
+CONVERGED = 2e-4  # gain in log density a point
 
 
 class Mixture(NamedTuple):
@@ -77,7 +78,7 @@ def improve(mixture: Mixture, points: np.ndarray, weights: np.ndarray, iteration
         total = np.exp(shares, out=shares).sum(axis=0)
         mixture = _maximise(points, shares * (weights / total), weights, products)
         score = weights @ (top + np.log(total)) / weights.sum()
-        if score - last < 2e-4:
+        if score - last < CONVERGED:
             break
         last = score
     return mixture

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from glabcjax.checks import one_of
-from glabcjax.model.batching import batch_limit, map_rows
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Space
@@ -18,6 +17,7 @@ from glabcjax.proposals.flow import fit_flow
 from glabcjax.proposals.kde import fit_gaussian, fit_kde
 from glabcjax.proposals.mixture import fit_mixture
 from glabcjax.pytrees import pytree
+from glabcjax.simulators.batching import batch_limit, map_rows
 
 # A family is a function (key, points, weights) -> proposal, over unconstrained vectors.
 Family = Callable[[Any, np.ndarray, np.ndarray], Any]
@@ -27,9 +27,9 @@ FAMILIES: dict[str, Family] = {
     "flow": fit_flow,
     "gaussian": fit_gaussian,
 }
-PRIOR_SHARE = 0.1
+PRIOR_SHARE = 0.1  # bounds importance weights by 10
 PRIOR_SHARE_WITH_TAILS = 0.03  # the mixture guards its own tails
-DENSITY_BLOCK = 2048
+DENSITY_BLOCK = 2048  # rows: one shape, so one compilation
 REACH = 8  # how far in log prior density a trial may fall below what the posterior is seen to use
 
 

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from glabcjax.model.candidates import resample
-from glabcjax.networks import train
 from glabcjax.proposals.weighted import generator, moments
 from glabcjax.pytrees import pytree
+from glabcjax.training import train
 
-STEPS, ROWS, HELD_OUT = 400, 8192, 256
+STEPS, ROWS, HELD_OUT = 400, 8192, 256  # a refit takes about a second
 
 
 @functools.cache

@@ -14,11 +14,13 @@ from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.weighted import condense, generator, moments, resolution
 from glabcjax.pytrees import namespace, pytree
 
-MOST_COMPONENTS, MOST_PATCHES = 32, 8
-PATCH_SHARE, OUTSIZE = 0.015, 12
-TAIL_SHARE = 0.15
-MOST_POINTS = 8192
-ITERATIONS = 25
+MOST_COMPONENTS, MOST_PATCHES = 32, 8  # enough to follow a thin curved ridge
+MOST_ENTRIES = 2**14  # in all covariances together, which each density evaluation reads
+COMPONENT_COST = 0.005  # in log density a point, for each doubling
+PATCH_SHARE, OUTSIZE = 0.015, 12  # a patch's weight, for a point this many times the usual weight
+TAIL_SHARE = 0.15  # costs little where the fit is good, and bounds the weights where it is not
+MOST_POINTS = 8192  # more do not improve a proposal
+ITERATIONS = 25  # of EM: a proposal need not be converged
 
 
 @pytree
@@ -70,12 +72,14 @@ def fit_mixture(
     held = np.zeros(len(index), bool)
     held[np.argsort(-weights)[2::4]] = True
 
-    slots = int(np.clip(2**14 // size**2, 1, MOST_COMPONENTS))
+    slots = int(np.clip(MOST_ENTRIES // size**2, 1, MOST_COMPONENTS))
     fits, scores = [], []
     for fit in em.ladder(rng, white[:, ~held], weights[~held], slots, ITERATIONS):
         fits.append(fit)
         # Extra components must pay for themselves, or noise would pick the largest mixture.
-        scores.append(weights[held] @ (_score(fit, white[:, held], [1])[0] - 0.005 * len(fits)))
+        scores.append(
+            weights[held] @ (_score(fit, white[:, held], [1])[0] - COMPONENT_COST * len(fits))
+        )
         if len(scores) - np.argmax(scores) > 2:
             break
     fit, widening = fits[np.argmax(scores)], 1 + 0.5 / size**0.5

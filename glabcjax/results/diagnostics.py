@@ -7,33 +7,24 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
 from glabcjax.checks import warn
-from glabcjax.model.model import Model
-from glabcjax.model.naming import scalars
+from glabcjax.model.decoding import scalars
 from glabcjax.model.weightings import log_kernel
+from glabcjax.results.result import Result
 
-HIGHEST_R_HAT = 1.05
-LOWEST_ESS = 200
-HOPELESS = 1e4  # best distance over epsilon
+HIGHEST_R_HAT = 1.05  # sound runs with a few hundred effective draws stay below this
+LOWEST_ESS = 200  # a mean is then known to 7% of a standard deviation
+STUCK = 50  # times fewer moves than the median chain
 # Long runs are judged on a part of their draws, so that judging costs little beside sampling.
 MOST_VALUES = 2**16
 MOST_COLUMNS = 64
 
 
-def require_reachable(model: Model, distances: np.ndarray, any_weight: bool, total: int) -> None:
-    """Raise an error if no simulation came anywhere near epsilon."""
-    finite = distances[np.isfinite(distances)]
-    if not len(finite):
-        raise ValueError(
-            f"All {total:,} simulations failed or gave NaN or inf. Check the simulator "
-            "and the summary on a draw from the prior."
-        )
-    if not any_weight or finite.min() > HOPELESS * model.epsilon:
-        workable = np.sort(finite)[min(len(finite) - 1, max(10, total // 200))]
-        raise ValueError(
-            f"No simulation came close enough for epsilon={model.epsilon:g}: the best distance "
-            f"of {total:,} was {finite.min():.3g}. Try epsilon={workable:.3g}, or "
-            "epsilon=None to have it chosen."
-        )
+def warn_of_result(result: Result, length: str = "num_draws") -> None:
+    """All the warnings that a finished run can earn. `length` names what would lengthen it."""
+    assert result.model is not None
+    warn_of_failures(result.num_failed, result.num_simulations)
+    parameters = {site.name: result.samples[site.name] for site in result.model.space.sites}
+    warn_of_chains(parameters, result.stats, result.model.weighting, result.epsilon, length)
 
 
 def warn_of_failures(failed: int, executed: int) -> None:
@@ -61,7 +52,7 @@ def warn_of_chains(
         )
     # Moves are counted directly: a chain that never moves can score a full ESS.
     moves = stats["moved"].sum(axis=1)
-    stuck = np.flatnonzero(moves <= np.median(moves) / 50)
+    stuck = np.flatnonzero(moves <= np.median(moves) / STUCK)
     if len(stuck):
         warn(
             f"{_chains(stuck, num_chains)} stuck: they moved at most {moves[stuck].max()} times "

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from glabcjax.checks import as_key
-from glabcjax.model import data
-from glabcjax.model.batching import map_rows
 from glabcjax.model.model import Model
+from glabcjax.simulators import data
+from glabcjax.simulators.batching import map_rows
 
 OBSERVED_NAME = "y"
 

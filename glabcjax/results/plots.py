@@ -8,7 +8,7 @@ import numpy as np
 from glabcjax.adaptation.search import best
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.model.candidates import normalise
-from glabcjax.model.naming import Namer, scalars
+from glabcjax.model.decoding import BatchDecoder, scalars
 from glabcjax.proposals.base import draw
 from glabcjax.results.result import Result
 
@@ -41,10 +41,10 @@ def proposals(
     space, posterior = result.model.space, scalars(result.samples, 2)
     names = parameters or list(posterior)[:2]
     figure, axes = _panels(len(refits), sharex=True, sharey=True)
-    keys, namer = jax.random.split(jax.random.key(0), 2000), Namer(space)
+    keys, decoder = jax.random.split(jax.random.key(0), 2000), BatchDecoder(space)
     for axis, refit in zip(axes, refits):
         vectors = np.asarray(_draw(space, tuning.proposals[refit], keys))
-        drawn = scalars(namer(vectors[np.isfinite(vectors).all(axis=1)]), 1)
+        drawn = scalars(decoder(vectors[np.isfinite(vectors).all(axis=1)]), 1)
         for label, values in (("proposal", drawn), ("posterior", posterior)):
             columns = [values[name].ravel()[:: -(-values[name].size // 2000)] for name in names]
             if len(columns) == 1:

@@ -9,13 +9,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 from glabcjax import checks
+from glabcjax.chains.recycling import WeightedCandidates
 from glabcjax.model.candidates import effective_size, normalise, resample
-from glabcjax.model.naming import scalars
+from glabcjax.model.decoding import BatchDecoder, scalars
+from glabcjax.model.model import Model
 from glabcjax.model.weightings import log_kernel
 from glabcjax.proposals.weighted import generator
 
-HIGHEST_PARETO_K = 0.7
-LOWEST_ESS = 50
+HIGHEST_PARETO_K = 0.7  # above it, importance estimates converge impractically slowly
+LOWEST_ESS = 50  # below it, the weights' tail cannot be judged
 STORED = ("vector", "summaries", "distance", "log_ratio", "copies", "overlap")
 
 
@@ -35,7 +37,12 @@ class Recycled:
     log_ratio: np.ndarray  # scaled so that the sum of ratio K estimates the evidence
     copies: np.ndarray  # how many candidates each row stands for
     overlap: float  # 1 / the number of candidates, for a single proposal
-    _name: Callable[[], dict[str, np.ndarray]]
+    _decode: Callable[[], dict[str, np.ndarray]]
+
+    @classmethod
+    def of(cls, rows: WeightedCandidates, model: Model, decoder: BatchDecoder) -> "Recycled":
+        decode = functools.partial(decoder, rows.vector)
+        return cls(model.epsilon, model.weighting, **rows._asdict(), _decode=decode)
 
     def at(self, epsilon: float) -> "Recycled":
         """The same simulations weighted for another epsilon."""
@@ -46,7 +53,7 @@ class Recycled:
 
     @functools.cached_property
     def samples(self) -> dict[str, np.ndarray]:
-        return self._name()
+        return self._decode()
 
     @functools.cached_property
     def log_weights(self) -> np.ndarray:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.chains.chains import Chains
 from glabcjax.checks import whole
 from glabcjax.kernels.base import Kernel
+from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.results import export
 from glabcjax.results.recycled import Recycled
@@ -137,3 +139,20 @@ class Result:
             f"Result({', '.join(self.samples)}; {chains} chains of {draws:,} draws; "
             f"epsilon={self.epsilon:.4g}; {self.num_simulations:,} simulations)"
         )
+
+
+def from_chains(chains: Chains, decoder: BatchDecoder, **fields: Any) -> Result:
+    """The result of these chains, with its `samples`, `stats` and any other fields."""
+    model, runner = chains.model, chains.runner
+    weighted = runner.recycling.combine(model, chains.points)
+    return Result(
+        num_simulations=runner.executed,
+        num_failed=runner.failed,
+        epsilon=model.epsilon,
+        observed=model.observed,
+        kernel=chains.kernel,
+        model=model,
+        recycled=weighted and Recycled.of(weighted, model, decoder),
+        dims=export.plate_dims(dict(model.space.dims)),
+        **fields,
+    )

@@ -50,6 +50,7 @@ def fit_box(key, points, weights):
     ],
     ids=["kde", "gaussian", "flow straight at the target", "a user's family"],
 )
+@pytest.mark.long
 def test_every_family_gives_the_reference_answer(adaptation):
     kernel = gl.isir(MOON, batch_size=5)
     # A fit straight at the target leaves the tails to the prior's share. The ESS gives a true
@@ -74,6 +75,7 @@ def test_continual_refitting_pools_the_chains():
     assert_moments(result.samples["theta"], mean, variance**0.5)
 
 
+@pytest.mark.long
 def test_the_pure_kernel_learns_under_scan_and_in_sample():
     kernel = gl.adaptive_isir(NORMAL, batch_size=10, interval=30)
     keys = jax.random.split(jax.random.key(0), 3000)

@@ -10,11 +10,11 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
+from glabcjax.chains.chains import Chains
+from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import to_state
 from glabcjax.model.model import Point
-from glabcjax.running.chains import Chains
-from glabcjax.running.simulations import Simulations
-from glabcjax.running.streams import Stream
+from glabcjax.streams import Stream
 
 CHAINS, STEPS, EPSILON, NOISE = 20_000, 30, 0.15, 0.2
 OBSERVED = np.array([0.1, 1.0])
@@ -93,6 +93,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.long
 def test_step_under_vmap_and_scan(name):
     kernel = KERNELS[name]()
 
@@ -106,7 +107,7 @@ def test_step_under_vmap_and_scan(name):
 
 @pytest.mark.parametrize("name", ["isir", "multiple try", "isir with mala", "nested"])
 def test_the_many_chain_path(name):
-    chains = Chains(Simulations(MODEL, 1e6), KERNELS[name](), starts(), Stream.from_key(0))
+    chains = Chains(SimulationRunner(MODEL, 1e6), KERNELS[name](), starts(), Stream.from_key(0))
     for _ in range(STEPS):
         last = chains.advance(1)
     assert_unchanged(last.vector[0], last.distance[0])

@@ -10,6 +10,7 @@ import glabcjax as gl
 from glabcjax.problems import lensing, oscillator
 
 
+@pytest.mark.long
 def test_the_lens_agrees_with_mulensmodel_and_with_sixty_digits(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "benchmarks")
     gaps, (error, _), _ = importlib.import_module("lens").compare(30)

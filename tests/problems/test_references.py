@@ -10,6 +10,7 @@ from tests.helpers import assert_reference, mixed, run
 
 
 @pytest.mark.parametrize("name", ["mixture", "moon", "wave", "influenza"])
+@pytest.mark.long
 def test_a_hand_set_kernel_finds_the_reference_answer(name):
     model = getattr(gl.problems, name)()
     kernel = mixed(model, 0.5, 20, 0.2)

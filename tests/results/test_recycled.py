@@ -5,9 +5,10 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
+from glabcjax.chains.recycling import RecyclingBuffer
 from glabcjax.model.candidates import Candidates
-from glabcjax.model.naming import Namer
-from glabcjax.results.store import Store
+from glabcjax.model.decoding import BatchDecoder
+from glabcjax.results.recycled import Recycled
 from tests.helpers import SIGMAS, add_noise, mixed, normal_model, normal_posterior, run
 
 MODEL = normal_model()
@@ -44,6 +45,7 @@ def test_the_summary_and_the_plot(result):
     np.testing.assert_allclose(medians, normal_posterior(epsilon=np.array(widths))[0], atol=0.06)
 
 
+@pytest.mark.long
 def test_the_standard_error_is_the_spread_over_seeds():
     kernel = gl.isir(MODEL, {"theta": dist.Normal(0.5, 1.2)}, batch_size=20)
     runs = [run(MODEL, seed, kernel=kernel, num_draws=40, num_warmup=0) for seed in range(200)]
@@ -53,11 +55,11 @@ def test_the_standard_error_is_the_spread_over_seeds():
 
 def test_a_small_store_is_unbiased_bounded_and_blind_to_batching():
     def filled(cuts):
-        store = Store(MODEL)
+        store = RecyclingBuffer(MODEL)
         store.capacity, source = 2000, store.new_source(None)
         for index in np.array_split(np.arange(len(theta)), cuts):
             store.add(source, rows.rows(index))
-        return store.finish(MODEL, Namer(MODEL.space), rows.point)
+        return Recycled.of(store.combine(MODEL, rows.point), MODEL, BatchDecoder(MODEL.space))
 
     theta, noise = np.random.default_rng(0).normal(size=(2, 500_000, 1)).astype(np.float32)
     zeros = np.zeros(len(theta), np.float32)

@@ -1,0 +1,125 @@
+"""The arguments of `sample`, checked, and the sizes that follow from them."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from glabcjax.adaptation.settings import Adaptation
+from glabcjax.checks import whole
+from glabcjax.kernels.base import Kernel, require_model
+from glabcjax.kernels.foreign import as_kernel
+from glabcjax.kernels.global_local import same_target
+from glabcjax.kernels.importance import ImportanceKernel
+from glabcjax.model.model import Model
+
+USUAL_DRAWS, USUAL_WARMUP, USUAL_CHAINS = 1000, 500, 8
+USUAL_BUDGET, USUAL_HOST_BUDGET = 1_000_000, 100_000
+USUAL_STAGE = 2000  # candidates between continual refits
+LEAST_BUDGET = 200  # a few stages, each just large enough for a covariance
+
+
+def usual_budget(model: Model) -> int:
+    return USUAL_HOST_BUDGET if model.engine.skips else USUAL_BUDGET
+
+
+@dataclasses.dataclass
+class Request:
+    model: Model
+    kernel: Kernel | None = None
+    adaptation: Adaptation | None = None
+    num_chains: int = USUAL_CHAINS
+    num_draws: int | None = None  # None once checked: as many as the budget allows
+    num_warmup: int | None = None
+    thin: int | None = None
+    init: Mapping[str, Any] | None = None
+    max_simulations: int | None = None
+    save_warmup: bool = False
+
+    def __post_init__(self) -> None:
+        require_model(self.model)
+        self.num_chains = whole("num_chains", self.num_chains)
+        for name in ("num_draws", "num_warmup", "thin", "max_simulations"):
+            if getattr(self, name) is not None:
+                setattr(self, name, whole(name, getattr(self, name), int(name != "num_warmup")))
+        if self.num_draws is None and self.max_simulations is None:
+            self.num_draws = USUAL_DRAWS
+        if self.kernel is not None:
+            self._adopt(as_kernel("kernel", self.kernel, self.model))
+        if self.adaptation is not None:
+            self._check_adaptation(self.adaptation)
+        if self.runs_stages and self.budget < LEAST_BUDGET:
+            raise ValueError(
+                f"max_simulations={self.budget} is too few to tune with. It takes at least "
+                f"{LEAST_BUDGET}, and usually tens of thousands."
+            )
+
+    @property
+    def budget(self) -> int:
+        """What tuning takes its sizes from. It never depends on `num_draws`."""
+        return self.max_simulations or usual_budget(self.model)
+
+    @property
+    def runs_stages(self) -> bool:
+        """Whether warm-up goes through falling tolerances."""
+        if self.adaptation is not None:
+            return not self.adaptation.continual
+        return self.kernel is None or self.model.epsilon is None
+
+    @property
+    def stage_size(self) -> int | None:
+        """Candidates between refits, where that is fixed."""
+        if self.adaptation is None or not (self.adaptation.interval or self.adaptation.continual):
+            return None
+        step = self.num_chains * (self._adaptable()[0].batch_size if self.kernel else 1)
+        return step * (self.adaptation.interval or math.ceil(USUAL_STAGE / step))
+
+    @property
+    def planned(self) -> float:
+        """The simulations that blocks are sized by. Warm-up's stages need them finer."""
+        if self.kernel is None or self.runs_stages:
+            return self.budget / 2
+        if self.num_draws is None:
+            return self.budget
+        warmup = USUAL_WARMUP if self.num_warmup is None else self.num_warmup
+        steps = self.num_chains * (warmup + (self.thin or 1) * self.num_draws)
+        return min(steps * self.kernel.cost, self.max_simulations or math.inf)
+
+    def capped_at(self, max_simulations: int | None) -> "Request":
+        """The same call under another cap."""
+        other = copy.copy(self)
+        other.max_simulations = max_simulations
+        return other
+
+    def _adopt(self, kernel: Kernel) -> None:
+        """A tuned kernel brings the epsilon and scales that its warm-up chose."""
+        model = self.model
+        if model.epsilon is None:
+            model = model.with_epsilon(kernel.model.epsilon)
+        if isinstance(model.scale, str):
+            model = model.with_flat_scale(kernel.model.comparison.scale)
+        if not same_target(kernel.model, model):
+            raise ValueError(
+                f"kernel was built on {kernel.model}, and sample was given another model, "
+                f"{self.model}. Build the kernel on the model that you pass."
+            )
+        self.kernel, self.model = kernel, model
+
+    def _adaptable(self) -> list[ImportanceKernel]:
+        parts = [] if self.kernel is None else self.kernel.components()
+        return [part for _, part in parts if isinstance(part, ImportanceKernel)]
+
+    def _check_adaptation(self, adaptation: Any) -> None:
+        if not isinstance(adaptation, Adaptation):
+            raise TypeError(
+                f"adaptation must be a glabcjax.Adaptation, such as Adaptation('kde'); got "
+                f"{adaptation!r:.80}."
+            )
+        if (self.kernel is not None or adaptation.continual) and len(self._adaptable()) != 1:
+            raise ValueError(
+                "adaptation refits the proposal of one isir, multiple_try or independent move, "
+                f"and kernel= has {len(self._adaptable())}."
+            )
+        if adaptation.continual and self.model.epsilon is None:
+            raise ValueError("Continual adaptation needs the model's epsilon, which is None.")

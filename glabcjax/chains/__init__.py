@@ -1,0 +1,1 @@
+"""Many chains on devices: the compiled loop, starts, draws and the simulation budget."""

@@ -1,0 +1,243 @@
+"""Many chains under one kernel: toss the coins, prepare global moves in bulk, run the loop."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from glabcjax.chains import loop
+from glabcjax.chains.runner import CandidateStream, SimulationRunner
+from glabcjax.devices import round_up
+from glabcjax.kernels.base import Kernel
+from glabcjax.kernels.importance import ImportanceKernel, pick_winner, with_proposal
+from glabcjax.model.candidates import Candidates
+from glabcjax.model.model import Point
+from glabcjax.proposals.base import Proposal
+from glabcjax.streams import Stream
+
+INPUT_ELEMENTS = 2**18  # of one segment's inputs, which then fit a CPU's cache
+SIMULATIONS_A_SEGMENT = 2**19  # bounds the candidates held at once
+COINS_AT_ONCE = 2**16  # when pricing the iterations ahead
+
+
+class Trajectory(NamedTuple):
+    """Consecutive iterations, shaped (iteration, chain, ...)."""
+
+    vector: np.ndarray
+    distance: np.ndarray
+    moved: np.ndarray
+    is_global: np.ndarray
+    num_simulations: np.ndarray
+
+
+class Refitting(Protocol):
+    """Refits the global proposal while the chains run."""
+
+    size: int
+
+    @property
+    def room(self) -> float: ...
+
+    def collect(self, candidates: Candidates) -> None: ...
+
+    def update(self, simulations: int) -> Proposal | None: ...
+
+    def state(self) -> tuple[Candidates | None, Candidates | None]: ...
+
+    def restore(self, collected: Candidates | None, trained_on: Candidates | None) -> Any: ...
+
+
+class ChainState(NamedTuple):
+    """All that the chains need to go on exactly as they would have."""
+
+    rows: np.ndarray
+    iteration: int
+    memories: list[np.ndarray]
+    produced: list[int]  # this and the next two have an entry for each candidate stream
+    recycled: list[int]
+    spare: list[Candidates | None]
+    collected: Candidates | None  # this and the next belong to continual refitting
+    trained_on: Candidates | None
+
+    def for_another_kernel(self) -> "ChainState":
+        """Without the weights and spare candidates, which held for the old proposal."""
+        rows = self.rows.copy()
+        rows[:, loop.LOG_WEIGHT] = np.nan
+        return self._replace(rows=rows, spare=[None] * len(self.spare))
+
+
+class Chains:
+    def __init__(
+        self,
+        runner: SimulationRunner,
+        kernel: Kernel,
+        starts: Point,
+        stream: Stream,
+        continual: Refitting | None = None,
+    ) -> None:
+        self.kernel, self.continual = kernel, continual
+        self.runner, self.stream, self.model = runner, stream, kernel.model
+        parts = sorted(kernel.components(), key=lambda p: not isinstance(p[1], ImportanceKernel))
+        self.bounds = np.cumsum([share for share, _ in parts])[:-1]
+        self.prepared = [part for _, part in parts if isinstance(part, ImportanceKernel)]
+        self.stepped = tuple(part for _, part in parts[len(self.prepared) :])
+        self.streams = [
+            CandidateStream(runner, self.model, part.proposal, stream.child(index))
+            for index, part in enumerate(self.prepared)
+        ]
+        self.iteration = 0
+        self.count = len(starts.distance)
+        # Devices take equal shares, so spare chains make up the number. They are never returned.
+        self.width = round_up(self.count, len(runner.devices))
+        rows = np.column_stack([*starts, np.full_like(starts.distance, np.nan)])
+        self.rows = rows[np.arange(self.width) % self.count]
+        self.memories = jax.tree.map(
+            lambda leaf: np.repeat(np.asarray(leaf)[None], self.width, axis=0),
+            tuple(part.initial_memory() for part in self.stepped),
+        )
+        self.costs = np.array(
+            [part.cost * self.count for part in self.prepared]
+            + [part.cost * self.width for part in self.stepped]
+        )
+        length = max(1, INPUT_ELEMENTS // self.rows.size)
+        self.inputs = loop.LoopInputs(
+            np.zeros((length, self.width, 2), np.uint32),
+            np.zeros((length, *self.rows.shape), self.rows.dtype),
+            np.zeros((length, self.width), self.rows.dtype),
+        )
+        affordable = int(SIMULATIONS_A_SEGMENT / (kernel.cost * self.count))
+        self.longest = max(1, min(length, affordable))
+
+    @property
+    def points(self) -> Point:
+        return loop.unpack(self.rows[: self.count])
+
+    def state(self) -> ChainState:
+        collected, trained_on = self.continual.state() if self.continual else (None, None)
+        return ChainState(
+            rows=self.rows[: self.count],
+            iteration=self.iteration,
+            memories=[leaf[: self.count] for leaf in jax.tree.leaves(self.memories)],
+            produced=[source.produced for source in self.streams],
+            recycled=[self.runner.recycling.counts[source.index] for source in self.streams],
+            spare=[source.spare for source in self.streams],
+            collected=collected,
+            trained_on=trained_on,
+        )
+
+    def restore(self, state: ChainState) -> None:
+        padded = np.arange(self.width) % self.count
+        memories = [leaf[padded] for leaf in state.memories]
+        self.memories = jax.tree.unflatten(jax.tree.structure(self.memories), memories)
+        if self.continual is not None:
+            proposal = self.continual.restore(state.collected, state.trained_on)
+            if state.trained_on is not None:
+                self.adopt(proposal)
+        self.rows, self.iteration = state.rows[padded], state.iteration
+        for source, produced, spare in zip(self.streams, state.produced, state.spare):
+            source.produced, source.spare = produced, spare
+        self.runner.recycling.recount([source.index for source in self.streams], state.recycled)
+
+    def adopt(self, proposal: Proposal | None) -> None:
+        """Make global moves from another proposal."""
+        self.kernel = with_proposal(self.kernel, proposal)
+        self.rows[:, loop.LOG_WEIGHT] = np.nan
+        self.streams[0].proposal, self.streams[0].spare = proposal, None
+        self.runner.recycling.proposals[self.streams[0].index] = proposal
+
+    def choices(self, start: int, count: int) -> np.ndarray:
+        """Which move each iteration makes."""
+        return np.searchsorted(self.bounds, self.stream.uniforms(start, count), side="right")
+
+    def affordable(self, most: float) -> int:
+        """How many more iterations, up to `most`, the budget is sure to cover."""
+        if self.runner.limit == np.inf:
+            return int(most)
+        left = self.runner.remaining - len(self.streams) * (self.runner.charge(1) - 1)
+        left += sum(source.num_spare for source in self.streams)
+        costs = self.costs.copy()
+        if self.continual is not None:  # each refit discards the rest of a block
+            costs[0] *= self.runner.charge(self.continual.size) / self.continual.size
+        done = 0
+        while done < most:
+            spent = np.cumsum(costs[self.choices(self.iteration + done, COINS_AT_ONCE)])
+            done += int(np.searchsorted(spent, left, side="right"))
+            left -= spent[-1]
+            if left < 0:
+                break
+        return int(min(done, most))
+
+    def advance(self, count: int, ahead: int = 0) -> Trajectory:
+        """Make `count` iterations, at most `longest`, or fewer if a refit falls due.
+
+        The devices begin on the `ahead` that follow while the host is busy with these.
+        """
+        choices = np.zeros(len(self.inputs.thresholds), np.int32)
+        choices[:count] = self.choices(self.iteration, count)
+        if self.continual is not None:
+            taken = np.cumsum(choices[:count] == 0) * self.costs[0]
+            count = min(count, int(np.searchsorted(taken, self.continual.room)) + 1)
+        if self.stepped:
+            keys = self.stream.child("steps").keys(self.iteration * self.count, count * self.count)
+            self.inputs.keys[:count, : self.count] = keys.reshape(count, self.count, 2)
+        self.inputs.thresholds[:count] = -np.inf
+        spent = np.zeros((count, self.count), np.int32)
+        for index in range(len(self.prepared)):
+            steps = np.flatnonzero(choices[:count] == index)
+            if len(steps):
+                spent[steps] = self._prepare(index, steps)
+
+        moves = loop.Moves(self.model, tuple(q.proposal for q in self.streams), self.stepped)
+        inputs = (moves, np.int32(count), choices, self.inputs, self.rows, self.memories)
+        outputs = self.model.engine.call(loop.compiled_loop(self.runner.devices), *inputs)
+        if ahead and self.continual is None and not self.model.engine.skips:
+            coming = self.choices(self.iteration + count, ahead)
+            for index, source in enumerate(self.streams):
+                source.expect(int(np.count_nonzero(coming == index) * self.costs[index]))
+        self.memories, path, reports = jax.device_get(outputs)
+        path, reports = path[:count], reports[:count]
+        self.runner.record(reports[..., loop.SIMULATIONS].sum(), reports[..., loop.FAILED].sum())
+        if self.runner.remaining < 0:
+            raise ValueError(
+                "The kernel ran more simulations than it declared, and passed max_simulations. "
+                "Give it a `cost` attribute: the most simulations that one step takes."
+            )
+
+        moved = np.zeros(path.shape[:2], bool)
+        for column in range(path.shape[2] + loop.LOG_PRIOR):
+            moved[0] |= path[0, :, column] != self.rows[:, column]
+            moved[1:] |= path[1:, :, column] != path[:-1, :, column]
+        self.rows = path[-1].copy()
+        self.iteration += count
+        if self.continual is not None and (new := self.continual.update(self.runner.executed)):
+            self.adopt(new)
+        path, reports = path[:, : self.count], reports[:, : self.count]
+        return Trajectory(
+            path[..., : loop.LOG_PRIOR],
+            path[..., loop.DISTANCE],
+            moved[:, : self.count],
+            (choices[:count, None] < len(self.prepared)) | (reports[..., loop.IS_GLOBAL] > 0),
+            spent + reports[..., loop.SIMULATIONS],
+        )
+
+    def _prepare(self, index: int, steps: np.ndarray) -> np.ndarray:
+        """Write these steps' winners and thresholds, and return the simulations that each took."""
+        kernel, source = self.prepared[index], self.streams[index]
+        size, batches = kernel.batch_size, len(steps) * self.count
+        first = (source.produced - source.num_spare) // size
+        candidates = source.take(batches * size)
+        if self.continual is not None:
+            self.continual.collect(candidates)
+        weights = candidates.log_weights(self.model)
+        pick = source.stream.child("pick").uniforms(first, batches)
+        accept = source.stream.child("accept").uniforms(first, batches)
+        winner, log_total = pick_winner(weights.reshape(batches, size).T.copy(), pick)
+        winner += np.arange(0, batches * size, size)
+
+        winners = np.column_stack([c.take(winner, axis=0) for c in (*candidates.point, weights)])
+        thresholds = kernel.log_threshold(winners[:, loop.LOG_WEIGHT], log_total, accept)
+        self.inputs.winners[steps, : self.count] = winners.reshape(len(steps), self.count, -1)
+        self.inputs.thresholds[steps, : self.count] = thresholds.reshape(len(steps), self.count)
+        if candidates.executed.all():
+            return np.array(size)
+        return candidates.executed.reshape(len(steps), self.count, size).sum(axis=2)

@@ -1,0 +1,106 @@
+"""The compiled loop that advances all chains. The speed tricks are here and in `chains`.
+
+One coin an iteration serves all chains, so a branch that is not taken is not run. The coin does
+not depend on any state, so each chain is still the paper's chain. Global candidates have been
+simulated beforehand, which leaves a comparison with a threshold as the whole of a global step.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from glabcjax.devices import COLUMNS, ROWS, WHOLE, Devices, spread
+from glabcjax.kernels.base import Kernel
+from glabcjax.kernels.importance import log_weight
+from glabcjax.model.model import Model, Point
+from glabcjax.proposals.base import Proposal
+from glabcjax.simulators.batching import map_rows
+from glabcjax.streams import wrap
+
+# A chain is one row: its unconstrained vector, then these three. An unknown weight is NaN.
+LOG_PRIOR, DISTANCE, LOG_WEIGHT = -3, -2, -1
+# What a step reports for each chain.
+SIMULATIONS, FAILED, IS_GLOBAL = range(3)
+
+
+class Moves(NamedTuple):
+    """A kernel taken apart. Mixture weights and batch sizes are left out, so they never compile."""
+
+    model: Model
+    proposals: tuple[Proposal | None, ...]  # of the moves prepared in bulk
+    stepped: tuple[Kernel, ...]  # the moves that depend on the state
+
+
+class LoopInputs(NamedTuple):
+    """What is known in advance of each iteration, shaped (iteration, chain, ...)."""
+
+    keys: Any
+    winners: Any
+    thresholds: Any  # -inf where there is no winner
+
+
+def compiled_loop(devices: Devices) -> Any:
+    inputs = (WHOLE, WHOLE, WHOLE, COLUMNS, ROWS, ROWS)
+    return spread(_advance, devices, inputs, (ROWS, COLUMNS, COLUMNS))
+
+
+def _advance(
+    moves: Moves, count: Array, choices: Array, inputs: LoopInputs, rows: Array, memories: Any
+) -> tuple[Any, Array, Array]:
+    """Run `count` iterations. `choices` index the proposals, then the stepped kernels."""
+    model = moves.model
+    # With one proposal a chain's weight changes only when another move is made, so it is kept.
+    keeps_weight = len(moves.proposals) == 1
+    nothing = jnp.zeros((len(rows), 3), jnp.int32)
+
+    def reweigh(index: int, rows: Array) -> Array:
+        weigh = functools.partial(log_weight, model, moves.proposals[index])
+        return rows.at[:, LOG_WEIGHT].set(jax.vmap(weigh)(unpack(rows)))
+
+    def prepared(index: int, keys: Array, rows: Array, memories: Any) -> Any:
+        return rows if keeps_weight else reweigh(index, rows), memories, nothing
+
+    def stepped(index: int, keys: Array, rows: Array, memories: Any) -> Any:
+        kernel = moves.stepped[index]
+        point, memory, info = map_rows(
+            lambda key, point, memory: kernel.transition(wrap(key), point, memory, True),
+            max(1, int(model.simulation_batch // kernel.cost)),
+            keys,
+            unpack(rows),
+            memories[index],
+        )
+        rows = jnp.column_stack([*point, rows[:, LOG_WEIGHT]])
+        report = jnp.column_stack([info.num_simulations, info.num_failed, info.is_global])
+        memories = (*memories[:index], memory, *memories[index + 1 :])
+        return reweigh(0, rows) if keeps_weight else rows, memories, report.astype(jnp.int32)
+
+    branches = [functools.partial(prepared, i) for i in range(len(moves.proposals))]
+    branches += [functools.partial(stepped, i) for i in range(len(moves.stepped))]
+
+    def iteration(t: Array, carry: Any) -> Any:
+        rows, memories, path, reports = carry
+        rows, memories, report = jax.lax.switch(
+            choices[t], branches, inputs.keys[t], rows, memories
+        )
+        if moves.proposals:
+            rows = jnp.where(
+                rows[:, LOG_WEIGHT:] < inputs.thresholds[t, :, None], inputs.winners[t], rows
+            )
+        return rows, memories, path.at[t].set(rows), reports.at[t].set(report)
+
+    if keeps_weight:  # a known weight stays to the last digit, so that cuts change no draw
+        rows = jnp.where(jnp.isnan(rows[:, LOG_WEIGHT:]), reweigh(0, rows), rows)
+    start = (
+        rows,
+        memories,
+        jnp.zeros_like(inputs.winners),
+        jnp.zeros((len(choices), *nothing.shape), jnp.int32),
+    )
+    return jax.lax.fori_loop(0, count, iteration, start)[1:]
+
+
+def unpack(rows: Any) -> Point:
+    return Point(rows[:, :LOG_PRIOR], rows[:, LOG_PRIOR], rows[:, DISTANCE])

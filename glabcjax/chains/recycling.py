@@ -1,0 +1,154 @@
+"""A bounded buffer of global candidates, with weights that allow for what it left out.
+
+It keeps the nearest `capacity` of all candidates, the nearest `capacity` of every second one, of
+every fourth, and so on. A candidate's chance of being kept thus depends on its distance alone and
+is known, so the buffer serves every epsilon, is finest for small ones, and grows only with the
+logarithm of the run. It does not depend on how the candidates arrive in batches.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
+from glabcjax.model.model import Model, Point
+from glabcjax.proposals.base import Proposal
+from glabcjax.proposals.families import log_ratios
+
+CAPACITY, ELEMENTS = 2**16, 2**22  # rows and numbers of the finest level: 16 MB at most
+LEVELS = 40  # enough for 10^12 candidates
+PROBES, PRIOR_PROBES = 768, 256  # posterior points on which sources are compared
+MOST_PIECES = 2000  # between compactions, so that tiny batches do not pile up
+COLUMNS = ("vector", "log_prior", "distance", "log_ratio", "summary")
+Rows = dict[str, np.ndarray]
+
+
+class WeightedCandidates(NamedTuple):
+    vector: np.ndarray
+    summaries: np.ndarray
+    distance: np.ndarray
+    log_ratio: np.ndarray
+    copies: np.ndarray
+    overlap: float
+
+
+class RecyclingBuffer:
+    def __init__(self, model: Model) -> None:
+        width = model.space.size + model.keeps_summaries * model.comparison.scale.size + 6
+        self.capacity = max(256, min(CAPACITY, ELEMENTS // width))
+        self.bounds = np.full(LEVELS, np.inf, model.space.dtype)
+        self.proposals: list[Proposal | None] = []
+        self.counts: list[int] = []
+        self.pieces: list[Rows] = []
+        self.unsaved: list[Rows] | None = None  # a list once a checkpoint wants them
+        self.size = self.settled = 0
+
+    def new_source(self, proposal: Proposal | None) -> int:
+        self.proposals.append(proposal)
+        self.counts.append(0)
+        return len(self.counts) - 1
+
+    def add(self, source: int, candidates: Candidates) -> None:
+        first, found = self.counts[source] + 1, []
+        self.counts[source] += candidates.size
+        # A candidate's level is the number of times that 2 divides its number.
+        for level in range(min(self.counts[source].bit_length(), LEVELS)):
+            start, step = (2**level - first) % 2 ** (level + 1), 2 ** (level + 1)
+            near = np.flatnonzero(candidates.distance[start::step] < self.bounds[level])
+            found.append(start + step * near)
+        index = np.concatenate(found)
+        rows = {name: getattr(candidates, name).take(index, axis=0) for name in COLUMNS}
+        rows["level"] = np.repeat(np.arange(len(found), dtype=np.int8), list(map(len, found)))
+        rows["source"], rows["number"] = np.full(len(index), source, np.int16), first + index
+        if self.unsaved is not None:
+            self.unsaved.append(rows)
+        self.reload(rows)
+
+    def reload(self, rows: Rows) -> None:
+        if rows and len(rows["level"]):
+            self.pieces.append(rows)
+            self.size += len(rows["level"])
+        if self.size > self.settled + 3 * self.capacity or len(self.pieces) > MOST_PIECES:
+            self._compact()
+
+    def track_unsaved(self) -> None:
+        self.unsaved = []
+
+    def recount(self, sources: list[int], counts: Any) -> None:
+        for source, count in zip(sources, counts):
+            self.counts[source] = int(count)
+
+    def take_unsaved(self) -> Rows:
+        """The new rows that still matter. Those at a bound are kept, to give it again on reload."""
+        rows, self.unsaved = _join(self.unsaved or []), []
+        if not rows or not self.pieces:
+            return rows
+        self._compact()
+        near = np.flatnonzero(rows["distance"] <= self.bounds[rows["level"]])
+        return {name: column.take(near, axis=0) for name, column in rows.items()}
+
+    def combine(self, model: Model, states: Point) -> WeightedCandidates | None:
+        """All sources as one importance sample. `states` are points that the chains reached."""
+        if not self.pieces:
+            return None
+        self._compact()
+        rows = self.pieces[0]
+        order = np.argsort(rows["source"].astype(np.int64) << 48 | rows["number"])
+        columns = [rows[name].take(order, axis=0) for name in COLUMNS]
+        kept, source = Candidates._make((*columns, order)), rows["source"][order]
+        copies = 2.0 ** np.searchsorted(self.bounds, kept.distance, side="right")
+        kept = kept._replace(log_ratio=kept.log_ratio + np.log(copies))
+        trust, counts = self._trust(model, kept, source, states), np.array(self.counts)
+        if not trust @ counts:
+            return None
+        trust /= trust @ counts
+        with np.errstate(divide="ignore"):
+            log_ratio = kept.log_ratio + np.log(trust)[source]
+        return WeightedCandidates(
+            vector=kept.vector,
+            summaries=kept.summary,
+            distance=kept.distance,
+            log_ratio=log_ratio,
+            copies=copies,
+            overlap=float(trust**2 @ counts),
+        )
+
+    def _trust(self, model: Model, kept: Candidates, source: np.ndarray, states: Point) -> Any:
+        """Each source's inverse variance, 1 / E[its weight] over the posterior.
+
+        That is zero for a proposal that misses part of the posterior, whose sample would mislead.
+        """
+        log_weights, rng = kept.log_weights(model), np.random.default_rng(0)
+        if all(proposal is None for proposal in self.proposals) or not normalise(log_weights).any():
+            return np.ones(len(self.counts))
+        edges = np.searchsorted(source, np.arange(len(self.counts) + 1))
+        each = [normalise(log_weights[start:stop]) for start, stop in zip(edges, edges[1:])]
+        weights = np.concatenate([own * effective_size(own) for own in each])
+        probes = kept.rows(resample(rng, weights, PROBES))
+        from_prior = weights * np.array([proposal is None for proposal in self.proposals])[source]
+        checks = [Point(*(column[:PROBES] for column in states))]
+        if from_prior.any():
+            checks.append(kept.rows(resample(rng, from_prior, PRIOR_PROBES)).point)
+        everywhere = Point(*map(np.concatenate, zip(probes.point, *checks)))
+        ratios = np.array([log_ratios(proposal, everywhere) for proposal in self.proposals], float)
+        logs = np.logaddexp.reduce(ratios[:, :PROBES] + model.log_kernel(probes.distance), axis=1)
+        covers = (ratios < np.inf).all(axis=1)
+        return normalise(np.where(covers, -logs, -np.inf))
+
+    def _compact(self) -> None:
+        rows = _join(self.pieces)
+        distance, level = rows["distance"], rows["level"]
+        for index in range(LEVELS):
+            if len(distance) <= self.capacity:
+                break
+            edge = np.partition(distance, self.capacity)[self.capacity]
+            self.bounds[index] = min(self.bounds[index], edge)
+            higher = np.flatnonzero(level > index)
+            distance, level = distance[higher], level[higher]
+        near = np.flatnonzero(rows["distance"] < self.bounds[rows["level"]])
+        self.pieces = [{name: column.take(near, axis=0) for name, column in rows.items()}]
+        self.size = self.settled = len(near)
+
+
+def _join(pieces: list[Rows]) -> Rows:
+    return {name: np.concatenate([p[name] for p in pieces]) for name in pieces[0]} if pieces else {}

@@ -1,0 +1,233 @@
+"""Simulating in large flat blocks, and counting every simulation against the budget."""
+
+import collections
+import math
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from glabcjax.chains.recycling import RecyclingBuffer
+from glabcjax.devices import ROWS, WHOLE, round_up, spread
+from glabcjax.model.candidates import Candidates
+from glabcjax.model.model import Model, Point, Simulation
+from glabcjax.model.space import Space
+from glabcjax.proposals.base import Proposal, draw, log_ratio
+from glabcjax.simulators.batching import batch_limit, map_rows
+from glabcjax.streams import Stream, wrap
+
+LARGEST_BLOCK = 4**8  # beyond this a block is no faster
+SMALLEST_BLOCK = 64  # without a cap, a few wasted simulations matter less than speed
+BLOCKS_A_RUN = 48  # at least, so that what the last block leaves unused is about 2% at most
+MOST_IN_FLIGHT = 12  # blocks: keeps the devices busy, and bounds memory
+JOURNALED = ("log_prior", "distance", "summary", "executed", "failed")
+
+
+class Journal(Protocol):
+    """Keeps warm-up's simulations, so that a resumed run need not repeat them."""
+
+    def recall(self, inputs: Any) -> tuple[str, dict[str, np.ndarray] | None]: ...
+
+    def remember(self, name: str, outputs: dict[str, Any], executed: int, failed: int) -> None: ...
+
+
+class PendingBlock(NamedTuple):
+    """A block that the devices may still be working on."""
+
+    simulation: Simulation
+    ratios: Any
+    entry: str | None = None  # its name in the journal, if it is yet to go there
+
+
+class SimulationRunner:
+    """Runs a model's simulator for everything outside the chains' own loop.
+
+    All blocks have one size, so the simulator compiles once for start-up, warm-up and global
+    moves alike. The size is a power of four, so that runs of similar length share it, unless it
+    has to divide a `stage_size`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        planned: float,
+        *,
+        limit: int | None = None,
+        progress: bool = False,
+        stage_size: int | None = None,
+        block: int | None = None,
+        journal: Journal | None = None,
+    ) -> None:
+        self.limit = math.inf if limit is None else limit
+        self.devices = tuple(jax.local_devices()[:1] if model.engine.skips else jax.devices())
+        largest = min(LARGEST_BLOCK, model.simulation_batch)
+        share = max(
+            planned / BLOCKS_A_RUN / len(self.devices), SMALLEST_BLOCK if limit is None else 1
+        )
+        rows = min(4 ** int(math.log(share, 4)), largest)
+        if stage_size is not None:
+            share = math.ceil(stage_size / len(self.devices))
+            rows = math.ceil(share / math.ceil(share / largest))
+        self.block = round_up(block or rows * len(self.devices), len(self.devices))
+        self.executed = self.failed = 0
+        self.recycling = RecyclingBuffer(model)
+        self.journal = journal
+        quiet = not progress or jax.process_index() > 0
+        self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=True, disable=quiet)
+
+    @property
+    def remaining(self) -> float:
+        return self.limit - self.executed
+
+    def charge(self, count: int) -> int:
+        """The most simulations that a request for `count` of them will run."""
+        return round_up(count, self.block)
+
+    def require(self, count: int) -> None:
+        if self.charge(count) > self.remaining:
+            raise ValueError(
+                f"max_simulations={self.limit:,} ran out before sampling could begin. Raise it, "
+                "or use fewer chains."
+            )
+
+    def record(self, executed: Any, failed: Any) -> None:
+        self.executed += int(executed)
+        self.failed += int(failed)
+        self.bar.total = max(self.bar.total, self.executed)
+        self.bar.update(int(executed))
+
+    def end_warmup(self, limit: int | None) -> None:
+        """Stop journalling, and take the cap of the whole run, which a resumed call may raise."""
+        self.journal, self.limit = None, math.inf if limit is None else limit
+
+    def restore(self, executed: int, failed: int) -> None:
+        self.executed, self.failed = executed, failed
+
+    def announce(self, phase: str, total: float | None = None) -> None:
+        if total is not None:
+            self.bar.total = int(total)
+        self.bar.set_description(phase)
+
+    def launch(
+        self,
+        model: Model,
+        proposal: Proposal | None,
+        stream: Stream,
+        start: int,
+        whole: bool = False,
+    ) -> PendingBlock:
+        """Begin the block of `stream`'s candidates from number `start`."""
+        drawing = spread(_draw, self.devices, (WHOLE, WHOLE, ROWS), ROWS)
+        keys = stream.child("draws").keys(start, self.block)
+        vectors, ratios = drawing(model.space, proposal, keys)
+        return self._launch(model, vectors, ratios, stream, start, whole)
+
+    def read(self, pending: PendingBlock) -> Candidates:
+        (point, summary, executed, failed), ratios = jax.device_get(pending[:2])
+        self.record(np.count_nonzero(executed), np.count_nonzero(failed))
+        if pending.entry is not None and self.journal is not None:
+            outputs = dict(zip(JOURNALED, (*point[1:], summary, executed, failed)))
+            self.journal.remember(pending.entry, outputs, self.executed, self.failed)
+        return Candidates._make((*point, ratios, summary, executed))
+
+    def at(self, model: Model, vectors: np.ndarray, stream: Stream) -> Candidates:
+        """One simulation at each row."""
+        self.require(len(vectors))
+        size, dtype = self.charge(len(vectors)), model.space.dtype
+        padded = np.full((size, vectors.shape[1]), np.nan, dtype)  # a host simulator skips NaN
+        padded[: len(vectors)] = vectors
+        ratios, pieces = np.zeros(self.block, dtype), []
+        for start in range(0, size, self.block):
+            block = padded[start : start + self.block]
+            pieces.append(self.read(self._launch(model, block, ratios, stream, start, False)))
+        return Candidates.join(pieces).rows(slice(len(vectors)))
+
+    def successes(
+        self, model: Model, proposal: Proposal | None, stream: Stream, count: int
+    ) -> Candidates:
+        """Those of `count` candidates that did not fail, with their summaries however long."""
+        self.require(count)
+        long = not model.keeps_summaries
+        starts = range(0, count, self.block)
+        rows = Candidates.join(
+            [self.read(self.launch(model, proposal, stream, at, long)) for at in starts]
+        )
+        return rows.rows(rows.distance < np.inf)
+
+    def _launch(
+        self, model: Model, vectors: Any, ratios: Any, stream: Stream, start: int, whole: bool
+    ) -> PendingBlock:
+        fn = _evaluate_whole if whole else _evaluate
+        evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS), ROWS)
+        keys = stream.child("seeds").keys(start, self.block)
+        entry, known = None, None
+        if self.journal is not None:
+            entry, known = self.journal.recall((keys, vectors, model.comparison.scale))
+        if known is not None:
+            log_prior, distance, *rest = (known[name] for name in JOURNALED)
+            return PendingBlock(Simulation(Point(vectors, log_prior, distance), *rest), ratios)
+        simulation = model.engine.call(evaluating, model, keys, vectors)
+        return PendingBlock(simulation, ratios, entry)
+
+
+class CandidateStream:
+    """The candidates of one stream, in order, whatever the size of each request."""
+
+    def __init__(
+        self, runner: SimulationRunner, model: Model, proposal: Proposal | None, stream: Stream
+    ) -> None:
+        self.runner, self.model, self.proposal, self.stream = runner, model, proposal, stream
+        self.index = runner.recycling.new_source(proposal)
+        self.produced = 0
+        self.spare: Candidates | None = None
+        self.in_flight: collections.deque[PendingBlock] = collections.deque()
+
+    @property
+    def num_spare(self) -> int:
+        return 0 if self.spare is None else self.spare.size
+
+    def expect(self, count: int) -> None:
+        """Set the devices working on the next `count` candidates, which will surely be taken."""
+        block = self.runner.block
+        wanted = min(math.ceil((count - self.num_spare) / block), MOST_IN_FLIGHT)
+        for index in range(len(self.in_flight), wanted):
+            start = self.produced + index * block
+            self.in_flight.append(self.runner.launch(self.model, self.proposal, self.stream, start))
+
+    def take(self, count: int) -> Candidates:
+        pieces = [] if self.spare is None else [self.spare]
+        missing, self.spare = count - self.num_spare, None
+        self.runner.require(missing)
+        while missing > 0:
+            self.expect(1 if self.model.engine.skips else missing)
+            pieces.append(self.runner.read(self.in_flight.popleft()))
+            self.produced += pieces[-1].size
+            missing -= pieces[-1].size
+        if missing:
+            self.spare = pieces[-1].rows(slice(missing, None))
+            pieces[-1] = pieces[-1].rows(slice(missing))
+        taken = Candidates.join(pieces)
+        self.runner.recycling.add(self.index, taken)
+        return taken
+
+
+def _draw(space: Space, proposal: Proposal | None, keys: Array) -> tuple[Array, Array]:
+    def one(key: Array) -> tuple[Array, Array]:
+        vector = draw(space, proposal, wrap(key))
+        ratio = log_ratio(proposal, vector, space.decode(vector).log_prior)
+        return vector, jnp.where(ratio < jnp.inf, ratio, -jnp.inf)
+
+    return map_rows(one, batch_limit(one, keys[0]), keys)
+
+
+def _evaluate(model: Model, keys: Array, vectors: Array) -> Simulation:
+    return jax.vmap(model.evaluate)(wrap(keys), vectors)
+
+
+def _evaluate_whole(model: Model, keys: Array, vectors: Array) -> Simulation:
+    return jax.vmap(lambda key, vector: model.evaluate(key, vector, whole=True))(
+        wrap(keys), vectors
+    )

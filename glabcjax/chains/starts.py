@@ -1,0 +1,106 @@
+"""Where the chains begin."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from glabcjax.chains.runner import CandidateStream, SimulationRunner
+from glabcjax.checks import warn
+from glabcjax.kernels.base import Kernel
+from glabcjax.kernels.importance import ImportanceKernel
+from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
+from glabcjax.model.decoding import encode_rows
+from glabcjax.model.model import Model, Point
+from glabcjax.model.space import Space
+from glabcjax.proposals.families import Defensive, log_ratios
+from glabcjax.streams import Stream, wrap
+
+MOST_A_CHAIN = 64  # prior simulations, once some have positive weight
+MOST_WITHOUT_WEIGHT = 2**17  # before epsilon is declared out of reach
+SMALLEST_PILOT, USUAL_PILOT = 256, 2048  # it doubles from the first towards the second
+TRIES_AT_INIT = 32  # finds weight at a start where one simulation in ten has it
+COVER_PROBES = 256  # notices a missing 1% of the posterior
+HOPELESS = 1e4  # best distance over epsilon
+
+
+def require_reachable(model: Model, distances: np.ndarray, any_weight: bool, total: int) -> None:
+    """Raise an error if no simulation came anywhere near epsilon."""
+    finite = distances[np.isfinite(distances)]
+    if not len(finite):
+        raise ValueError(
+            f"All {total:,} simulations failed or gave NaN or inf. Check the simulator "
+            "and the summary on a draw from the prior."
+        )
+    if not any_weight or finite.min() > HOPELESS * model.epsilon:
+        workable = np.sort(finite)[min(len(finite) - 1, max(10, total // 200))]
+        raise ValueError(
+            f"No simulation came close enough for epsilon={model.epsilon:g}: the best distance "
+            f"of {total:,} was {finite.min():.3g}. Try epsilon={workable:.3g}, or "
+            "epsilon=None to have it chosen."
+        )
+
+
+def from_pilot(runner: SimulationRunner, kernel: Kernel, count: int, stream: Stream) -> Point:
+    """Resample simulations, doubling them until they are worth `count` or hit the bound.
+
+    They come from the prior, or from the kernel's proposal if warm-up fitted it.
+    """
+    proposals = [getattr(part, "proposal", None) for _, part in kernel.components()]
+    fitted = next((p for p in proposals if isinstance(p, Defensive)), None)
+    model, source = kernel.model, CandidateStream(runner, kernel.model, fitted, stream)
+    usual = min(max(USUAL_PILOT, MOST_A_CHAIN * count), runner.limit / 10)
+    last = min(max(usual, MOST_WITHOUT_WEIGHT), runner.limit / 2)
+    pilot = source.take(max(1, int(min(max(SMALLEST_PILOT, 4 * count), usual))))
+    while True:
+        weights = normalise(pilot.log_weights(model))
+        bound = usual if weights.any() else last
+        if effective_size(weights) >= 2 * count or pilot.size >= int(bound):
+            break
+        pilot = Candidates.join([pilot, source.take(min(pilot.size, int(bound) - pilot.size))])
+    require_reachable(model, pilot.distance, bool(weights.any()), pilot.size)
+    _check_cover(kernel, pilot, weights, stream)
+    return pilot.rows(resample(stream.generator(), weights, count)).point
+
+
+def _check_cover(kernel: Kernel, pilot: Candidates, weights: np.ndarray, stream: Stream) -> None:
+    """Without a local move, a chain stays where its proposals have density."""
+    parts = [part for _, part in kernel.components()]
+    proposals = [part.proposal for part in parts if isinstance(part, ImportanceKernel)]
+    if len(proposals) < len(parts) or any(proposal is None for proposal in proposals):
+        return
+    probes = pilot.rows(resample(stream.child("cover").generator(), weights, COVER_PROBES))
+    missed = np.all([~(log_ratios(proposal, probes) < np.inf) for proposal in proposals], axis=0)
+    if missed.any():
+        warn(
+            f"The proposal has no density on about {missed.mean():.0%} of the posterior, which "
+            "the chains cannot reach. Widen the proposal, or add a local move with global_local."
+        )
+
+
+def encode_init(space: Space, init: Any, count: int, stream: Stream) -> np.ndarray:
+    first = space.sites[0]
+    per_chain = isinstance(init, Mapping) and np.ndim(init.get(first.name, 0)) > len(first.shape)
+    space.check_position("init", init, (count,) if per_chain else ())
+    positions = {s.name: np.broadcast_to(init[s.name], (count, *s.shape)) for s in space.sites}
+    vectors = np.asarray(encode_rows(space, wrap(stream.keys(0, count)), positions))
+    outside = np.flatnonzero(~np.isfinite(vectors).all(axis=1))
+    if len(outside):
+        found = {name: values[outside[0]] for name, values in positions.items()}
+        raise ValueError(f"init must be strictly inside the prior's support, got {found}.")
+    return vectors
+
+
+def from_init(
+    runner: SimulationRunner, model: Model, init: Any, count: int, stream: Stream
+) -> Point:
+    """Start where the user says, simulating again a few times wherever the weight is zero."""
+    vectors = encode_init(model.space, init, count, stream)
+    starts = runner.at(model, vectors, stream.child(0))
+    starts = starts._replace(distance=starts.distance.copy())
+    dead = np.flatnonzero(starts.log_weights(model) == -np.inf)
+    tries = int(min(TRIES_AT_INIT, runner.limit / 10 / max(len(dead), 1)))
+    if len(dead) and tries:
+        again = runner.at(model, np.repeat(vectors[dead], tries, axis=0), stream.child(1))
+        starts.distance[dead] = again.distance.reshape(len(dead), tries).min(axis=1)
+    return starts.point

@@ -1,0 +1,123 @@
+"""Simulation-based calibration: do posteriors cover the parameters that made their data?"""
+
+import collections
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+from tqdm.auto import tqdm
+
+from glabcjax import checks
+from glabcjax.inference.sample import sample
+from glabcjax.kernels.base import require_model
+from glabcjax.model.decoding import BatchDecoder, draw_rows, scalars
+from glabcjax.model.model import Model
+from glabcjax.results import export
+from glabcjax.results.result import Result
+from glabcjax.simulators import data
+from glabcjax.streams import Stream, wrap
+
+NUM_DRAWS = 39  # from each posterior, spaced out so as to be nearly independent
+LEVEL = 0.01
+SPARE_DATASETS = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration:
+    """For each scalar, the truth's `ranks` among `num_draws` draws, and their `p_values`."""
+
+    ranks: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    p_values: dict[str, float]
+    num_draws: int
+    num_simulations: int
+
+    @property
+    def passed(self) -> bool:
+        """A right sampler fails one time in a hundred."""
+        return min(self.p_values.values()) * len(self.p_values) > LEVEL
+
+
+def calibrate(
+    key: Any,
+    model: Model,
+    *,
+    num_datasets: int = 100,
+    max_simulations: int = 50_000,
+    sampler: Callable[[Any, Model], Any] | None = None,
+    progress: bool = True,
+) -> Calibration:
+    """Simulate data sets from the prior, fit each, and test that the true values rank evenly.
+
+    It finds a wrong sampler, and also an epsilon so large that posteriors are too wide.
+
+    Args:
+        max_simulations: for each data set, with the default sampler.
+        sampler: `fn(key, model)` giving a `Result`, or draws by name shaped (draw, ...).
+    """
+    stream = Stream.from_key(key)
+    require_model(model)
+    count = checks.whole("num_datasets", num_datasets, 10)
+    fit = sampler or (lambda k, m: sample(k, m, max_simulations=max_simulations, progress=False))
+    total = count + SPARE_DATASETS
+    vectors = np.asarray(draw_rows(model.space, wrap(stream.keys(0, total))))
+    truths = BatchDecoder(model.space)(vectors[None])
+    datasets = data.each(lambda part: part[0], export.predict(model, stream.key(), truths))
+    flat = np.hstack([part.reshape(total, -1) for part in data.parts(datasets)]).astype(float)
+    usable, names = np.isfinite(flat).all(axis=1), [site.name for site in model.space.sites]
+    truths = scalars({name: truths[name][0] for name in names}, 1)
+    chosen = np.flatnonzero(usable[:count])
+    if len(chosen) < 10:
+        raise ValueError(f"Only {len(chosen)} of {count} simulated data sets are finite.")
+
+    rng, ranks, spent, troubled = (
+        stream.child("ties").generator(),
+        collections.defaultdict(list),
+        total,
+        [],
+    )
+    for index in tqdm(chosen, unit="data set", disable=not progress):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", checks.SamplingWarning)
+            observed = data.each(lambda part, at=index: part[at], datasets)
+            draws = fit(stream.child(index).key(), model.with_observed(observed))
+        troubled += [w.message for w in caught if w.category is checks.SamplingWarning][:1]
+        spent += getattr(draws, "num_simulations", 0)
+        lead = 2 if isinstance(draws, Result) else 1
+        draws = draws.samples if isinstance(draws, Result) else draws
+        for label, values in scalars({n: np.asarray(draws[n]) for n in names}, lead).items():
+            checks.whole("The number of draws from sampler", values.size, NUM_DRAWS)
+            spaced = values.ravel()[np.arange(NUM_DRAWS) * values.size // NUM_DRAWS]
+            truth = truths[label][index]
+            ranks[label].append((spaced < truth).sum() + rng.integers((spaced == truth).sum() + 1))
+    if troubled:
+        checks.warn(
+            f"{len(troubled)} of {len(chosen)} fits gave warnings. The first: {troubled[0]}"
+        )
+
+    spare, p_values = count + np.flatnonzero(usable[count:]), {}
+    for label, found in ranks.items():
+        hint = _hint(flat[spare], truths[label][spare], flat[chosen])
+        p_values[label] = _p_value(np.array(found), hint)
+    return Calibration({k: np.array(v) for k, v in ranks.items()}, p_values, NUM_DRAWS, spent)
+
+
+def _hint(spare: np.ndarray, truths: np.ndarray, datasets: np.ndarray) -> np.ndarray:
+    """For each data set, the centred order of the entry that best predicts the parameter."""
+    orders = spare.argsort(axis=0).argsort(axis=0)
+    signs = np.sign(truths - np.median(truths)) if len(truths) else truths
+    entry = abs(signs @ (orders - (len(spare) - 1) / 2)).argmax()
+    return datasets[:, entry].argsort().argsort() - (len(datasets) - 1) / 2
+
+
+def _p_value(ranks: np.ndarray, hint: np.ndarray) -> float:
+    """A chi-squared test of the ranks' shift, their spread, and their trend with the data.
+
+    The trend exposes a sampler that ignores its data, whose ranks are perfectly uniform.
+    """
+    levels = np.arange(NUM_DRAWS + 1) - NUM_DRAWS / 2
+    shift, spread = ((shape - shape.mean()) / shape.std() for shape in (levels, levels**2))
+    sums = np.array([shift[ranks].sum(), spread[ranks].sum(), shift[ranks] @ hint / hint.std()])
+    return float(special.chdtrc(3, sums @ sums / len(ranks)))

@@ -1,0 +1,106 @@
+"""`sample`: from a model to a `Result`."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from glabcjax.adaptation.request import USUAL_CHAINS, Request
+from glabcjax.adaptation.settings import Adaptation
+from glabcjax.adaptation.warmup import warm_up
+from glabcjax.chains import starts
+from glabcjax.chains.draws import require_room
+from glabcjax.chains.runner import SimulationRunner
+from glabcjax.inference.run import start_run
+from glabcjax.kernels.base import Kernel
+from glabcjax.model.decoding import BatchDecoder
+from glabcjax.model.model import Model
+from glabcjax.results import diagnostics
+from glabcjax.results.result import Result
+from glabcjax.storage.checkpoint import open_checkpoint
+from glabcjax.streams import Stream
+
+
+def sample(
+    key: Any,
+    model: Model,
+    *,
+    kernel: Kernel | None = None,
+    num_chains: int = USUAL_CHAINS,
+    num_draws: int | None = None,
+    num_warmup: int | None = None,
+    thin: int | None = None,
+    init: Mapping[str, Any] | None = None,
+    max_simulations: int | None = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 10,
+    adaptation: Adaptation | None = None,
+    save_warmup: bool = False,
+) -> Result:
+    """Draw from a model's ABC posterior. A `SamplingWarning` says when not to trust the draws.
+
+    Args:
+        key: an int or a JAX key.
+        kernel: used as given. By default warm-up fits a proposal and tunes a Global-Local kernel.
+        num_draws: stored draws of each chain: 1,000, or what `max_simulations` allows.
+        num_warmup: iterations that each chain discards: 500 for your own kernel, and a few
+            moves' worth for the default. Tuning comes before these.
+        thin: iterations for each stored draw: 1 for your own kernel, and about one move's worth
+            for the default.
+        init: where chains start: one parameter set, or one for each chain along a first axis.
+        max_simulations: a hard cap on all simulations. Without it, tuning plans for 1,000,000,
+            or 100,000 with a host simulator.
+        progress: whether to show the bar.
+        checkpoint: a folder to save in as the run goes. The same call resumes from it, and a
+            larger `num_draws` or `max_simulations` extends the run.
+        checkpoint_interval: seconds between saves.
+        adaptation: how the proposal is fitted. With `kernel`, that kernel's proposal adapts.
+        save_warmup: keep the discarded iterations in the result.
+
+    >>> import glabcjax as gl
+    >>> result = gl.sample(0, gl.problems.moon(), num_draws=500, progress=False)
+    >>> result.samples["theta"].shape
+    (8, 500, 2)
+    """
+    stream = Stream.from_key(key)
+    request = Request(
+        model,
+        kernel=kernel,
+        adaptation=adaptation,
+        num_chains=num_chains,
+        num_draws=num_draws,
+        num_warmup=num_warmup,
+        thin=thin,
+        init=init,
+        max_simulations=max_simulations,
+        save_warmup=save_warmup,
+    )
+    decoder = BatchDecoder(model.space)
+    require_room(decoder, request.num_draws or 0, request.num_chains)
+    if init is not None:
+        starts.encode_init(model.space, init, request.num_chains, stream)  # fail before tuning
+
+    with open_checkpoint(checkpoint, checkpoint_interval, request, stream) as saver:
+        sized = saver.warmup_request if saver else request
+        runner = SimulationRunner(
+            sized.model,
+            sized.planned,
+            limit=sized.max_simulations,
+            progress=progress,
+            stage_size=sized.stage_size,
+            block=saver.block if saver else None,
+            journal=saver,
+        )
+        with runner.bar:
+            runner.announce("warm-up")
+            if saver:
+                saver.begin_warmup(runner.block, decoder)
+            warm = warm_up(runner, sized, stream)
+            runner.end_warmup(request.max_simulations)
+            run = start_run(runner, request, warm, decoder, stream.child("chains"), saver)
+            run.advance()
+        result = run.result()
+        if saver:
+            saver.finish(result)
+    diagnostics.warn_of_result(result)
+    return result

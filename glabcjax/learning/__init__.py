@@ -1,0 +1,1 @@
+"""What is fitted to simulations: scales, summaries, likelihoods and adjustments."""

@@ -1,1 +1,0 @@
-"""Driving kernels: many chains, devices, budgets and checkpoints."""

@@ -1,0 +1,1 @@
+"""How a simulator is called: traced JAX, host functions, workers and batching."""

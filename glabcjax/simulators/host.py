@@ -1,0 +1,103 @@
+"""Simulators that JAX cannot trace: any Python function, here or on workers."""
+
+import collections
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from glabcjax import checks
+from glabcjax.pytrees import Constant
+from glabcjax.simulators import executors
+from glabcjax.simulators.worker import Job, run_chunk
+
+CHUNKS_A_WORKER = 8  # enough to even out run times that vary
+IDLE_CHUNKS = 64  # for a cluster whose workers have yet to arrive
+CHUNK_ELEMENTS = 2**22  # of a batched call's output: 32 MB
+
+
+@dataclasses.dataclass(frozen=True)
+class HostSimulator:
+    fn: Constant
+    batch_size: int | None  # None unless batched
+    executor: Constant
+    rejects: bool
+    worker_timeout: float
+
+    def __call__(self, rng: np.random.Generator, params: Any) -> Any:
+        return self.fn.value(rng, params)
+
+    def run(self, job: Job, seeds: np.ndarray, params: Any, size: int) -> tuple[Any, Any]:
+        """Distances and flat outputs for rows of parameters, whose data have `size` entries."""
+        executor = executors.as_executor(self.executor.value)
+        if self.batch_size is not None:
+            groups = _batches(seeds, max(1, min(self.batch_size, CHUNK_ELEMENTS // size)))
+        else:
+            count = 1 if executor is None else CHUNKS_A_WORKER * executors.count_workers(executor)
+            groups = np.array_split(np.arange(len(seeds)), min(count or IDLE_CHUNKS, len(seeds)))
+        chunks = [(seeds[rows], {n: v[rows] for n, v in params.items()}) for rows in groups]
+        work = functools.partial(run_chunk, job)
+        if executor is None:
+            done = [work(*chunk) for chunk in chunks]
+        else:
+            done = executors.run_chunks(executor, work, chunks, self.worker_timeout)
+        order = np.argsort(np.concatenate(groups))
+        distances, outputs = (np.concatenate(pieces)[order] for pieces in zip(*done))
+        return distances, outputs
+
+
+def host_simulator(
+    fn: Callable[..., Any],
+    *,
+    batched: bool = False,
+    executor: Any = None,
+    on_error: str = "raise",
+    batch_size: int = 256,
+    worker_timeout: float = 60,
+) -> HostSimulator:
+    """Make any Python function `fn(rng, params)` a simulator.
+
+    `rng` is a `numpy.random.Generator` derived from the key, and `params` a dict of NumPy arrays.
+
+    Args:
+        batched: `fn` takes parameters with a first axis, at most `batch_size` long, and returns
+            data with that axis.
+        executor: a `concurrent.futures.Executor`, a Dask client, or a number of local processes.
+            The draws do not depend on it.
+        on_error: "raise" stops the run; "reject" gives a simulation that raises zero weight.
+        worker_timeout: how many seconds a Dask cluster may be without workers.
+
+    >>> import glabcjax as gl, numpyro.distributions as dist
+    >>> simulator = host_simulator(lambda rng, params: rng.poisson(params["rate"], size=5))
+    >>> gl.Model({"rate": dist.Exponential(0.2)}, simulator, [3, 5, 4, 6, 2], summary=np.mean)
+    Model(parameters={'rate': ()}, observed=(5,), weighting='gaussian', epsilon=None)
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function (rng, params), got {fn!r:.80}.")
+    if executor is not None and not hasattr(executor, "submit"):
+        executor = checks.whole("executor, unless it is an Executor,", executor)
+    return HostSimulator(
+        Constant(fn),
+        checks.whole("batch_size", batch_size) if batched else None,
+        Constant(executor),
+        checks.one_of("on_error", on_error, ["raise", "reject"]) == "reject",
+        checks.within("worker_timeout", worker_timeout, 0, np.inf),
+    )
+
+
+def _batches(seeds: np.ndarray, size: int) -> list[np.ndarray]:
+    """Rows for each call of a batched simulator, whatever the workers.
+
+    Rows that repeat a seed go to separate calls. Those calls then hold the same seeds in the same
+    order and get the same generator, which is what common random numbers need.
+    """
+    seen: collections.Counter[bytes] = collections.Counter()
+    rounds = collections.defaultdict(list)
+    for row, seed in enumerate(map(bytes, seeds)):
+        rounds[seen[seed]].append(row)
+        seen[seed] += 1
+    cuts = (np.array_split(rows, math.ceil(len(rows) / size)) for rows in rounds.values())
+    return [rows for cut in cuts for rows in cut]

@@ -1,0 +1,1 @@
+"""Checkpoints and saved results, and their formats."""

@@ -1,0 +1,80 @@
+"""Reading a checkpoint without its model."""
+
+from typing import Any
+
+import numpy as np
+
+from glabcjax.adaptation.search import Trial
+from glabcjax.adaptation.settings import Tuning
+from glabcjax.results import diagnostics, export
+from glabcjax.results.recycled import Recycled
+from glabcjax.results.result import Result
+from glabcjax.storage.folder import MANIFEST, Arrays, Folder, under
+
+
+def load(folder: Any) -> Result:
+    """The draws saved so far by `sample(..., checkpoint=folder)`, even while it runs.
+
+    The result has no `model` or `kernel`. It has no draws until warm-up ends, and no `recycled`
+    sample until the run does.
+    """
+    source = Folder(folder)
+    manifest = source.read_manifest()
+    if manifest is None or "model" not in manifest["files"]:
+        raise FileNotFoundError(f"{source.path} holds no run: {MANIFEST} is missing or names none.")
+    try:
+        return _assemble(source, manifest)
+    except ValueError:
+        if source.read_manifest() == manifest:
+            raise
+        return load(folder)  # the run replaced a file while it was being read
+
+
+def _assemble(source: Folder, manifest: dict[str, Any]) -> Result:
+    files, identity = manifest["files"], manifest["identity"]
+    first = source.read(files["model"][0])
+    pieces = [
+        {
+            name: array
+            for name, array in source.read(entry).items()
+            if "candidates/" not in name[:11]
+        }
+        for entry in files.get("draws", [])
+    ]
+
+    def joined(phase: str, group: str) -> Arrays:
+        return {
+            name: np.concatenate([empty, *(p[f"{phase}/{group}/{name}"] for p in pieces)]).swapaxes(
+                0, 1
+            )
+            for name, empty in under(group, first).items()
+        }
+
+    epsilon = float(manifest["epsilon"].replace("None", "nan"))
+    samples, stats = joined("posterior", "samples"), joined("posterior", "stats")
+    if stats["moved"].size:
+        diagnostics.warn_of_failures(manifest["failed"], manifest["executed"])
+        parameters = {name: samples[name] for name in manifest["parameters"]}
+        diagnostics.warn_of_chains(parameters, stats, identity["weighting"], epsilon)
+    observed, tuning = under("observed", first), manifest.get("tuning")
+    if tuning is not None:
+        tuning = Tuning(**{**tuning, "trials": [Trial(*trial) for trial in tuning["trials"]]})
+    recycled = None
+    if "recycled" in files:
+        arrays = source.read(files["recycled"][0])
+        recycled = Recycled.from_arrays(arrays, identity["weighting"], epsilon)
+    return Result(
+        samples=samples,
+        stats=stats,
+        num_simulations=manifest["executed"],
+        num_failed=manifest["failed"],
+        epsilon=epsilon,
+        observed=observed if manifest["named_data"] else observed[export.OBSERVED_NAME],
+        thin=manifest.get("plan", {}).get("thin", 1),
+        tuning=tuning,
+        recycled=recycled,
+        target=manifest.get("target"),
+        dims=manifest["dims"],
+        warmup_samples=joined("warmup", "samples") if identity["save_warmup"] else None,
+        warmup_stats=joined("warmup", "stats") if identity["save_warmup"] else None,
+    )

@@ -1,0 +1,68 @@
+"""Imports run one way: a layer may use only those before it."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "glabcjax"
+LAYERS = [
+    "ground",
+    "simulators",
+    "model",
+    "proposals",
+    "kernels",
+    "chains",
+    "learning",
+    "adaptation",
+    "results",
+    "storage",
+    "inference",
+    "problems",
+    "package",
+]
+
+
+def rank(module):
+    """The layer of a dotted name. A name that only `glabcjax` itself exports is above them all."""
+    name = [*module.split("."), ""][1]
+    if name in LAYERS:
+        return LAYERS.index(name)
+    return 0 if name != "__init__" and (PACKAGE / f"{name}.py").exists() else len(LAYERS) - 1
+
+
+def upward_imports(module, source):
+    found = []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = module.split(".")[: -node.level] if node.level else []
+            found += [".".join(filter(None, [*base, node.module, a.name])) for a in node.names]
+    return [name for name in found if name.startswith("glabcjax") and rank(name) > rank(module)]
+
+
+def test_no_import_runs_upward():
+    for path in PACKAGE.rglob("*.py"):
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        assert upward_imports(module, path.read_text(encoding="utf-8")) == [], module
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from glabcjax.results.result import Result",
+        "import glabcjax.storage.folder",
+        "from glabcjax import sample",
+        "from ..chains import loop",
+        "def late():\n    from glabcjax import inference",
+    ],
+)
+def test_a_planted_import_is_found(line):
+    assert upward_imports("glabcjax.kernels.mala", line)
+
+
+def test_every_folder_is_a_layer_of_readable_size():
+    folders = [path.parent for path in PACKAGE.rglob("__init__.py")]
+    assert {folder.name for folder in folders if folder.parent == PACKAGE} == set(LAYERS[1:-1])
+    assert all(len(list(folder.glob("[a-z]*.py"))) <= 12 for folder in folders)

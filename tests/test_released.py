@@ -1,0 +1,77 @@
+"""A program written against a release keeps working. `released.json` only ever grows."""
+
+import importlib
+import inspect
+import json
+from pathlib import Path
+
+import jax
+import pytest
+
+import glabcjax as gl
+from tests.helpers import NORMAL_PRIOR, mixed, normal_model, run
+
+RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
+
+
+def find(path):
+    module, _, name = path.partition(":")
+    found = importlib.import_module(module)
+    for part in name.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def describe(fn):
+    """Each parameter as "name" or "name=default", with "*" before those that are keyword-only."""
+    return [
+        "*" * (p.kind == p.KEYWORD_ONLY) + p.name + f"={p.default!r}" * (p.default is not p.empty)
+        for p in inspect.signature(fn).parameters.values()
+    ]
+
+
+def test_every_call_that_worked_still_binds_alike():
+    for path, before in RELEASED["signatures"].items():
+        now, positional = describe(find(path)), [p for p in before if not p.startswith("*")]
+        assert now[: len(positional)] == positional and set(before) <= set(now), path
+        assert all("=" in new for new in set(now) - set(before)), path
+
+
+def test_every_name_is_still_there():
+    assert set(RELEASED["exported"]) <= set(gl.__all__)
+    assert all(find(path) is not None for path in RELEASED["names"])
+    assert issubclass(gl.SamplingWarning, UserWarning)
+
+
+@pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
+def test_what_is_returned_keeps_its_attributes():
+    model = normal_model()
+    result, kernel = run(model, max_simulations=20_000), mixed(model)
+    state, info = kernel.step(jax.random.key(0), kernel.init({"theta": 0.0}, 0))
+    exact = lambda key, model: {"theta": jax.random.normal(key, (50,))}  # noqa: E731
+    returned = {
+        "model": model,
+        "result": result,
+        "recycled": result.recycled,
+        "tuning": result.tuning,
+        "state": state,
+        "info": info,
+        "search": gl.tune(0, model, num_rounds=1, num_trials=2, num_steps=20),
+        "calibration": gl.calibrate(0, model, num_datasets=10, sampler=exact, progress=False),
+    }
+    for kind, names in RELEASED["attributes"].items():
+        assert [name for name in names if not hasattr(returned[kind], name)] == []
+    assert set(result.stats) == {"distance", "is_global", "num_simulations", "moved"}
+
+
+def test_every_named_option_is_still_taken():
+    model = normal_model()
+    for distance in ("euclidean", "rms", "mean_absolute", "max", "wasserstein", "energy"):
+        prior = {"theta": NORMAL_PRIOR["theta"].expand([2])}
+        gl.Model(prior, lambda key, params: params["theta"], [0, 1], distance=distance)
+    for weighting in ("gaussian", "uniform", "epanechnikov", "laplace"):
+        assert normal_model(weighting=weighting).weighting == weighting
+    for name in ("random", "crn_max", "crn_mean", "gaussian", "gaussian_crn", "autodiff"):
+        assert gl.mala(model, 0.1, gradient=name).gradient == name
+    for family in ("mixture", "kde", "flow", "gaussian"):
+        assert gl.Adaptation(family).family == family
