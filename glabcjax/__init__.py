@@ -5,6 +5,7 @@ from glabcjax.adaptation.adaptive_isir import adaptive_isir
 from glabcjax.adaptation.settings import Adaptation
 from glabcjax.checks import SamplingWarning
 from glabcjax.inference.calibrate import calibrate
+from glabcjax.inference.infer import infer
 from glabcjax.inference.learn_summary import learn_summary
 from glabcjax.inference.numpyro_kernel import NumPyroKernel
 from glabcjax.inference.refine import refine
@@ -21,6 +22,7 @@ from glabcjax.model.model import Model
 from glabcjax.model.numpyro_model import Simulated, from_numpyro
 from glabcjax.results import plots
 from glabcjax.results.compare import compare_models
+from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 from glabcjax.simulators.host import host_simulator
 from glabcjax.storage.load import load
@@ -31,6 +33,7 @@ __all__ = [
     "Adaptation",
     "Model",
     "NumPyroKernel",
+    "Posterior",
     "Result",
     "SamplingWarning",
     "Simulated",
@@ -41,6 +44,7 @@ __all__ = [
     "global_local",
     "host_simulator",
     "independent",
+    "infer",
     "isir",
     "learn_summary",
     "load",

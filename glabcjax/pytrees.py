@@ -80,3 +80,10 @@ def _is_numeric(leaf: Any) -> bool:
 def namespace(array: Any) -> Any:
     """NumPy for host arrays and `jax.numpy` otherwise, so that one formula serves both."""
     return np if isinstance(array, np.ndarray | np.generic | float) else jax.numpy
+
+
+def matmul(first: Any, second: Any) -> Any:
+    """At full precision, which accelerators do not give unless asked."""
+    if namespace(first) is np and namespace(second) is np:
+        return first @ second
+    return jax.numpy.matmul(first, second, precision="highest")

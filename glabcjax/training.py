@@ -1,35 +1,14 @@
-"""A small neural network, and training with early stopping."""
+"""Training with early stopping, on data that fit in one compiled call."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from glabcjax.pytrees import namespace
-
 CHECKS = 40  # of the held-out loss in one training
-
-
-def new_network(rng: np.random.Generator, sizes: Sequence[int]) -> Any:
-    """Layers of these sizes, beside a linear map from input to output. It starts at zero."""
-    weights = [rng.normal(size=(m, n)) / m**0.5 for m, n in zip(sizes[:-2], sizes[1:-1])]
-    weights[0] *= min(1, 5 / sizes[0])  # many inputs start near a linear fit, and overfit less
-    weights.append(np.zeros((sizes[-2] + sizes[0], sizes[-1])))
-    real = jnp.result_type(float)
-    return [(matrix.astype(real), np.zeros(matrix.shape[1], real)) for matrix in weights]
-
-
-def apply_network(layers: Any, inputs: Any) -> Any:
-    """On NumPy or JAX arrays."""
-    xp, hidden = namespace(inputs), inputs
-    for matrix, bias in layers[:-1]:
-        hidden = hidden @ matrix + bias
-        hidden = hidden * (1 + xp.tanh(hidden / 2)) / 2
-    return xp.concatenate([hidden, inputs], axis=-1) @ layers[-1][0] + layers[-1][1]
 
 
 @functools.partial(jax.jit, static_argnames=("loss", "steps", "batch"))

@@ -27,3 +27,21 @@ def optimise_costly_tests(request):
 
     costly = any(name in request.node.name for name in COSTLY)
     jax.config.update("jax_disable_most_optimizations", not costly)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def optimise_training():
+    """Unoptimised, the networks train dozens of times more slowly."""
+    import jax
+
+    from glabcjax.learning.likelihood import ensemble
+
+    def advance(*args, compiled=ensemble._advance):
+        before = jax.config.values["jax_disable_most_optimizations"]
+        jax.config.update("jax_disable_most_optimizations", False)
+        try:
+            return compiled(*args)
+        finally:
+            jax.config.update("jax_disable_most_optimizations", before)
+
+    ensemble._advance = advance

@@ -115,3 +115,29 @@ class Compilations:
 
     def _note(self, event, *_, **__):
         self.count += event.endswith("backend_compile_duration")
+
+
+def listen(fn, *args, **options):
+    """What `fn` returns, without the bar, and the text of its `SamplingWarning`s."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        value = fn(*args, progress=False, **options)
+    return value, [str(w.message) for w in caught if w.category is gl.SamplingWarning]
+
+
+def infer(model, budget=3000, key=0, **options):
+    """`infer`, which must give no warning."""
+    posterior, messages = listen(gl.infer, key, model, max_simulations=budget, **options)
+    assert messages == []
+    return posterior
+
+
+def assert_learnt(draws, mean, sd, simulations=3000):
+    """A learned posterior is near these moments.
+
+    Its error is that of a regression on about half of the simulations: a standard error of
+    2 / √simulations of a standard deviation, allowing for the trend's terms and the networks.
+    """
+    draws, error = np.asarray(draws, float), SIGMAS * 2 / simulations**0.5
+    found = (draws.mean() - mean) / sd, draws.std() / sd
+    assert abs(found[0]) < error and abs(np.log(found[1])) < error, found

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import itertools
 import json
 from pathlib import Path
 
@@ -32,7 +33,8 @@ def describe(fn):
 
 def test_every_call_that_worked_still_binds_alike():
     for path, before in RELEASED["signatures"].items():
-        now, positional = describe(find(path)), [p for p in before if not p.startswith("*")]
+        now = describe(find(path))
+        positional = list(itertools.takewhile(lambda p: not p.startswith("*"), before))
         assert now[: len(positional)] == positional and set(before) <= set(now), path
         assert all("=" in new for new in set(now) - set(before)), path
 

@@ -93,12 +93,14 @@ class Request:
         return other
 
     def _adopt(self, kernel: Kernel) -> None:
-        """A tuned kernel brings the epsilon and scales that its warm-up chose."""
+        """A tuned kernel brings the epsilon, scales and distance that its warm-up chose."""
         model = self.model
         if model.epsilon is None:
             model = model.with_epsilon(kernel.model.epsilon)
         if isinstance(model.scale, str):
             model = model.with_flat_scale(kernel.model.comparison.scale)
+        if model.comparison.is_unlearned and kernel.model.comparison.learned is not None:
+            model = model.with_learned(kernel.model.comparison.learned)
         if not same_target(kernel.model, model):
             raise ValueError(
                 f"kernel was built on {kernel.model}, and sample was given another model, "

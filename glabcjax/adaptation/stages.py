@@ -46,18 +46,23 @@ def adapt_proposal(
     adaptation: Adaptation,
     budget: int,
     fixed_size: int | None,
+    proposal: Proposal | None,
 ) -> AdaptedProposal:
-    """Run stages of `fixed_size` candidates, or of a size that grows as the fit gets harder."""
+    """Run stages of `fixed_size` candidates, or of a size that grows as the fit gets harder.
+
+    The first stage draws from `proposal`.
+    """
     pooled, tuning = MultipleImportanceSample(model), Tuning()
     needed = _points_needed(model.space.size, budget)
     wanted = min(WANTED_ESS, budget / SIMULATIONS_A_DRAW)
     size = runner.charge(fixed_size or int(min(max(2 * needed, budget / FIRST_STAGES), 8 * needed)))
-    proposal: Proposal | None = None
+    earlier = runner.executed if model.comparison.learned is not None else 0
+    budget -= earlier  # learning a distance had a share of its own
     tolerance, widest = np.inf, np.zeros(model.space.size)
     for stage in range(adaptation.max_refits or MOST_STAGES):
         batch = CandidateStream(runner, model, proposal, stream.child(stage)).take(size)
         pooled.add(batch, proposal, HEADROOM * tolerance)
-        left = budget - runner.executed
+        left = budget - (runner.executed - earlier)
         epsilon = model.epsilon
         if epsilon is None:
             epsilon = affordable_epsilon(pooled, HEADROOM * tolerance, left, wanted)
@@ -88,7 +93,7 @@ def adapt_proposal(
             size = max(size, runner.charge(min(pooled.total // 4, LARGEST_STAGE)))
         in_vain = tolerance > final and effective_size(pooled.weights(epsilon)) < wanted / 10
         share = LARGEST_SHARE if in_vain else USUAL_SHARE
-        if max(runner.executed, pooled.total) + size > share * budget:
+        if max(runner.executed - earlier, pooled.total) + size > share * budget:
             break
     if model.epsilon is None and tolerance == np.inf and pooled.rows.size:
         warn(

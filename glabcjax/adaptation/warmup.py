@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from glabcjax.adaptation.continual import ContinualAdaptation
 from glabcjax.adaptation.jumps import JumpEstimator
@@ -17,6 +18,8 @@ from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.importance import with_proposal
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
+from glabcjax.learning.distance import learn_distance
+from glabcjax.learning.rounds import RoundsJournal
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.candidates import resample
 from glabcjax.model.model import Model, Point
@@ -35,8 +38,13 @@ class WarmupResult(NamedTuple):
     continual: ContinualAdaptation | None = None
 
 
-def warm_up(runner: SimulationRunner, request: Request, stream: Stream) -> WarmupResult:
-    model = resolve_scale(runner, request.model, request.budget, stream.child("scale"))
+def warm_up(
+    runner: SimulationRunner, request: Request, stream: Stream, journal: RoundsJournal | None
+) -> WarmupResult:
+    model, first = learn_distance(
+        runner, request.model, request.budget, stream.child("learn"), journal
+    )
+    model = resolve_scale(runner, model, request.budget, stream.child("scale"))
     kernel, adaptation, count = request.kernel, request.adaptation, request.num_chains
     points = tuning = move_rate = continual = None
     if request.runs_stages:
@@ -50,6 +58,7 @@ def warm_up(runner: SimulationRunner, request: Request, stream: Stream) -> Warmu
             adaptation=adaptation,
             budget=request.budget,
             fixed_size=request.stage_size,
+            proposal=first,
         )
         model, tuning = model.with_epsilon(adapted.epsilon), adapted.tuning
         weights, rows = adapted.pooled.weights(adapted.epsilon), adapted.pooled.rows
@@ -69,7 +78,7 @@ def warm_up(runner: SimulationRunner, request: Request, stream: Stream) -> Warmu
     if request.init is not None:
         points = starts.from_init(runner, model, request.init, count, stream.child("starts"))
     elif points is None:
-        points = starts.from_pilot(runner, kernel, count, stream.child("starts"))
+        points = starts.from_pilot(runner, kernel, count, stream.child("starts"), first)
     return WarmupResult(kernel, points, tuning, move_rate, continual)
 
 
@@ -80,7 +89,8 @@ def build_kernel(
     pooled, last, rng = adapted.pooled, adapted.last, stream.generator()
     weights = pooled.weights(adapted.epsilon)
     broad = pooled.weights(max(adapted.epsilon, adapted.tuning.tolerances[-1]))
-    jumps = JumpEstimator(model, local_covariance(stream.key(), pooled.rows.vector, broad))
+    covariance = local_covariance(stream.key(), pooled.rows.vector, broad)
+    jumps = JumpEstimator(model, covariance)
 
     count = runner.charge(max(1, min(budget // LOCAL_PILOTS, LARGEST_LOCAL_PILOT)))
     states = pooled.rows.rows(resample(rng, weights, count))
@@ -88,8 +98,6 @@ def build_kernel(
     jumps.learn_global(pooled.latest.rows(resample(rng, weights, last.size)), last)
     best, trials = jumps.search(rng)
 
-    walk = RandomWalk(model, (best.step_size * jumps.factor).astype(model.space.dtype))
-    kernel = GlobalLocal(MultipleTry(model, adapted.proposal, best.batch_size), walk, best.gamma)
     tuning = dataclasses.replace(
         adapted.tuning,
         trials=trials,
@@ -98,7 +106,15 @@ def build_kernel(
         step_size=best.step_size,
     )
     move_rate = jumps.step(best.gamma, best.batch_size, best.step_size)[0]
-    return kernel, tuning, max(move_rate, 1e-9)
+    return tuned_kernel(model, adapted.proposal, covariance, tuning), tuning, max(move_rate, 1e-9)
+
+
+def tuned_kernel(model: Model, proposal: Any, covariance: Any, tuning: Tuning) -> Kernel:
+    """`covariance` is that of one mode."""
+    assert tuning.batch_size is not None
+    factor = tuning.step_size * np.linalg.cholesky(covariance / len(covariance))
+    walk = RandomWalk(model, factor.astype(model.space.dtype))
+    return GlobalLocal(MultipleTry(model, proposal, tuning.batch_size), walk, tuning.gamma)
 
 
 def with_model(kernel: Kernel, model: Model) -> Kernel:

@@ -30,6 +30,7 @@ class WeightedCandidates(NamedTuple):
     log_ratio: np.ndarray
     copies: np.ndarray
     overlap: float
+    failures: np.ndarray = np.zeros(0)  # the vectors of failed candidates
 
 
 class RecyclingBuffer:
@@ -41,7 +42,8 @@ class RecyclingBuffer:
         self.counts: list[int] = []
         self.pieces: list[Rows] = []
         self.unsaved: list[Rows] | None = None  # a list once a checkpoint wants them
-        self.size = self.settled = 0
+        self.failures: list[np.ndarray] = []
+        self.size = self.settled = self.num_failures = 0
 
     def new_source(self, proposal: Proposal | None) -> int:
         self.proposals.append(proposal)
@@ -49,6 +51,10 @@ class RecyclingBuffer:
         return len(self.counts) - 1
 
     def add(self, source: int, candidates: Candidates) -> None:
+        if self.num_failures < self.capacity and candidates.distance.max(initial=0) == np.inf:
+            failed = (candidates.distance == np.inf) & (candidates.log_prior > -np.inf)
+            self.failures.append(candidates.vector[failed][: self.capacity - self.num_failures])
+            self.num_failures += len(self.failures[-1])
         first, found = self.counts[source] + 1, []
         self.counts[source] += candidates.size
         # A candidate's level is the number of times that 2 divides its number.
@@ -111,6 +117,7 @@ class RecyclingBuffer:
             log_ratio=log_ratio,
             copies=copies,
             overlap=float(trust**2 @ counts),
+            failures=np.concatenate([kept.vector[:0], *self.failures]),
         )
 
     def _trust(self, model: Model, kept: Candidates, source: np.ndarray, states: Point) -> Any:

@@ -29,7 +29,9 @@ JOURNALED = ("log_prior", "distance", "summary", "executed", "failed")
 class Journal(Protocol):
     """Keeps warm-up's simulations, so that a resumed run need not repeat them."""
 
-    def recall(self, inputs: Any) -> tuple[str, dict[str, np.ndarray] | None]: ...
+    def recall(
+        self, keys: Any, vectors: Any, scale: Any
+    ) -> tuple[str, dict[str, np.ndarray] | None]: ...
 
     def remember(self, name: str, outputs: dict[str, Any], executed: int, failed: int) -> None: ...
 
@@ -165,7 +167,7 @@ class SimulationRunner:
         keys = stream.child("seeds").keys(start, self.block)
         entry, known = None, None
         if self.journal is not None:
-            entry, known = self.journal.recall((keys, vectors, model.comparison.scale))
+            entry, known = self.journal.recall(keys, vectors, model.comparison.scale)
         if known is not None:
             log_prior, distance, *rest = (known[name] for name in JOURNALED)
             return PendingBlock(Simulation(Point(vectors, log_prior, distance), *rest), ratios)

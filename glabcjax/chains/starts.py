@@ -41,13 +41,19 @@ def require_reachable(model: Model, distances: np.ndarray, any_weight: bool, tot
         )
 
 
-def from_pilot(runner: SimulationRunner, kernel: Kernel, count: int, stream: Stream) -> Point:
+def from_pilot(
+    runner: SimulationRunner,
+    kernel: Kernel,
+    count: int,
+    stream: Stream,
+    proposal: Defensive | None = None,
+) -> Point:
     """Resample simulations, doubling them until they are worth `count` or hit the bound.
 
-    They come from the prior, or from the kernel's proposal if warm-up fitted it.
+    They come from the kernel's proposal if warm-up fitted it, else from `proposal` or the prior.
     """
     proposals = [getattr(part, "proposal", None) for _, part in kernel.components()]
-    fitted = next((p for p in proposals if isinstance(p, Defensive)), None)
+    fitted = next((p for p in proposals if isinstance(p, Defensive)), proposal)
     model, source = kernel.model, CandidateStream(runner, kernel.model, fitted, stream)
     usual = min(max(USUAL_PILOT, MOST_A_CHAIN * count), runner.limit / 10)
     last = min(max(usual, MOST_WITHOUT_WEIGHT), runner.limit / 2)

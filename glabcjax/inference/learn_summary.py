@@ -2,40 +2,50 @@
 
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from glabcjax import checks
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import require_model
+from glabcjax.learning.learner import HELD_OUT
+from glabcjax.learning.likelihood.ensemble import (
+    MEMBERS,
+    apply_networks,
+    new_networks,
+    train_networks,
+)
+from glabcjax.learning.ridge import grouped_ridge, ridge
+from glabcjax.learning.standardise import Standardiser
+from glabcjax.learning.summaries.regression import fit_features
+from glabcjax.learning.summaries.transforms import OutputTransform
+from glabcjax.model.comparison import LEARNED
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import as_proposal
-from glabcjax.pytrees import Closure, namespace, pytree, static
-from glabcjax.results.diagnostics import warn_of_failures
+from glabcjax.pytrees import Closure, matmul, namespace, pytree, static
+from glabcjax.results.diagnostics import of_failures
 from glabcjax.simulators import data
 from glabcjax.streams import Stream
-from glabcjax.training import apply_network, new_network, train
 
-MOST_ELEMENTS = 2**28
-WIDTH, STEPS = 64, 4000
+MOST_ELEMENTS = 2**28  # of the pilot's outputs: 1 GB
+STEPS = 4000  # at most: held-out rows usually stop training sooner
 
 
 @pytree
 class LearnedSummary:
     """One number for each unconstrained parameter: its estimate, in units of its typical error."""
 
-    features: Closure | None
-    centre: Any
-    spread: Any
-    layers: Any
+    summary: Closure | None
+    origin: Any
+    features: Any
+    coefficients: Any
+    layers: Any  # that correct the linear estimate, or None
     errors: Any
     num_simulations: int = static()
 
     def __call__(self, simulated: Any) -> Any:
-        flat = data.flatten(simulated if self.features is None else self.features(simulated))
-        standard = (namespace(flat).asarray(flat, float) - self.centre) / self.spread
-        return _predict(self.layers, standard) / self.errors
+        flat = data.flatten(simulated if self.summary is None else self.summary(simulated))
+        gaps = (namespace(flat).asarray(flat) - self.origin).astype(np.float32)
+        return _predict(self.features(gaps[None]), self.coefficients, self.layers)[0] / self.errors
 
 
 def learn_summary(
@@ -51,7 +61,8 @@ def learn_summary(
     If the model has a summary already, that supplies the regression's inputs.
 
     Args:
-        method: "linear" for ridge regression, or "network" for a small neural network.
+        method: "linear" for ridge regression on the outputs, or "network" for small neural
+            networks on the features that `infer` uses.
         proposal: where the pilot's parameters come from, as for `isir`; by default the prior.
     """
     stream = Stream.from_key(key)
@@ -61,43 +72,44 @@ def learn_summary(
     most = MOST_ELEMENTS // model.comparison.scale.size
     if count > most:
         raise MemoryError(f"Pilot data this long allow num_simulations of at most {most:,}.")
+    if model.comparison.name == LEARNED:
+        raise ValueError("The model has distance='learned', which learns summaries of its own.")
     runner = SimulationRunner(model, count, stage_size=count)
     rows = runner.successes(model, as_proposal(model.space, proposal), stream, count)
-    warn_of_failures(runner.failed, runner.executed)
+    for message in of_failures(runner.failed, runner.executed):
+        checks.warn(message)
     if rows.size < 25:
         raise ValueError(f"Only {rows.size} pilot simulations succeeded. Check the simulator.")
 
-    inputs, outputs = rows.summary.astype(float), rows.vector.astype(float)
-    centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
-    spread = np.where(spread > 1e-6 * abs(centre), spread, np.inf)
-    inputs, outputs = (inputs - centre) / spread, (outputs - outputs.mean(0)) / outputs.std(0)
-    cut = rows.size // 5
-    training, held = (inputs[cut:], outputs[cut:]), (inputs[:cut], outputs[:cut])
-    layers = _ridge(training, held)
-    if method == "network":
-        start = new_network(stream.generator(), [len(centre), WIDTH, WIDTH, len(outputs.T)])
-        start[-1][0][WIDTH:] = layers  # from the linear fit, so that it can only do better
-        layers = train(_loss, start, training, held, stream.key(), steps=STEPS)
-    layers = jax.device_get(layers)
-    errors = np.maximum((_predict(layers, held[0]) - held[1]).std(axis=0), 1e-3)
-    parts = jax.tree.map(lambda a: a.astype(model.space.dtype), (centre, spread, layers, errors))
-    return LearnedSummary(model.comparison.summary, *parts, runner.executed)  # type: ignore[call-arg]
-
-
-def _ridge(training: Any, held: Any) -> np.ndarray:
-    """Coefficients, each parameter's at the penalty that does best on held-out rows."""
-    left, values, right = np.linalg.svd(training[0], full_matrices=False)
-    projected, penalties = left.T @ training[1], len(left) * np.geomspace(1e-8, 1e3, 23)
-    fits = np.array(
-        [right.T @ (projected * (values / (values**2 + p))[:, None]) for p in penalties]
+    rng, comparison, layers = stream.generator(), model.comparison, None
+    gaps, training = comparison.gaps(rows.summary), np.arange(rows.size) % HELD_OUT > 0
+    targets = ((rows.vector - rows.vector.mean(axis=0)) / rows.vector.std(axis=0)).astype(
+        np.float32
     )
-    best = ((held[0] @ fits - held[1]) ** 2).sum(axis=1).argmin(axis=0)
-    return fits[best, :, np.arange(len(best))].T
+    features: Any = Standardiser.of(gaps)
+    if method == "linear":
+        table = features(gaps)
+        coefficients = ridge(table[training] - table.mean(axis=0), targets[training]).coefficients
+    else:
+        transform = OutputTransform.of(rng, targets, gaps, comparison.origin)
+        features, table, groups = fit_features(
+            targets, gaps, transform, comparison.origin, comparison.layout, training
+        )
+        coefficients = grouped_ridge(table[training], targets[training], groups).coefficients
+        fresh = new_networks(rng, table.shape[1], np.zeros((MEMBERS, targets.shape[1])))
+        columns = table, targets - table @ coefficients
+        layers = train_networks(rng, _loss, fresh, None, columns, training, STEPS, lambda: True)
+    misses = _predict(table[~training], coefficients, layers) - targets[~training]
+    errors, origin = np.maximum(misses.std(axis=0), 1e-3), comparison.origin
+    return LearnedSummary(
+        comparison.summary, origin, features, coefficients, layers, errors, runner.executed
+    )
 
 
-def _predict(layers: Any, inputs: Any) -> Any:
-    return apply_network(layers, inputs) if isinstance(layers, list) else inputs @ layers
+def _predict(table: Any, coefficients: Any, layers: Any) -> Any:
+    linear = matmul(table, coefficients)
+    return linear if layers is None else linear + apply_networks(layers, table.T).mean(axis=0).T
 
 
-def _loss(layers: Any, rows: Any) -> Array:
-    return ((_predict(layers, rows[0]) - rows[1]) ** 2).mean()
+def _loss(outputs: Any, targets: Any) -> Any:
+    return ((outputs - targets) ** 2).sum(axis=1)

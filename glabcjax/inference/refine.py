@@ -1,26 +1,24 @@
-"""Regression adjustment of the recycled sample, as a smooth density to draw from."""
+"""`refine`: the posterior at epsilon = 0, learnt from a finished run's own simulations."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from glabcjax import checks
-from glabcjax.learning import density_networks
-from glabcjax.learning.regressions import Fit, Rows, local_linear
-from glabcjax.model.candidates import effective_size, normalise
-from glabcjax.model.decoding import BatchDecoder, decode_rows
+from glabcjax.chains.outputs import Simulations
+from glabcjax.learning.adjustment import Adjustment
+from glabcjax.learning.learner import ESTIMATES, Observation, Region, full_effort, learn
+from glabcjax.learning.particles import TemperedChains
+from glabcjax.learning.rounds import fit_proposal
+from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.model import Model
-from glabcjax.proposals import em, weighted
-from glabcjax.results.recycled import Recycled
+from glabcjax.proposals import weighted
 from glabcjax.results.result import Result
-from glabcjax.simulators import data
+from glabcjax.results.verdict import Evidence, draw_inside, judge, smooth
 
-METHODS = ["auto", "none", "linear", "network"]
-LEAST_ESS, JUDGING_ESS = 30, 2000
-WIDER = (1, 2, 4)  # training bandwidths, in units of the one that fits are judged at
-LONGEST_INVERSE = 16  # summaries whose joint density a network is asked to learn
-STANDARD_ERRORS = 1.5  # by which a more flexible fit must win
+METHODS = {"auto": ESTIMATES, "none": (), "linear": ESTIMATES[2:], "network": ESTIMATES[:2]}
+LEAST_ESS = 30  # for a density to be fitted at all
+MOST_ROWS = 2**17
 
 
 def refine(
@@ -28,12 +26,13 @@ def refine(
 ) -> dict[str, np.ndarray]:
     """Fresh draws from an estimate of the posterior at epsilon = 0, without simulating.
 
-    This is an approximation, where the chain is exact for its epsilon. Simulations near the data
-    are regressed on their summaries, mode by mode, in unconstrained coordinates.
+    This is an approximation, where the chain is exact for its epsilon. It is `infer`'s last fit,
+    made to the run's global candidates, and has its checks: when one fails, the draws are wider
+    and a `SamplingWarning` says so.
 
     Args:
-        method: "auto" lets held-out simulations choose among "none" (only smooth), "linear"
-            (a mixture of linear regressions) and "network" (a mixture density network).
+        method: "auto" lets held-out simulations weigh "linear" (regression adjustment, mode by
+            mode) and "network" (a learned likelihood). "none" only smooths.
 
     Returns:
         Parameters and deterministic sites by name, shaped (num_draws, ...).
@@ -49,113 +48,72 @@ def refine(
             f"refine needs global candidates worth {LEAST_ESS} draws, and the run has "
             f"{result.recycled}. Use the default kernel, with more simulations."
         )
-    weights = result.recycled.weights
-    centre, covariance = weighted.moments(result.recycled.vector.astype(float), weights)
-    factor = np.linalg.cholesky(covariance)
-    points = np.linalg.solve(factor, (result.recycled.vector - centre).T).T
-    space, kept = result.model.space, np.empty((0, len(centre)))
-
-    def log_prior(white: np.ndarray) -> np.ndarray:
-        vectors = (white @ factor.T + centre).astype(space.dtype)
-        return np.asarray(decode_rows(space, vectors).log_prior) + np.log(np.diag(factor)).sum()
-
-    # A density of summaries knows nothing of where the simulator fails.
-    prior = None if result.num_failed else log_prior
-    mixture = _best(_fits(rng, result.model, result.recycled, points, method, prior))
-    for _ in range(100):
-        white = _draw(rng, mixture, count)
-        kept = np.concatenate([kept, white[np.isfinite(log_prior(white))]])  # integers can stray
-        if len(kept) >= count:
-            return BatchDecoder(space)(kept[:count] @ factor.T + centre)
-    raise ValueError("The fitted density lies outside the prior's support. Use method='none'.")
+    vectors = _refined(rng, result.model, result, count, METHODS[method])
+    return BatchDecoder(result.model.space)(vectors[:count])
 
 
-def _fits(
-    rng: np.random.Generator,
-    model: Model,
-    recycled: Recycled,
-    points: np.ndarray,
-    method: str,
-    log_prior: Any,
-) -> Iterator[tuple[Fit, np.ndarray]]:
-    """Candidate fits from plain to flexible, each with the weights of the held-out rows."""
-    gaps = np.zeros((len(points), 0))
-    if method != "none" and recycled.summaries.size:
-        gaps = recycled.summaries.astype(float) - data.flatten(model.comparison.target)
-    elif method != "none":
-        checks.warn(
-            "The summaries are too long to keep, so refine only smooths. See learn_summary."
+def _refined(
+    rng: np.random.Generator, model: Model, result: Result, count: int, estimates: tuple[str, ...]
+) -> np.ndarray:
+    assert result.recycled is not None
+    recycled, space = result.recycled, model.space
+    evidence = Evidence(recycled.vector, recycled.weights)
+    rows, observation = _simulations(rng, model, result)
+    if estimates and not recycled.summaries.size:
+        checks.warn("The summaries are too long to keep, so refine only smooths. Use infer.")
+    adjusts = bool(estimates and recycled.summaries.size and result.epsilon > 0)
+    proposal, fit = fit_proposal(rng, space, recycled.vector, evidence.abc_weights), None
+    if adjusts or result.num_failed:
+        effort = full_effort(*rows.gaps.shape, estimates if adjusts else ESTIMATES[2:])
+        fit = learn(rng, rows, observation, Region.of(rng, proposal), {}, effort)
+    if fit is None or not adjusts:
+        return smooth(rng, model, *evidence[:2], count, fit)
+
+    def draw(power: float) -> np.ndarray:
+        (_, density, observed), *others = fit.estimates.values()
+        if isinstance(density, Adjustment) and not others and power == 1:
+            return draw_inside(rng, model, density, observed[0], max(count, 2048), fit)
+        chains = TemperedChains(rng, space, lambda rows: fit.log_likelihood(rows, power), proposal)
+        return rng.permutation(chains.draw(max(count, 2048)))
+
+    verdict = judge(rng, model, fit, draw(1), evidence, draw)
+    for message in verdict.messages:
+        checks.warn(message)
+    return verdict.draws
+
+
+def _simulations(
+    rng: np.random.Generator, model: Model, result: Result
+) -> tuple[Simulations, Observation]:
+    """Candidates taken without regard to their distance, failures included."""
+    assert result.recycled is not None
+    recycled, comparison = result.recycled, model.comparison
+    index = recycled.unbiased_rows(rng, MOST_ROWS)
+    vectors, ratios, summaries = (
+        recycled.vector[index],
+        recycled.log_ratio[index],
+        recycled.summaries[index],
+    )
+    ratios = ratios - np.log(recycled.copies[index])
+    if comparison.learned is None and summaries.size:
+        gaps, observation = (
+            comparison.gaps(summaries),
+            Observation(comparison.origin, comparison.layout),
         )
-    summaries = _whiten(gaps, normalise(recycled.log_weights))
-    # Fits are judged as near the data as leaves enough rows to tell them apart.
-    width = recycled.epsilon
-    for _ in range(30 * bool(summaries.size and 0 < width < np.inf)):
-        if recycled.at(0.8 * width).ess < JUDGING_ESS:
-            break
-        width *= 0.8
-    is_held = rng.random(len(points)) < 0.2
-
-    def rows(bandwidth: float, part: np.ndarray) -> Rows:
-        return Rows(points, summaries, part * normalise(recycled.at(bandwidth).log_weights))
-
-    def plain(part: Rows) -> Rows:
-        return part._replace(summaries=part.summaries[:, :0])
-
-    held = rows(width, is_held).fewer(rng, 2**11)
-    methods = [method] if method != "auto" else METHODS[1:]
-    attempts = []
-    if "none" in methods or not summaries.size or "linear" not in methods:
-        attempts.append(local_linear(rng, plain(rows(width, ~is_held)), plain(held)))
-    if summaries.size and "linear" in methods:
-        attempts += [local_linear(rng, rows(n * width, ~is_held), held) for n in WIDER]
-    if summaries.size and "network" in methods:
-        if log_prior is not None and summaries.shape[1] <= LONGEST_INVERSE:
-            every = Rows(points, summaries, recycled.copies * ~is_held)
-            near = rows(width, ~is_held)
-            attempts.append(density_networks.inverse(rng, every, near, held, log_prior))
-        else:
-            attempts.append(density_networks.forward(rng, rows(3 * width, ~is_held), held))
-    for attempt in attempts:
-        yield from ((fit, held.weights) for fit in attempt)
-
-
-def _whiten(gaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Summaries in the directions in which they vary; none, if that would extrapolate."""
-    near = gaps[weights > 1e-6 * weights.max()]
-    varies = np.ptp(near, axis=0) > 1e-6 * abs(near).max(axis=0, initial=0)
-    if not varies.any():
-        return gaps[:, :0]
-    gaps = gaps[:, varies]
-    mean = weights @ gaps
-    spread = (weights @ (gaps - mean) ** 2) ** 0.5
-    standard = (gaps - mean) / spread
-    values, directions = np.linalg.eigh((standard.T * weights) @ standard)
-    transform = directions[:, values > 1e-6] / values[values > 1e-6] ** 0.5 / spread[:, None]
-    lengths = (((gaps - mean) @ transform) ** 2).sum(axis=1)
-    if weights @ (lengths > ((mean @ transform) ** 2).sum()) < max(
-        0.002, 2 / effective_size(weights)
-    ):
-        checks.warn(
-            "The observed summaries lie outside those simulated near them, so refine only "
-            "smooths. The model may be unable to produce these data."
+    else:  # learned summaries are gaps already, and end with their guard
+        gaps = (summaries[:, :-1] if summaries.size else recycled.distance[index, None]).astype(
+            np.float32
         )
-        return gaps[:, :0]
-    return gaps @ transform
-
-
-def _best(fits: Iterator[tuple[Fit, np.ndarray]]) -> em.Mixture:
-    best, _ = next(fits)
-    for fit, weights in fits:
-        gains = fit.log_densities - best.log_densities
-        error = (weights**2 @ (gains - weights @ gains) ** 2) ** 0.5
-        if weights @ gains > STANDARD_ERRORS * error:
-            best = fit
-    return best.at_observed
-
-
-def _draw(rng: np.random.Generator, mixture: em.Mixture, count: int) -> np.ndarray:
-    which = rng.choice(len(mixture.weights), count, p=mixture.weights / mixture.weights.sum())
-    points = rng.normal(size=(count, mixture.means.shape[1]))
-    for index, factor in enumerate(np.linalg.cholesky(mixture.covariances)):
-        points[which == index] = mixture.means[index] + points[which == index] @ factor.T
-    return points
+        observation = Observation(np.zeros(gaps.shape[1]), [])
+    failures = rng.permutation(recycled.failures)[
+        : round(result.num_failed * len(index) / recycled.copies.sum())
+    ]
+    vectors = np.concatenate([vectors, failures.reshape(-1, model.space.size)])
+    gaps = np.pad(gaps, ((0, len(failures)), (0, 0)), constant_values=np.nan)
+    rows = Simulations(
+        *describe(model.space, vectors),
+        gaps,
+        np.pad(ratios, (0, len(failures))),
+        np.zeros(len(gaps)),
+    )
+    return rows.rows(rng.permutation(rows.size)), observation

@@ -1,5 +1,6 @@
 """The sampling phase of `sample`: chains advancing to a plan, with their draws and saves."""
 
+import dataclasses
 import time
 from typing import NamedTuple
 
@@ -8,13 +9,17 @@ import jax
 from glabcjax.adaptation.plan import Plan, fit_to_budget, make_plan
 from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Tuning
-from glabcjax.adaptation.warmup import WarmupResult, with_model
+from glabcjax.adaptation.warmup import WarmupResult, tuned_kernel, with_model
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.draws import Draws
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.learning.rounds import fit_proposal
+from glabcjax.model.candidates import normalise
 from glabcjax.model.decoding import BatchDecoder
+from glabcjax.proposals.mixture import mean_covariance
 from glabcjax.results.result import Result, from_chains
 from glabcjax.storage.checkpoint import Checkpoint, SavedRun, describe_kernel
+from glabcjax.storage.load import read_run
 from glabcjax.streams import Stream
 
 SECONDS_A_SEGMENT = 0.5  # short enough for the bar and for Ctrl-C
@@ -115,3 +120,21 @@ def _resume_chains(
     for rows in saved.candidates:
         runner.recycling.reload(rows)
     return chains
+
+
+def finished_run(saver: Checkpoint, request: Request, stream: Stream) -> Result:
+    """A saved run as it stands, with its model, and a kernel fitted again if warm-up fitted one."""
+    saved, result, state = (
+        saver.resume(),
+        read_run(saver.archive.folder, saver.manifest),
+        saver.rounds.state(),
+    )
+    assert saved is not None and result.recycled is not None
+    model = request.model if state is None else request.model.with_learned(state.summaries)
+    model, kernel = model.with_epsilon(saved.epsilon).with_flat_scale(saved.scale), request.kernel
+    if kernel is None:
+        assert result.tuning is not None
+        weights = normalise(result.recycled.log_weights)
+        proposal = fit_proposal(stream.generator(), model.space, result.recycled.vector, weights)
+        kernel = tuned_kernel(model, proposal, mean_covariance(proposal.fitted), result.tuning)
+    return dataclasses.replace(result, model=model, kernel=with_model(kernel, model), warnings=())

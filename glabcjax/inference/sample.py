@@ -10,13 +10,13 @@ from glabcjax.adaptation.warmup import warm_up
 from glabcjax.chains import starts
 from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.inference.run import start_run
+from glabcjax.inference.run import finished_run, start_run
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.results import diagnostics
 from glabcjax.results.result import Result
-from glabcjax.storage.checkpoint import open_checkpoint
+from glabcjax.storage.checkpoint import ReplayDiverged, open_checkpoint
 from glabcjax.streams import Stream
 
 
@@ -95,12 +95,17 @@ def sample(
             runner.announce("warm-up")
             if saver:
                 saver.begin_warmup(runner.block, decoder)
-            warm = warm_up(runner, sized, stream)
+            try:
+                warm = warm_up(runner, sized, stream, saver.rounds if saver else None)
+            except ReplayDiverged:
+                assert saver is not None
+                return diagnostics.diagnose(
+                    finished_run(saver, request, stream), stated=model.epsilon
+                )
             runner.end_warmup(request.max_simulations)
             run = start_run(runner, request, warm, decoder, stream.child("chains"), saver)
             run.advance()
         result = run.result()
         if saver:
             saver.finish(result)
-    diagnostics.warn_of_result(result)
-    return result
+    return diagnostics.diagnose(result, stated=model.epsilon)

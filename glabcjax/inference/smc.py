@@ -21,6 +21,7 @@ from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
+from glabcjax.learning.distance import learn_distance
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
 from glabcjax.model.decoding import BatchDecoder, decode_rows
@@ -74,10 +75,13 @@ def smc(
     require_room(decoder, count, 64)
     runner = SimulationRunner(model, min(budget / 4, 32 * count), limit=budget, progress=progress)
     with runner.bar:
+        model, proposal = learn_distance(
+            runner, model, budget - 3 * count, stream.child("learn"), None
+        )
         model = resolve_scale(runner, model, min(budget, 100 * count), stream.child("scale"))
-        particles = CandidateStream(runner, model, None, stream.child("prior")).take(count)
+        particles = CandidateStream(runner, model, proposal, stream.child("prior")).take(count)
         require_reachable(model.with_epsilon(np.inf), particles.distance, True, count)
-        tolerance, rate, tuning, proposal = np.inf, MoveRate(1.0, False), Tuning(), None
+        tolerance, rate, tuning = np.inf, MoveRate(1.0, False), Tuning()
         for stage in range(MOST_STAGES):
             own, before = stream.child(stage), normalise(particles.log_weights(model, tolerance))
             tolerance = keep_effective_share(model, particles, tolerance, alpha)
@@ -114,8 +118,7 @@ def smc(
             "particles."
         )
     result = from_chains(chains, decoder, samples=samples, stats=stats, tuning=tuning)
-    diagnostics.warn_of_result(result, "num_particles")
-    return result
+    return diagnostics.diagnose(result, stated=model.epsilon, length="num_particles")
 
 
 def _kernel(

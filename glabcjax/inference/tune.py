@@ -141,8 +141,11 @@ def pilot_proposal(
     stream, fit = Stream.from_key(key), as_family(family)
     num_best = checks.whole("num_best", num_best, model.space.size + 3)
     count = checks.whole("num_simulations", num_simulations, num_best)
-    if isinstance(model.scale, str):
-        raise ValueError("pilot_proposal needs fixed scales, and the model has scale='auto'.")
+    if isinstance(model.scale, str) or model.comparison.is_unlearned:
+        raise ValueError(
+            "pilot_proposal needs fixed scales and a fixed distance, and the model has "
+            "scale='auto' or distance='learned'. Pass the `model` of a result instead."
+        )
     pilot = CandidateStream(
         SimulationRunner(model, count, stage_size=count), model, None, stream
     ).take(count)

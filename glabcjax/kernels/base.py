@@ -79,9 +79,10 @@ class Kernel:
         raise NotImplementedError
 
     def _require_resolved(self) -> None:
-        if self.model.epsilon is None or isinstance(self.model.scale, str):
+        model = self.model
+        if model.epsilon is None or isinstance(model.scale, str) or model.comparison.is_unlearned:
             raise ValueError(
-                "The model leaves epsilon or scale for warm-up to choose. Give both values, "
+                "The model leaves epsilon, scale or distance for warm-up to choose. Give them, "
                 "or run glabcjax.sample first and build the kernel on `result.model`."
             )
 

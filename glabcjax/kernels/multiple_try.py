@@ -15,12 +15,16 @@ from glabcjax.pytrees import namespace, pytree
 @pytree
 class MultipleTry(ImportanceKernel):
     def log_threshold(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
-        # Accept with probability min(1, total / (total - winner + current)): for a uniform v,
-        # when current < winner + total v / (1 - v). This form has no subtraction to lose digits.
-        xp = namespace(log_total)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            spare = xp.exp(log_winner - log_total) + uniform / (1 - uniform)
-            return xp.where(log_total > -xp.inf, log_total + xp.log(spare), -xp.inf)
+        return multiple_try_threshold(log_winner, log_total, uniform)
+
+
+def multiple_try_threshold(log_winner: Any, log_total: Any, uniform: Any) -> Any:
+    # Accept with probability min(1, total / (total - winner + current)): for a uniform v,
+    # when current < winner + total v / (1 - v). This form has no subtraction to lose digits.
+    xp = namespace(log_total)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        spare = xp.exp(log_winner - log_total) + uniform / (1 - uniform)
+        return xp.where(log_total > -xp.inf, log_total + xp.log(spare), -xp.inf)
 
 
 def multiple_try(model: Model, proposal: Any = None, *, batch_size: int) -> Kernel:

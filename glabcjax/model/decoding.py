@@ -1,16 +1,19 @@
 """Unconstrained vectors in bulk, to and from the parameters as the user named them."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from glabcjax.model.space import Decoded, Position, Space
 from glabcjax.simulators.batching import batch_limit
+from glabcjax.streams import wrap
 
+BLOCK = 1024  # rows of one call: one shape, so one compilation
 LARGEST_BLOCK = 2**14  # beyond this a block is no faster
 DERIVED_BLOCK = 256  # a deterministic site may cost as much as a simulation, so pad little
 
@@ -34,6 +37,47 @@ def decode_rows(space: Space, vectors: Array) -> Decoded:
 @jax.jit
 def draw_rows(space: Space, keys: Array) -> Array:
     return jax.vmap(space.sample)(keys)
+
+
+class Parameters(NamedTuple):
+    """One row for each parameter set."""
+
+    vector: np.ndarray
+    log_prior: np.ndarray
+    natural: np.ndarray  # like `vector`, on each parameter's own scale where that has its size
+
+    @classmethod
+    def join(cls, pieces: Sequence["Parameters"]) -> "Parameters":
+        return cls(*map(np.concatenate, zip(*pieces)))
+
+    def rows(self, index: Any) -> "Parameters":
+        return Parameters(*(column[index] for column in self))
+
+
+def describe(space: Space, vectors: np.ndarray) -> Parameters:
+    """Any number of rows, with one compilation."""
+    blocks = [_describe_block(space, block) for block in in_blocks(vectors.astype(space.dtype))]
+    columns = (np.concatenate(column)[: len(vectors)] for column in zip(*blocks))
+    return Parameters(vectors, *columns)
+
+
+def draw_prior(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
+    keys = in_blocks(rng.integers(2**32, size=(count, 2), dtype=np.uint32))
+    return np.concatenate([draw_rows(space, wrap(block)) for block in keys])[:count]
+
+
+def in_blocks(rows: np.ndarray) -> np.ndarray:
+    """Shaped (block, BLOCK, ...), with the first rows again to fill the last block."""
+    return np.resize(rows, (max(1, -(-len(rows) // BLOCK)), BLOCK, *rows.shape[1:]))
+
+
+@jax.jit
+def _describe_block(space: Space, vectors: Array) -> tuple[Array, Array]:
+    decoded, columns = jax.vmap(space.decode)(vectors), []
+    for site in space.sites:
+        own = decoded.position[site.name].reshape(len(vectors), -1).astype(space.dtype)
+        columns.append(own if site.shape == site.free_shape else vectors[:, site.columns])
+    return decoded.log_prior, jnp.concatenate(columns, axis=1)
 
 
 class BatchDecoder:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,14 @@ from glabcjax.simulators import data
 from glabcjax.simulators.callbacks import relay_of
 from glabcjax.simulators.host import HostSimulator
 from glabcjax.simulators.worker import Job
+
+
+class Reference(NamedTuple):
+    """What the callback compares with. It passes through JAX, so that new data compile nothing."""
+
+    target: Any
+    residue: Any
+    scale: Any
 
 
 @pytree
@@ -38,44 +46,73 @@ class HostEngine:
     def generate(self, key: Array, params: Position, like: Any) -> Any:
         like = data.each(lambda part: jnp.asarray(part, float), like)
         raw = dataclasses.replace(self, summary=None, distance=None)
-        outcome, flat = raw._simulate(key, params, True, like, jnp.ones(1), True)
+        zero = jnp.zeros(1)
+        outcome, flat = raw._simulate(key, params, True, Reference(like, zero, zero + 1), "values")
         return data.unflatten(flat + outcome, like)
 
     def compare(
         self, key: Array, params: Position, active: Any, model: Any, keep: bool
     ) -> tuple[Array, Array]:
         comparison: Comparison = model.comparison
-        raw = comparison.summary is not None and self.summary is None
-        like = model.observed if raw else comparison.target
-        send = keep or self.distance is None
-        distance, flat = self._simulate(key, params, active, like, comparison.scale, send)
-        if raw:
-            flat = model.summarize(data.unflatten(flat, like))
-        if self.distance is None:
-            distance += comparison.measure(flat)
-        return distance, flat if keep else flat[:0]
+        reference = Reference(comparison.target, comparison.residue, comparison.scale)
+        if self._summarizes_in_jax(comparison):
+            reference = reference._replace(target=model.observed)
+            outcome, raw = self._simulate(key, params, active, reference, "values")
+            distance, flat = comparison.compare(
+                model.summarize(data.unflatten(raw, model.observed))
+            )
+        elif comparison.learned is not None:
+            plain = dataclasses.replace(self, distance=None)
+            outcome, gap = plain._simulate(key, params, active, reference, "gaps")
+            distance, flat = comparison.compare_gap(gap)
+        elif self.distance is None:
+            outcome, flat = self._simulate(key, params, active, reference, "values")
+            distance = comparison.compare(flat)[0]
+        else:
+            return self._simulate(key, params, active, reference, "values" if keep else "nothing")
+        return distance + outcome, flat if keep else flat[:0]
+
+    def outputs(
+        self, keys: np.ndarray, params: dict[str, np.ndarray], model: Any, keep_raw: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Flat summaries and raw outputs of rows of parameters, in double precision, with no JAX."""
+        comparison: Comparison = model.comparison
+        in_jax = self._summarizes_in_jax(comparison)
+        target = model.observed if in_jax else comparison.target
+        separate = keep_raw and self.summary is not None
+        job = self._job(target, raw=model.observed if separate else None)
+        outcomes, flat, raw = self.simulator.run(job, keys, params)
+        flat[np.isnan(outcomes)] = np.nan
+        raw = flat if keep_raw and not separate else raw
+        return (model.summarize_rows(flat) + outcomes[:, None] if in_jax else flat), raw
+
+    def _summarizes_in_jax(self, comparison: Comparison) -> bool:
+        return comparison.summary is not None and self.summary is None
+
+    def _job(self, target: Any, **options: Any) -> Job:
+        return self.simulator.job(
+            None if self.summary is None else self.summary.value, target, **options
+        )
 
     def _simulate(
-        self, key: Array, params: Position, active: Any, like: Any, scale: Any, send: bool
+        self, key: Array, params: Position, active: Any, reference: Reference, send: str
     ) -> tuple[Array, Array]:
-        size = sum(part.size for part in data.parts(like))
-        width, real = size * send, scale.dtype
-        layout = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (params, like, scale)
-        )
+        """A distance, or 0 if the worker measures none, and "values", "gaps" or "nothing"."""
+        width, real = data.size(reference.target) * (send != "nothing"), reference.scale.dtype
+        layout = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (params, reference))
         shapes = jax.ShapeDtypeStruct((), real), jax.ShapeDtypeStruct((width,), real)
-        inputs = jax.random.key_data(key), params, jnp.asarray(active), like, scale
-        callback = functools.partial(self._callback, layout, size, width)
+        inputs = jax.random.key_data(key), params, jnp.asarray(active), reference
+        callback = functools.partial(self._callback, layout, width, send)
         return jax.pure_callback(callback, shapes, *inputs, vmap_method="expand_dims")
 
-    def _callback(self, layout: Any, size: int, width: int, *inputs: Any) -> tuple[Any, Any]:
-        seeds, params, active, like, scale = jax.tree.map(np.asarray, inputs)
+    def _callback(self, layout: Any, width: int, send: str, *inputs: Any) -> tuple[Any, Any]:
+        seeds, params, active, reference = jax.tree.map(np.asarray, inputs)
         leads = (v.shape[: v.ndim - layout[0][name].ndim] for name, v in params.items())
-        lead = np.broadcast_shapes(seeds.shape[:-1], active.shape, *leads)
-        distances, outputs = (
-            np.full(lead, np.nan, scale.dtype),
-            np.zeros((*lead, width), scale.dtype),
+        lead, real = (
+            np.broadcast_shapes(seeds.shape[:-1], active.shape, *leads),
+            reference.scale.dtype,
         )
+        distances, outputs = np.full(lead, np.nan, real), np.zeros((*lead, width), real)
         wanted = np.broadcast_to(active, lead)
         if not wanted.any():
             return distances, outputs
@@ -85,21 +122,18 @@ class HostEngine:
                 name: np.broadcast_to(params[name], lead + kind.shape)[wanted]
                 for name, kind in layout[0].items()
             }
-            target, scales = data.each(_shared, like, layout[1]), _shared(scale, layout[2])
-            job = Job(
-                simulator=self.simulator.fn.value,
-                batched=self.simulator.batch_size is not None,
-                rejects=self.simulator.rejects,
-                summary=None if self.summary is None else self.summary.value,
-                measure=None
-                if self.distance is None
-                else functools.partial(measure, self.distance.value, target=target, scale=scales),
-                target=target,
-                width=width,
-                dtype=scale.dtype,
-            )
+            target, residue, scale = jax.tree.map(_shared, reference, layout[1])
+            job = self._job(target, sends_output=bool(width))
+            if self.distance is not None or send == "gaps":
+                origin = data.flatten(target).astype(float) + residue
+            if self.distance is not None:
+                exact = data.unflatten(origin, target)
+                fn = functools.partial(measure, self.distance.value, target=exact, scale=scale)
+                job = job._replace(measure=fn)
             keys = np.broadcast_to(seeds, (*lead, seeds.shape[-1]))[wanted]
-            return self.simulator.run(job, keys, rows, size)
+            found, flat, _ = self.simulator.run(job, keys, rows)
+            with np.errstate(over="ignore"):
+                return found.astype(real), (flat - origin if send == "gaps" else flat).astype(real)
 
         relay = relay_of(self.simulator)
         try:

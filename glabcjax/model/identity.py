@@ -36,6 +36,8 @@ def describe_target(model: Model) -> dict[str, Any]:
         nearby = (target + _pattern(target.size) * step for step in (0.1, 1))
         summaries = (data.unflatten(s.astype(target.dtype), comparison.target) for s in nearby)
         distance = [_probe(model, comparison.distance, s, comparison.target) for s in summaries]
+    if comparison.learned is not None:
+        distance = f"{distance} {digest(comparison.learned)}"
     summary = None
     if comparison.summary is not None:
         other = data.each(lambda x: (np.roll(x, 1) * 2 + 1).astype(x.dtype), model.observed)

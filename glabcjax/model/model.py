@@ -12,16 +12,19 @@ import numpy as np
 from jax import Array
 
 from glabcjax import checks
-from glabcjax.model.comparison import Comparison, build_comparison, summarize_observed
+from glabcjax.model.comparison import LEARNED, Comparison, build_comparison, summarize_observed
+from glabcjax.model.distances import euclidean
 from glabcjax.model.host_engine import host_engine
 from glabcjax.model.space import Position, Space, from_distributions, from_program
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
+from glabcjax.pytrees import Closure
 from glabcjax.simulators import data
 from glabcjax.simulators.batching import batch_limit
 from glabcjax.simulators.host import HostSimulator
 from glabcjax.simulators.traced import UNTRACEABLE, traced_engine
 
 LONGEST_SUMMARY = 128  # kept beside its distance; longer ones would crowd out rows
+SUMMARY_BLOCK = 64  # stored or host outputs summarized in one call
 HOST_CALLS_A_BATCH, HOST_BATCH = 16, 1024  # a batch is also the unit of progress and saving
 
 
@@ -50,7 +53,8 @@ class Model:
         observed: an array or a dict of arrays; lists, scalars and pandas objects also do.
         summary: a function applied to simulated and observed data alike.
         distance: "euclidean", "rms", "mean_absolute", "max", "wasserstein", "energy", or
-            `fn(simulated, observed)` on the scaled summaries.
+            `fn(simulated, observed)` on the scaled summaries; or "learned", for one that `sample`
+            learns in warm-up and then freezes.
         weighting: "gaussian", "uniform", "epanechnikov" or "laplace".
         epsilon: the weighting's width. None lets warm-up choose it.
         scale: what to divide the summaries by, or "auto".
@@ -126,15 +130,26 @@ class Model:
     @property
     def keeps_summaries(self) -> bool:
         """Whether summaries are short enough to keep beside their distances."""
-        return self.comparison.scale.size <= LONGEST_SUMMARY
+        return self.comparison.scale.size <= LONGEST_SUMMARY or self.comparison.learned is not None
 
     def with_flat_scale(self, scale: Any) -> "Model":
         scale = np.asarray(scale, self.space.dtype)
         return self._replace(comparison=dataclasses.replace(self.comparison, scale=scale))
 
+    def with_learned(self, summaries: Any) -> "Model":
+        """The same model under the learned distance of these summaries."""
+        changes = {"name": LEARNED, "learned": summaries, "distance": Closure.of(euclidean)}
+        scale = np.ones_like(self.comparison.scale)
+        return self._replace(
+            comparison=dataclasses.replace(self.comparison, scale=scale, **changes)
+        )
+
     def with_epsilon(self, epsilon: float | None) -> "Model":
         """The same model at another epsilon. Nothing compiles again."""
         return self._replace(width=self._as_width(epsilon))
+
+    def with_weighting(self, weighting: str) -> "Model":
+        return self._replace(weighting=weighting)
 
     def with_observed(self, observed: Any) -> "Model":
         """The same model on other data of the same shape. Nothing compiles again."""
@@ -144,8 +159,10 @@ class Model:
         cast = functools.partial(data.exactly_as, strict=not self.engine.skips)
         observed = data.each(cast, observed, self.observed)
         given = observed if self.engine.skips else data.to_jax(observed)
-        target = summarize_observed(given, self.comparison.summary, self.space.dtype)
-        comparison = dataclasses.replace(self.comparison, target=target)
+        target, residue = summarize_observed(given, self.comparison.summary, self.space.dtype)
+        comparison = dataclasses.replace(
+            self.comparison, target=target, residue=residue, learned=None
+        )
         return self._replace(observed=observed, comparison=comparison)
 
     def simulate(self, key: Array, params: Position) -> Any:
@@ -159,6 +176,13 @@ class Model:
         simulated = simulated if summary is None else data.to_jax(summary(simulated))
         data.require_match("summary", simulated, self.comparison.target)
         return data.flatten(data.each(lambda part: part.astype(self.space.dtype), simulated))
+
+    def summarize_rows(self, raw: np.ndarray) -> np.ndarray:
+        """The flat summaries of flat data sets, one a row, under a summary written in JAX."""
+        rows = min(len(raw), self.simulation_batch, SUMMARY_BLOCK)
+        rows = 1 << (rows - 1).bit_length()  # few shapes
+        blocks = np.resize(raw, (-(-len(raw) // rows), rows, raw.shape[1]))
+        return np.concatenate([_summarize_rows(self, block) for block in blocks])[: len(raw)]
 
     def evaluate(
         self, key: Array, vector: Array, active: Any = True, whole: bool = False
@@ -217,6 +241,14 @@ class Model:
                 "JAX cannot trace the summary or the distance. Write them with jax.numpy, or "
                 "wrap the simulator in glabcjax.host_simulator, beside which both may be NumPy."
             ) from error
+
+
+@jax.jit
+def _summarize_rows(model: Model, raw: Array) -> Array:
+    simulated = data.unflatten(raw, model.observed)
+    if not model.engine.skips:
+        simulated = data.each(lambda part, like: part.astype(like.dtype), simulated, model.observed)
+    return jax.vmap(model.summarize)(simulated)
 
 
 def _as_space(prior: Any) -> Space:

@@ -61,6 +61,15 @@ class Space:
         """Which coordinates are not integers."""
         return np.concatenate([[not s.discrete] * math.prod(s.free_shape) for s in self.sites])
 
+    @property
+    def labels(self) -> list[str]:
+        """A name such as "theta[0]" for each coordinate."""
+        return [
+            f"{site.name}{list(index) if index else ''}"
+            for site in self.sites
+            for index in np.ndindex(site.free_shape)
+        ]
+
     def sample(self, key: Array) -> Array:
         """Draw an unconstrained vector from the prior."""
         only = self.sites[0] if len(self.sites) == 1 else None

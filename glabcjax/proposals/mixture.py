@@ -42,10 +42,12 @@ class Tailed:
 
     def log_prob(self, vector: Array) -> Array:
         halves = self.core.half_squares(vector)
-        return _log_density(self.core.log_heights, self.tails.log_heights, halves, len(vector))
+        return tailed_log_density(
+            self.core.log_heights, self.tails.log_heights, halves, len(vector)
+        )
 
 
-def _log_density(core: Any, tails: Any, halves: Any, size: int) -> Any:
+def tailed_log_density(core: Any, tails: Any, halves: Any, size: int) -> Any:
     """From each component's log heights and half its squared distance, along the first axis."""
     xp = namespace(halves)
     light = math.log(1 - TAIL_SHARE) + core - halves
@@ -58,12 +60,21 @@ def _log_density(core: Any, tails: Any, halves: Any, size: int) -> Any:
 def fit_mixture(
     key: Any, points: np.ndarray, weights: np.ndarray, log_target: np.ndarray | None = None
 ) -> Tailed:
+    return fit_tailed(generator(key), points, weights, log_target)
+
+
+def fit_tailed(
+    rng: np.random.Generator,
+    points: np.ndarray,
+    weights: np.ndarray,
+    log_target: np.ndarray | None = None,
+) -> Tailed:
     """Fit mixtures of growing size, and keep the one that best explains held-out points.
 
     `log_target` is log(prior K) at each point. Given it, the components are widened to minimise
     the variance of estimates, which with a noisy simulator takes them beyond the posterior.
     """
-    rng, size = generator(key), points.shape[1]
+    size = points.shape[1]
     count = min(MOST_POINTS, 256 + 3 * int(effective_size(weights)))
     index, weights = condense(rng, weights, count)
     centre, covariance = moments(points[index], weights)
@@ -143,13 +154,19 @@ def _score(fit: em.Mixture, points: np.ndarray, widenings: Any) -> np.ndarray:
     (heights, halves), size, roots = fit.terms(points), len(points), fit.weights[:, None] ** 0.5
     tails = heights - np.log(roots * roots.sum())
     return np.array(
-        [_log_density(heights, tails, halves / w, size) - size / 2 * np.log(w) for w in widenings]
+        [
+            tailed_log_density(heights, tails, halves / w, size) - size / 2 * np.log(w)
+            for w in widenings
+        ]
     )
 
 
 def local_covariance(key: Any, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return mean_covariance(fit_mixture(key, points.astype(float), weights))
+
+
+def mean_covariance(mixture: Any) -> np.ndarray:
     """The shape of one mode: the components' average, without the distances between them."""
-    mixture = fit_mixture(key, points.astype(float), weights)
     factors = np.asarray(mixture.core.factors, float)
     covariance = np.tensordot(np.diff(mixture.core.cumulative, prepend=0), factors @ factors.mT, 1)
     return covariance + 1e-9 * np.diag(np.diag(covariance))

@@ -1,6 +1,7 @@
 """Telling the user when a run cannot be trusted, and what to try."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -9,6 +10,7 @@ from scipy.special import ndtri
 from glabcjax.checks import warn
 from glabcjax.model.decoding import scalars
 from glabcjax.model.weightings import log_kernel
+from glabcjax.results.blur import of_target
 from glabcjax.results.result import Result
 
 HIGHEST_R_HAT = 1.05  # sound runs with a few hundred effective draws stay below this
@@ -19,34 +21,41 @@ MOST_VALUES = 2**16
 MOST_COLUMNS = 64
 
 
-def warn_of_result(result: Result, length: str = "num_draws") -> None:
-    """All the warnings that a finished run can earn. `length` names what would lengthen it."""
+def diagnose(result: Result, *, stated: float | None, length: str = "num_draws") -> Result:
+    """The result with its warnings, which are also raised. `length` names what lengthens a run."""
     assert result.model is not None
-    warn_of_failures(result.num_failed, result.num_simulations)
     parameters = {site.name: result.samples[site.name] for site in result.model.space.sites}
-    warn_of_chains(parameters, result.stats, result.model.weighting, result.epsilon, length)
+    messages = (
+        *result.warnings,
+        *of_failures(result.num_failed, result.num_simulations),
+        *of_chains(parameters, result.stats, result.model.weighting, result.epsilon, length),
+        *of_target(result, stated),
+    )
+    for message in messages:
+        warn(message)
+    return dataclasses.replace(result, warnings=messages)
 
 
-def warn_of_failures(failed: int, executed: int) -> None:
+def of_failures(failed: int, executed: int) -> Iterator[str]:
     if failed:
-        warn(
+        yield (
             f"{failed:,} of {executed:,} simulations ({100 * failed / executed:.3g}%) failed or "
             "gave NaN or inf. They got zero weight, so the posterior is conditional on the "
             "simulator succeeding. If that is not intended, fix the simulator or narrow the prior."
         )
 
 
-def warn_of_chains(
+def of_chains(
     samples: Mapping[str, np.ndarray],
     stats: Mapping[str, np.ndarray],
     weighting: str,
     epsilon: float,
     length: str = "num_draws",
-) -> None:
+) -> Iterator[str]:
     num_chains, num_draws = stats["moved"].shape
     dead = np.flatnonzero(log_kernel(weighting, stats["distance"][:, 0], epsilon) == -np.inf)
     if len(dead):
-        warn(
+        yield (
             f"{_chains(dead, num_chains)} had zero weight when sampling began, so early draws "
             "are not from the posterior. Leave out init, or raise num_warmup or epsilon."
         )
@@ -54,14 +63,14 @@ def warn_of_chains(
     moves = stats["moved"].sum(axis=1)
     stuck = np.flatnonzero(moves <= np.median(moves) / STUCK)
     if len(stuck):
-        warn(
+        yield (
             f"{_chains(stuck, num_chains)} stuck: they moved at most {moves[stuck].max()} times "
             f"in {num_draws:,} draws, at distances near "
             f"{np.median(stats['distance'][stuck, -1]):.3g} with epsilon={epsilon:g}. Try a "
             "larger epsilon, a smaller step, a larger batch_size or a longer run."
         )
     if num_draws < 4:
-        warn(f"{num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws.")
+        yield (f"{num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws.")
         return
     columns = scalars(samples, 2)
     labels = list(columns)[:: -(-len(columns) // MOST_COLUMNS)]
@@ -70,7 +79,7 @@ def warn_of_chains(
         return
     worst = max(scores, key=lambda label: scores[label][0])
     if scores[worst][0] > HIGHEST_R_HAT:
-        warn(
+        yield (
             f"R-hat is {scores[worst][0]:.2f} for {worst}, above {HIGHEST_R_HAT}: the chains "
             "disagree, and may be in different modes. Run longer, with fewer chains if need be, "
             "or use more global moves."
@@ -78,7 +87,7 @@ def warn_of_chains(
     worst = min(scores, key=lambda label: scores[label][1])
     ess = min(scores[worst][1], moves.sum() + num_chains)
     if ess < LOWEST_ESS:
-        warn(
+        yield (
             f"The effective sample size (ESS) is about {ess:.0f} for {worst}, below {LOWEST_ESS}. "
             f"Raise max_simulations, {length} or epsilon."
         )

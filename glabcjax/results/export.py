@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.checks import as_key
+from glabcjax.checks import as_key, whole
 from glabcjax.model.model import Model
 from glabcjax.simulators import data
 from glabcjax.simulators.batching import map_rows
@@ -41,7 +41,37 @@ def plate_dims(dims: Mapping[str, Sequence[str | None]]) -> dict[str, list[str]]
     }
 
 
-def build(
+def to_arviz(
+    source: Any,
+    groups: Mapping[str, Mapping[str, np.ndarray]],
+    attrs: Mapping[str, Any],
+    *,
+    posterior_predictive: bool | int,
+    key: Any,
+    dims: Mapping[str, Sequence[str]] | None,
+    coords: Mapping[str, Any] | None,
+) -> Any:
+    """A `Result` or a `Posterior`, whose own groups and attributes are given."""
+    samples, observed = source.samples, as_group(source.observed)
+    groups = {**groups, "observed_data": observed}
+    kept = np.arange(next(iter(samples.values())).shape[1])
+    if posterior_predictive:
+        if source.model is None:
+            raise ValueError("posterior_predictive needs the model, which this result lacks.")
+        if posterior_predictive is not True:
+            count = min(whole("posterior_predictive", posterior_predictive), len(kept))
+            kept = np.arange(count) * len(kept) // count
+        chosen = {name: values[:, kept] for name, values in samples.items()}
+        groups["posterior_predictive"] = as_group(predict(source.model, key, chosen))
+    if unknown := set(dims or ()) - {*samples, *observed}:
+        raise ValueError(
+            f"dims names {sorted(unknown)}; the variables are {[*samples, *observed]}."
+        )
+    attrs = {"inference_library": "glabcjax", **attrs, "num_simulations": source.num_simulations}
+    return _build(groups, {**source.dims, **(dims or {})}, coords, attrs, kept)
+
+
+def _build(
     groups: Mapping[str, Mapping[str, np.ndarray]],
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Any] | None,

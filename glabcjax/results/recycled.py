@@ -38,6 +38,9 @@ class Recycled:
     copies: np.ndarray  # how many candidates each row stands for
     overlap: float  # 1 / the number of candidates, for a single proposal
     _decode: Callable[[], dict[str, np.ndarray]]
+    failures: np.ndarray = dataclasses.field(
+        default_factory=lambda: np.zeros(0)
+    )  # some, as vectors
 
     @classmethod
     def of(cls, rows: WeightedCandidates, model: Model, decoder: BatchDecoder) -> "Recycled":
@@ -117,6 +120,11 @@ class Recycled:
             raise ValueError(f"No simulation has weight at epsilon={self.epsilon:g}. Raise it.")
         index = resample(generator(checks.as_key(key)), self.weights, count)
         return {name: values[index] for name, values in self.samples.items()}
+
+    def unbiased_rows(self, rng: np.random.Generator, most: int) -> np.ndarray:
+        """Rows whose chance of being among these does not depend on their distance."""
+        rows = np.flatnonzero(rng.random(len(self.copies)) * self.copies.max() < self.copies)
+        return rows if len(rows) <= most else np.sort(rng.choice(rows, most, replace=False))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         named = {f"samples/{name}": values for name, values in self.samples.items()}

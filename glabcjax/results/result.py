@@ -8,7 +8,6 @@ import numpy as np
 
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.chains.chains import Chains
-from glabcjax.checks import whole
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
@@ -34,6 +33,7 @@ class Result:
         tuning: the tolerance path, the proposals and what the search chose, if anything adapted.
         recycled: the global candidates as a weighted sample.
         warmup_samples, warmup_stats: the discarded draws, if `save_warmup` asked for them.
+        warnings: the text of each `SamplingWarning` about the finished run.
     """
 
     samples: Arrays
@@ -51,6 +51,7 @@ class Result:
     dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     warmup_samples: Arrays | None = None
     warmup_stats: Arrays | None = None
+    warnings: tuple[str, ...] = ()
 
     def summary(self, **options: Any) -> Any:
         """ArviZ's table for the chains, beside the recycled sample's mean, sd and ESS.
@@ -105,33 +106,19 @@ class Result:
             dims: axis names by variable. NumPyro plates are named already.
             coords: labels by axis name.
         """
-        observed = export.as_group(self.observed)
-        groups = {"posterior": self.samples, "sample_stats": self.stats, "observed_data": observed}
+        groups = {"posterior": self.samples, "sample_stats": self.stats}
         if self.warmup_samples is not None and self.warmup_stats is not None:
             groups["warmup_posterior"] = self.warmup_samples
             groups["warmup_sample_stats"] = self.warmup_stats
-        kept = np.arange(self.stats["distance"].shape[1])
-        if posterior_predictive:
-            if self.model is None:
-                raise ValueError("posterior_predictive needs the model, which this result lacks.")
-            if posterior_predictive is not True:
-                count = min(whole("posterior_predictive", posterior_predictive), len(kept))
-                kept = np.arange(count) * len(kept) // count
-            chosen = {name: values[:, kept] for name, values in self.samples.items()}
-            groups["posterior_predictive"] = export.as_group(
-                export.predict(self.model, key, chosen)
-            )
-        unknown = set(dims or ()) - {*self.samples, *observed}
-        if unknown:
-            raise ValueError(
-                f"dims names {sorted(unknown)}; the variables are {[*self.samples, *observed]}."
-            )
-        attrs = {
-            "inference_library": "glabcjax",
-            "epsilon": self.epsilon,
-            "num_simulations": self.num_simulations,
-        }
-        return export.build(groups, {**self.dims, **(dims or {})}, coords, attrs, kept)
+        return export.to_arviz(
+            self,
+            groups,
+            {"epsilon": self.epsilon},
+            posterior_predictive=posterior_predictive,
+            key=key,
+            dims=dims,
+            coords=coords,
+        )
 
     def __repr__(self) -> str:
         chains, draws = self.stats["distance"].shape

@@ -28,12 +28,18 @@ def flatten(data: Any) -> Any:
     return vectors[0] if len(vectors) == 1 else namespace(vectors[0]).concatenate(vectors)
 
 
+def size(data: Any) -> int:
+    return sum(math.prod(part.shape) for part in parts(data))
+
+
 def unflatten(vector: Any, like: Any) -> Any:
     stops = iter(np.cumsum([math.prod(part.shape) for part in parts(like)]))
 
     def cut(part: Any) -> Any:
         stop = next(stops)
-        return vector[stop - math.prod(part.shape) : stop].reshape(part.shape)
+        return vector[..., stop - math.prod(part.shape) : stop].reshape(
+            vector.shape[:-1] + part.shape
+        )
 
     return each(cut, like)
 
@@ -73,7 +79,7 @@ def to_numpy(name: str, data: Any) -> Any:
 
 def require_finite(name: str, data: Any) -> None:
     """Raise an error that names the first entry that is NaN or infinite."""
-    if not sum(part.size for part in parts(data)):
+    if not size(data):
         raise ValueError(f"{name} is empty; it needs at least one number.")
     if is_traced(data):
         return
@@ -116,3 +122,13 @@ def exactly_as(part: Any, like: Any, strict: bool) -> Any:
     if strict:
         raise ValueError(f"observed must fit the model's {like.dtype} data, got {part!r:.80}.")
     return part
+
+
+def labels(data: Any, unnamed: str) -> list[str]:
+    """A name such as "y[3]" for each entry of the flat vector."""
+    named = data if isinstance(data, Mapping) else {unnamed: data}
+    return [
+        f"{name}{list(index) if index else ''}"
+        for name in sorted(named)
+        for index in np.ndindex(named[name].shape)
+    ]

@@ -11,7 +11,7 @@ import numpy as np
 
 from glabcjax import checks
 from glabcjax.pytrees import Constant
-from glabcjax.simulators import executors
+from glabcjax.simulators import data, executors
 from glabcjax.simulators.worker import Job, run_chunk
 
 CHUNKS_A_WORKER = 8  # enough to even out run times that vary
@@ -30,11 +30,18 @@ class HostSimulator:
     def __call__(self, rng: np.random.Generator, params: Any) -> Any:
         return self.fn.value(rng, params)
 
-    def run(self, job: Job, seeds: np.ndarray, params: Any, size: int) -> tuple[Any, Any]:
-        """Distances and flat outputs for rows of parameters, whose data have `size` entries."""
+    def job(self, summary: Any, target: Any, **options: Any) -> Job:
+        return Job(
+            self.fn.value, self.batch_size is not None, self.rejects, summary, target, **options
+        )
+
+    def run(self, job: Job, seeds: np.ndarray, params: Any) -> tuple[np.ndarray, ...]:
+        """What `run_chunk` gives, for any number of rows."""
         executor = executors.as_executor(self.executor.value)
         if self.batch_size is not None:
-            groups = _batches(seeds, max(1, min(self.batch_size, CHUNK_ELEMENTS // size)))
+            groups = _batches(
+                seeds, max(1, min(self.batch_size, CHUNK_ELEMENTS // data.size(job.target)))
+            )
         else:
             count = 1 if executor is None else CHUNKS_A_WORKER * executors.count_workers(executor)
             groups = np.array_split(np.arange(len(seeds)), min(count or IDLE_CHUNKS, len(seeds)))
@@ -45,8 +52,7 @@ class HostSimulator:
         else:
             done = executors.run_chunks(executor, work, chunks, self.worker_timeout)
         order = np.argsort(np.concatenate(groups))
-        distances, outputs = (np.concatenate(pieces)[order] for pieces in zip(*done))
-        return distances, outputs
+        return tuple(np.concatenate(pieces)[order] for pieces in zip(*done))
 
 
 def host_simulator(

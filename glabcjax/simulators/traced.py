@@ -39,9 +39,8 @@ class TracedEngine:
         self, key: Array, params: Mapping[str, Array], active: Any, model: Any, keep: bool
     ) -> tuple[Array, Array]:
         simulated = self.generate(key, params, None)
-        summary = model.summarize(simulated)
-        finite = jnp.array([jnp.isfinite(part).all() for part in data.parts(simulated)]).all()
-        distance = jnp.where(finite, model.comparison.measure(summary), jnp.nan)
+        distance, summary = model.comparison.compare(model.summarize(simulated))
+        distance = jnp.where(model.comparison.complete(simulated), distance, jnp.nan)
         return distance, summary if keep else summary[:0]
 
 

@@ -13,30 +13,31 @@ class Job(NamedTuple):
     batched: bool
     rejects: bool  # whether an exception is a failed simulation
     summary: Callable[[Any], Any] | None
-    measure: Callable[[np.ndarray], Any] | None  # the distance of a flat summary
     target: Any  # the observed data after `summary`
-    width: int  # of the flat output to send back: all of it, or nothing
-    dtype: Any
+    measure: Callable[[np.ndarray], Any] | None = None  # the distance of a flat summary
+    sends_output: bool = True  # whether the flat summary travels back
+    raw: Any = None  # the observed data, if outputs of their shape travel back before `summary` too
 
 
-def run_chunk(
-    job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Distances, NaN for a failure and 0 if the job has none, and flat outputs."""
-    distances, outputs = np.full(len(seeds), np.nan), np.zeros((len(seeds), job.width))
+def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Distances, NaN for a failure and 0 if the job has none; flat summaries; flat raw outputs."""
+    count, width = len(seeds), data.size(job.target) * job.sends_output
+    distances, outputs = np.full(count, np.nan), np.zeros((count, width))
+    raw = np.full((count, 0 if job.raw is None else data.size(job.raw)), np.nan)
     for row, simulated in enumerate(_simulate(job, seeds, params)):
         if simulated is None or not all(np.isfinite(p).all() for p in data.parts(simulated)):
             continue
+        if job.raw is not None and data.shapes(simulated) == data.shapes(job.raw):
+            raw[row] = data.flatten(simulated)
         if job.summary is not None:
             simulated = _attempt(job, "summary", _row(params, row), job.summary, simulated)
             if simulated is None:
                 continue
         data.require_match("data" if job.summary is None else "summary", simulated, job.target)
         flat = data.flatten(simulated).astype(float)
-        outputs[row] = flat[: job.width]
+        outputs[row] = flat[:width]
         distances[row] = job.measure(flat) if job.measure else 0
-    with np.errstate(over="ignore"):
-        return distances.astype(job.dtype), outputs.astype(job.dtype)
+    return distances, outputs, raw
 
 
 def _simulate(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Any:

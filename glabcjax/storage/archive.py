@@ -16,7 +16,7 @@ from glabcjax.results import export
 from glabcjax.storage.folder import FORMAT, Arrays, Folder
 from glabcjax.streams import Stream, wrap
 
-GROWING = ("warmup", "draws")  # kinds of file that add up; a new file of another kind replaces
+GROWING = ("warmup", "draws", "simulations")  # kinds of file that add up; others are replaced
 NUM_PROBES = 5  # points at which two priors are compared
 
 
@@ -51,6 +51,7 @@ def open_archive(
     model: Model,
     stream: Stream,
     *,
+    kind: str,
     options: dict[str, Any],
     max_simulations: int | None,
     interval: float,
@@ -68,18 +69,29 @@ def open_archive(
             "precision": str(model.space.dtype),
             **options,
         }
-        manifest = stored or _new_manifest(model, identity, probes, max_simulations)
+        manifest = stored or _new_manifest(kind, model, identity, probes, max_simulations)
+        if manifest.get("kind", "sample") != kind:
+            raise ValueError(
+                f"{folder.path} holds a {manifest.get('kind', 'sample')!r}, and not a run of "
+                f"{kind}. Nothing was changed. Choose another folder."
+            )
         _require_same_run(folder, manifest, identity, max_simulations)
         _warn_of_edits(folder, manifest, model)
         for entries in manifest["files"].values():  # find damage before anything is written
             for entry in entries:
                 folder.read(entry)
-        yield Archive(folder, manifest, interval)
+        archive = Archive(folder, manifest, interval)
+        if stored is None:
+            archive.save()  # marks the folder as ours
+        yield archive
 
 
-def _new_manifest(model: Model, identity: Any, probes: Any, cap: int | None) -> dict[str, Any]:
+def _new_manifest(
+    kind: str, model: Model, identity: Any, probes: Any, cap: int | None
+) -> dict[str, Any]:
     return {
         "format": FORMAT,
+        "kind": kind,
         "identity": identity,
         "probes": probes,
         "max_simulations": cap,

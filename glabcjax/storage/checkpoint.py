@@ -18,7 +18,7 @@ from glabcjax.adaptation.settings import Tuning
 from glabcjax.chains.chains import Chains, ChainState
 from glabcjax.chains.draws import Draws
 from glabcjax.kernels.base import Kernel
-from glabcjax.model.decoding import BatchDecoder
+from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.identity import describe_target, digest
 from glabcjax.model.model import Model
 from glabcjax.results import export
@@ -26,7 +26,14 @@ from glabcjax.results.result import Result
 from glabcjax.storage import snapshot
 from glabcjax.storage.archive import Archive, open_archive
 from glabcjax.storage.folder import Arrays, prefixed, under
+from glabcjax.storage.rounds import RoundsCheckpoint
 from glabcjax.streams import Stream
+
+ROUNDING = 1e-4  # of the range of a block's log priors
+
+
+class ReplayDiverged(Exception):
+    """A finished run's warm-up would have to simulate: this machine or release tunes otherwise."""
 
 
 class SavedRun(NamedTuple):
@@ -53,6 +60,7 @@ class Checkpoint:
             self.manifest["max_simulations"] = request.max_simulations
         self.known: dict[str, Arrays] = {}
         self.fresh: Arrays = {}
+        self.rounds = RoundsCheckpoint(archive, request.model.space)
         for arrays in archive.read("warmup"):
             for path, array in arrays.items():
                 name, column = path.split("/")
@@ -70,13 +78,35 @@ class Checkpoint:
     def begin_warmup(self, block: int, decoder: BatchDecoder) -> None:
         self.manifest.setdefault("block", block)
         if not self.manifest["files"].get("model"):
-            self._save()  # marks the folder as ours
             observed = prefixed("observed", export.as_group(self.request.model.observed))
             self._save(model=observed | Draws(decoder, 0, self.request.num_chains, 1).since(0))
 
-    def recall(self, inputs: Any) -> tuple[str, Arrays | None]:
-        name = digest(jax.device_get(inputs))[:24]
-        return name, self.known.pop(name, None)
+    def recall(self, keys: Any, vectors: Any, scale: Any) -> tuple[str, Arrays | None]:
+        name = digest(jax.device_get((keys, vectors, scale)))[:24]
+        known = self.known.pop(name, None)
+        if known is None and self.known:
+            known = self._nearly(np.asarray(vectors))
+        if known is None and self.is_finished:
+            raise ReplayDiverged
+        return name, known
+
+    def _nearly(self, vectors: np.ndarray) -> Arrays | None:
+        """The next saved block, if its parameters differ from these only as machines round."""
+        name = next(iter(self.known))
+        saved, here = (
+            self.known[name]["log_prior"],
+            describe(self.request.model.space, vectors).log_prior,
+        )
+        finite = np.isfinite(here)
+        if not np.array_equal(finite, np.isfinite(saved)) or finite.sum() < 2:
+            return None
+        alike = abs(saved[finite] - here[finite]).max() < ROUNDING * np.ptp(here[finite])
+        return self.known.pop(name) if alike else None
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the saved run already holds all that this call asks for."""
+        return "recycled" in self.manifest["files"] and self.manifest["asked"] == self.asked
 
     def remember(self, name: str, outputs: Arrays, executed: int, failed: int) -> None:
         self.fresh |= prefixed(name, outputs)
@@ -163,6 +193,7 @@ def open_checkpoint(
         path,
         request.model,
         stream,
+        kind="sample",
         options=_describe_options(request),
         max_simulations=request.max_simulations,
         interval=interval,
@@ -171,6 +202,7 @@ def open_checkpoint(
         try:
             yield checkpoint
         finally:
+            checkpoint.rounds.save()
             checkpoint.flush()
 
 

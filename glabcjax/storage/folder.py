@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST, LOCK = "run.json", "run.lock"
 OURS = re.compile(r"run\.json\.part|run\.lock|[a-z]+-\d{6,}\.npz(\.part)?")
 Arrays = dict[str, np.ndarray]

@@ -23,14 +23,14 @@ def load(folder: Any) -> Result:
     if manifest is None or "model" not in manifest["files"]:
         raise FileNotFoundError(f"{source.path} holds no run: {MANIFEST} is missing or names none.")
     try:
-        return _assemble(source, manifest)
+        return read_run(source, manifest)
     except ValueError:
         if source.read_manifest() == manifest:
             raise
         return load(folder)  # the run replaced a file while it was being read
 
 
-def _assemble(source: Folder, manifest: dict[str, Any]) -> Result:
+def read_run(source: Folder, manifest: dict[str, Any]) -> Result:
     files, identity = manifest["files"], manifest["identity"]
     first = source.read(files["model"][0])
     pieces = [
@@ -52,10 +52,11 @@ def _assemble(source: Folder, manifest: dict[str, Any]) -> Result:
 
     epsilon = float(manifest["epsilon"].replace("None", "nan"))
     samples, stats = joined("posterior", "samples"), joined("posterior", "stats")
+    messages: list[str] = []
     if stats["moved"].size:
-        diagnostics.warn_of_failures(manifest["failed"], manifest["executed"])
         parameters = {name: samples[name] for name in manifest["parameters"]}
-        diagnostics.warn_of_chains(parameters, stats, identity["weighting"], epsilon)
+        messages += diagnostics.of_failures(manifest["failed"], manifest["executed"])
+        messages += diagnostics.of_chains(parameters, stats, identity["weighting"], epsilon)
     observed, tuning = under("observed", first), manifest.get("tuning")
     if tuning is not None:
         tuning = Tuning(**{**tuning, "trials": [Trial(*trial) for trial in tuning["trials"]]})
@@ -73,6 +74,7 @@ def _assemble(source: Folder, manifest: dict[str, Any]) -> Result:
         thin=manifest.get("plan", {}).get("thin", 1),
         tuning=tuning,
         recycled=recycled,
+        warnings=tuple(messages),
         target=manifest.get("target"),
         dims=manifest["dims"],
         warmup_samples=joined("warmup", "samples") if identity["save_warmup"] else None,

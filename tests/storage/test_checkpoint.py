@@ -188,7 +188,7 @@ def flip_a_byte(path):
 
 
 def from_the_future(path):
-    path.write_text(json.dumps({**json.loads(path.read_text()), "format": 2}))
+    path.write_text(json.dumps({**json.loads(path.read_text()), "format": 99}))
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,7 @@ def from_the_future(path):
         ("draws-*", flip_a_byte, r"draws-\d+.npz is damaged"),
         ("draws-*", Path.unlink, r"draws-\d+.npz is missing"),
         ("run.json", truncate, "run.json is truncated"),
-        ("run.json", from_the_future, "format 2, newer"),
+        ("run.json", from_the_future, "format 99, newer"),
     ],
 )
 def test_damage_is_named_and_nothing_is_overwritten(copy, pattern, spoil, message):

@@ -1,0 +1,200 @@
+"""Ordinary models with raw output. Each has a likelihood, which only its reference answer uses."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+import glabcjax as gl
+from glabcjax.problems import pelts, tecumseh
+
+DRAWS = 8000
+
+
+def named_draws(samples, names):
+    return np.column_stack([np.reshape(samples[name], (DRAWS, -1)) for name in names]).astype(float)
+
+
+def by_nuts(prior, log_likelihood, start):
+    def joint():
+        params = prior() if callable(prior) else {n: numpyro.sample(n, d) for n, d in prior.items()}
+        numpyro.factor("data", log_likelihood(params))
+
+    start = {name: jnp.asarray(value, float) for name, value in start.items()}
+    kernel = NUTS(
+        joint, dense_mass=True, target_accept_prob=0.9, init_strategy=init_to_value(values=start)
+    )
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=DRAWS, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    return named_draws(mcmc.get_samples(), start)
+
+
+def by_importance(prior, log_likelihood, start):
+    """Brute force, for likelihoods with jumps or integers."""
+    keys = jax.random.split(jax.random.key(0), len(prior))
+    draws = {name: prior[name].sample(key, (2**22,)) for name, key in zip(prior, keys)}
+    logs = np.asarray(jax.lax.map(log_likelihood, draws, batch_size=2**12), float)
+    weights = np.exp(np.nan_to_num(logs - np.nanmax(logs), nan=-np.inf))
+    assert weights.sum() ** 2 / (weights**2).sum() > 500
+    index = np.random.default_rng(0).choice(len(logs), DRAWS, p=weights / weights.sum())
+    return named_draws({name: np.asarray(values)[index] for name, values in draws.items()}, start)
+
+
+def problem(prior, truth, noise, method=by_nuts):
+    """`noise(params)` is the data's distribution. The result maps a seed to a model and its answer."""
+
+    def simulator(key, params):
+        return noise(params).sample(key)
+
+    def log_likelihood(observed, params):
+        fn = noise(params)
+        return jnp.where(fn.support(observed).all(), fn.log_prob(observed).sum(), -jnp.inf)
+
+    return simulated(prior, truth, simulator, log_likelihood, method)
+
+
+def simulated(prior, truth, simulator, log_likelihood, method=by_nuts):
+    def make(seed):
+        observed = simulator(jax.random.key(1000 + seed), jax.tree.map(jnp.asarray, truth))
+        model = gl.Model(prior, simulator, observed)
+        return model, lambda: method(prior, lambda params: log_likelihood(observed, params), truth)
+
+    return make
+
+
+def households(seed):
+    def log_likelihood(params):
+        chances = jnp.concatenate(tecumseh.final_sizes(params["qc"], params["qh"]))
+        return np.concatenate(tecumseh.COUNTS) @ jnp.log(chances)
+
+    prior = {"qc": dist.Uniform(), "qh": dist.Uniform()}
+    return gl.problems.households(), lambda: by_importance(prior, log_likelihood, prior)
+
+
+def lynx_hare(seed):
+    model = gl.problems.lynx_hare()
+
+    def prior():
+        sites = numpyro.handlers.trace(model.space.program).get_trace()
+        return {name: site["value"] for name, site in sites.items()}
+
+    def log_likelihood(params):
+        sigmas = jnp.stack([params["sigma_hare"], params["sigma_lynx"]])
+        return dist.LogNormal(pelts.log_populations(params), sigmas).log_prob(model.observed).sum()
+
+    start = dict(
+        zip([site.name for site in model.space.sites], [0.5, 0.03, 0.8, 0.02, 30, 6, 0.3, 0.3])
+    )
+    return model, lambda: by_nuts(prior, log_likelihood, start)
+
+
+COVARIATES = np.column_stack([np.ones(300), np.random.default_rng(0).normal(size=(300, 3))])
+DOSES, DAYS, TIMES = np.geomspace(0.01, 100, 24), np.arange(60), np.linspace(0, 10, 500)
+
+
+def autoregression(key, params):
+    shocks = params["sigma"] * jax.random.normal(key, (200,))
+    return params["mu"] + jax.lax.scan(lambda x, e: (params["rho"] * x + e,) * 2, 0.0, shocks)[1]
+
+
+def autoregression_likelihood(observed, params):
+    x = observed - params["mu"]
+    return dist.Normal(params["rho"] * jnp.pad(x[:-1], (1, 0)), params["sigma"]).log_prob(x).sum()
+
+
+def random_effects(key, params):
+    normal = jax.random.normal(key, (12, 7))
+    return params["mu"] + params["tau"] * normal[:, :1] + params["sigma"] * normal[:, 1:]
+
+
+def random_effects_likelihood(observed, params):
+    covariance = params["tau"] ** 2 + params["sigma"] ** 2 * jnp.eye(6)
+    return dist.MultivariateNormal(jnp.full(6, params["mu"]), covariance).log_prob(observed).sum()
+
+
+def group_rates():
+    mu, tau = (
+        numpyro.sample("mu", dist.Normal(0, 2)),
+        numpyro.sample("tau", dist.LogNormal(-0.5, 0.5)),
+    )
+    return {
+        "mu": mu,
+        "tau": tau,
+        "effect": numpyro.sample("effect", dist.Normal(mu, tau).expand([8])),
+    }
+
+
+MODELS = {
+    "households": households,
+    "lynx_hare": lynx_hare,
+    "regression": problem(
+        {"beta": dist.Normal(0, 5).expand([4]), "sigma": dist.LogNormal(0, 1)},
+        {"beta": np.array([1.0, -2.0, 0.5, 0.0]), "sigma": 0.7},
+        lambda p: dist.Normal(COVARIATES @ p["beta"], p["sigma"]),
+    ),
+    "dose_response": problem(
+        {
+            "top": dist.LogUniform(0.1, 1e4),
+            "half": dist.LogUniform(1e-3, 1e3),
+            "sigma": dist.LogUniform(0.01, 100),
+        },
+        {"top": 120.0, "half": 2.0, "sigma": 6.0},
+        lambda p: dist.Normal(p["top"] * DOSES / (p["half"] + DOSES), p["sigma"]),
+    ),
+    "uniform_ends": problem(
+        {"low": dist.Normal(0, 1), "width": dist.LogNormal(0, 0.7)},
+        {"low": -0.4, "width": 1.5},
+        lambda p: dist.Uniform(p["low"], p["low"] + p["width"], validate_args=False).expand([30]),
+        by_importance,
+    ),
+    "change_point": problem(
+        {
+            "day": dist.DiscreteUniform(5, 55),
+            "before": dist.LogNormal(1, 0.7),
+            "after": dist.LogNormal(1, 0.7),
+        },
+        {"day": 22, "before": 5.0, "after": 2.0},
+        lambda p: dist.Poisson(jnp.where(p["day"] > DAYS, p["before"], p["after"])),
+        by_importance,
+    ),
+    "heavy_tails": problem(
+        {
+            "centre": dist.Normal(0, 10),
+            "scale": dist.LogNormal(0, 1.5),
+            "freedom": dist.LogUniform(1, 30),
+        },
+        {"centre": 3.0, "scale": 0.5, "freedom": 2.5},
+        lambda p: dist.StudentT(p["freedom"], p["centre"], p["scale"]).expand([150]),
+    ),
+    "autoregression": simulated(
+        {"mu": dist.Normal(0, 3), "rho": dist.Uniform(-1, 1), "sigma": dist.LogNormal(0, 1)},
+        {"mu": 1.0, "rho": 0.7, "sigma": 0.5},
+        autoregression,
+        autoregression_likelihood,
+    ),
+    "random_effects": simulated(
+        {"mu": dist.Normal(0, 5), "tau": dist.HalfNormal(2), "sigma": dist.LogNormal(0, 1)},
+        {"mu": 2.0, "tau": 1.0, "sigma": 0.8},
+        random_effects,
+        random_effects_likelihood,
+    ),
+    "hierarchy": problem(
+        group_rates,
+        {"mu": -0.5, "tau": 0.7, "effect": np.linspace(-1.6, 0.6, 8)},
+        lambda p: dist.Binomial(40, logits=p["effect"]),
+    ),
+    "damped_wave": problem(
+        {
+            "size": dist.LogNormal(0, 1),
+            "decay": dist.LogNormal(-1, 1),
+            "frequency": dist.Uniform(0.5, 5),
+            "sigma": dist.LogNormal(-1, 1),
+        },
+        {"size": 2.0, "decay": 0.3, "frequency": 2.2, "sigma": 0.4},
+        lambda p: dist.Normal(
+            p["size"] * jnp.exp(-p["decay"] * TIMES) * jnp.cos(p["frequency"] * TIMES), p["sigma"]
+        ),
+    ),
+}

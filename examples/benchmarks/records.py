@@ -1,0 +1,69 @@
+"""What the accuracy benchmarks share: a resumable file of runs, and the errors of one run."""
+
+import json
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import glabcjax as gl
+
+
+class Records:
+    """One JSON object a line. A run that is already there is not made again."""
+
+    def __init__(self, path):
+        self.path = path
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+    def frame(self):
+        lines = self.path.read_text().splitlines() if self.path.exists() else []
+        return pd.DataFrame([json.loads(line) for line in lines])
+
+    def has(self, **keys):
+        rows = self.frame().to_dict("records")
+        return any(all(row[name] == value for name, value in keys.items()) for row in rows)
+
+    def add(self, **row):
+        with self.path.open("a") as file:
+            file.write(json.dumps(row) + "\n")
+        print(*(f"{v:.3f}" if isinstance(v, float) else v for v in row.values()), flush=True)
+
+
+def timed_infer(seed, model, budget):
+    """The draws, one a row, and what is recorded of every run."""
+    began = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gl.SamplingWarning)
+        posterior = gl.infer(seed, model, max_simulations=budget, progress=False)
+    seconds, checks = time.perf_counter() - began, posterior.checks
+    columns = [v.reshape(v.shape[0] * v.shape[1], -1) for v in posterior.samples.values()]
+    return np.hstack(columns).astype(float), {
+        "seconds": seconds,
+        "warned": bool(posterior.warnings),
+        "failed": checks.figure[checks.verdict == "failed"].round(2).to_dict(),
+        "weights": {name: round(weight, 2) for name, weight in posterior.weights.items()},
+    }
+
+
+def errors(draws, reference):
+    """The worst shift of a median, in exact standard deviations, and the extreme ratios of those.
+
+    Between two equal modes a median can lie anywhere, so there any within the central 10% is exact.
+    """
+    median, (low, middle, high) = (
+        np.median(draws, axis=0),
+        np.quantile(reference, [0.45, 0.5, 0.55], axis=0),
+    )
+    sd = reference.std(axis=0)
+    split = high - low > sd
+    shifts = np.where(split, abs(median - np.clip(median, low, high)), abs(median - middle)) / sd
+    ratios = draws.std(axis=0) / sd
+    return {"shift": shifts.max(), "narrowest": ratios.min(), "widest": ratios.max()}
+
+
+def report_warnings(frame):
+    wrong = (frame["shift"] > 1) | (frame.narrowest < 0.5) | (frame.widest > 2)
+    print(f"wrong answers with a warning: {frame.warned[wrong].sum()} of {wrong.sum()}")
+    print(f"right answers with a warning: {frame.warned[~wrong].sum()} of {(~wrong).sum()}")

@@ -1,0 +1,238 @@
+"""`infer`: from a model to a learned and checked `Posterior`."""
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from glabcjax import checks
+from glabcjax.chains.outputs import Simulations
+from glabcjax.chains.runner import SimulationRunner
+from glabcjax.inference.sample import sample
+from glabcjax.kernels.base import require_model
+from glabcjax.learning.measurement import is_noise
+from glabcjax.learning.rounds import Rounds, RoundState, first_state, require_room
+from glabcjax.learning.scales import resolve_scale
+from glabcjax.learning.stored import KeptOutputs, read_simulations
+from glabcjax.model.decoding import BatchDecoder, describe
+from glabcjax.model.identity import digest
+from glabcjax.model.model import Model
+from glabcjax.results import diagnostics, export
+from glabcjax.results.abc_sample import abc_result, weigh
+from glabcjax.results.checks import Check
+from glabcjax.results.posterior import NUM_CHAINS, NUM_DRAWS, Posterior
+from glabcjax.results.result import Result
+from glabcjax.results.verdict import Evidence, Verdict, judge, smooth
+from glabcjax.storage.archive import open_archive
+from glabcjax.storage.rounds import RoundsCheckpoint
+from glabcjax.streams import Stream
+
+USUAL_BUDGET, LEAST_SIMULATIONS = 100_000, 200
+FRESH_SHARE, FRESH = 0.03, (32, 1024)  # simulations from the answer itself, which only check it
+FURTHER_ROUNDS = 4  # when a finished run is given more simulations
+SAVE_SECONDS = 10
+NO_NOISE = (
+    "The simulator has no noise, so the posterior is a point or a surface, drawn here with an "
+    "error of a thousandth of each output's prior spread. Give the model an epsilon, which "
+    "stands for any measurement error."
+)
+
+
+def infer(
+    key: Any,
+    model: Model,
+    *,
+    max_simulations: int | None = None,
+    max_seconds: float | None = None,
+    simulations: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Learn the posterior from raw simulator output, and check it.
+
+    It aims at epsilon = 0, given the model's summary or else all the data. A model that states an
+    epsilon keeps it, with its distance, as its measurement error. When a check fails, the answer
+    is a wider one and a `SamplingWarning` says so.
+
+    Args:
+        key: an int or a JAX key.
+        max_simulations: a hard cap on new simulations; 100,000 by default.
+        max_seconds: plan the rounds to end within about this time.
+        simulations: `(params, outputs)` of earlier runs along a first axis, from any design.
+        checkpoint: a folder to save in as the run goes. The same call resumes from it, and a
+            larger `max_simulations` extends the run.
+        progress: whether to show the bar.
+    """
+    stream = Stream.from_key(key)
+    require_model(model)
+    cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
+    budget = USUAL_BUDGET if cap is None else cap
+    if not is_noise(model):
+        return _from_chains(
+            stream,
+            model,
+            simulations,
+            max_simulations=budget,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+    rng = stream.child("stored").generator()
+    stored = None if simulations is None else read_simulations(rng, model, simulations)
+    _require_enough(model, budget, 0 if stored is None else stored[0].size)
+
+    with _open_checkpoint(checkpoint, model, stream, stored, cap) as saver:
+        runner = SimulationRunner(model, budget / 2, limit=budget, progress=progress)
+        with runner.bar:
+            if model.epsilon:
+                model = resolve_scale(runner, model, budget, stream.child("scale"))
+            rounds = Rounds(runner, model, stream, saver, KeptOutputs(model), stored)
+            fresh = min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6)
+            fresh = runner.charge(fresh) if fresh else 0
+            state = _starting_state(rounds, saver, budget, fresh)
+            state = rounds.run(state, budget - fresh)
+            runner.announce("learning")
+            verdict, abc = _conclude(rounds, state, fresh)
+            runner.announce("done", runner.executed)
+    messages = [*diagnostics.of_failures(runner.failed, runner.executed), *verdict.messages]
+    messages += [NO_NOISE] * (state.error is not None and not model.epsilon)
+    assert rounds.kept is not None
+    return _posterior(
+        model, verdict._replace(messages=messages), abc, rounds.kept, runner.executed, runner.failed
+    )
+
+
+def _require_enough(model: Model, budget: int, stored: int) -> None:
+    if budget + stored < LEAST_SIMULATIONS:
+        raise ValueError(
+            f"max_simulations={budget} with {stored} stored simulations is too few to learn from. "
+            f"It takes at least {LEAST_SIMULATIONS} in all, and usually thousands."
+        )
+    require_room(model, budget + stored)
+
+
+@contextlib.contextmanager
+def _open_checkpoint(
+    path: Any, model: Model, stream: Stream, stored: Any, cap: int | None
+) -> Iterator[RoundsCheckpoint | None]:
+    if path is None:
+        yield None
+        return
+    options = {"simulations": stored and digest(stored[0].gaps)}
+    with open_archive(
+        path,
+        model,
+        stream,
+        kind="infer",
+        options=options,
+        max_simulations=cap,
+        interval=SAVE_SECONDS,
+    ) as archive:
+        saver = RoundsCheckpoint(archive, model.space)
+        try:
+            yield saver
+        finally:
+            saver.save()
+
+
+def _starting_state(
+    rounds: Rounds, saver: RoundsCheckpoint | None, budget: int, fresh: int
+) -> RoundState:
+    state = saver.state() if saver else None
+    if state is None:
+        state = first_state(rounds.model, budget)
+        return (
+            rounds.refit(state._replace(rounds_left=state.rounds_left + 1))
+            if rounds.count(-1)
+            else state
+        )
+    if rounds.count(_fresh_stage(state)) and rounds.runner.remaining > 2 * fresh:
+        return rounds.refit(state._replace(rounds_left=FURTHER_ROUNDS + 1))
+    return state
+
+
+def _fresh_stage(state: RoundState) -> int:
+    return -2 - state.stage
+
+
+def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, Result | None]:
+    """The last fit, its draws, and the checks."""
+    model, rng = rounds.model, rounds.stream.child("checks").generator()
+    fit = rounds.fit(state, last=True, without=_fresh_stage(state))
+    if fit is None:
+        raise ValueError(
+            f"Only {rounds.simulations.succeeded.sum():,} of {rounds.simulations.size:,} "
+            "simulations succeeded, which is too few to learn from. Check the simulator and the "
+            "summary on a draw from the prior."
+        )
+    count = NUM_CHAINS * NUM_DRAWS
+    draws = rounds.draw(fit, state, count)
+    if fresh:
+        chosen = describe(model.space, draws[rng.permutation(count)[np.arange(fresh) % count]])
+        rounds.simulate(chosen, np.full(fresh, -np.inf), _fresh_stage(state))
+
+    def stage(number: int) -> Simulations:
+        rows = rounds.simulations.rows(rounds.simulations.stage == number)
+        return (
+            rows._replace(gaps=state.error(rng, rows.gaps)) if state.error and rows.size else rows
+        )
+
+    last = rounds.simulations.rows(rounds.simulations.stage == state.stage)
+    abc = (
+        abc_result(rng, model, last, state.proposal, state.summaries, rounds.decoder)
+        if last.size
+        else None
+    )
+    near = stage(state.stage) if last.succeeded.sum() > 20 else fit.rows
+    weights = weigh(near, state.summaries or fit.summaries).weights
+    evidence = Evidence(near.vector, weights, stage(_fresh_stage(state)), state.draws)
+    return judge(
+        rng, model, fit, draws, evidence, lambda power: rounds.draw(fit, state, count, power)
+    ), abc
+
+
+def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any) -> Posterior:
+    """For a stated epsilon that no noise stands for, the exact sample is the answer."""
+    if simulations is not None:
+        raise ValueError(
+            "Stored simulations cannot serve a model with an epsilon, unless that is finite and "
+            "its distance is 'euclidean', 'rms', 'mean_absolute' or 'max'. Leave out one or the "
+            "other."
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", checks.SamplingWarning)
+        abc = sample(stream.key(), model, **options)
+    assert abc.recycled is not None
+    rng, weights = stream.child("smooth").generator(), abc.recycled.weights
+    draws = smooth(rng, model, abc.recycled.vector, weights, NUM_CHAINS * NUM_DRAWS)
+    test = Check("the exact chains give no warning", len(abc.warnings), 0, not abc.warnings)
+    verdict = Verdict(draws, [test], list(abc.warnings), {})
+    return _posterior(model, verdict, abc, KeptOutputs(model), abc.num_simulations, abc.num_failed)
+
+
+def _posterior(
+    model: Model,
+    verdict: Verdict,
+    abc: Result | None,
+    kept: KeptOutputs,
+    executed: int,
+    failed: int,
+) -> Posterior:
+    for message in verdict.messages:
+        checks.warn(message)
+    decoder = BatchDecoder(model.space)
+    return Posterior(
+        samples=decoder(verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1)),
+        num_simulations=executed,
+        num_failed=failed,
+        observed=model.observed,
+        abc=abc,
+        simulations=kept.export(decoder),
+        tests=verdict.tests,
+        weights=verdict.weights,
+        warnings=tuple(verdict.messages),
+        model=model,
+        dims=export.plate_dims(dict(model.space.dims)),
+    )

@@ -1,0 +1,40 @@
+"""`distance="learned"`: rounds of learning in warm-up, whose summaries are then frozen."""
+
+from glabcjax.chains.runner import SimulationRunner
+from glabcjax.learning.rounds import Rounds, RoundsJournal, first_state, require_room
+from glabcjax.model.model import Model
+from glabcjax.proposals.families import Defensive
+from glabcjax.streams import Stream
+
+SHARE, MOST = 0.35, 60_000  # of the budget, and in all: more would not improve the summaries
+
+
+def learn_distance(
+    runner: SimulationRunner,
+    model: Model,
+    budget: int,
+    stream: Stream,
+    journal: RoundsJournal | None,
+) -> tuple[Model, Defensive | None]:
+    """The model under its learned distance, and a proposal for the region where that holds.
+
+    None of these simulations is used again, since a chain is exact only on those that did not
+    train its distance.
+    """
+    if not model.comparison.is_unlearned:
+        return model, None
+    budget, plain = min(int(SHARE * budget), MOST), model.with_epsilon(None)
+    require_room(model, budget)
+    rounds = Rounds(runner, plain, stream, journal)
+    state = (journal.state() if journal else None) or first_state(plain, budget)
+    if state.rounds_left:
+        state = rounds.refit(rounds.run(state, budget))
+        if journal:
+            journal.save(state)
+    if state.summaries is None:
+        raise ValueError(
+            f"Too few of {runner.executed:,} simulations succeeded to learn a distance from. Raise "
+            "max_simulations, or check the simulator on a draw from the prior."
+        )
+    runner.announce("warm-up")
+    return model.with_learned(state.summaries), state.proposal

@@ -1,0 +1,1 @@
+"""Estimates of the likelihood, and how held-out simulations weigh them."""

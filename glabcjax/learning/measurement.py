@@ -1,0 +1,48 @@
+"""A stated epsilon as measurement error, added to simulations before they are learnt from.
+
+When the distance is a norm, K(d / epsilon) is, up to a constant, a density of noise on the
+summaries.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glabcjax.model.model import Model
+
+NORMS = {"euclidean": 2, "rms": 2, "mean_absolute": 1, "max": np.inf}
+NOISE_FREE = 1e-3  # the error given to a simulator without noise, over its outputs' prior spread
+
+
+class MeasurementError(NamedTuple):
+    scale: np.ndarray  # of each output; 0 for one that is left out
+    order: float = 2
+    weighting: str = "gaussian"
+
+    @classmethod
+    def of(cls, model: Model) -> "MeasurementError":
+        name, present = str(model.comparison.name), model.comparison.present
+        size = present.sum()
+        factor = {"rms": size**0.5, "mean_absolute": size}.get(name, 1)
+        scale = model.epsilon * factor * np.asarray(model.comparison.scale, float) * present
+        return cls(scale, NORMS[name], model.weighting)
+
+    def __call__(self, rng: np.random.Generator, gaps: np.ndarray) -> np.ndarray:
+        """A direction that is uniform for the norm, times a radius with density r^(n-1) K(r)."""
+        count, size = len(gaps), np.count_nonzero(self.scale)
+        draw = {1: rng.laplace, 2: rng.normal}.get(self.order)  # type: ignore[call-overload]
+        noise = draw(size=gaps.shape) if draw else rng.uniform(-1, 1, gaps.shape)
+        noise *= self.scale > 0
+        radii = {
+            "gaussian": rng.chisquare(size, count) ** 0.5,
+            "uniform": rng.random(count) ** (1 / size),
+            "epanechnikov": rng.beta(size / 2, 2, count) ** 0.5,
+            "laplace": rng.gamma(size, size=count),
+        }[self.weighting]
+        noise *= (radii / np.linalg.norm(noise, self.order, axis=1))[:, None]
+        return (gaps + noise * self.scale).astype(gaps.dtype)
+
+
+def is_noise(model: Model) -> bool:
+    """Whether the model's epsilon, if it has one, can be learnt as noise."""
+    return model.epsilon is None or (model.comparison.name in NORMS and model.epsilon < np.inf)

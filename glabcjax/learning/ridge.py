@@ -1,0 +1,72 @@
+"""Ridge regressions that choose their own penalties. Inputs and targets must be centred."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+PENALTIES = np.geomspace(1e-7, 1e2, 19)  # a row, for inputs of unit variance
+EVIDENCE_STEPS = 6  # of the fixed-point iteration, which settles in about four
+EXACT_LEVERAGES = 20  # rows a coefficient; with more, every row's leverage is nearly the mean
+
+
+class Ridge(NamedTuple):
+    coefficients: np.ndarray
+    held_out: np.ndarray  # each row's prediction by a fit that left it out
+
+
+def ridge(inputs: np.ndarray, targets: np.ndarray) -> Ridge:
+    """One penalty for each target, chosen by generalised cross-validation."""
+    count = len(inputs)
+    gram, moments = _products(inputs, targets)
+    values, vectors = np.linalg.eigh(gram)
+    values, projected = np.maximum(values, 0), vectors.T @ moments
+    inverse = 1 / (values + count * PENALTIES[:, None])
+    total = np.square(targets, dtype=float).sum(axis=0)
+    errors = np.maximum(total - (2 * inverse - values * inverse**2) @ projected**2, 1e-6 * total)
+    spare = np.maximum(count - 1 - 1.2 * inverse @ values, 1e-3)  # 1.2 guards against near-fits
+    inverse = inverse[(errors / spare[:, None] ** 2).argmin(axis=0)].T
+    coefficients = (vectors @ (projected * inverse)).astype(inputs.dtype)
+    if count > EXACT_LEVERAGES * len(gram):
+        leverages = values @ inverse / count
+    else:
+        leverages = (inputs @ vectors) ** 2 @ inverse
+    return _leave_out(inputs, targets, coefficients, leverages)
+
+
+def grouped_ridge(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> Ridge:
+    """One penalty for each target and group of inputs, chosen by the evidence (MacKay 1992).
+
+    A group that says nothing about a target is switched off, and costs it no precision.
+    """
+    count, (gram, moments) = len(inputs), _products(inputs, targets)
+    groups = np.unique(groups, return_inverse=True)[1]
+    coefficients, leverages = [], []
+    for moment, total in zip(moments.T, np.square(targets, dtype=float).sum(axis=0)):
+        penalties = np.bincount(groups).astype(float)[groups]
+        for step in range(EVIDENCE_STEPS + 1):
+            root = linalg.lapack.dtrtri(np.linalg.cholesky(gram + np.diag(penalties)), lower=1)[0]
+            fit, used = root.T @ (root @ moment), 1 - penalties * (root**2).sum(axis=0)
+            if step < EVIDENCE_STEPS:
+                error = max(total - 2 * fit @ moment + fit @ gram @ fit, 1e-6 * total)
+                variance = error / max(count - 1 - used.sum(), 1)
+                ratio = np.bincount(groups, used) / (np.bincount(groups, fit**2) + 1e-30)
+                penalties = np.clip(variance * ratio, 1e-5 * count, 1e4 * count)[groups]
+        coefficients.append(fit)
+        exact = count <= EXACT_LEVERAGES * len(gram)
+        mean = np.full(count, used.sum() / count)
+        leverages.append(((inputs @ root.T.astype(inputs.dtype)) ** 2).sum(1) if exact else mean)
+    stacked = np.column_stack(coefficients).astype(inputs.dtype)
+    return _leave_out(inputs, targets, stacked, np.column_stack(leverages))
+
+
+def _products(inputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    wide = inputs.astype(float)
+    return wide.T @ wide, wide.T @ targets
+
+
+def _leave_out(
+    inputs: np.ndarray, targets: np.ndarray, fit: np.ndarray, leverages: np.ndarray
+) -> Ridge:
+    residuals = (targets - inputs @ fit) / np.maximum(1 - leverages, 0.05)
+    return Ridge(fit, (targets - residuals).astype(inputs.dtype))

@@ -1,0 +1,255 @@
+"""Sequential learning: simulate near the current posterior, fit again, and move closer."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from glabcjax.chains.outputs import Simulations, simulate_outputs
+from glabcjax.chains.runner import SimulationRunner
+from glabcjax.learning.learner import (
+    ESTIMATES,
+    Fit,
+    Observation,
+    Region,
+    full_effort,
+    learn,
+    round_effort,
+)
+from glabcjax.learning.measurement import NOISE_FREE, MeasurementError
+from glabcjax.learning.particles import CHAINS, TemperedChains
+from glabcjax.learning.standardise import Standardiser
+from glabcjax.learning.stored import KeptOutputs
+from glabcjax.learning.summaries.regression import Summaries
+from glabcjax.model.candidates import resample
+from glabcjax.model.decoding import BatchDecoder, Parameters, describe
+from glabcjax.model.model import Model
+from glabcjax.model.space import Space
+from glabcjax.proposals import batched
+from glabcjax.proposals.families import PRIOR_SHARE_WITH_TAILS, REACH, Defensive
+from glabcjax.proposals.mixture import fit_tailed, mean_covariance
+from glabcjax.streams import Stream
+
+TEMPER = 0.5  # proposals follow prior × likelihood^TEMPER, which shows the likelihood's slopes
+SETTLED = 0.08  # a fall in a proposal's log width at which rounds may be fewer and larger
+TWINS = 8  # parameter sets simulated twice, to find out whether the simulator has noise
+HOPELESS = 0.3  # nats behind the best estimate, from which another sits out every second round
+MOST_OUTPUTS = 4096  # the regression on them costs their number cubed
+MOST_ELEMENTS = 2**29  # of all simulations: 2 GB
+
+
+class RoundState(NamedTuple):
+    """All that the next round needs, besides the simulations."""
+
+    stage: int = 0
+    rounds_left: int = 0  # this one included
+    proposal: Defensive | None = None
+    networks: dict[str, Any] = {}
+    estimates: tuple[str, ...] = ESTIMATES[:2]
+    summaries: Summaries | None = None
+    draws: np.ndarray | None = None  # from the last round's posterior, once the end is near
+    error: MeasurementError | None = None
+
+
+class RoundsJournal(Protocol):
+    """Keeps the rounds, so that a resumed run goes on from where it stood."""
+
+    def simulations(self) -> list[tuple[Simulations, np.ndarray]]: ...
+
+    def state(self) -> RoundState | None: ...
+
+    def add(self, rows: Simulations, raw: np.ndarray) -> None: ...
+
+    def save(self, state: RoundState | None = None) -> None: ...
+
+
+def first_state(model: Model, budget: int) -> RoundState:
+    """More simulations pay for more rounds, though each fit takes time."""
+    rounds = int(np.clip(2 * np.log10(max(budget, 1)) + 2.5, 3, 12)) if budget >= 400 else 3
+    return RoundState(
+        rounds_left=rounds, error=MeasurementError.of(model) if model.epsilon else None
+    )
+
+
+def require_room(model: Model, count: int) -> None:
+    outputs = model.comparison.scale.size
+    if outputs > MOST_OUTPUTS:
+        raise ValueError(
+            f"The data have {outputs:,} numbers, and at most {MOST_OUTPUTS:,} can be learnt from. "
+            "Shorten them with summary=, as by binning."
+        )
+    if count * outputs > MOST_ELEMENTS:
+        raise MemoryError(
+            f"{count:,} simulations of {outputs:,} numbers are too many to hold. Lower "
+            f"max_simulations to {MOST_ELEMENTS // outputs:,}, or shorten the data with summary=."
+        )
+
+
+def round_size(state: RoundState, budget: int, left: int) -> int:
+    """Early rounds only have to find the posterior, so with a large budget they are small."""
+    growth = float(np.clip(1 + 0.13 * np.log10(max(budget, 1) / 1000), 1, 1.3))
+    shares = growth ** np.arange(state.rounds_left)
+    shares[0] *= 1.5 if state.stage == 0 else 1
+    shares[-1] *= 1.3
+    return int(left * shares[0] / shares.sum())
+
+
+class Rounds:
+    """The simulations so far, and the steps of a round."""
+
+    def __init__(
+        self,
+        runner: SimulationRunner,
+        model: Model,
+        stream: Stream,
+        journal: RoundsJournal | None,
+        kept: KeptOutputs | None = None,
+        stored: tuple[Simulations, np.ndarray] | None = None,
+    ) -> None:
+        self.runner, self.model, self.stream, self.journal = runner, model, stream, journal
+        self.kept, self.decoder = kept, BatchDecoder(model.space)
+        self.observation = Observation(model.comparison.origin, model.comparison.layout)
+        self.pieces: list[Simulations] = []
+        if stored is not None:
+            self._add(*stored)
+        for rows, raw in journal.simulations() if journal else ():
+            self._add(rows, raw)
+            runner.record(rows.size, (~rows.succeeded).sum())
+
+    @property
+    def simulations(self) -> Simulations:
+        self.pieces = [Simulations.join(self.pieces)]
+        return self.pieces[0]
+
+    def count(self, stage: int) -> int:
+        return sum(int((piece.stage == stage).sum()) for piece in self.pieces)
+
+    def run(self, state: RoundState, budget: int) -> RoundState:
+        """All rounds, up to the last one's simulations. Its fit is left to the caller."""
+        while True:
+            self.runner.announce(f"round {state.stage + 1}")
+            left = budget - self.runner.executed + self.count(state.stage)
+            state = self.simulate_round(state, round_size(state, budget, left))
+            if state.rounds_left == 1:
+                return state
+            state = self.refit(state)
+            if self.journal:
+                self.journal.save(state)
+
+    def simulate_round(self, state: RoundState, size: int) -> RoundState:
+        size -= size % self.granule
+        if size <= 0:
+            return state
+        rng = self.stream.child("proposals").child(state.stage).generator()
+        parameters, ratios = batched.draw(rng, self.model.space, state.proposal, size)
+        twins = state.stage == 0 and size >= 4 * TWINS and state.error is None
+        if twins:
+            index = np.r_[:TWINS, :TWINS, 2 * TWINS : size]
+            parameters, ratios = parameters.rows(index), ratios[index]
+        self.simulate(parameters, ratios, state.stage)
+        return state._replace(error=_error_if_noise_free(self.simulations)) if twins else state
+
+    @property
+    def granule(self) -> int:
+        return 1 if self.model.engine.skips else self.runner.block
+
+    def simulate(self, parameters: Parameters, ratios: np.ndarray, stage: int) -> None:
+        """Those rows of a stage that have not been simulated yet."""
+        stream, block = self.stream.child("seeds").child(stage), self.runner.block
+        step = self.model.simulation_batch if self.model.engine.skips else 16 * block
+        for start in range(self.count(stage), len(ratios), step):
+            at = slice(start, start + step)
+            rows = parameters.rows(at)
+            keys = stream.keys(start, len(rows.vector))
+            keep_raw = self.kept is not None and self.kept.keeps_raw
+            gaps, raw = simulate_outputs(
+                self.runner, self.model, self.decoder, rows.vector, keys, keep_raw
+            )
+            self._add(
+                Simulations(*rows, gaps, ratios[at], np.full(len(gaps), stage, np.int16)), raw
+            )
+            if self.journal:
+                self.journal.add(self.pieces[-1], raw)
+
+    def _add(self, rows: Simulations, raw: np.ndarray) -> None:
+        self.pieces.append(rows)
+        if self.kept is not None:
+            self.kept.add(rows, raw)
+
+    def fit(self, state: RoundState, last: bool, without: int | None = None) -> Fit | None:
+        """To all simulations but those of the stage `without`."""
+        if not self.pieces:
+            return None
+        rng, simulations = (
+            self.stream.child("fits").child(state.stage).generator(),
+            self.simulations,
+        )
+        if without is not None and self.count(without):
+            simulations = simulations.rows(simulations.stage != without)
+        if last:
+            effort = full_effort(*simulations.gaps.shape, (*state.estimates, "adjustment"))
+        else:
+            effort = round_effort(*simulations.gaps.shape, state.estimates)
+        region = None if state.proposal is None else Region.of(rng, state.proposal)
+        blur = state.error or (lambda _, gaps: gaps)
+        return learn(rng, simulations, self.observation, region, state.networks, effort, blur)
+
+    def draw(self, fit: Fit, state: RoundState, count: int, power: float = 1.0) -> np.ndarray:
+        rng = self.stream.child("draws").child(f"{state.stage} {power}").generator()
+        target = lambda parameters: fit.log_likelihood(parameters, power)  # noqa: E731
+        return TemperedChains(rng, self.model.space, target, state.proposal).draw(count)
+
+    def refit(self, state: RoundState) -> RoundState:
+        """The state for the next round, which is much the same if nothing could be fitted."""
+        fit, following = (
+            self.fit(state, False),
+            state._replace(stage=state.stage + 1, rounds_left=state.rounds_left - 1),
+        )
+        if fit is None:
+            return following
+        points = self.draw(fit, state, CHAINS, TEMPER)
+        rng = self.stream.child("mixtures").child(state.stage).generator()
+        proposal = fit_proposal(rng, self.model.space, points, np.ones(len(points)))
+        rounds_left = following.rounds_left
+        if rounds_left > 3 and _log_width(state.proposal) - _log_width(proposal) < SETTLED:
+            rounds_left -= 1
+        best = max(fit.scores.values())
+        behind = [
+            name
+            for name, score in fit.scores.items()
+            if score < best - HOPELESS and not fit.weights[name]
+        ]
+        return following._replace(
+            rounds_left=rounds_left,
+            proposal=proposal,
+            networks=state.networks | fit.networks,
+            estimates=tuple(name for name in ESTIMATES[:2] if name not in behind),
+            summaries=fit.summaries,
+            draws=self.draw(fit, state, CHAINS) if rounds_left == 1 else None,
+        )
+
+
+def fit_proposal(
+    rng: np.random.Generator, space: Space, points: np.ndarray, weights: np.ndarray
+) -> Defensive:
+    typical = points[resample(rng, weights, CHAINS)]
+    floor = float(describe(space, typical).log_prior.min()) - REACH
+    return Defensive(
+        space, fit_tailed(rng, points.astype(float), weights), PRIOR_SHARE_WITH_TAILS, floor
+    )
+
+
+def _log_width(proposal: Defensive | None) -> float:
+    if proposal is None:
+        return np.inf
+    covariance = mean_covariance(proposal.fitted)  # type: ignore[arg-type]
+    return np.linalg.slogdet(covariance)[1] / len(covariance) / 2
+
+
+def _error_if_noise_free(simulations: Simulations) -> MeasurementError | None:
+    gaps = simulations.gaps[simulations.stage == 0]
+    first, second = gaps[:TWINS], gaps[TWINS : 2 * TWINS]
+    varied = len(np.unique(first[~np.isnan(first[:, 0])], axis=0)) >= TWINS // 2
+    if not varied or not np.array_equal(first, second, equal_nan=True):
+        return None
+    spread = Standardiser.of(gaps[~np.isnan(gaps[:, 0])]).spread
+    return MeasurementError(np.where(np.isfinite(spread), NOISE_FREE * spread, 0))

@@ -1,0 +1,169 @@
+"""Tests of a learned posterior. Each gives a figure, its limit and a verdict."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glabcjax.chains.outputs import Simulations
+from glabcjax.learning.learner import Fit, Region
+from glabcjax.learning.standardise import Standardiser, some_rows
+from glabcjax.model.candidates import effective_size
+from glabcjax.proposals.mixture import fit_tailed
+
+NOMINAL = 0.9
+# Intervals a quarter too narrow cover 78%, and those 1.6 times too wide cover 99%.
+LEAST_COVERAGE, MOST_COVERAGE, STANDARD_ERRORS = 0.78, 0.992, 3.5
+MOST_STRAY = 0.1  # of the draws, where the simulations or the ABC sample have nothing
+MOST_SHIFT, MOST_NARROWING = 1.0, 1.8  # in the last round: in spreads, and as a ratio
+BEYOND = 1.3  # how much further out than nearly all simulations the data may lie
+LEAST_EXPONENT = 0.7  # a likelihood that must be flattened more is still far from the true one
+LEAST_ESS = 20  # of an ABC sample that is worth comparing with
+MOST_NAMED = 6
+
+
+class Check(NamedTuple):
+    name: str
+    figure: float  # NaN if it could not be made
+    limit: float
+    passed: bool = True
+    message: str = ""  # what a failure means
+
+
+def table(checks: Sequence[Check]) -> Any:
+    import pandas
+
+    rows = [
+        (
+            c.figure,
+            c.limit,
+            "failed" if not c.passed else "not run" if np.isnan(c.figure) else "passed",
+        )
+        for c in checks
+    ]
+    names = pandas.Index([check.name for check in checks], name="check")
+    return pandas.DataFrame(rows, names, ["figure", "limit", "verdict"])
+
+
+def reproduces_data(gaps: np.ndarray, labels: Sequence[str], fit: Fit | None = None) -> Check:
+    """Are the observed outputs as usual as simulated ones? `gaps` are simulated less observed."""
+    name, gaps = "the model can produce the data", some_rows(gaps[~np.isnan(gaps[:, 0])])
+    if len(gaps) < 20:
+        return Check(name, np.nan, BEYOND)
+    rows = np.vstack([gaps, np.zeros_like(gaps[:1])]).astype(float)
+    scores = _outlyingness(rows)
+    statistics = [scores.max(axis=1), (np.minimum(scores, 10) ** 2).mean(axis=1) ** 0.5]
+    if fit is not None:
+        statistics.append(_outlyingness(fit.summaries(rows.astype(np.float32))).max(axis=1))
+    if len(gaps) >= 20 * gaps.shape[1] > 20:
+        statistics.append(_mahalanobis(Standardiser.of(gaps)(rows)))
+    figure = max(map(_excess, statistics))
+    worst = np.argsort(-scores[-1])[:MOST_NAMED]
+    missed = sorted(worst[scores[-1, worst] >= 0.5 * scores[-1].max()])
+    message = (
+        "The model does not reproduce the data: they lie outside those simulated near the best "
+        f"fit, most of all in {', '.join(labels[index] for index in missed)}. Check the simulator, "
+        "the prior and the data's units, or add a source of noise."
+    )
+    return Check(name, figure, BEYOND, figure <= BEYOND, message)
+
+
+def _outlyingness(rows: np.ndarray) -> np.ndarray:
+    """Each entry's distance from its column's median, over the spread on its own side."""
+    low, centre, high = np.quantile(rows[:-1], [0.03, 0.5, 0.97], axis=0)
+    counts = np.all(rows == np.round(rows), axis=0)
+    least = np.maximum(np.maximum((high - low) / 4, rows[:-1].std(axis=0) * (high == low)), counts)
+    spread = np.maximum(np.where(rows > centre, high - centre, centre - low), least)
+    return 1.88 * abs(rows - centre) / (spread + 1e-9 * abs(centre) + 1e-300)
+
+
+def _mahalanobis(rows: np.ndarray) -> np.ndarray:
+    rows = rows - rows[:-1].mean(axis=0)
+    covariance = rows[:-1].T @ rows[:-1] / len(rows) + 1e-4 * np.eye(rows.shape[1])
+    return (rows * np.linalg.solve(covariance, rows.T).T).sum(axis=1) ** 0.5
+
+
+def _excess(values: np.ndarray) -> float:
+    """The last value, on a scale from 0 at the others' median to 1 near their largest."""
+    values = np.log(values + 0.01)  # on this scale, heavy tails do not pass for a misfit
+    middle, top = np.quantile(values[:-1], [0.5, 0.997], method="higher")
+    few = 1 + 12 / len(values)  # the largest of few is an underestimate
+    return float((values[-1] - middle) / max(few * (top - middle), 0.05))
+
+
+def covers(name: str, ranks: np.ndarray | None, labels: Sequence[str]) -> Check:
+    """Do 90% intervals hold the parameters that made the data? The figure is the worst share."""
+    if ranks is None or len(ranks) < 10:
+        return Check(name, np.nan, LEAST_COVERAGE)
+    shares = (abs(ranks - 0.5) < NOMINAL / 2).mean(axis=0)
+    error = (NOMINAL * (1 - NOMINAL) / len(ranks)) ** 0.5
+    least, worst = min(LEAST_COVERAGE, NOMINAL - STANDARD_ERRORS * error), shares.argmin()
+    limit = max(MOST_COVERAGE, NOMINAL + 2 * STANDARD_ERRORS * error)
+    if shares[worst] >= least and shares.max() > limit:
+        worst = shares.argmax()
+    else:
+        limit = least
+    message = (
+        f"On simulated data, 90% intervals for {labels[worst]} hold the truth {shares[worst]:.0%} "
+        "of the time. Raise max_simulations."
+    )
+    return Check(name, float(shares[worst]), limit, bool(limit == least <= shares[worst]), message)
+
+
+def is_confident(weights: dict[str, float]) -> Check:
+    """How far did held-out simulations have to flatten the likelihood for its intervals to cover?"""
+    total = sum(weights.values())
+    message = (
+        f"The learned likelihood was overconfident on held-out simulations, and was raised to the "
+        f"power {total:.2f}. The answer is wider for it, probably too wide. Raise max_simulations."
+    )
+    return Check(
+        "it needed little widening", total, LEAST_EXPONENT, total >= LEAST_EXPONENT, message
+    )
+
+
+def agrees_with_abc(
+    rng: np.random.Generator, draws: np.ndarray, vectors: np.ndarray, weights: np.ndarray
+) -> Check:
+    """The ABC sample is blurred, but never wrong about where mass can be."""
+    name = "it agrees with the ABC sample"
+    if effective_size(weights) < max(LEAST_ESS, 5 * vectors.shape[1]):
+        return Check(name, np.nan, MOST_STRAY)
+    region = Region.of(rng, fit_tailed(rng, vectors.astype(float), weights))
+    share = float((region.depth(some_rows(draws)) < -1).mean())
+    message = (
+        f"{share:.0%} of the learned posterior lay where the exact ABC sample has no mass. Raise "
+        "max_simulations."
+    )
+    return Check(name, share, MOST_STRAY, share <= MOST_STRAY, message)
+
+
+def is_covered(draws: np.ndarray, rows: Simulations, region: Region | None) -> Check:
+    """Does the answer lie among the parameters that were simulated?"""
+    low, high = rows.vector.min(axis=0), rows.vector.max(axis=0)
+    outside = ((draws < low) | (draws > high)).any(axis=1)
+    if region is not None:
+        outside |= region.depth(draws) < -1
+    share, limit = float(outside.mean()), MOST_STRAY / 2 + 4 * len(low) / rows.size
+    message = (
+        f"The simulations do not cover the posterior: {share:.0%} of it lies beyond the parameters "
+        "that were simulated. Raise max_simulations, so that more can be run there."
+    )
+    return Check("the simulations cover it", share, limit, share <= limit, message)
+
+
+def has_settled(draws: np.ndarray, before: np.ndarray | None, labels: Sequence[str]) -> Check:
+    """Has the last round left it much as it was? The figure is the change over what is allowed."""
+    name = "it has stopped changing"
+    if before is None:
+        return Check(name, np.nan, 1)
+    now, then = (np.quantile(part, [0.05, 0.95], axis=0) for part in (draws, before))
+    widths = [np.ptp(ends, axis=0) + 1e-30 for ends in (now, then)]
+    shifts = abs(now - then).mean(axis=0) / (np.maximum(*widths) / 3.29) / MOST_SHIFT
+    changes = np.maximum(shifts, abs(np.log(widths[0] / widths[1])) / np.log(MOST_NARROWING))
+    worst = int(changes.argmax())
+    message = (
+        f"The posterior of {labels[worst]} was still changing in the last round, so more "
+        "simulations would change it again. Raise max_simulations."
+    )
+    return Check(name, float(changes[worst]), 1, bool(changes[worst] <= 1), message)

@@ -1,0 +1,92 @@
+"""What `infer` returns."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from glabcjax.model.decoding import scalars
+from glabcjax.model.model import Model
+from glabcjax.results import export
+from glabcjax.results.checks import Check, table
+from glabcjax.results.result import Result
+
+NUM_CHAINS, NUM_DRAWS = 4, 2560
+NOTE = (
+    "The draws come from a learned posterior. An ESS, R-hat or Monte Carlo error of them does not "
+    "describe the simulations behind it: see `checks`."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Posterior:
+    """Draws from a learned posterior, with the checks that were made of it.
+
+    Attributes:
+        samples: parameters and deterministic sites by name, shaped (chain, draw, ...).
+        num_simulations: every simulation that ran; stored ones are not counted.
+        num_failed: how many of those failed or gave NaN or inf.
+        abc: the exact ABC `Result` behind it, or None if the budget allowed no chain.
+        simulations: `(params, outputs)`, in the form that `infer` takes.
+        weights: each estimate's exponent in the likelihood; empty if a failed check left only
+            the ABC sample.
+        warnings: the text of each `SamplingWarning` about the run.
+    """
+
+    samples: dict[str, np.ndarray]
+    num_simulations: int
+    num_failed: int
+    observed: Any
+    abc: Result | None
+    simulations: tuple[dict[str, np.ndarray], Any]
+    tests: Sequence[Check]
+    weights: dict[str, float]
+    warnings: tuple[str, ...]
+    model: Model | None = None
+    dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def checks(self) -> Any:
+        """A pandas table of what was tested, with each `figure`, its `limit` and the `verdict`."""
+        return table(self.tests)
+
+    def summary(self) -> Any:
+        """A pandas table of each scalar's mean, standard deviation and quantiles.
+
+        It has no ESS or Monte Carlo error: those of the draws would not describe the simulations.
+        """
+        import pandas
+
+        rows = {
+            label: [values.mean(), values.std(), *np.quantile(values, [0.05, 0.5, 0.95])]
+            for label, column in scalars(self.samples, 2).items()
+            for values in [column.astype(float)]
+        }
+        frame = pandas.DataFrame.from_dict(
+            rows, "index", columns=["mean", "sd", "5%", "50%", "95%"]
+        )
+        frame.attrs["note"] = NOTE
+        return frame
+
+    def to_arviz(
+        self,
+        *,
+        posterior_predictive: bool | int = False,
+        key: Any = 0,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """As `Result.to_arviz`."""
+        return export.to_arviz(
+            self,
+            {"posterior": self.samples},
+            {"note": NOTE},
+            posterior_predictive=posterior_predictive,
+            key=key,
+            dims=dims,
+            coords=coords,
+        )
+
+    def __repr__(self) -> str:
+        return f"Posterior({', '.join(self.samples)}; {self.num_simulations:,} simulations)"

@@ -1,0 +1,94 @@
+"""The learner's parts, each against an answer worked out another way."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+from glabcjax.learning.coordinates import Trend
+from glabcjax.learning.likelihood.ensemble import MEMBERS, new_networks
+from glabcjax.learning.likelihood.mixture_density import MixtureDensity, Shape
+from glabcjax.learning.measurement import MeasurementError
+from glabcjax.learning.particles import TemperedChains
+from glabcjax.learning.ridge import grouped_ridge, ridge
+from glabcjax.learning.summaries.regression import fit_summaries
+from glabcjax.learning.summaries.transforms import OutputTransform
+from glabcjax.model.space import from_distributions
+from glabcjax.model.weightings import log_kernel
+from tests.helpers import SIGMAS, assert_mean, assert_moments
+
+
+def test_the_chains_weigh_unequal_modes_under_a_bounded_prior():
+    def log_likelihood(parameters):
+        x = parameters.natural[:, 0]
+        return np.logaddexp(stats.norm.logpdf(x, 1, 0.05), np.log(9) + stats.norm.logpdf(x, 7, 0.5))
+
+    space = from_distributions("prior", {"a": dist.Uniform(0, 10), "b": dist.Exponential(1.0)})
+    vectors = TemperedChains(np.random.default_rng(0), space, log_likelihood, None).draw(10_240)
+    a, b = 10 * jax.nn.sigmoid(vectors[:, 0]).reshape(-1, 10), np.exp(vectors[:, 1]).reshape(-1, 10)
+    assert_mean(np.asarray(a) < 4, 0.1)
+    assert_moments(np.asarray(a), 6.4, (0.9 * 0.25 + 0.1 * 0.0025 + 0.09 * 36) ** 0.5)
+    assert_mean(b, 1)
+
+
+@pytest.mark.parametrize("shape", [Shape(4, True), Shape(4, False)])
+def test_the_two_ways_to_a_density_agree_and_masked_entries_do_not_count(shape):
+    rng, width = np.random.default_rng(0), shape.components * (9 + len(shape.pairs[0]))
+    *hidden, (last, bias) = new_networks(rng, 2, 0.3 * rng.normal(size=(MEMBERS, width)))
+    layers = [*hidden, (0.05 * rng.normal(size=last.shape), bias)]
+    inputs, values = rng.normal(size=(50, 2)), rng.normal(size=(50, 3))
+    whiten = np.triu(rng.random((3, 3))) if shape.correlated else rng.random(3)
+    density = MixtureDensity(shape, Trend.fit(inputs, values)[0], whiten, layers)
+    np.testing.assert_allclose(
+        np.diag(density.crossed(inputs, values)),
+        density.log_likelihood(inputs, values),
+        rtol=1e-4,
+        atol=1e-4,
+    )
+
+
+def test_left_out_predictions_do_not_flatter_noise():
+    rng = np.random.default_rng(0)
+    inputs, noise = rng.normal(size=(300, 100)), rng.normal(size=(300, 1))
+    targets = 3 * inputs[:, :1] + noise
+    for fit in (ridge(inputs, targets), grouped_ridge(inputs, targets, np.arange(100) > 0)):
+        fresh = 1 + ((fit.coefficients[:, 0] - 3 * (np.arange(100) == 0)) ** 2).sum()
+        assert ((fit.held_out - targets) ** 2).mean() == pytest.approx(
+            fresh, rel=SIGMAS * (2 / 300) ** 0.5
+        )
+    assert fresh < 1.1  # the idle group is switched off
+
+
+@pytest.mark.parametrize("size", [10, 200])
+def test_summaries_behave_alike_on_their_training_rows_on_new_ones_and_in_jax(size):
+    rng, training = np.random.default_rng(0), np.arange(2000) < 500
+    theta = rng.normal(size=(2000, 1)).astype(np.float32)
+    gaps, observed = (
+        (np.exp(theta + size**0.5 / 2 * rng.normal(size=(2000, size)) / 4) - 1).astype("f"),
+        np.ones(size),
+    )
+    transform = OutputTransform.of(rng, theta, gaps, observed)
+    assert not transform.power.any()  # multiplicative noise asks for logarithms
+    summaries, values = fit_summaries(theta, gaps, transform, observed, [np.arange(size)], training)
+    own, new = (np.polyfit(theta[rows, 0], values[rows, 0], 1)[0] for rows in (training, ~training))
+    assert own == pytest.approx(new, abs=SIGMAS * (1 / 500 + 1 / 1500) ** 0.5) and new > 0.8 * 8
+    np.testing.assert_allclose(
+        jax.jit(type(summaries).guarded)(summaries, gaps[:9]),
+        summaries.guarded(gaps[:9]),
+        atol=0.01,
+    )
+
+
+@pytest.mark.parametrize("order", [1, 2, np.inf])
+@pytest.mark.parametrize("weighting", ["gaussian", "uniform", "epanechnikov", "laplace"])
+def test_measurement_error_has_the_weighting_as_its_density(order, weighting):
+    grid = np.stack(np.meshgrid(*[np.linspace(-14.99, 14.99, 1500)] * 2), axis=-1).reshape(-1, 2)
+    weights = np.exp(log_kernel(weighting, np.linalg.norm(grid, order, axis=1), 1.0))
+    noise = MeasurementError(np.ones(2), order, weighting)(
+        np.random.default_rng(0), np.zeros((6400, 2))
+    )
+    wanted = np.average(abs(grid.prod(axis=1)), weights=weights)
+    assert_mean(
+        abs(noise.prod(axis=1)).reshape(64, -1), wanted, slack=0.04 * wanted
+    )  # the grid's edge
