@@ -1,31 +1,36 @@
-"""Global-Local ABC-MCMC: Bayesian inference for models that can only be simulated."""
+"""Bayesian inference for models that can only be simulated, by Global-Local ABC-MCMC."""
 
-from glabcjax import problems
-from glabcjax.adaptation.adaptive_isir import adaptive_isir
-from glabcjax.adaptation.settings import Adaptation
-from glabcjax.checks import SamplingWarning
-from glabcjax.inference.calibrate import calibrate
-from glabcjax.inference.infer import infer
-from glabcjax.inference.learn_summary import learn_summary
-from glabcjax.inference.numpyro_kernel import NumPyroKernel
-from glabcjax.inference.refine import refine
-from glabcjax.inference.sample import sample
-from glabcjax.inference.smc import smc
-from glabcjax.inference.tune import pilot_proposal, tune
-from glabcjax.kernels.global_local import global_local
-from glabcjax.kernels.isir import isir
-from glabcjax.kernels.mala import mala
-from glabcjax.kernels.metropolis import metropolis
-from glabcjax.kernels.multiple_try import independent, multiple_try
-from glabcjax.kernels.random_walk import random_walk
-from glabcjax.model.model import Model
-from glabcjax.model.numpyro_model import Simulated, from_numpyro
-from glabcjax.results import plots
-from glabcjax.results.compare import compare_models
-from glabcjax.results.posterior import Posterior
-from glabcjax.results.result import Result
-from glabcjax.simulators.host import host_simulator
-from glabcjax.storage.load import load
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from glabcjax import problems
+    from glabcjax.adaptation.adaptive_isir import adaptive_isir
+    from glabcjax.adaptation.settings import Adaptation
+    from glabcjax.checks import SamplingWarning
+    from glabcjax.inference.calibrate import calibrate
+    from glabcjax.inference.infer import infer
+    from glabcjax.inference.learn_summary import learn_summary
+    from glabcjax.inference.numpyro_kernel import NumPyroKernel
+    from glabcjax.inference.refine import refine
+    from glabcjax.inference.sample import sample
+    from glabcjax.inference.smc import smc
+    from glabcjax.inference.tune import pilot_proposal, tune
+    from glabcjax.kernels.global_local import global_local
+    from glabcjax.kernels.isir import isir
+    from glabcjax.kernels.mala import mala
+    from glabcjax.kernels.metropolis import metropolis
+    from glabcjax.kernels.multiple_try import independent, multiple_try
+    from glabcjax.kernels.random_walk import random_walk
+    from glabcjax.model.model import Model
+    from glabcjax.model.numpyro_model import Simulated, from_numpyro
+    from glabcjax.results import plots
+    from glabcjax.results.compare import compare_models
+    from glabcjax.results.posterior import Posterior
+    from glabcjax.results.result import Result
+    from glabcjax.simulators.host import host_simulator
+    from glabcjax.storage.load import load
 
 __version__ = "0.1.0"
 
@@ -60,3 +65,51 @@ __all__ = [
     "smc",
     "tune",
 ]
+
+# Each name is imported when it is first used, so that a worker process need not import JAX.
+_HOMES = {
+    "Adaptation": "adaptation.settings",
+    "Model": "model.model",
+    "NumPyroKernel": "inference.numpyro_kernel",
+    "Posterior": "results.posterior",
+    "Result": "results.result",
+    "SamplingWarning": "checks",
+    "Simulated": "model.numpyro_model",
+    "adaptive_isir": "adaptation.adaptive_isir",
+    "calibrate": "inference.calibrate",
+    "compare_models": "results.compare",
+    "from_numpyro": "model.numpyro_model",
+    "global_local": "kernels.global_local",
+    "host_simulator": "simulators.host",
+    "independent": "kernels.multiple_try",
+    "infer": "inference.infer",
+    "isir": "kernels.isir",
+    "learn_summary": "inference.learn_summary",
+    "load": "storage.load",
+    "mala": "kernels.mala",
+    "metropolis": "kernels.metropolis",
+    "multiple_try": "kernels.multiple_try",
+    "pilot_proposal": "inference.tune",
+    "plots": "results.plots",
+    "problems": "problems",
+    "random_walk": "kernels.random_walk",
+    "refine": "inference.refine",
+    "sample": "inference.sample",
+    "smc": "inference.smc",
+    "tune": "inference.tune",
+}
+
+
+def __getattr__(name: str) -> Any:
+    home = _HOMES.get(name, name)
+    if not name.isidentifier() or importlib.util.find_spec(f"glabcjax.{home}") is None:
+        raise AttributeError(f"module 'glabcjax' has no attribute {name!r}")
+    module = importlib.import_module(f"glabcjax.{home}")
+    globals()[name] = (
+        module if name in ("plots", "problems") or name not in _HOMES else getattr(module, name)
+    )
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,5 +1,6 @@
 """Checks on users' arguments, and the warning category for a run's quality."""
 
+import contextlib
 import difflib
 import numbers
 import os
@@ -13,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from glabcjax.arrays import is_traced
+
 
 class SamplingWarning(UserWarning):
     """The draws may not represent the posterior. The message says why and what to try."""
@@ -23,14 +26,9 @@ def warn(message: str) -> None:
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SamplingWarning, stacklevel=level)
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is abstract, so that its value cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:

@@ -8,6 +8,9 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from numpyro.distributions import Distribution
+
+from glabcjax.arrays import namespace as namespace
 
 T = TypeVar("T")
 
@@ -51,14 +54,19 @@ class Closure:
 
     @classmethod
     def of(cls, fn: Callable[..., Any], *args: Any) -> "Closure":
-        leaves, structure = jax.tree.flatten((fn, args))
+        leaves, structure = jax.tree.flatten(_by_name((fn, args)))
         constants = tuple(None if _is_numeric(leaf) else Constant(leaf) for leaf in leaves)
         return cls([leaf for leaf in leaves if _is_numeric(leaf)], constants, structure)
 
     @classmethod
     def opaque(cls, fn: Callable[..., Any], *args: Any) -> "Closure":
         """The same, for arguments that do not survive tracing: all of them are static."""
-        return cls.of(lambda *rest: fn(*args, *rest))
+        return cls.of(functools.partial(fn, *args))
+
+    @classmethod
+    def whole(cls, fn: Callable[..., Any]) -> "Closure":
+        """A function that is never traced, so that nothing in it is a leaf."""
+        return cls([], (Constant(fn),), jax.tree.structure((0, ())))
 
     def __call__(self, *rest: Any) -> Any:
         return self.function()(*rest)
@@ -67,23 +75,51 @@ class Closure:
         """The plain function, with the arguments bound."""
         arrays = iter(self.arrays)
         leaves = [next(arrays) if held is None else held.value for held in self.constants]
-        fn, args = jax.tree.unflatten(self.structure, leaves)
+        fn, args = _rebuilt(jax.tree.unflatten(self.structure, leaves))
         return functools.partial(fn, *args) if args else fn
+
+
+@pytree
+class _Fields:
+    """A NumPyro distribution by field name, since its own order differs between processes."""
+
+    data: dict[str, Any]
+    kind: Any = static()
+    aux: tuple[tuple[str, Any], ...] = static()
+
+
+def _by_name(tree: Any) -> Any:
+    def is_plain(node: Any) -> bool:
+        return (
+            isinstance(node, Distribution) and type(node).tree_flatten is Distribution.tree_flatten
+        )
+
+    def convert(node: Any) -> Any:
+        if not is_plain(node):
+            return node
+        kind, (data, aux) = type(node), node.tree_flatten()
+        named = sorted(zip(kind.gather_pytree_aux_fields(), aux), key=lambda pair: pair[0])
+        return _Fields(
+            _by_name(dict(zip(kind.gather_pytree_data_fields(), data))), kind, tuple(named)
+        )
+
+    return jax.tree.map(convert, tree, is_leaf=is_plain)
+
+
+def _rebuilt(tree: Any) -> Any:
+    def convert(node: Any) -> Any:
+        if not isinstance(node, _Fields):
+            return node
+        kind, data, aux = node.kind, _rebuilt(node.data), dict(node.aux)
+        return kind.tree_unflatten(
+            tuple(aux[name] for name in kind.gather_pytree_aux_fields()),
+            tuple(data[name] for name in kind.gather_pytree_data_fields()),
+        )
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, _Fields))
 
 
 def _is_numeric(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind in "biuf"
     return isinstance(leaf, jax.Array | float | np.floating)
-
-
-def namespace(array: Any) -> Any:
-    """NumPy for host arrays and `jax.numpy` otherwise, so that one formula serves both."""
-    return np if isinstance(array, np.ndarray | np.generic | float) else jax.numpy
-
-
-def matmul(first: Any, second: Any) -> Any:
-    """At full precision, which accelerators do not give unless asked."""
-    if namespace(first) is np and namespace(second) is np:
-        return first @ second
-    return jax.numpy.matmul(first, second, precision="highest")

@@ -141,3 +141,22 @@ def assert_learnt(draws, mean, sd, simulations=3000):
     draws, error = np.asarray(draws, float), SIGMAS * 2 / simulations**0.5
     found = (draws.mean() - mean) / sd, draws.std() / sd
     assert abs(found[0]) < error and abs(np.log(found[1])) < error, found
+
+
+ENTRY_POINTS = ["sample", "smc", "infer"]
+
+
+def draws_by(name, model, key=0):
+    """The samples from an entry point at a small budget, whatever it warns of."""
+    options = {
+        "sample": {"max_simulations": 20_000},
+        "smc": {"num_particles": 1000, "max_simulations": 30_000},
+    }
+    return listen(getattr(gl, name), key, model, **options.get(name, {"max_simulations": 2000}))[
+        0
+    ].samples
+
+
+def assert_posterior(name, draws, mean, sd):
+    draws = np.asarray(draws, float)
+    assert_learnt(draws, mean, sd, 2000) if name == "infer" else assert_moments(draws, mean, sd)

@@ -1,6 +1,9 @@
 """Imports run one way: a layer may use only those before it."""
 
 import ast
+import re
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -66,3 +69,16 @@ def test_every_folder_is_a_layer_of_readable_size():
     folders = [path.parent for path in PACKAGE.rglob("__init__.py")]
     assert {folder.name for folder in folders if folder.parent == PACKAGE} == set(LAYERS[1:-1])
     assert all(len(list(folder.glob("[a-z]*.py"))) <= 12 for folder in folders)
+
+
+def test_every_import_is_declared():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    lists = [project["dependencies"], *project["optional-dependencies"].values()]
+    declared = {re.match(r"\w+", entry)[0] for entries in lists for entry in entries}
+    text = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    used = set(
+        re.findall(
+            r"(?m)^ *(?:import (?=[\w.]+( as \w+)?(?:$|  #))|from (?=[\w.]+ import))(\w+)", text
+        )
+    )
+    assert {name for _, name in used} - declared - set(sys.stdlib_module_names) == set()

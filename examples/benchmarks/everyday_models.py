@@ -43,7 +43,7 @@ def by_importance(prior, log_likelihood, start):
 
 
 def problem(prior, truth, noise, method=by_nuts):
-    """`noise(params)` is the data's distribution. The result maps a seed to a model and its answer."""
+    """A map from a seed to a model and its answer. `noise(params)` is the data's distribution."""
 
     def simulator(key, params):
         return noise(params).sample(key)
@@ -76,10 +76,6 @@ def households(seed):
 def lynx_hare(seed):
     model = gl.problems.lynx_hare()
 
-    def prior():
-        sites = numpyro.handlers.trace(model.space.program).get_trace()
-        return {name: site["value"] for name, site in sites.items()}
-
     def log_likelihood(params):
         sigmas = jnp.stack([params["sigma_hare"], params["sigma_lynx"]])
         return dist.LogNormal(pelts.log_populations(params), sigmas).log_prob(model.observed).sum()
@@ -87,7 +83,7 @@ def lynx_hare(seed):
     start = dict(
         zip([site.name for site in model.space.sites], [0.5, 0.03, 0.8, 0.02, 30, 6, 0.3, 0.3])
     )
-    return model, lambda: by_nuts(prior, log_likelihood, start)
+    return model, lambda: by_nuts(pelts.prior(), log_likelihood, start)
 
 
 COVARIATES = np.column_stack([np.ones(300), np.random.default_rng(0).normal(size=(300, 3))])

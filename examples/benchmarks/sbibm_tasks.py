@@ -1,4 +1,4 @@
-"""The ten tasks of Lueckmann and others, "Benchmarking Simulation-Based Inference" (2021), in JAX."""
+"""The tasks of Lueckmann and others, Benchmarking Simulation-Based Inference (2021), in JAX."""
 
 import jax
 import jax.numpy as jnp

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
+from glabcjax.arrays import namespace
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.model.model import Model
 from glabcjax.model.weightings import log_kernel
-from glabcjax.pytrees import namespace
 
 HEADROOM = 1.5  # the pooled sample stays whole up to this multiple of the tolerance
 

@@ -63,7 +63,8 @@ def warm_up(
         model, tuning = model.with_epsilon(adapted.epsilon), adapted.tuning
         weights, rows = adapted.pooled.weights(adapted.epsilon), adapted.pooled.rows
         starts.require_reachable(model, rows.distance, bool(weights.any()), adapted.pooled.total)
-        points = rows.rows(resample(stream.child("starts").generator(), weights, count)).point
+        logs = rows.log_weights(model)
+        points = rows.rows(starts.apart(stream.child("starts").generator(), logs, count)).point
         if kernel is None:
             kernel, tuning, move_rate = build_kernel(
                 runner, model, adapted, request.budget, stream.child("search")

@@ -17,11 +17,13 @@ from glabcjax.model.model import Model, Point, Simulation
 from glabcjax.model.space import Space
 from glabcjax.proposals.base import Proposal, draw, log_ratio
 from glabcjax.simulators.batching import batch_limit, map_rows
+from glabcjax.simulators.host import Failures, failures_of
 from glabcjax.streams import Stream, wrap
 
 LARGEST_BLOCK = 4**8  # beyond this a block is no faster
 SMALLEST_BLOCK = 64  # without a cap, a few wasted simulations matter less than speed
 BLOCKS_A_RUN = 48  # at least, so that what the last block leaves unused is about 2% at most
+FIRST_LOOK = 1024  # prior simulations that show whether the outputs' variation is rounded away
 MOST_IN_FLIGHT = 12  # blocks: keeps the devices busy, and bounds memory
 JOURNALED = ("log_prior", "distance", "summary", "executed", "failed")
 
@@ -75,6 +77,8 @@ class SimulationRunner:
             rows = math.ceil(share / math.ceil(share / largest))
         self.block = round_up(block or rows * len(self.devices), len(self.devices))
         self.executed = self.failed = 0
+        if model.engine.skips:
+            vars(failures_of(model.engine.simulator)).update(vars(Failures()))
         self.recycling = RecyclingBuffer(model)
         self.journal = journal
         quiet = not progress or jax.process_index() > 0
@@ -212,6 +216,8 @@ class CandidateStream:
             self.spare = pieces[-1].rows(slice(missing, None))
             pieces[-1] = pieces[-1].rows(slice(missing))
         taken = Candidates.join(pieces)
+        if self.proposal is None and self.produced - self.num_spare == count:
+            self.model.require_resolved(taken.summary[:FIRST_LOOK], True)
         self.runner.recycling.add(self.index, taken)
         return taken
 

@@ -1,6 +1,6 @@
 """Where the chains begin."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
 from glabcjax.model.decoding import encode_rows
+from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Space
 from glabcjax.proposals.families import Defensive, log_ratios
@@ -21,6 +22,7 @@ MOST_WITHOUT_WEIGHT = 2**17  # before epsilon is declared out of reach
 SMALLEST_PILOT, USUAL_PILOT = 256, 2048  # it doubles from the first towards the second
 TRIES_AT_INIT = 32  # finds weight at a start where one simulation in ten has it
 COVER_PROBES = 256  # notices a missing 1% of the posterior
+DISTINCT_STARTS, FEWEST_STARTS = 32, 3  # enough to meet every mode of a few; too few to meet two
 HOPELESS = 1e4  # best distance over epsilon
 
 
@@ -30,7 +32,7 @@ def require_reachable(model: Model, distances: np.ndarray, any_weight: bool, tot
     if not len(finite):
         raise ValueError(
             f"All {total:,} simulations failed or gave NaN or inf. Check the simulator "
-            "and the summary on a draw from the prior."
+            f"and the summary on a draw from the prior.{first_error(model)}"
         )
     if not any_weight or finite.min() > HOPELESS * model.epsilon:
         workable = np.sort(finite)[min(len(finite) - 1, max(10, total // 200))]
@@ -66,7 +68,29 @@ def from_pilot(
         pilot = Candidates.join([pilot, source.take(min(pilot.size, int(bound) - pilot.size))])
     require_reachable(model, pilot.distance, bool(weights.any()), pilot.size)
     _check_cover(kernel, pilot, weights, stream)
-    return pilot.rows(resample(stream.generator(), weights, count)).point
+    return pilot.rows(apart(stream.generator(), pilot.log_weights(model), count)).point
+
+
+def apart(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> np.ndarray:
+    """Rows to start from. R-hat can fail only if chains begin apart, so few are not shared."""
+    rows, wanted = resample(rng, normalise(log_weights), count), min(count, DISTINCT_STARTS)
+    if len(np.unique(rows)) >= wanted:
+        return rows
+    order = np.argsort(-log_weights - rng.gumbel(size=len(log_weights)))  # without replacement
+    return np.resize(order[: min(wanted, np.count_nonzero(log_weights > -np.inf))], count)
+
+
+def of_starts(kernel: Kernel, points: Point) -> Iterator[str]:
+    """A warning for local chains that share their starts."""
+    distinct, count = len(np.unique(points.unconstrained, axis=0)), len(points.distance)
+    if distinct < min(count, FEWEST_STARTS) and not any(
+        part.is_global for _, part in kernel.components()
+    ):
+        yield (
+            f"The {count} chains began at only {distinct} distinct point(s) and make no global "
+            "move, so R-hat cannot show a mode that they all miss. Start them apart, or add a "
+            "global move."
+        )
 
 
 def _check_cover(kernel: Kernel, pilot: Candidates, weights: np.ndarray, stream: Stream) -> None:

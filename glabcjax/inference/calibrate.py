@@ -13,21 +13,28 @@ from tqdm.auto import tqdm
 from glabcjax import checks
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
+from glabcjax.learning.summaries.misfit import fit_misfit
 from glabcjax.model.decoding import BatchDecoder, draw_rows, scalars
 from glabcjax.model.model import Model
+from glabcjax.modes import lenient
 from glabcjax.results import export
+from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 from glabcjax.simulators import data
 from glabcjax.streams import Stream, wrap
 
 NUM_DRAWS = 39  # from each posterior, spaced out so as to be nearly independent
-LEVEL = 0.01
-SPARE_DATASETS = 100
+LEVEL = 0.01  # the chance that a right sampler fails
+SPARE_DATASETS = 600  # from which it is learnt how data and parameters go together
+JOINT = "data and parameters"
 
 
 @dataclasses.dataclass(frozen=True)
 class Calibration:
-    """For each scalar, the truth's `ranks` among `num_draws` draws, and their `p_values`."""
+    """The truth's `ranks` among `num_draws` draws, and their `p_values`.
+
+    There are some for each scalar, and for how well the data and the parameters go together.
+    """
 
     ranks: dict[str, np.ndarray] = dataclasses.field(repr=False)
     p_values: dict[str, float]
@@ -40,6 +47,7 @@ class Calibration:
         return min(self.p_values.values()) * len(self.p_values) > LEVEL
 
 
+@lenient()
 def calibrate(
     key: Any,
     model: Model,
@@ -55,7 +63,8 @@ def calibrate(
 
     Args:
         max_simulations: for each data set, with the default sampler.
-        sampler: `fn(key, model)` giving a `Result`, or draws by name shaped (draw, ...).
+        sampler: `fn(key, model)` giving a `Result`, a `Posterior`, or draws by name shaped (draw,
+        ...).
     """
     stream = Stream.from_key(key)
     require_model(model)
@@ -66,8 +75,15 @@ def calibrate(
     truths = BatchDecoder(model.space)(vectors[None])
     datasets = data.each(lambda part: part[0], export.predict(model, stream.key(), truths))
     flat = np.hstack([part.reshape(total, -1) for part in data.parts(datasets)]).astype(float)
+    if model.comparison.absent is not None:
+        datasets = data.unflatten(np.where(model.comparison.absent, np.nan, flat), model.observed)
+        flat = np.where(model.comparison.absent, 0, flat)
     usable, names = np.isfinite(flat).all(axis=1), [site.name for site in model.space.sites]
     truths = scalars({name: truths[name][0] for name in names}, 1)
+    spare, table = (
+        count + np.flatnonzero(usable[count:]),
+        np.column_stack(list(truths.values())).astype(float),
+    )
     chosen = np.flatnonzero(usable[:count])
     if len(chosen) < 10:
         raise ValueError(f"Only {len(chosen)} of {count} simulated data sets are finite.")
@@ -78,6 +94,7 @@ def calibrate(
         total,
         [],
     )
+    misfit = fit_misfit(rng, table[spare], flat[spare], model.observed)
     for index in tqdm(chosen, unit="data set", disable=not progress):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", checks.SamplingWarning)
@@ -85,23 +102,29 @@ def calibrate(
             draws = fit(stream.child(index).key(), model.with_observed(observed))
         troubled += [w.message for w in caught if w.category is checks.SamplingWarning][:1]
         spent += getattr(draws, "num_simulations", 0)
-        lead = 2 if isinstance(draws, Result) else 1
-        draws = draws.samples if isinstance(draws, Result) else draws
+        lead, draws = (2, draws.samples) if isinstance(draws, Result | Posterior) else (1, draws)
+        columns = []
         for label, values in scalars({n: np.asarray(draws[n]) for n in names}, lead).items():
             checks.whole("The number of draws from sampler", values.size, NUM_DRAWS)
             spaced = values.ravel()[np.arange(NUM_DRAWS) * values.size // NUM_DRAWS]
-            truth = truths[label][index]
-            ranks[label].append((spaced < truth).sum() + rng.integers((spaced == truth).sum() + 1))
+            ranks[label].append(_rank(rng, truths[label][index], spaced))
+            columns.append(spaced)
+        misfits = misfit(np.vstack([table[index], np.column_stack(columns)]), flat[index])
+        ranks[JOINT].append(_rank(rng, misfits[0], misfits[1:]))
     if troubled:
         checks.warn(
             f"{len(troubled)} of {len(chosen)} fits gave warnings. The first: {troubled[0]}"
         )
 
-    spare, p_values = count + np.flatnonzero(usable[count:]), {}
+    p_values = {}
     for label, found in ranks.items():
-        hint = _hint(flat[spare], truths[label][spare], flat[chosen])
+        hint = _hint(flat[spare], truths.get(label, table[:, 0])[spare], flat[chosen])
         p_values[label] = _p_value(np.array(found), hint)
     return Calibration({k: np.array(v) for k, v in ranks.items()}, p_values, NUM_DRAWS, spent)
+
+
+def _rank(rng: np.random.Generator, truth: Any, draws: np.ndarray) -> int:
+    return int((draws < truth).sum() + rng.integers((draws == truth).sum() + 1))
 
 
 def _hint(spare: np.ndarray, truths: np.ndarray, datasets: np.ndarray) -> np.ndarray:

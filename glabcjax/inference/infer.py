@@ -18,8 +18,11 @@ from glabcjax.learning.rounds import Rounds, RoundState, first_state, require_ro
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.learning.stored import KeptOutputs, read_simulations
 from glabcjax.model.decoding import BatchDecoder, describe
+from glabcjax.model.host_engine import first_error
 from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
+from glabcjax.model.precision import of_parameters
+from glabcjax.modes import lenient
 from glabcjax.results import diagnostics, export
 from glabcjax.results.abc_sample import abc_result, weigh
 from glabcjax.results.checks import Check
@@ -41,6 +44,7 @@ NO_NOISE = (
 )
 
 
+@lenient()
 def infer(
     key: Any,
     model: Model,
@@ -96,7 +100,7 @@ def infer(
             runner.announce("learning")
             verdict, abc = _conclude(rounds, state, fresh)
             runner.announce("done", runner.executed)
-    messages = [*diagnostics.of_failures(runner.failed, runner.executed), *verdict.messages]
+    messages = [*diagnostics.of_failures(runner.failed, runner.executed, model), *verdict.messages]
     messages += [NO_NOISE] * (state.error is not None and not model.epsilon)
     assert rounds.kept is not None
     return _posterior(
@@ -165,7 +169,7 @@ def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, R
         raise ValueError(
             f"Only {rounds.simulations.succeeded.sum():,} of {rounds.simulations.size:,} "
             "simulations succeeded, which is too few to learn from. Check the simulator and the "
-            "summary on a draw from the prior."
+            "summary on a draw from the prior." + first_error(model)
         )
     count = NUM_CHAINS * NUM_DRAWS
     draws = rounds.draw(fit, state, count)
@@ -220,11 +224,16 @@ def _posterior(
     executed: int,
     failed: int,
 ) -> Posterior:
-    for message in verdict.messages:
-        checks.warn(message)
     decoder = BatchDecoder(model.space)
+    samples = decoder(verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1))
+    messages = (
+        *verdict.messages,
+        *of_parameters({s.name: samples[s.name] for s in model.space.sites}),
+    )
+    for message in messages:
+        checks.warn(message)
     return Posterior(
-        samples=decoder(verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1)),
+        samples=samples,
         num_simulations=executed,
         num_failed=failed,
         observed=model.observed,
@@ -232,7 +241,7 @@ def _posterior(
         simulations=kept.export(decoder),
         tests=verdict.tests,
         weights=verdict.weights,
-        warnings=tuple(verdict.messages),
+        warnings=messages,
         model=model,
         dims=export.plate_dims(dict(model.space.dims)),
     )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from glabcjax import checks
+from glabcjax.arrays import matmul, namespace
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.learner import HELD_OUT
@@ -20,11 +21,13 @@ from glabcjax.learning.summaries.regression import fit_features
 from glabcjax.learning.summaries.transforms import OutputTransform
 from glabcjax.model.comparison import LEARNED
 from glabcjax.model.model import Model
+from glabcjax.modes import lenient
 from glabcjax.proposals.base import as_proposal
-from glabcjax.pytrees import Closure, matmul, namespace, pytree, static
+from glabcjax.pytrees import Closure, pytree, static
 from glabcjax.results.diagnostics import of_failures
 from glabcjax.simulators import data
 from glabcjax.streams import Stream
+from glabcjax.tracing import Traced
 
 MOST_ELEMENTS = 2**28  # of the pilot's outputs: 1 GB
 STEPS = 4000  # at most: held-out rows usually stop training sooner
@@ -36,6 +39,7 @@ class LearnedSummary:
 
     summary: Closure | None
     origin: Any
+    present: Any
     features: Any
     coefficients: Any
     layers: Any  # that correct the linear estimate, or None
@@ -44,10 +48,12 @@ class LearnedSummary:
 
     def __call__(self, simulated: Any) -> Any:
         flat = data.flatten(simulated if self.summary is None else self.summary(simulated))
-        gaps = (namespace(flat).asarray(flat) - self.origin).astype(np.float32)
+        xp = namespace(flat)
+        gaps = xp.where(self.present, xp.asarray(flat) - self.origin, 0).astype(np.float32)
         return _predict(self.features(gaps[None]), self.coefficients, self.layers)[0] / self.errors
 
 
+@lenient()
 def learn_summary(
     key: Any,
     model: Model,
@@ -100,9 +106,12 @@ def learn_summary(
         columns = table, targets - table @ coefficients
         layers = train_networks(rng, _loss, fresh, None, columns, training, STEPS, lambda: True)
     misses = _predict(table[~training], coefficients, layers) - targets[~training]
+    summary = (
+        comparison.summary.source if isinstance(comparison.summary, Traced) else comparison.summary
+    )
     errors, origin = np.maximum(misses.std(axis=0), 1e-3), comparison.origin
     return LearnedSummary(
-        comparison.summary, origin, features, coefficients, layers, errors, runner.executed
+        summary, origin, comparison.present, features, coefficients, layers, errors, runner.executed
     )
 
 

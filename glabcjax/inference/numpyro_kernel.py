@@ -8,11 +8,13 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
+from glabcjax.arrays import is_traced
 from glabcjax.chains.starts import require_reachable
-from glabcjax.checks import as_key, is_traced, whole
+from glabcjax.checks import as_key, whole
 from glabcjax.kernels.base import Info, Kernel, State, count, to_state
 from glabcjax.kernels.foreign import as_kernel
 from glabcjax.model.space import Position
+from glabcjax.modes import lenient
 from glabcjax.simulators.batching import map_rows
 
 
@@ -39,6 +41,7 @@ class NumPyroKernel(MCMCKernel):
         self.kernel._require_resolved()
         self.num_start_simulations = whole("num_start_simulations", num_start_simulations)
 
+    @lenient()
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> AdapterState:
@@ -55,6 +58,7 @@ class NumPyroKernel(MCMCKernel):
                 require_reachable(self.kernel.model, seen, bool(alive.any()), len(seen))
         return first
 
+    @lenient()
     def sample(self, state: AdapterState, model_args: Any, model_kwargs: Any) -> AdapterState:
         return (self._step if is_prng_key(state.rng_key) else jax.vmap(self._step))(state)
 

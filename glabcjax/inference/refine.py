@@ -12,6 +12,7 @@ from glabcjax.learning.particles import TemperedChains
 from glabcjax.learning.rounds import fit_proposal
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.model import Model
+from glabcjax.modes import lenient
 from glabcjax.proposals import weighted
 from glabcjax.results.result import Result
 from glabcjax.results.verdict import Evidence, draw_inside, judge, smooth
@@ -21,6 +22,7 @@ LEAST_ESS = 30  # for a density to be fitted at all
 MOST_ROWS = 2**17
 
 
+@lenient()
 def refine(
     key: Any, result: Result, num_draws: int, *, method: str = "auto"
 ) -> dict[str, np.ndarray]:
@@ -64,7 +66,7 @@ def _refined(
     adjusts = bool(estimates and recycled.summaries.size and result.epsilon > 0)
     proposal, fit = fit_proposal(rng, space, recycled.vector, evidence.abc_weights), None
     if adjusts or result.num_failed:
-        effort = full_effort(*rows.gaps.shape, estimates if adjusts else ESTIMATES[2:])
+        effort = full_effort(rows, estimates if adjusts else ESTIMATES[2:])
         fit = learn(rng, rows, observation, Region.of(rng, proposal), {}, effort)
     if fit is None or not adjusts:
         return smooth(rng, model, *evidence[:2], count, fit)

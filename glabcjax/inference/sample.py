@@ -14,12 +14,15 @@ from glabcjax.inference.run import finished_run, start_run
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
+from glabcjax.modes import lenient
 from glabcjax.results import diagnostics
 from glabcjax.results.result import Result
+from glabcjax.simulators.labels import as_mapping
 from glabcjax.storage.checkpoint import ReplayDiverged, open_checkpoint
 from glabcjax.streams import Stream
 
 
+@lenient()
 def sample(
     key: Any,
     model: Model,
@@ -62,7 +65,7 @@ def sample(
     >>> result.samples["theta"].shape
     (8, 500, 2)
     """
-    stream = Stream.from_key(key)
+    stream, init = Stream.from_key(key), as_mapping(init)
     request = Request(
         model,
         kernel=kernel,
@@ -108,4 +111,6 @@ def sample(
         result = run.result()
         if saver:
             saver.finish(result)
-    return diagnostics.diagnose(result, stated=model.epsilon)
+    return diagnostics.diagnose(
+        result, stated=model.epsilon, others=starts.of_starts(warm.kernel, warm.points)
+    )

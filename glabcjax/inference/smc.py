@@ -26,6 +26,7 @@ from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
 from glabcjax.model.decoding import BatchDecoder, decode_rows
 from glabcjax.model.model import Model
+from glabcjax.modes import lenient
 from glabcjax.proposals.families import Family, as_family, refit
 from glabcjax.proposals.mixture import local_covariance
 from glabcjax.results import diagnostics
@@ -43,6 +44,7 @@ class MoveRate(NamedTuple):
     local_is_better: bool
 
 
+@lenient()
 def smc(
     key: Any,
     model: Model,

@@ -17,6 +17,7 @@ from glabcjax.kernels.global_local import global_local
 from glabcjax.kernels.isir import isir
 from glabcjax.kernels.random_walk import random_walk
 from glabcjax.model.model import Model
+from glabcjax.modes import lenient
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Family, as_family, refit
 from glabcjax.streams import Stream
@@ -34,6 +35,7 @@ class Search:
     num_simulations: int
 
 
+@lenient()
 def tune(
     key: Any,
     model: Model,
@@ -128,6 +130,7 @@ def _range(name: str, given: Any, least: float, most: float) -> tuple[float, flo
     return ends[0], ends[-1]
 
 
+@lenient()
 def pilot_proposal(
     key: Any,
     model: Model,

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.checks import as_key, is_traced
+from glabcjax.arrays import is_traced
+from glabcjax.checks import as_key
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Position
+from glabcjax.modes import lenient
+from glabcjax.simulators.labels import as_mapping
 
 
 class State(NamedTuple):
@@ -43,10 +46,11 @@ class Kernel:
     model: Model
     is_global = False
 
+    @lenient()
     def init(self, position: Mapping[str, Any], key: Array) -> State:
         """Simulate once at `position` and return the chain's state."""
         self._require_resolved()
-        space = self.model.space
+        space, position = self.model.space, as_mapping(position)
         space.check_position("position", position)
         named = {site.name: jnp.asarray(position[site.name]) for site in space.sites}
         state = self.model.engine.call(_init, self, named, as_key(key))
@@ -54,6 +58,7 @@ class Kernel:
             raise ValueError(f"position must be strictly inside the prior's support: {position}.")
         return state
 
+    @lenient()
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One transition: a pure function, safe under `jit`, `vmap` and `scan`."""
         self._require_resolved()

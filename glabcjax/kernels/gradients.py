@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.arrays import matmul
 from glabcjax.kernels.base import count
+from glabcjax.model.distances import LARGE, SMALL
 from glabcjax.model.model import Model, Simulation
+from glabcjax.modes import lenient
 from glabcjax.simulators.batching import map_rows
 from glabcjax.simulators.data import flatten
 
@@ -34,7 +37,11 @@ def _gaussian(model: Model, simulations: Simulation) -> Array:
     if _factorises(model):
         gaps = (simulations.summary - flatten(comparison.target)) / comparison.scale
         gaps = jnp.where(distance < jnp.inf, gaps, jnp.nan)
-    variance = jnp.var(gaps, axis=0, ddof=1) + model.width**2
+    # In units near epsilon, whose square could underflow. The gradient is the same in any.
+    unit = jnp.where((model.width > 0) & (model.width < jnp.inf), model.width, 1)
+    unit = jnp.where((unit < SMALL) | (unit > LARGE), unit, 1)
+    gaps = gaps / unit
+    variance = jnp.var(gaps, axis=0, ddof=1) + (model.width / unit) ** 2
     return -0.5 * jnp.sum(jnp.log(variance) + jnp.mean(gaps, axis=0) ** 2 / variance)
 
 
@@ -57,6 +64,7 @@ def gradient_cost(model: Model, method: str, num_simulations: int) -> int:
     return num_simulations * (1 if method == "autodiff" else 2 * int(model.space.continuous.sum()))
 
 
+@lenient()
 def estimate_gradient(
     model: Model,
     key: Array,
@@ -77,8 +85,10 @@ def estimate_gradient(
         executed = jnp.broadcast_to(runs.executed, (num_simulations,))
         return estimator.log_likelihood(model, runs), (count(executed), count(runs.failed))
 
-    if method == "autodiff":  # forward mode also passes through while loops
-        gradient, (executed, failed) = jax.jacfwd(log_likelihood, has_aux=True)(vector, key)
+    if method == "autodiff":  # forward mode passes through while loops, but not Diffrax's solves
+        reverse = not model.engine.skips and model.engine.fn.is_reverse_only
+        differentiate: Any = jax.grad if reverse else jax.jacfwd
+        gradient, (executed, failed) = differentiate(log_likelihood, has_aux=True)(vector, key)
         return gradient, executed, failed
 
     axes = np.eye(model.space.size, dtype=model.space.dtype)[model.space.continuous]
@@ -89,4 +99,4 @@ def estimate_gradient(
     limit = max(1, model.simulation_batch // num_simulations)
     values, (executed, failed) = map_rows(log_likelihood, limit, shifted, keys)
     slopes = (values[: len(axes)] - values[len(axes) :]) / (2 * delta)
-    return slopes @ axes, count(executed), count(failed)
+    return matmul(slopes, axes), count(executed), count(failed)

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.arrays import namespace
 from glabcjax.kernels.base import Info, Kernel, count, select
 from glabcjax.model.model import Model, Point, Simulation
 from glabcjax.proposals.base import Proposal, draw, log_ratio
-from glabcjax.pytrees import namespace, pytree, static
+from glabcjax.pytrees import pytree, static
 from glabcjax.simulators.batching import map_rows
 
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from glabcjax.arrays import namespace
 from glabcjax.checks import whole
 from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import as_proposal
-from glabcjax.pytrees import namespace, pytree
+from glabcjax.pytrees import pytree
 
 
 @pytree

@@ -14,6 +14,7 @@ from glabcjax.kernels.metropolis import accept_or_stay
 from glabcjax.kernels.noise import step_noise
 from glabcjax.kernels.random_walk import coordinate_scales
 from glabcjax.model.model import Model, Point
+from glabcjax.modes import lenient
 from glabcjax.pytrees import pytree, static
 
 
@@ -60,6 +61,7 @@ class Mala(Kernel):
         return point, memory, info
 
 
+@lenient()
 def mala(
     model: Model,
     step_size: Any,

@@ -9,7 +9,8 @@ from jax import Array
 
 from glabcjax.kernels.base import Info, Kernel, count, require_model, select
 from glabcjax.model.model import Model, Point
-from glabcjax.pytrees import Closure, pytree
+from glabcjax.pytrees import Closure, pytree, static
+from glabcjax.tracing import fingerprint, trace_function
 
 
 def accept_or_stay(
@@ -37,6 +38,7 @@ def accept_or_stay(
 class Metropolis(Kernel):
     model: Model
     propose: Closure
+    trace: Any = static(default=None)  # what `propose` computed when the kernel was built
 
     def transition(
         self, key: Array, point: Point, memory: Any, active: Any
@@ -67,4 +69,6 @@ def metropolis(model: Model, propose: Callable[..., Any]) -> Kernel:
     require_model(model)
     if not callable(propose):
         raise TypeError(f"propose must be a function (key, position), got {propose!r:.80}.")
-    return Metropolis(model, Closure.of(propose))
+    position = {site.name: model.space.example[site.name] for site in model.space.sites}
+    traced = trace_function("propose", propose, jax.eval_shape(jax.random.key, 0), position)
+    return Metropolis(model, Closure.of(propose), fingerprint(traced))

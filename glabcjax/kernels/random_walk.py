@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.checks import is_traced
+from glabcjax.arrays import is_traced
 from glabcjax.kernels.base import Info, Kernel, require_model
 from glabcjax.kernels.metropolis import accept_or_stay
 from glabcjax.kernels.noise import step_noise
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Space
 from glabcjax.pytrees import pytree
+from glabcjax.simulators.labels import as_mapping
 
 
 @pytree
@@ -39,7 +40,7 @@ def random_walk(model: Model, scale: Any) -> Kernel:
     symmetrically, by about `scale` a step.
     """
     require_model(model)
-    size = model.space.size
+    size, scale = model.space.size, as_mapping(scale)
     if isinstance(scale, Mapping) or np.shape(scale) != (size, size):
         return RandomWalk(model, coordinate_scales("scale", scale, model.space))
     if is_traced(scale):
@@ -53,6 +54,7 @@ def random_walk(model: Model, scale: Any) -> Kernel:
 
 def coordinate_scales(name: str, scale: Any, space: Space) -> Any:
     """One positive number for each unconstrained coordinate."""
+    scale = as_mapping(scale)
     xp: Any = jnp if is_traced(scale) else np
     wanted = {site.name: site.free_shape for site in space.sites}
     try:

@@ -78,7 +78,12 @@ def fit_adjustment(
     joint = np.vstack([np.linalg.solve(factor, (vectors - centre).T), summaries.T])
     held = np.zeros(len(index), bool)
     held[np.argsort(-weights)[2::5]] = True
-    shares, best, top, losses = weights[held] / max(weights[held].sum(), 1e-300), None, 0, 0
+    shares, best, top, losses = (
+        weights[held] / max(weights[held].sum(), 1e-300),
+        None,
+        np.zeros(1),
+        0,
+    )
     for mixture in em.ladder(rng, joint[:, ~held], weights[~held], MOST_COMPONENTS, ITERATIONS):
         scores = Adjustment(centre, factor, mixture).log_density(vectors[held], summaries[held])
         gains = scores - top
@@ -92,7 +97,7 @@ def fit_adjustment(
 
 
 def choose_width(distances: np.ndarray, log_ratios: np.ndarray, wanted: float) -> float:
-    """The smallest Gaussian epsilon at which the weights are worth `wanted`, or nearly their most."""
+    """The least Gaussian epsilon whose weights are worth `wanted`, or nearly their most."""
     positive = distances[(distances > 0) & (distances < np.inf)]
     if not len(positive):
         return 1.0

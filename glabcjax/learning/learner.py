@@ -18,6 +18,7 @@ from glabcjax.learning.likelihood.mixture_density import MixtureDensity, Shape, 
 from glabcjax.learning.likelihood.stacking import Contrast
 from glabcjax.learning.likelihood.success import Success, fit_success
 from glabcjax.learning.likelihood.tilt import fit_tilt
+from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.standardise import Standardiser, some_rows
 from glabcjax.learning.summaries.regression import Summaries, fit_summaries
 from glabcjax.learning.summaries.transforms import OutputTransform, dequantise
@@ -71,22 +72,24 @@ class Effort(NamedTuple):
     keep_going: Callable[[], bool] = lambda: True
 
 
-def full_effort(size: int, width: int, estimates: tuple[str, ...]) -> Effort:
-    """For the fit that gives the answer, to `size` simulations of `width` outputs."""
+def full_effort(rows: Simulations, estimates: tuple[str, ...]) -> Effort:
+    """For the fit that gives the answer."""
+    size, width = rows.gaps.shape
     steps = int(np.clip(0.3 * size, *LAST_STEPS))
     return Effort(min(LAST_ROWS, LAST_ELEMENTS // width), steps, LAST_JUDGED, estimates, tilts=True)
 
 
-def round_effort(size: int, width: int, estimates: tuple[str, ...]) -> Effort:
+def round_effort(rows: Simulations, estimates: tuple[str, ...]) -> Effort:
     """For a fit that only has to place the next proposal."""
-    rows, steps = np.clip(ROUND_ELEMENTS // width, *ROUND_ROWS), np.clip(0.1 * size, *ROUND_STEPS)
-    return Effort(int(rows), int(steps), ROUND_JUDGED, estimates)
+    size, width = rows.gaps.shape
+    most, steps = np.clip(ROUND_ELEMENTS // width, *ROUND_ROWS), np.clip(0.1 * size, *ROUND_STEPS)
+    return Effort(int(most), int(steps), ROUND_JUDGED, estimates)
 
 
 class Estimate(NamedTuple):
     """A likelihood of some view of the gaps."""
 
-    view: Callable[[np.ndarray], np.ndarray]
+    view: Any  # a function of rows of gaps
     density: MixtureDensity | Adjustment
     observed: np.ndarray
 
@@ -104,7 +107,7 @@ class Fit(NamedTuple):
     tilt: np.ndarray
 
     def log_likelihood(self, parameters: Parameters, power: float = 1.0) -> np.ndarray:
-        """At the observed data. Outside the region it is made to fall, whatever the networks say."""
+        """At the observed data. It falls outside the region, whatever the networks say."""
         inputs = self.coordinates(parameters)
         total = power * inputs @ self.tilt
         for name, weight in self.weights.items():
@@ -122,7 +125,9 @@ class Fit(NamedTuple):
         pairs = []
         for view, density, _ in self.estimates.values():
             given: Any = rows.parameters, bank
-            own, others = given if isinstance(density, Adjustment) else map(self.coordinates, given)
+            own, others = (
+                given if isinstance(density, Adjustment) else [self.coordinates(g) for g in given]
+            )
             values = view(rows.gaps)
             pairs.append((density.log_likelihood(own, values), density.crossed(others, values)))
         return Contrast.of(pairs)
@@ -142,16 +147,16 @@ def learn(
     region: Region | None,
     networks: dict[str, tuple[Shape, Layers]],
     effort: Effort,
-    blur: Callable[[np.random.Generator, np.ndarray], np.ndarray] = lambda _, gaps: gaps,
+    error: MeasurementError | None = None,
 ) -> Fit | None:
-    """None if too few simulations have succeeded. `blur` adds measurement error to gaps."""
+    """None if too few simulations have succeeded."""
     index = _choose_rows(simulations, region, effort.most_rows)
     tried = simulations.rows(index)
     succeeded, trains = tried.succeeded, index % HELD_OUT > 0
     if (succeeded & trains).sum() < LEAST_SUCCESSES or (succeeded & ~trains).sum() < 2:
         return None
     rows, training = tried.rows(succeeded), trains[succeeded]
-    rows = rows._replace(gaps=blur(rng, rows.gaps))
+    rows = rows if error is None else rows._replace(gaps=error(rng, rows.gaps))
     few = rows.rows(some_rows(np.arange(rows.size)))
     coordinates = Coordinates.of(few.parameters, Standardiser.of(few.gaps)(few.gaps))
     transform = OutputTransform.of(rng, coordinates(few.parameters), few.gaps, observation.values)
@@ -242,7 +247,7 @@ def learn(
 def _adjusted(
     rng: np.random.Generator, rows: Simulations, training: np.ndarray, views: list[Any]
 ) -> dict[str, Estimate]:
-    """The adjustment on whichever view better predicts held-out parameters, if the rows allow one."""
+    """The adjustment on the view that better predicts held-out parameters, if any fits."""
     origin, found = np.zeros_like(rows.gaps[:1]), []
     view, values = views[-1]
     distances = np.linalg.norm(values - view(origin), axis=1)

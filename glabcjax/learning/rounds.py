@@ -146,6 +146,9 @@ class Rounds:
             index = np.r_[:TWINS, :TWINS, 2 * TWINS : size]
             parameters, ratios = parameters.rows(index), ratios[index]
         self.simulate(parameters, ratios, state.stage)
+        self.model.require_resolved(
+            self.pieces[-1].gaps[-256:] + self.observation.values, state.stage == 0
+        )
         return state._replace(error=_error_if_noise_free(self.simulations)) if twins else state
 
     @property
@@ -186,12 +189,13 @@ class Rounds:
         if without is not None and self.count(without):
             simulations = simulations.rows(simulations.stage != without)
         if last:
-            effort = full_effort(*simulations.gaps.shape, (*state.estimates, "adjustment"))
+            effort = full_effort(simulations, (*state.estimates, "adjustment"))
         else:
-            effort = round_effort(*simulations.gaps.shape, state.estimates)
+            effort = round_effort(simulations, state.estimates)
         region = None if state.proposal is None else Region.of(rng, state.proposal)
-        blur = state.error or (lambda _, gaps: gaps)
-        return learn(rng, simulations, self.observation, region, state.networks, effort, blur)
+        return learn(
+            rng, simulations, self.observation, region, state.networks, effort, state.error
+        )
 
     def draw(self, fit: Fit, state: RoundState, count: int, power: float = 1.0) -> np.ndarray:
         rng = self.stream.child("draws").child(f"{state.stage} {power}").generator()

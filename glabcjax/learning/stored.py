@@ -10,7 +10,7 @@ from glabcjax.model.decoding import BatchDecoder, describe, encode_rows, in_bloc
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.mixture import fit_tailed
-from glabcjax.simulators import data
+from glabcjax.simulators import data, labels
 from glabcjax.streams import wrap
 
 STORED = -1  # the stage of rows that came from the user
@@ -150,12 +150,14 @@ def _summaries(model: Model, outputs: Any, count: int) -> tuple[np.ndarray, np.n
         return flat, flat[:, :0]
     if comparison.summary is None or not count:
         return flat, flat
-    complete = np.isfinite(flat).all(axis=1)
+    complete = (
+        np.isfinite(flat) | (False if comparison.absent is None else comparison.absent)
+    ).all(axis=1)
     summaries = np.full((count, comparison.scale.size), np.nan)
     if model.engine.skips and model.engine.summary is not None:
         for row in np.flatnonzero(complete):
-            one = comparison.summary(data.each(lambda part, at=row: part[at], outputs))
-            summaries[row] = data.flatten(data.to_numpy("The summary's output", one))
+            one = data.each(lambda part, at=row: part[at], outputs)
+            summaries[row] = data.flatten(model.engine.summarize(one, comparison.absent))
     elif complete.any():
         summaries[complete] = model.summarize_rows(flat[complete])
     return summaries, flat
@@ -171,5 +173,5 @@ def _from_frame(frame: Any, model: Model) -> Any:
         return {
             name: np.array(list(frame[name]), float) for name in frame.columns if name in observed
         }
-    values = frame.to_numpy(float, na_value=np.nan)
+    values = labels.align_batch("The stored outputs", frame, model.names)
     return values.reshape(-1, *observed.shape) if values.shape[1] == observed.size else values

@@ -1,23 +1,18 @@
 """From one simulated data set to its distance from the observed one."""
 
-from collections.abc import Callable, Mapping
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from glabcjax.checks import is_traced, one_of
-from glabcjax.model.distances import DISTANCES, euclidean, measure
-from glabcjax.pytrees import Closure, namespace, pytree, static
-from glabcjax.simulators.data import (
-    each,
-    flatten,
-    parts,
-    require_finite,
-    shapes,
-    to_numpy,
-    unflatten,
-)
+from glabcjax.arrays import is_traced, namespace
+from glabcjax.checks import one_of
+from glabcjax.model.distances import EXCHANGEABLE, measure, measure_gap, rows
+from glabcjax.pytrees import pytree, static
+from glabcjax.simulators import labels
+from glabcjax.simulators.data import each, flatten, parts, require_finite, shapes, size, unflatten
 
 LEARNED = "learned"
 
@@ -26,13 +21,54 @@ LEARNED = "learned"
 class Comparison:
     """Summary, scale and distance."""
 
-    summary: Closure | None
-    distance: Closure
-    target: Any  # the observed summary, unscaled
-    residue: Any  # flat: what rounding took from `target`
-    scale: Any  # flat; NaN until warm-up has chosen it
     name: str | None = static()  # of a built-in distance
+    summary: Any = None  # `Traced`; or a `Closure`, for NumPy code beside a host simulator
+    distance: Any = None  # the user's own, likewise
+    target: Any = None  # the observed summary, unscaled, with 0 in its gaps
+    residue: Any = None  # flat: what rounding took from `target`
+    centred: Any = None  # for a distance between samples: `target` less its first whole row
+    scale: Any = None  # flat; NaN until warm-up has chosen it
+    absent: Any = None  # if gaps are ignored: where the flat data have them
+    omitted: Any = None  # and where the flat summary has
+    kept: Any = None  # and the entries or rows that a built-in distance then takes
     learned: Any = None  # once warm-up has learnt them, the summaries of a learned distance
+
+    def aimed_at(self, observed: Any, summary: Any, dtype: Any, gaps: bool) -> "Comparison":
+        """The same comparison with other data, whose `summary` is given."""
+        label = "observed" if summary is observed else "summary(observed)"
+        gaps = gaps and bool(np.isnan(flatten(observed)).any())
+        with np.errstate(over="ignore"):
+            target = each(lambda part: part.astype(dtype), summary)
+        if gaps and np.isnan(flatten(target)).all() and summary is not observed:
+            raise ValueError(
+                "summary(observed) is all NaN. It is given NaN in the gaps: use nanmean and the "
+                "like."
+            )
+        require_finite(label, target, gaps)
+        exact, absent, omitted, kept, centred = flatten(summary), None, None, None, None
+        if gaps:
+            absent, omitted = np.isnan(flatten(observed)), np.isnan(exact)
+            by_row = self.name in EXCHANGEABLE
+            kept = np.flatnonzero(
+                ~rows(unflatten(omitted, target)).any(axis=1) if by_row else ~omitted
+            )
+            exact, target = np.nan_to_num(exact), each(np.nan_to_num, target)
+        if self.name in EXCHANGEABLE:
+            rows(target)
+            first = 0 if kept is None else kept[0]
+            centred = each(
+                lambda part: (part - part[first]).astype(dtype), unflatten(1.0 * exact, target)
+            )
+        return dataclasses.replace(
+            self,
+            target=target,
+            residue=(exact - flatten(target)).astype(dtype),
+            centred=centred,
+            absent=absent,
+            omitted=omitted,
+            kept=kept,
+            learned=None,
+        )
 
     @property
     def is_unlearned(self) -> bool:
@@ -45,7 +81,7 @@ class Comparison:
 
     @property
     def present(self) -> np.ndarray:
-        return np.ones(self.scale.size, bool)
+        return np.ones(self.scale.size, bool) if self.omitted is None else ~np.asarray(self.omitted)
 
     @property
     def layout(self) -> list[np.ndarray]:
@@ -53,16 +89,25 @@ class Comparison:
         return parts(unflatten(np.where(self.present, np.arange(self.scale.size), -1), self.target))
 
     def complete(self, simulated: Any) -> Any:
-        return jnp.array([jnp.isfinite(part).all() for part in parts(simulated)]).all()
+        """Whether a data set is finite wherever the observed one is."""
+        if self.absent is None:
+            return jnp.array([jnp.isfinite(part).all() for part in parts(simulated)]).all()
+        return (jnp.isfinite(flatten(simulated)) | self.absent).all()
 
     def compare(self, summary: Any) -> tuple[Any, Any]:
         """The distance of a flat summary, and the summary to keep beside it."""
-        if self.learned is not None:
-            return self.compare_gap(summary - flatten(self.target))
-        return measure(self.distance, summary, self.target, self.scale), summary
+        if self.name is None:
+            return measure(self.distance, summary, self.target, self.scale), summary
+        distance, kept = self.compare_gap(summary - flatten(self.target))
+        return distance, summary if self.learned is None else kept
 
     def compare_gap(self, gap: Any) -> tuple[Any, Any]:
-        """The same under a learned distance, for a summary less the observed one."""
+        """The same under a built-in or learned distance, for a summary less the observed one."""
+        if self.learned is None:
+            name = "euclidean" if self.name in (None, LEARNED) else str(self.name)
+            return measure_gap(name, gap, self.centred, self.scale, self.kept), gap + flatten(
+                self.target
+            )
         learned = self.learned.guarded(gap[None].astype(np.float32))[0].astype(gap.dtype)
         return jnp.where(jnp.isfinite(gap).all(), jnp.linalg.norm(learned), jnp.nan), learned
 
@@ -70,53 +115,33 @@ class Comparison:
         """Rows of flat summaries less the observed one, in 32 bits; all NaN for a failure."""
         with np.errstate(over="ignore", invalid="ignore"):
             gaps = (summaries - self.origin).astype(np.float32)
+        gaps[:, ~self.present] = 0
         gaps[~np.isfinite(gaps).all(axis=1)] = np.nan
         return gaps
 
 
-def build_comparison(
-    observed: Any,
-    summary: Callable[[Any], Any] | None,
-    distance: str | Callable[[Any, Any], Any],
-    scale: Any,
-    dtype: Any,
-) -> Comparison:
-    if summary is not None and not callable(summary):
-        raise TypeError(f"summary must be a function of one data set, got {summary!r:.80}.")
-    target, residue = summarize_observed(observed, summary, dtype)
-    name = None if callable(distance) else one_of("distance", distance, [*DISTANCES, LEARNED])
-    if name == LEARNED and scale is not None:
-        raise ValueError("distance='learned' finds its own scales. Leave out scale.")
-    return Comparison(
-        None if summary is None else Closure.of(summary),
-        Closure.of(distance if callable(distance) else DISTANCES.get(distance, euclidean)),
-        target,
-        residue,
-        _flat_scale(scale, target).astype(dtype),
-        name,
-    )
-
-
-def summarize_observed(
-    observed: Any, summary: Callable[[Any], Any] | None, dtype: Any
-) -> tuple[Any, Any]:
-    """The observed summary in `dtype`, and what rounding took from it."""
-    label = "observed" if summary is None else "summary(observed)"
-    exact = to_numpy(label, observed if summary is None else summary(observed))
-    with np.errstate(over="ignore"):
-        target = each(lambda part: part.astype(dtype), exact)
-    require_finite(label, target)
-    return target, (flatten(exact) - flatten(target)).astype(dtype)
-
-
-def _flat_scale(scale: Any, target: Any) -> Any:
-    size = flatten(target).size
+def flat_scale(scale: Any, target: Any, names: labels.Labels) -> Any:
+    """One positive number for each entry of the summary, which carried these `names`."""
     if isinstance(scale, str):
         one_of("scale", scale, ["auto"])
-        return np.full(size, np.nan)
-    scale = to_numpy("scale", 1.0 if scale is None else scale)
-    if not isinstance(scale, Mapping) and scale.shape == (size,):
-        flat = scale
+        return np.full(size(target), np.nan)
+    per_part = (
+        labels.as_mapping(scale) if isinstance(target, Mapping) and np.ndim(scale) == 1 else scale
+    )
+    if (
+        names.is_table
+        and not isinstance(target, Mapping)
+        and isinstance(labels.as_mapping(scale), Mapping)
+    ):
+        names = labels.Labels((tuple(names.order),))  # the table became an array
+    scale = labels.align("scale", 1.0 if scale is None else per_part, names)
+    if not isinstance(scale, Mapping) and scale.shape == (size(target),):
+        flat, order = scale, names.order
+        if isinstance(target, Mapping) and order != sorted(order) and np.ptp(flat):
+            raise ValueError(
+                f"scale is a list, which could follow the order {order} or the alphabet. Give it "
+                f"by name, such as {dict.fromkeys(order, 1.0)}."
+            )
     else:
         try:
             named = scale if isinstance(scale, Mapping) else each(lambda _: scale, target)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.model.space import Decoded, Position, Space
+from glabcjax.modes import lenient
 from glabcjax.simulators.batching import batch_limit
 from glabcjax.streams import wrap
 
@@ -89,12 +90,13 @@ class BatchDecoder:
         shapes = jax.eval_shape(_decode_block, space, vector)
         order = [site.name for site in space.sites] + list(space.derived)
         self.layout = {name: (shapes[name].shape[1:], shapes[name].dtype) for name in order}
-        limit = batch_limit(_decode_block, space, vector)
+        limit = batch_limit(space.decode, vector[0])
         self.block = min(limit, DERIVED_BLOCK if space.derived else LARGEST_BLOCK)
 
     def __call__(self, vectors: np.ndarray) -> dict[str, Any]:
         return self.launch(vectors)()
 
+    @lenient()
     def launch(self, vectors: np.ndarray) -> Callable[[], dict[str, Any]]:
         """CandidateStream the work on the device, and return a function that waits for it."""
         lead, size = vectors.shape[:-1], self.space.size

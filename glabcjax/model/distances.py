@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.pytrees import namespace
-from glabcjax.simulators.batching import add_up
+from glabcjax.arrays import add_up, matmul, namespace
 from glabcjax.simulators.data import flatten, parts, unflatten
 
 NUM_SLICES = 32  # directions, whose mean is then within about a tenth of that over all
+# In 32 bits, squares of numbers outside this range underflow or overflow. Powers of two rescale
+# them exactly.
+SMALL, LARGE, RESCALE = 2.0**-45, 2.0**45, 2.0**-75
 
 
 def measure(fn: Callable[[Any, Any], Any], summary: Any, target: Any, scale: Any) -> Any:
-    """The distance of a flat, unscaled summary; NaN marks a failed simulation."""
+    """A user's distance of a flat, unscaled summary; NaN marks a failed simulation."""
     xp = namespace(summary)
     scale = xp.where(xp.isnan(scale), 1, scale)
     simulated = unflatten(summary / scale, target)
@@ -24,46 +26,66 @@ def measure(fn: Callable[[Any, Any], Any], summary: Any, target: Any, scale: Any
     return xp.where(xp.isfinite(summary).all() & (distance >= 0), distance, xp.nan)
 
 
-def euclidean(simulated: Any, observed: Any) -> Any:
-    gap = flatten(simulated) - flatten(observed)
-    return namespace(gap).sqrt(add_up(gap * gap))
+def measure_gap(name: str, gap: Any, centred: Any, scale: Any, kept: Any) -> Any:
+    """A built-in distance of a flat summary less the observed one, so that no origin is in the way.
+
+    `centred` is the observed summary less a constant for each column. `kept` is None, or the
+    entries or, for samples, the rows that count.
+    """
+    xp = namespace(gap)
+    scale = xp.where(xp.isnan(scale), 1, scale)
+    if name in ENTRYWISE:
+        distance = ENTRYWISE[name](gap / scale if kept is None else (gap / scale)[kept])
+    else:
+        observed = xp.asarray(flatten(centred), gap.dtype)
+        both = (rows(unflatten(values / scale, centred)) for values in (gap + observed, observed))
+        distance = EXCHANGEABLE[name](*(part if kept is None else part[kept] for part in both))
+    return xp.where(xp.isfinite(gap).all(), distance, xp.nan)
 
 
-def rms(simulated: Any, observed: Any) -> Any:
-    return euclidean(simulated, observed) / flatten(observed).size ** 0.5
+def measure_from(name: str, origin: Any, centred: Any, scale: Any, kept: Any, summary: Any) -> Any:
+    return measure_gap(name, summary - origin, centred, scale, kept)
 
 
-def mean_absolute(simulated: Any, observed: Any) -> Any:
-    return abs(flatten(simulated) - flatten(observed)).mean()
+def _unit(largest: Any) -> Any:
+    xp = namespace(largest)
+    return xp.where(largest < SMALL, RESCALE, xp.where(largest > LARGE, 1 / RESCALE, 1)).astype(
+        largest.dtype
+    )
 
 
-def maximum(simulated: Any, observed: Any) -> Any:
-    return abs(flatten(simulated) - flatten(observed)).max()
+def euclidean(gap: Any) -> Any:
+    unit = _unit(add_up(abs(gap)))
+    gap = gap * (1 / unit)
+    return unit * namespace(gap).sqrt(add_up(gap * gap))
 
 
-def wasserstein(simulated: Any, observed: Any) -> Any:
+def rms(gap: Any) -> Any:
+    return euclidean(gap) / gap.size**0.5
+
+
+def wasserstein(x: Any, y: Any) -> Any:
     """The 1-Wasserstein distance, averaged over fixed directions for multivariate rows."""
-    x, y = _rows(simulated), _rows(observed)
     xp = namespace(x)
     if x.shape[1] > 1:
         directions = np.random.RandomState(0).normal(size=(x.shape[1], NUM_SLICES))
         directions = (directions / np.linalg.norm(directions, axis=0)).astype(x.dtype)
-        x, y = x @ directions, y @ directions
+        x, y = matmul(x, directions), matmul(y, directions)
     return abs(xp.sort(x, axis=0) - xp.sort(y, axis=0)).mean()
 
 
-def energy(simulated: Any, observed: Any) -> Any:
+def energy(x: Any, y: Any) -> Any:
     """The square root of 2 E|X - Y| - E|X - X'| - E|Y - Y'|."""
-    x, y = _rows(simulated), _rows(observed)
     xp = namespace(x)
+    unit = _unit(xp.maximum(abs(x).max(), abs(y).max()))
 
     def mean_gap(a: Any, b: Any) -> Any:
-        return xp.sqrt(((a[:, None] - b[None]) ** 2).sum(-1)).mean()
+        return unit * xp.sqrt((((a[:, None] - b[None]) / unit) ** 2).sum(-1)).mean()
 
     return xp.sqrt(xp.maximum(2 * mean_gap(x, y) - mean_gap(x, x) - mean_gap(y, y), 0))
 
 
-def _rows(data: Any) -> Any:
+def rows(data: Any) -> Any:
     """One exchangeable observation a row; the entries of a dict are columns."""
     columns = parts(data)
     lengths = {column.shape[:1] for column in columns}
@@ -75,12 +97,11 @@ def _rows(data: Any) -> Any:
     return namespace(columns[0]).concatenate([c.reshape(len(c), -1) for c in columns], axis=1)
 
 
-DISTANCES: dict[str, Callable[[Any, Any], Any]] = {
+ENTRYWISE: dict[str, Callable[[Any], Any]] = {
     "euclidean": euclidean,
     "rms": rms,
-    "mean_absolute": mean_absolute,
-    "max": maximum,
-    "wasserstein": wasserstein,
-    "energy": energy,
+    "mean_absolute": lambda gap: abs(gap).mean(),
+    "max": lambda gap: abs(gap).max(),
 }
-EXCHANGEABLE = (wasserstein, energy)
+EXCHANGEABLE: dict[str, Callable[[Any, Any], Any]] = {"wasserstein": wasserstein, "energy": energy}
+DISTANCES = (*ENTRYWISE, *EXCHANGEABLE)

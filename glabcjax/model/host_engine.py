@@ -12,22 +12,29 @@ import numpy as np
 from jax import Array
 
 from glabcjax import checks
+from glabcjax.arrays import is_traced
 from glabcjax.model.comparison import Comparison
-from glabcjax.model.distances import measure
+from glabcjax.model.distances import DISTANCES, measure, measure_from
+from glabcjax.model.functions import Summary
 from glabcjax.model.space import Position
-from glabcjax.pytrees import Constant, pytree, static
-from glabcjax.simulators import data
+from glabcjax.pytrees import Closure, Constant, pytree, static
+from glabcjax.simulators import data, labels
 from glabcjax.simulators.callbacks import relay_of
-from glabcjax.simulators.host import HostSimulator
-from glabcjax.simulators.worker import Job
+from glabcjax.simulators.host import HostSimulator, failures_of
+from glabcjax.simulators.worker import Job, Reader
+from glabcjax.tracing import Traced
 
 
 class Reference(NamedTuple):
     """What the callback compares with. It passes through JAX, so that new data compile nothing."""
 
     target: Any
-    residue: Any
     scale: Any
+    residue: Any = None
+    absent: Any = None
+    omitted: Any = None
+    centred: Any = None
+    kept: Any = None
 
 
 @pytree
@@ -36,63 +43,76 @@ class HostEngine:
 
     simulator: HostSimulator = static()
     summary: Constant | None = static()  # None if there is none, or if it is JAX code
-    distance: Constant | None = static()
+    distance: Constant | None = static()  # a function or a built-in's name, if the worker measures
+    names: tuple[labels.Labels, labels.Labels] = static()  # of the data and of their summary
+    template: Constant | None = static()
+    fixed: tuple[tuple[str, Constant], ...] = static()
     skips = True
 
     def call(self, fn: Callable[..., Any], *args: Any) -> Any:
         """Run compiled code that simulates, and raise whatever the simulator raised."""
-        return fn(*args) if checks.is_traced(args) else relay_of(self.simulator).serve(fn, *args)
+        return fn(*args) if is_traced(args) else relay_of(self.simulator).serve(fn, *args)
 
     def generate(self, key: Array, params: Position, like: Any) -> Any:
         like = data.each(lambda part: jnp.asarray(part, float), like)
         raw = dataclasses.replace(self, summary=None, distance=None)
-        zero = jnp.zeros(1)
-        outcome, flat = raw._simulate(key, params, True, Reference(like, zero, zero + 1), "values")
+        reference = Reference(like, jnp.ones(1), absent=jnp.isnan(data.flatten(like)))
+        outcome, flat = raw._simulate(key, params, True, reference, "values")
         return data.unflatten(flat + outcome, like)
 
     def compare(
         self, key: Array, params: Position, active: Any, model: Any, keep: bool
     ) -> tuple[Array, Array]:
         comparison: Comparison = model.comparison
-        reference = Reference(comparison.target, comparison.residue, comparison.scale)
-        if self._summarizes_in_jax(comparison):
-            reference = reference._replace(target=model.observed)
+        reference = Reference(*(getattr(comparison, name) for name in Reference._fields))
+        if isinstance(comparison.summary, Traced):
+            reference = Reference(model.observed, comparison.scale, absent=comparison.absent)
             outcome, raw = self._simulate(key, params, active, reference, "values")
             distance, flat = comparison.compare(
                 model.summarize(data.unflatten(raw, model.observed))
             )
-        elif comparison.learned is not None:
+        elif self.distance is not None and comparison.learned is None:
+            return self._simulate(key, params, active, reference, "values" if keep else "nothing")
+        elif comparison.name is None:
+            outcome, flat = self._simulate(key, params, active, reference, "values")
+            distance = comparison.compare(flat)[0]
+        else:  # the origin is subtracted on the host, in double precision
             plain = dataclasses.replace(self, distance=None)
             outcome, gap = plain._simulate(key, params, active, reference, "gaps")
             distance, flat = comparison.compare_gap(gap)
-        elif self.distance is None:
-            outcome, flat = self._simulate(key, params, active, reference, "values")
-            distance = comparison.compare(flat)[0]
-        else:
-            return self._simulate(key, params, active, reference, "values" if keep else "nothing")
         return distance + outcome, flat if keep else flat[:0]
 
     def outputs(
         self, keys: np.ndarray, params: dict[str, np.ndarray], model: Any, keep_raw: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Flat summaries and raw outputs of rows of parameters, in double precision, with no JAX."""
+        """Flat summaries and raw outputs of rows of parameters, in double precision."""
         comparison: Comparison = model.comparison
-        in_jax = self._summarizes_in_jax(comparison)
-        target = model.observed if in_jax else comparison.target
-        separate = keep_raw and self.summary is not None
-        job = self._job(target, raw=model.observed if separate else None)
-        outcomes, flat, raw = self.simulator.run(job, keys, params)
+        in_jax, separate = (
+            isinstance(comparison.summary, Traced),
+            keep_raw and self.summary is not None,
+        )
+        target = comparison.target if self.summary is not None else model.observed
+        job = self._job(target, absent=comparison.absent, raw=model.observed if separate else None)
+        outcomes, flat, raw, *_ = self.simulator.run(job, keys, params)
         flat[np.isnan(outcomes)] = np.nan
         raw = flat if keep_raw and not separate else raw
         return (model.summarize_rows(flat) + outcomes[:, None] if in_jax else flat), raw
 
-    def _summarizes_in_jax(self, comparison: Comparison) -> bool:
-        return comparison.summary is not None and self.summary is None
+    def summarize(self, numbers: Any, absent: Any = None) -> Any:
+        """One data set of NumPy arrays, under a summary in Python."""
+        summary = self._reader.summarize(numbers, numbers, absent)
+        return labels.align("The summary's output", summary, self.names[1])
+
+    @property
+    def _reader(self) -> Reader:
+        summary, template = (
+            None if held is None else held.value for held in (self.summary, self.template)
+        )
+        return Reader(self.names[0], summary, self.names[1], template)
 
     def _job(self, target: Any, **options: Any) -> Job:
-        return self.simulator.job(
-            None if self.summary is None else self.summary.value, target, **options
-        )
+        fixed = {name: held.value for name, held in self.fixed}
+        return self.simulator.job(self._reader, target, fixed=fixed, **options)
 
     def _simulate(
         self, key: Array, params: Position, active: Any, reference: Reference, send: str
@@ -122,16 +142,17 @@ class HostEngine:
                 name: np.broadcast_to(params[name], lead + kind.shape)[wanted]
                 for name, kind in layout[0].items()
             }
-            target, residue, scale = jax.tree.map(_shared, reference, layout[1])
-            job = self._job(target, sends_output=bool(width))
-            if self.distance is not None or send == "gaps":
-                origin = data.flatten(target).astype(float) + residue
+            own = jax.tree.map(_shared, reference, layout[1])
+            origin = data.flatten(own.target).astype(float) + (
+                0 if own.residue is None else own.residue
+            )
+            job = self._job(
+                own.target, absent=own.absent, omitted=own.omitted, sends_output=bool(width)
+            )
             if self.distance is not None:
-                exact = data.unflatten(origin, target)
-                fn = functools.partial(measure, self.distance.value, target=exact, scale=scale)
-                job = job._replace(measure=fn)
+                job = job._replace(measure=_measurer(self.distance.value, origin, own))
             keys = np.broadcast_to(seeds, (*lead, seeds.shape[-1]))[wanted]
-            found, flat, _ = self.simulator.run(job, keys, rows)
+            found, flat, *_ = self.simulator.run(job, keys, rows)
             with np.errstate(over="ignore"):
                 return found.astype(real), (flat - origin if send == "gaps" else flat).astype(real)
 
@@ -154,20 +175,41 @@ def _shared(batched: np.ndarray, kind: Any) -> np.ndarray:
     return copies[0]
 
 
+def _measurer(distance: Any, origin: np.ndarray, own: Reference) -> Callable[[np.ndarray], Any]:
+    if callable(distance):
+        return functools.partial(
+            measure, distance, target=data.unflatten(origin, own.target), scale=own.scale
+        )
+    return functools.partial(measure_from, distance, origin, own.centred, own.scale, own.kept)
+
+
 def host_engine(
-    simulator: HostSimulator, observed: Any, summary: Any, comparison: Comparison, long: bool
+    simulator: HostSimulator,
+    comparison: Comparison,
+    names: labels.Labels,
+    summary: Summary,
+    fixed: dict[str, Any],
+    long: bool,
 ) -> HostEngine:
     """Decide what runs on the worker. JAX code must not: called from a callback, it can hang."""
 
-    def gives_jax(output: Any) -> bool:
-        return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(output))
+    def held(fn: Any) -> Constant | None:
+        return Constant(fn.function()) if isinstance(fn, Closure) else None
 
-    jax_summary = summary is not None and gives_jax(summary(observed))
-    built_in = comparison.name is not None
-    numpy_distance = not built_in and not gives_jax(comparison.distance(*[comparison.target] * 2))
-    on_worker = not jax_summary and (numpy_distance or (built_in and long))
+    distance = held(comparison.distance)
+    if long and comparison.name in DISTANCES and not isinstance(summary.fn, Traced):
+        distance = Constant(comparison.name)  # so that only a number travels
     return HostEngine(
         simulator,
-        None if summary is None or jax_summary else Constant(summary),
-        Constant(comparison.distance.function()) if on_worker else None,
+        held(summary.fn),
+        distance,
+        (names, summary.names),
+        None if summary.template is None else Constant(summary.template),
+        tuple((name, Constant(value)) for name, value in fixed.items()),
     )
+
+
+def first_error(model: Any) -> str:
+    """A paragraph on the first exception that `on_error="reject"` hid, if there was one."""
+    first = failures_of(model.engine.simulator).first if model.engine.skips else None
+    return f"\n\nThe first exception was:\n{first}" if first else ""

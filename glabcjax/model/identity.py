@@ -17,7 +17,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from glabcjax.model.decoding import decode_rows
 from glabcjax.model.model import Model
+from glabcjax.model.precision import LARGE
 from glabcjax.simulators import data
+from glabcjax.tracing import Traced
 
 
 def digest(tree: Any) -> str:
@@ -43,7 +45,12 @@ def describe_target(model: Model) -> dict[str, Any]:
         other = data.each(lambda x: (np.roll(x, 1) * 2 + 1).astype(x.dtype), model.observed)
         summary = [_project(target), _probe(model, comparison.summary, other)]
     observed = data.flatten(data.each(lambda x: np.asarray(x, np.float32) + 0, model.observed))
-    return {
+    residue = (
+        {"remainder of the data": digest(comparison.residue)}
+        if model.engine.skips and abs(target).max() > LARGE
+        else {}
+    )
+    return residue | {
         "observed data": digest(observed),
         "summary": summary,
         "scale": "auto" if isinstance(model.scale, str) else _project(np.log(comparison.scale)),
@@ -71,10 +78,9 @@ def describe_simulator(model: Model) -> dict[str, str]:
     if model.engine.skips:
         code = getattr(model.engine.simulator.fn.value, "__code__", None)
         return {} if code is None else {sys.implementation.cache_tag: digest(_instructions(code))}
-    decoded = jax.eval_shape(model.space.decode, np.zeros(model.space.size, model.space.dtype))
-    traced = jax.make_jaxpr(model.engine.fn.function())(
-        jax.random.key(0), decoded.position | decoded.derived
-    )
+    simulator: Any = model.engine.fn.source.function()
+    (simulator,) = simulator.args  # without the wrapper that checks its output
+    traced = jax.make_jaxpr(lambda *args: simulator(*args))(jax.random.key(0), model.space.example)
     # NumPyro's unused outputs come in another order in each process.
     used, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
     text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(used))
@@ -113,6 +119,7 @@ def _project(values: Any) -> float:
 def _probe(model: Model, fn: Any, *inputs: Any) -> float | None:
     try:
         with np.errstate(all="ignore"):
+            fn = fn.source if isinstance(fn, Traced) else fn
             output = fn(*(inputs if model.engine.skips else map(data.to_jax, inputs)))
         return _project(data.flatten(data.to_numpy("output", output)))
     except Exception:  # made-up data may be outside the function's domain

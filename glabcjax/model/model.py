@@ -12,16 +12,23 @@ import numpy as np
 from jax import Array
 
 from glabcjax import checks
-from glabcjax.model.comparison import LEARNED, Comparison, build_comparison, summarize_observed
-from glabcjax.model.distances import euclidean
+from glabcjax.arrays import is_traced
+from glabcjax.model.comparison import LEARNED, Comparison, flat_scale
+from glabcjax.model.distances import DISTANCES
+from glabcjax.model.functions import take_distance, take_summary
 from glabcjax.model.host_engine import host_engine
-from glabcjax.model.space import Position, Space, from_distributions, from_program
+from glabcjax.model.precision import require_representable, require_resolved
+from glabcjax.model.priors.program import Prior
+from glabcjax.model.priors.sites import from_distributions, from_program
+from glabcjax.model.priors.supports import is_number
+from glabcjax.model.space import Position, Space
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
-from glabcjax.pytrees import Closure
-from glabcjax.simulators import data
+from glabcjax.modes import lenient
+from glabcjax.simulators import data, labels
 from glabcjax.simulators.batching import batch_limit
 from glabcjax.simulators.host import HostSimulator
-from glabcjax.simulators.traced import UNTRACEABLE, traced_engine
+from glabcjax.simulators.traced import traced_engine
+from glabcjax.tracing import Traced
 
 LONGEST_SUMMARY = 128  # kept beside its distance; longer ones would crowd out rows
 SUMMARY_BLOCK = 64  # stored or host outputs summarized in one call
@@ -48,7 +55,8 @@ class Model:
     """A prior, a simulator, observed data, and how to compare simulations with them.
 
     Args:
-        prior: a dict of NumPyro distributions, or a NumPyro function without arguments.
+        prior: a dict of NumPyro or frozen SciPy distributions, where a number is a fixed
+            parameter; or a NumPyro function without arguments.
         simulator: `fn(key, params)` giving one data set for one parameter set.
         observed: an array or a dict of arrays; lists, scalars and pandas objects also do.
         summary: a function applied to simulated and observed data alike.
@@ -60,6 +68,8 @@ class Model:
         scale: what to divide the summaries by, or "auto".
         simulation_batch: the most simulations to hold in memory at once. By default it
             follows from the simulator's largest array.
+        missing: "ignore" leaves gaps in the observed data out of every comparison. A summary gets
+            NaN in the same places of simulated data.
 
     >>> import numpyro.distributions as dist
     >>> simulate = lambda key, params: params["mu"] + jax.random.normal(key, (3,))
@@ -70,12 +80,13 @@ class Model:
     space: Space
     engine: Any
     comparison: Comparison
+    observed: Any
     _LEAVES = ("space", "engine", "observed", "comparison", "width")
-    _STATIC = ("weighting", "simulation_batch")
+    _STATIC = ("weighting", "simulation_batch", "ignores_gaps", "names")
 
     def __init__(
         self,
-        prior: Mapping[str, Any] | Callable[[], Any] | Space,
+        prior: Mapping[str, Any] | Callable[[], Any] | Prior,
         simulator: Callable[..., Any],
         observed: Any,
         *,
@@ -85,37 +96,63 @@ class Model:
         epsilon: float | None = None,
         scale: Any = None,
         simulation_batch: int | None = None,
+        missing: str = "raise",
     ) -> None:
-        self.space = _as_space(prior)
+        self.space = Space.of(_as_prior(prior))
         self.weighting = checks.one_of("weighting", weighting, WEIGHTINGS)
-        self.width = self._as_width(epsilon)
+        self.width, real = self._as_width(epsilon), self.space.dtype
+        self.ignores_gaps = checks.one_of("missing", missing, ["raise", "ignore"]) == "ignore"
+        self.names, on_host = labels.labels_of(observed), isinstance(simulator, HostSimulator)
         if not callable(simulator):
             raise TypeError(f"simulator must be a function (key, params), got {simulator!r:.80}.")
-        options = summary, distance, scale, self.space.dtype
-        if isinstance(simulator, HostSimulator):
-            self.observed = data.to_numpy("observed", observed)
-            data.require_finite("observed", self.observed)
-            self.comparison = build_comparison(self.observed, *options)
-            long = not self.keeps_summaries
-            self.engine = host_engine(simulator, self.observed, summary, self.comparison, long)
+        name = (
+            None
+            if callable(distance)
+            else checks.one_of("distance", distance, [*DISTANCES, LEARNED])
+        )
+        if name == LEARNED and scale is not None:
+            raise ValueError("distance='learned' finds its own scales. Leave out scale.")
+
+        if on_host:
+            self.observed = labels.align("observed", observed)
+            data.require_finite("observed", self.observed, self.ignores_gaps)
         else:
             self.engine, self.observed = traced_engine(
-                simulator, self.space.example, observed, self.space.dtype
+                simulator, self.space.example, observed, real, self.ignores_gaps
             )
-            given = self.observed if summary is None else data.to_jax(self.observed)
-            self.comparison = build_comparison(given, *options)
-        self.simulation_batch = 1
-        self.simulation_batch = self._trace_whole()
+        taken = take_summary(summary, observed, self.observed, on_host, real)
+        comparison = Comparison(name, taken.fn).aimed_at(
+            self.observed, taken.value, real, self.ignores_gaps
+        )
+        in_numpy = on_host and not isinstance(taken.fn, Traced)
+        self.comparison = dataclasses.replace(
+            comparison,
+            distance=take_distance(distance, comparison.target, in_numpy)
+            if callable(distance)
+            else None,
+            scale=flat_scale(scale, comparison.target, taken.names).astype(real),
+        )
         if isinstance(simulator, HostSimulator):
-            most = HOST_CALLS_A_BATCH * (simulator.batch_size or 0) or HOST_BATCH
-            self.simulation_batch = min(self.simulation_batch, most)
+            fixed = (
+                {n: v for n, v in prior.items() if is_number(v)}
+                if isinstance(prior, Mapping)
+                else {}
+            )
+            self.engine = host_engine(
+                simulator, self.comparison, self.names, taken, fixed, not self.keeps_summaries
+            )
+        self.simulation_batch = 1
+        self.simulation_batch = self._batch_size(simulator)
         if simulation_batch is not None:
             self.simulation_batch = checks.whole("simulation_batch", simulation_batch)
+        if not is_traced(self):
+            with lenient():
+                require_representable(self.space)
 
     @property
     def epsilon(self) -> Any:
         """The weighting's width, or None while warm-up has yet to choose it."""
-        if checks.is_traced(self.width):
+        if is_traced(self.width):
             return self.width
         return None if np.isnan(self.width) else float(str(np.asarray(self.width)))
 
@@ -123,7 +160,7 @@ class Model:
     def scale(self) -> Any:
         """What the summaries are divided by, or "auto" while warm-up has yet to choose it."""
         scale = self.comparison.scale
-        if not checks.is_traced(scale) and np.isnan(scale).any():
+        if not is_traced(scale) and np.isnan(scale).any():
             return "auto"
         return data.unflatten(scale, self.comparison.target)
 
@@ -132,13 +169,22 @@ class Model:
         """Whether summaries are short enough to keep beside their distances."""
         return self.comparison.scale.size <= LONGEST_SUMMARY or self.comparison.learned is not None
 
+    def require_resolved(self, summaries: np.ndarray, from_prior: bool) -> None:
+        """Refuse flat summaries that JAX has rounded too much, as it has not a host simulator's."""
+        comparison = self.comparison
+        in_jax = not self.engine.skips or any(
+            isinstance(f, Traced) for f in (comparison.summary, comparison.distance)
+        )
+        if in_jax and comparison.learned is None and summaries.size:
+            require_resolved(data.flatten(comparison.target), summaries, from_prior)
+
     def with_flat_scale(self, scale: Any) -> "Model":
         scale = np.asarray(scale, self.space.dtype)
         return self._replace(comparison=dataclasses.replace(self.comparison, scale=scale))
 
     def with_learned(self, summaries: Any) -> "Model":
         """The same model under the learned distance of these summaries."""
-        changes = {"name": LEARNED, "learned": summaries, "distance": Closure.of(euclidean)}
+        changes = {"name": LEARNED, "learned": summaries, "distance": None, "centred": None}
         scale = np.ones_like(self.comparison.scale)
         return self._replace(
             comparison=dataclasses.replace(self.comparison, scale=scale, **changes)
@@ -153,29 +199,53 @@ class Model:
 
     def with_observed(self, observed: Any) -> "Model":
         """The same model on other data of the same shape. Nothing compiles again."""
-        observed = data.to_numpy("observed", observed)
-        data.require_finite("observed", observed)
+        observed, skips = labels.align("observed", observed, self.names), self.engine.skips
+        if self.names.is_table and not isinstance(self.observed, Mapping):
+            observed = np.column_stack([observed[name] for name in self.names.order])
+        elif (
+            isinstance(self.observed, Mapping)
+            and not isinstance(observed, Mapping)
+            and self.names.axes
+        ):
+            observed = data.to_numpy("observed", dict(zip(self.names.axes[0] or (), observed)))
+        data.require_finite("observed", observed, self.ignores_gaps)
         data.require_match("data", self.observed, observed)
-        cast = functools.partial(data.exactly_as, strict=not self.engine.skips)
-        observed = data.each(cast, observed, self.observed)
-        given = observed if self.engine.skips else data.to_jax(observed)
-        target, residue = summarize_observed(given, self.comparison.summary, self.space.dtype)
-        comparison = dataclasses.replace(
-            self.comparison, target=target, residue=residue, learned=None
+        observed = data.each(
+            functools.partial(data.exactly_as, strict=not skips), observed, self.observed
         )
+        summary = self.comparison.summary
+        if summary is None:
+            value = observed
+        elif isinstance(summary, Traced):
+            value = data.to_numpy("summary(observed)", summary(observed))
+        else:
+            value = self.engine.summarize(observed)
+        comparison = self.comparison.aimed_at(observed, value, self.space.dtype, self.ignores_gaps)
         return self._replace(observed=observed, comparison=comparison)
 
+    @lenient()
     def simulate(self, key: Array, params: Position) -> Any:
-        """One data set for one parameter set."""
+        """One data set for one parameter set. Fixed parameters may be left out."""
+        params = labels.as_mapping(params)
         params = jax.tree.map(jnp.asarray, params, is_leaf=lambda node: isinstance(node, list))
-        return self.engine.call(self.engine.generate, checks.as_key(key), params, self.observed)
+        key, example = checks.as_key(key), self.space.example
+        if missing := [site.name for site in self.space.sites if site.name not in params]:
+            raise KeyError(f"params lacks {missing}.")
+        if example.keys() - params.keys():
+            params = self.space.decode(self.space.encode(params, key)).derived | params
+        params = {name: params[name] for name in example}
+        return self.engine.call(self.engine.generate, key, params, self.observed)
 
     def summarize(self, simulated: Any) -> Array:
         """The flat, unscaled summary of one data set."""
-        summary = self.comparison.summary
-        simulated = simulated if summary is None else data.to_jax(summary(simulated))
-        data.require_match("summary", simulated, self.comparison.target)
-        return data.flatten(data.each(lambda part: part.astype(self.space.dtype), simulated))
+        comparison = self.comparison
+        if comparison.summary is not None:
+            if comparison.absent is not None:
+                simulated = data.with_gaps(simulated, comparison.absent)
+            simulated = comparison.summary(simulated)
+        data.require_match("summary", simulated, comparison.target)
+        flat = data.flatten(data.each(lambda part: part.astype(self.space.dtype), simulated))
+        return flat if comparison.omitted is None else jnp.where(comparison.omitted, 0, flat)
 
     def summarize_rows(self, raw: np.ndarray) -> np.ndarray:
         """The flat summaries of flat data sets, one a row, under a summary written in JAX."""
@@ -226,33 +296,29 @@ class Model:
         return model
 
     def _as_width(self, epsilon: Any) -> Any:
-        if checks.is_traced(epsilon):
+        if is_traced(epsilon):
             return jnp.asarray(epsilon, self.space.dtype)
         width = np.nan if epsilon is None else checks.within("epsilon", epsilon, 0, np.inf)
         return np.asarray(width, self.space.dtype)
 
-    def _trace_whole(self) -> int:
+    @lenient()
+    def _batch_size(self, simulator: Any) -> int:
         """Trace one evaluation, so that faults show now, and size the batch from it."""
         vector = np.zeros(self.space.size, self.space.dtype)
-        try:
-            return batch_limit(Model.evaluate, self, jax.random.key(0), vector)
-        except UNTRACEABLE as error:
-            raise TypeError(
-                "JAX cannot trace the summary or the distance. Write them with jax.numpy, or "
-                "wrap the simulator in glabcjax.host_simulator, beside which both may be NumPy."
-            ) from error
+        limit = batch_limit(self.evaluate, jax.eval_shape(jax.random.key, 0), vector)
+        if not isinstance(simulator, HostSimulator):
+            return limit
+        return min(limit, HOST_CALLS_A_BATCH * (simulator.batch_size or 0) or HOST_BATCH)
 
 
 @jax.jit
 def _summarize_rows(model: Model, raw: Array) -> Array:
     simulated = data.unflatten(raw, model.observed)
-    if not model.engine.skips:
-        simulated = data.each(lambda part, like: part.astype(like.dtype), simulated, model.observed)
     return jax.vmap(model.summarize)(simulated)
 
 
-def _as_space(prior: Any) -> Space:
-    if isinstance(prior, Space):
+def _as_prior(prior: Any) -> Prior:
+    if isinstance(prior, Prior):
         return prior
     if isinstance(prior, Mapping):
         return from_distributions("prior", prior)

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
 from glabcjax.model.model import Model
-from glabcjax.model.space import Position, Space, from_program, run
-from glabcjax.pytrees import Closure
-from glabcjax.simulators.traced import UNTRACEABLE
+from glabcjax.model.priors.program import Position, Prior, run
+from glabcjax.model.priors.sites import depends_on, from_program
+from glabcjax.modes import lenient
+from glabcjax.pytrees import Closure, pytree, static
+from glabcjax.tracing import UNTRACEABLE, Traced
 
 
 class Simulated(Distribution):
@@ -46,6 +47,7 @@ class Simulated(Distribution):
         return draws.reshape(sample_shape + self.event_shape)
 
 
+@lenient()
 def from_numpyro(
     model_fn: Callable[..., Any],
     *,
@@ -67,21 +69,59 @@ def from_numpyro(
     """
     inputs = jax.tree.map(_plain, (tuple(args), dict(kwargs or {})))
     try:
-        space = from_program(_call, model_fn, *inputs, observes=True)
+        prior = from_program(_call, model_fn, *inputs, observes=True)
     except UNTRACEABLE as error:
         raise TypeError(
             "JAX cannot trace model_fn. Write it with jax.numpy, or move NumPy code into "
             "glabcjax.host_simulator."
         ) from error
-    observed = _observed(space.program)
+    observed = jax.device_get(_evaluate(Traced.of(Closure.of(_observed, prior.program))))
     if not observed:
         raise ValueError(
             "model_fn has no observed site. Pass the data through args= or kwargs= so that a "
             "numpyro.sample call gets obs=."
         )
-    space = _without_noisy_sites(space)
-    latent = tuple(site.name for site in space.sites)
-    return Model(space, Closure.of(_simulate, space.program, latent), observed, **options)
+    prior, latent = _without_noisy_sites(prior), tuple(site.name for site in prior.sites)
+    fixed, named = _fixed_sites(prior, observed), _conditioned(model_fn)
+    dropped = tuple(name for name in fixed if name in named)
+    observed = {name: values for name, values in observed.items() if name not in dropped}
+    return Model(prior, _Simulator(prior.program, latent, fixed, dropped), observed, **options)
+
+
+def _conditioned(model_fn: Any) -> set[str]:
+    """The sites named by `handlers.condition` around the function."""
+    names: set[str] = set()
+    while isinstance(model_fn, handlers.Messenger):
+        names |= set(model_fn.data or ()) if isinstance(model_fn, handlers.condition) else set()
+        model_fn = model_fn.fn
+    return names
+
+
+def _fixed_sites(prior: Prior, observed: Mapping[str, Any]) -> tuple[str, ...]:
+    """Observed sites that others depend on, and that depend on no parameter: known constants."""
+    position = jax.eval_shape(
+        prior.decode, np.zeros(prior.sites[-1].columns.stop, prior.dtype)
+    ).position
+    values = dict(sorted({**position, **observed}.items()))
+
+    def arguments(values: Position) -> list[Array]:
+        trace = run(handlers.substitute(prior.program, values), jax.random.key(0))
+        leaves = [jax.tree.leaves(trace[name]["fn"]) for name in values]
+        return [
+            sum((jnp.sum(x) for x in own if isinstance(x, jax.Array)), jnp.zeros(()))
+            for own in leaves
+        ]
+
+    jaxpr = jax.make_jaxpr(arguments)(values).jaxpr
+    parents = {
+        name: {other for other, used in zip(values, depends_on(jaxpr, index)) if used} - {name}
+        for index, name in enumerate(values)
+    }
+    informative = set(position)
+    for _ in values:
+        informative |= {name for name in observed if parents[name] & informative}
+    used = set().union(*parents.values()) if informative & set(observed) else set()
+    return tuple(name for name in observed if name not in informative and name in used)
 
 
 def _plain(value: Any) -> Any:
@@ -97,14 +137,31 @@ def _observations(trace: Mapping[str, Any]) -> dict[str, Array]:
 
 
 @jax.jit
+def _evaluate(traced: Traced) -> Any:
+    return traced()
+
+
 def _observed(program: Closure) -> dict[str, Array]:
     return _observations(run(program, jax.random.key(0)))
 
 
-def _simulate(program: Closure, latent: tuple[str, ...], key: Array, params: Position) -> Any:
-    # `substitute` is among the few handlers that NumPyro carries into `scan` and `cond`.
-    forward = handlers.substitute(program, substitute_fn=_draw_observation)
-    return _observations(run(handlers.substitute(forward, {n: params[n] for n in latent}), key))
+@pytree
+class _Simulator:
+    program: Closure
+    latent: tuple[str, ...] = static()
+    fixed: tuple[str, ...] = static()  # observed sites that keep their values
+    dropped: tuple[str, ...] = static()  # those of them that are not data either
+
+    def __call__(self, key: Array, params: Position) -> Any:
+        def draw(message: dict[str, Any]) -> Array | None:
+            return None if message.get("name") in self.fixed else _draw_observation(message)
+
+        # `substitute` is among the few handlers that NumPyro carries into `scan` and `cond`.
+        forward = handlers.substitute(self.program, substitute_fn=draw)
+        trace = run(handlers.substitute(forward, {name: params[name] for name in self.latent}), key)
+        return {
+            name: value for name, value in _observations(trace).items() if name not in self.dropped
+        }
 
 
 def _draw_observation(message: dict[str, Any]) -> Array | None:
@@ -129,18 +186,20 @@ def _draw_observation(message: dict[str, Any]) -> Array | None:
     return draw
 
 
-def _without_noisy_sites(space: Space) -> Space:
+def _without_noisy_sites(prior: Prior) -> Prior:
     """Noise from `prng_key()` belongs to one simulation and is not part of a chain's state."""
-    position = jax.eval_shape(lambda: space.decode(jnp.zeros(space.size, space.dtype)).position)
+    position = jax.eval_shape(
+        lambda: prior.decode(jnp.zeros(prior.sites[-1].columns.stop, prior.dtype)).position
+    )
 
     def values(key: Array, position: Position) -> list[Array]:
-        trace = run(handlers.substitute(space.program, position), key)
-        priors = [trace[s.name]["fn"].log_prob(trace[s.name]["value"]) for s in space.sites]
-        return priors + [jnp.asarray(trace[name]["value"]) for name in space.derived]
+        trace = run(handlers.substitute(prior.program, position), key)
+        priors = [trace[s.name]["fn"].log_prob(trace[s.name]["value"]) for s in prior.sites]
+        return priors + [jnp.asarray(trace[name]["value"]) for name in prior.derived]
 
-    names = [site.name for site in space.sites] + list(space.derived)
+    names = [site.name for site in prior.sites] + list(prior.derived)
     jaxpr = jax.make_jaxpr(values)(jax.random.key(0), position).jaxpr
-    noisy = [n for n in names if dce_jaxpr(jaxpr, [other == n for other in names])[1][0]]
+    noisy = [name for index, name in enumerate(names) if depends_on(jaxpr, index)[0]]
     for name in noisy:
         if name in position:
             raise ValueError(
@@ -150,6 +209,6 @@ def _without_noisy_sites(space: Space) -> Space:
     if noisy:
         warnings.warn(
             f"Deterministic sites {noisy} depend on numpyro.prng_key() and are not recorded.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return dataclasses.replace(space, derived=tuple(n for n in space.derived if n not in noisy))
+    return dataclasses.replace(prior, derived=tuple(n for n in prior.derived if n not in noisy))

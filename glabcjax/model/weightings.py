@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.pytrees import namespace
+from glabcjax.arrays import namespace
 
 # Each takes the array namespace and d / epsilon.
 WEIGHTINGS: dict[str, Callable[[Any, Any], Any]] = {

@@ -46,19 +46,13 @@ def _pelts(key: Array, params: Position) -> Array:
     return jnp.exp(jnp.minimum(logs, 3 * LOG_LIMIT))
 
 
-def lynx_hare(epsilon: float | None = None) -> Model:
-    """Four rates, two starting populations and two noise levels, from 21 years of both species.
-
-    The exact posterior has alpha 0.548 ± 0.064, beta 0.0277 ± 0.0042, gamma 0.799 ± 0.091, delta
-    0.0241 ± 0.0036, hare0 34.0 ± 2.9, lynx0 5.95 ± 0.52, sigma_hare 0.248 ± 0.043 and sigma_lynx
-    0.251 ± 0.044 (mean ± standard deviation).
-    """
+def prior() -> dict[str, dist.Distribution]:
     rate, coupling = (
         dist.TruncatedNormal(1.0, 0.5, low=0.0),
         dist.TruncatedNormal(0.05, 0.05, low=0.0),
     )
     start, noise = dist.LogNormal(np.log(10), 1.0), dist.LogNormal(-1.0, 1.0)
-    prior = {
+    return {
         "alpha": rate,
         "beta": coupling,
         "gamma": rate,
@@ -68,4 +62,13 @@ def lynx_hare(epsilon: float | None = None) -> Model:
         "sigma_hare": noise,
         "sigma_lynx": noise,
     }
-    return Model(prior, _pelts, np.column_stack([HARE, LYNX]), epsilon=epsilon)
+
+
+def lynx_hare(epsilon: float | None = None) -> Model:
+    """Four rates, two starting populations and two noise levels, from 21 years of both species.
+
+    The exact posterior has alpha 0.548 ± 0.064, beta 0.0277 ± 0.0042, gamma 0.799 ± 0.091, delta
+    0.0241 ± 0.0036, hare0 34.0 ± 2.9, lynx0 5.95 ± 0.52, sigma_hare 0.248 ± 0.043 and sigma_lynx
+    0.251 ± 0.044 (mean ± standard deviation).
+    """
+    return Model(prior(), _pelts, np.column_stack([HARE, LYNX]), epsilon=epsilon)

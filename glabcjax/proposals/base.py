@@ -8,7 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
 
-from glabcjax.model.space import Space, from_distributions, run
+from glabcjax.model.priors.program import run
+from glabcjax.model.priors.sites import from_distributions
+from glabcjax.model.priors.supports import is_inside
+from glabcjax.model.space import Space
+from glabcjax.modes import lenient
 from glabcjax.pytrees import Closure, pytree
 
 
@@ -36,8 +40,8 @@ class Named:
         decoded = self.space.decode(vector)
         total = decoded.log_jacobian
         trace = run(handlers.substitute(self.program, decoded.position), jax.random.key(0))
-        for site in trace.values():
-            inside = jnp.all(site["fn"].support(site["value"]))
+        for site in (trace[own.name] for own in self.space.sites):
+            inside = is_inside(site["fn"], site["value"])
             total += jnp.where(inside, jnp.sum(site["fn"].log_prob(site["value"])), -jnp.inf)
         return total
 
@@ -59,6 +63,7 @@ def _call_method(proposal: Proposal, method: str, argument: Array) -> Array:
     return getattr(proposal, method)(argument)
 
 
+@lenient()
 def as_proposal(space: Space, proposal: Any) -> Proposal | None:
     """Check a user's `proposal` argument. None stands for the prior."""
     if proposal is None or isinstance(proposal, Named):

@@ -53,10 +53,12 @@ class Flow:
     factor: Any
     inverse: Any
 
+    @jax.default_matmul_precision("highest")
     def sample(self, key: Array) -> Array:
         white = _assemble(self.parameters, self.mean).sample(key)
         return self.mean + (self.factor * white).sum(axis=1)
 
+    @jax.default_matmul_precision("highest")
     def log_prob(self, vector: Array) -> Array:
         white = (self.inverse * (vector - self.mean)).sum(axis=1)
         log_volume = jnp.log(jnp.diagonal(self.factor)).sum()

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from glabcjax.pytrees import namespace, pytree
+from glabcjax.arrays import matmul, namespace
+from glabcjax.pytrees import pytree
 
 
 @pytree
@@ -26,7 +27,7 @@ class Gaussians:
         xp = namespace(weights)
         weights = weights / weights.sum()
         factors = xp.linalg.cholesky(covariances)
-        inverses, centre = xp.linalg.inv(factors), weights @ means
+        inverses, centre = xp.linalg.inv(factors), matmul(weights, means)
         log_volumes = xp.log(xp.diagonal(factors, axis1=1, axis2=2) * (2 * xp.pi) ** 0.5).sum(1)
         log_weights = xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1)), -xp.inf)
         whitened = (inverses * (means - centre)[:, None]).sum(axis=2)

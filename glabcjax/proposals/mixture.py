@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.arrays import namespace
 from glabcjax.model.candidates import effective_size
 from glabcjax.proposals import em
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.weighted import condense, generator, moments, resolution
-from glabcjax.pytrees import namespace, pytree
+from glabcjax.pytrees import pytree
 
 MOST_COMPONENTS, MOST_PATCHES = 32, 8  # enough to follow a thin curved ridge
 MOST_ENTRIES = 2**14  # in all covariances together, which each density evaluation reads

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.pytrees import namespace
+from glabcjax.arrays import matmul, namespace
 
 
 def generator(key: Any) -> np.random.Generator:
@@ -28,8 +28,8 @@ def moments(points: Any, weights: Any) -> tuple[Any, Any]:
     """The mean, and a covariance that is positive definite however few points have weight."""
     xp = namespace(weights)
     weights = weights / weights.sum()
-    mean = weights @ points
-    covariance = (weights[:, None] * (points - mean)).T @ (points - mean)
+    mean = matmul(weights, points)
+    covariance = matmul((weights[:, None] * (points - mean)).T, points - mean)
     share = xp.maximum(shrinkage(1 / (weights**2).sum(), len(mean)), 8 * xp.finfo(mean.dtype).eps)
     diagonal = share * xp.diagonal(covariance) + resolution(mean) ** 2
     return mean, (1 - share) * covariance + xp.diag(diagonal)

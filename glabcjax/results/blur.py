@@ -37,7 +37,10 @@ def of_target(result: Result, stated: float | None) -> Iterator[str]:
             )
         return
     if not learned and is_noise(model) and weights.any():
-        gaps = model.comparison.gaps(recycled.summaries[_predictive_rows(rng, result, weights)])
+        predicted = recycled.summaries[_predictive_rows(rng, result, weights)]
+        model.require_resolved(predicted, False)
+        # Summaries are kept in the working precision, which may be coarser than a host's distances.
+        gaps = model.comparison.gaps(predicted + np.asarray(model.comparison.residue, float))
         gaps = gaps if chose_epsilon else MeasurementError.of(model.with_epsilon(stated))(rng, gaps)
         check = checks.reproduces_data(
             gaps, data.labels(model.comparison.target, export.OBSERVED_NAME)

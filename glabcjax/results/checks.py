@@ -111,7 +111,7 @@ def covers(name: str, ranks: np.ndarray | None, labels: Sequence[str]) -> Check:
 
 
 def is_confident(weights: dict[str, float]) -> Check:
-    """How far did held-out simulations have to flatten the likelihood for its intervals to cover?"""
+    """How far did held-out simulations have to flatten the likelihood?"""
     total = sum(weights.values())
     message = (
         f"The learned likelihood was overconfident on held-out simulations, and was raised to the "

@@ -8,6 +8,7 @@ import numpy as np
 from glabcjax.model.candidates import normalise
 from glabcjax.model.identity import describe_target, differences
 from glabcjax.results.result import Result
+from glabcjax.simulators.labels import as_mapping
 
 
 def compare_models(results: Mapping[str, Result] | Sequence[Result], *, prior: Any = None) -> Any:
@@ -31,7 +32,7 @@ def compare_models(results: Mapping[str, Result] | Sequence[Result], *, prior: A
                 "cannot be compared. Give every model the same values, with scale and epsilon as "
                 "numbers, such as the first run's `model.scale` and `epsilon`."
             )
-    if isinstance(prior, Mapping):
+    if isinstance(prior := as_mapping(prior), Mapping):
         prior = [prior.get(name, np.nan) for name in named]
     weights = np.ones(len(named)) if prior is None else np.asarray(prior, float)
     if weights.shape != (len(named),) or not np.all(np.isfinite(weights) & (weights > 0)):

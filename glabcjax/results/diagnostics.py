@@ -1,7 +1,7 @@
 """Telling the user when a run cannot be trusted, and what to try."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
@@ -9,9 +9,13 @@ from scipy.special import ndtri
 
 from glabcjax.checks import warn
 from glabcjax.model.decoding import scalars
+from glabcjax.model.host_engine import first_error
+from glabcjax.model.model import Model
+from glabcjax.model.precision import of_parameters
 from glabcjax.model.weightings import log_kernel
 from glabcjax.results.blur import of_target
 from glabcjax.results.result import Result
+from glabcjax.simulators.host import failures_of
 
 HIGHEST_R_HAT = 1.05  # sound runs with a few hundred effective draws stay below this
 LOWEST_ESS = 200  # a mean is then known to 7% of a standard deviation
@@ -21,28 +25,39 @@ MOST_VALUES = 2**16
 MOST_COLUMNS = 64
 
 
-def diagnose(result: Result, *, stated: float | None, length: str = "num_draws") -> Result:
+def diagnose(
+    result: Result, *, stated: float | None, length: str = "num_draws", others: Iterable[str] = ()
+) -> Result:
     """The result with its warnings, which are also raised. `length` names what lengthens a run."""
     assert result.model is not None
     parameters = {site.name: result.samples[site.name] for site in result.model.space.sites}
     messages = (
         *result.warnings,
-        *of_failures(result.num_failed, result.num_simulations),
+        *of_failures(result.num_failed, result.num_simulations, result.model),
         *of_chains(parameters, result.stats, result.model.weighting, result.epsilon, length),
         *of_target(result, stated),
+        *of_parameters(parameters),
+        *others,
     )
     for message in messages:
         warn(message)
     return dataclasses.replace(result, warnings=messages)
 
 
-def of_failures(failed: int, executed: int) -> Iterator[str]:
+def of_failures(failed: int, executed: int, model: Model | None = None) -> Iterator[str]:
     if failed:
         yield (
             f"{failed:,} of {executed:,} simulations ({100 * failed / executed:.3g}%) failed or "
             "gave NaN or inf. They got zero weight, so the posterior is conditional on the "
             "simulator succeeding. If that is not intended, fix the simulator or narrow the prior."
+            + ("" if model is None else _of_host(model))
         )
+
+
+def _of_host(model: Model) -> str:
+    timeouts = failures_of(model.engine.simulator).timeouts if model.engine.skips else 0
+    slow = f" {timeouts:,} timed out: rejecting slow runs conditions the posterior on speed."
+    return slow * bool(timeouts) + first_error(model)
 
 
 def of_chains(

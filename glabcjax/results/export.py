@@ -8,6 +8,7 @@ import numpy as np
 
 from glabcjax.checks import as_key, whole
 from glabcjax.model.model import Model
+from glabcjax.modes import lenient
 from glabcjax.simulators import data
 from glabcjax.simulators.batching import map_rows
 
@@ -19,6 +20,7 @@ def as_group(observed: Any) -> dict[str, np.ndarray]:
     return {name: np.asarray(part) for name, part in named.items()}
 
 
+@lenient()
 def predict(model: Model, key: Any, samples: Mapping[str, np.ndarray]) -> Any:
     """One fresh data set for each draw, shaped (chain, draw, ...)."""
     lead = next(iter(samples.values())).shape[:2]
@@ -35,7 +37,7 @@ def _predict(model: Model, keys: jax.Array, params: Any) -> Any:
 
 def plate_dims(dims: Mapping[str, Sequence[str | None]]) -> dict[str, list[str]]:
     return {
-        site: [name or f"{site}_dim_{axis}" for axis, name in enumerate(names)]
+        site: [(name or f"{site}_dim_{axis}").replace("/", ".") for axis, name in enumerate(names)]
         for site, names in dims.items()
         if any(names)
     }
@@ -71,6 +73,17 @@ def to_arviz(
     return _build(groups, {**source.dims, **(dims or {})}, coords, attrs, kept)
 
 
+def _exported_name(name: str, others: set[str], dims: Mapping[str, Sequence[str]]) -> str:
+    """netCDF allows no slash, and xarray takes a variable named as an axis for its labels."""
+    taken, safe = (
+        {"chain", "draw", *others, *(dim for own in dims.values() for dim in own)},
+        name.replace("/", "."),
+    )
+    while safe in taken:
+        safe += "_"
+    return safe
+
+
 def _build(
     groups: Mapping[str, Mapping[str, np.ndarray]],
     dims: Mapping[str, Sequence[str]],
@@ -91,7 +104,8 @@ def _build(
             own = range(len(given), values.ndim - len(lead))
             if len(given) > values.ndim - len(lead):
                 raise ValueError(f"dims[{name!r}] is {given}, more axes than {name} has.")
-            variables[name] = (lead + given + [f"{name}_dim_{axis}" for axis in own], values)
+            safe = _exported_name(name, {*arrays} - {name}, dims)
+            variables[safe] = (lead + given + [f"{safe}_dim_{axis}" for axis in own], values)
         dataset = xarray.Dataset(variables, attrs=attrs)
         labels = {dim: coords.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()}
         if group == "posterior_predictive":

@@ -9,6 +9,7 @@ from glabcjax.adaptation.search import best
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.model.candidates import normalise
 from glabcjax.model.decoding import BatchDecoder, scalars
+from glabcjax.modes import lenient
 from glabcjax.proposals.base import draw
 from glabcjax.results.result import Result
 
@@ -26,6 +27,7 @@ def tolerances(result: Result) -> Any:
     return figure
 
 
+@lenient()
 def proposals(
     result: Result, *, refits: list[int] | None = None, parameters: list[str] | None = None
 ) -> Any:

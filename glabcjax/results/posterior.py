@@ -58,6 +58,8 @@ class Posterior:
         """
         import pandas
 
+        from glabcjax.results.table import Table
+
         rows = {
             label: [values.mean(), values.std(), *np.quantile(values, [0.05, 0.5, 0.95])]
             for label, column in scalars(self.samples, 2).items()
@@ -66,6 +68,7 @@ class Posterior:
         frame = pandas.DataFrame.from_dict(
             rows, "index", columns=["mean", "sd", "5%", "50%", "95%"]
         )
+        frame = Table(frame)
         frame.attrs["note"] = NOTE
         return frame
 

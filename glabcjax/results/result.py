@@ -60,17 +60,17 @@ class Result:
         """
         import arviz
 
-        table = arviz.summary(self.to_arviz(), **options)
-        if (
-            self.recycled is not None
-            and self.recycled.reliable
-            and options.get("fmt", "wide") == "wide"
-        ):
+        from glabcjax.results.table import Table
+
+        with np.errstate(all="ignore"):  # a fixed parameter has no R-hat
+            table = arviz.summary(self.to_arviz(), **{"round_to": "none", **options})
+        if options.get("fmt", "wide") != "wide":
+            return table
+        if self.recycled is not None and self.recycled.reliable:
             recycled = self.recycled.summary()
             for name in ("mean", "sd", "ess"):
-                column = recycled[name].map(round if name == "ess" else lambda x: float(f"{x:.4g}"))
-                table[f"recycled_{name}"] = column.reindex(table.index)
-        return table
+                table[f"recycled_{name}"] = recycled[name].reindex(table.index)
+        return table if "round_to" in options else Table(table)
 
     @property
     def log_evidence(self) -> float:

@@ -7,22 +7,23 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from glabcjax.pytrees import namespace
-
 BATCH_ELEMENTS = 2**22  # in a batch's largest array: 16 MB
+MARK = 1009  # a batch of this prime size shows in the shape of whatever grows with it
 ON_A_CPU = 2**20  # larger batches fall out of its cache
 
 
-def batch_limit(fn: Callable[..., Any], *args: Any) -> int:
-    """How many copies of `fn(*args)` to run at once, judged by its largest array."""
+def batch_limit(fn: Callable[..., Any], *row: Any) -> int:
+    """How many rows to `vmap` `fn` over, judged by the largest array that grows with them."""
     elements = ON_A_CPU if jax.default_backend() == "cpu" else BATCH_ELEMENTS
-    return max(1, elements // _largest(jax.make_jaxpr(fn)(*args).jaxpr))
+    rows = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((MARK, *leaf.shape), leaf.dtype), row)
+    return max(1, elements // _largest(jax.make_jaxpr(jax.vmap(fn))(*rows).jaxpr))
 
 
 def _largest(jaxpr: Any) -> int:
     sizes = [1]
     for equation in jaxpr.eqns:
-        sizes += [math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars]
+        totals = (math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars)
+        sizes += [total // MARK for total in totals if total % MARK == 0]
         sizes += [_largest(inner) for inner in jaxprs_in_params(equation.params)]
     return max(sizes)
 
@@ -35,9 +36,3 @@ def map_rows(fn: Callable[..., Any], limit: int, *arrays: Any) -> Any:
     # A remainder is compiled separately, so prefer a batch that leaves none.
     even = (size for size in range(limit, limit // 2, -1) if rows % size == 0)
     return jax.lax.map(lambda row: fn(*row), arrays, batch_size=next(even, max(limit, 1)))
-
-
-def add_up(values: Any) -> Any:
-    """The sum. A few terms are written out: batched over short rows, a reduction is slow."""
-    flat = namespace(values).ravel(values)
-    return sum(flat[1:], flat[0]) if 0 < flat.size <= 4 else flat.sum()

@@ -13,6 +13,8 @@ from typing import Any
 
 import jax
 
+from glabcjax.modes import lenient
+
 
 class CallbackRelay:
     def __init__(self) -> None:
@@ -25,7 +27,7 @@ class CallbackRelay:
         x64 = jax.numpy.result_type(float) == "float64"
 
         def compute() -> Any:
-            with jax.enable_x64(x64):
+            with jax.enable_x64(x64), lenient():
                 return jax.block_until_ready(fn(*args))
 
         with self.lock, futures.ThreadPoolExecutor(1) as helper:

@@ -4,11 +4,9 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from glabcjax.checks import is_traced
-from glabcjax.pytrees import namespace
+from glabcjax.arrays import is_traced, namespace
 
 
 def each(fn: Callable[..., Any], data: Any, *others: Any) -> Any:
@@ -44,28 +42,37 @@ def unflatten(vector: Any, like: Any) -> Any:
     return each(cut, like)
 
 
+def with_gaps(data: Any, absent: Any) -> Any:
+    """NaN wherever the flat mask `absent` is true."""
+    return each(
+        lambda part, gap: namespace(part).where(gap, np.nan, part), data, unflatten(absent, data)
+    )
+
+
 def to_jax(data: Any) -> Any:
-    return each(jnp.asarray, data)
+    return each(namespace(None).asarray, data)
 
 
 def to_numpy(name: str, data: Any) -> Any:
-    """Copy lists, scalars and pandas objects to NumPy. Integers become signed."""
+    """Copy lists, scalars and pandas objects to NumPy. Integers become signed, and gaps NaN."""
     if isinstance(data, float) or (type(data) is np.ndarray and data.dtype.kind == "f"):
         return np.array(data)  # a host simulator's usual output, so it skips the checks
-    if hasattr(data, "columns"):
+    if hasattr(type(data), "columns"):
         data = {column: data[column] for column in data.columns}
+    if isinstance(data, tuple) and len({np.shape(part) for part in data}) > 1:
+        data = {str(index): part for index, part in enumerate(data)}
     if isinstance(data, Mapping) and not all(isinstance(entry, str) for entry in data):
         raise TypeError(f"The names in {name} must be strings, got {list(data)}.")
 
     def convert(part: Any) -> Any:
         if is_traced(part):
-            return jnp.asarray(part)
+            return namespace(None).asarray(part)
         if np.ma.is_masked(part):
-            raise ValueError(f"{name} has masked entries. Drop them here and in the simulator.")
+            return part.astype(float).filled(np.nan)
         try:
             array = np.array(part)
             if array.dtype.kind in "OV":
-                array = array.astype(float)
+                array = _with_nan(array)
         except (TypeError, ValueError):
             array = np.array("")
         if array.dtype.kind not in "biuf":
@@ -77,20 +84,27 @@ def to_numpy(name: str, data: Any) -> Any:
     return each(convert, data)
 
 
-def require_finite(name: str, data: Any) -> None:
-    """Raise an error that names the first entry that is NaN or infinite."""
+def _with_nan(array: np.ndarray) -> np.ndarray:
+    gaps = np.vectorize(lambda entry: type(entry).__name__ == "NAType", otypes=[bool])
+    return np.where(gaps(array), np.nan, array).astype(float)
+
+
+def require_finite(name: str, data: Any, gaps: bool = False) -> None:
+    """Raise an error that names the first entry that is infinite or, unless `gaps`, NaN."""
+    if gaps and not is_traced(data) and np.isnan(flatten(data)).all():
+        raise ValueError(f"{name} has nothing but gaps; it needs at least one number.")
     if not size(data):
         raise ValueError(f"{name} is empty; it needs at least one number.")
     if is_traced(data):
         return
     for entry, part in data.items() if isinstance(data, Mapping) else [(None, data)]:
-        bad = np.argwhere(~np.isfinite(part))
+        bad = np.argwhere(np.isinf(part) if gaps else ~np.isfinite(part))
         if len(bad):
             index = tuple(int(i) for i in bad[0])
             where = ("" if entry is None else f"[{entry!r}]") + (str(list(index)) if index else "")
             raise ValueError(
                 f"{name}{where} is {part[index]}, and every entry must be finite. "
-                "Leave such entries out of both the observed and the simulated data."
+                "If NaN or a masked entry marks a gap in the data, pass missing='ignore'."
             )
 
 
@@ -102,17 +116,9 @@ def require_match(what: str, simulated: Any, observed: Any) -> None:
     if shapes(simulated) != shapes(observed):
         raise ValueError(
             f"The simulated {what} has shape {shapes(simulated)} but the observed {what} has "
-            f"shape {shapes(observed)}. Names and shapes must be equal; nothing is broadcast."
+            f"shape {shapes(observed)}. Names and shapes must be equal; nothing is broadcast. "
+            "If the length varies, pass a summary= that gives a fixed number of statistics."
         )
-
-
-def common_dtype(simulated: Any, observed: Any, real: Any) -> Any:
-    """The type in which a summary sees both: the simulator's, if the data fit it exactly."""
-    if jnp.issubdtype(simulated.dtype, jnp.floating) or is_traced(observed):
-        return real
-    dtype = np.dtype(bool if simulated.dtype == bool else jnp.result_type(int))
-    with np.errstate(invalid="ignore"):
-        return dtype if np.array_equal(observed.astype(dtype), observed) else real
 
 
 def exactly_as(part: Any, like: Any, strict: bool) -> Any:

@@ -2,27 +2,94 @@
 
 import atexit
 import concurrent.futures as futures
+import os
 import pickle
+import sys
 import time
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 POLL_SECONDS = 0.2  # between looks at whether a cluster still has workers
 UNKNOWN_WORKERS = 16  # assumed of an executor that does not say
+LARGEST_GLOBAL = 2**20  # bytes of an array that is sent with every chunk
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
 IDLE_SECONDS = 600  # our own workers outlast the pause between two calls
 
 _pools: dict[int, Any] = {}  # our own, by size
+_modules: dict[str, Any] = {}
 atexit.register(_pools.clear)
 
 
 def as_executor(executor: Any) -> Any:
     if isinstance(executor, int):
-        import loky
-
+        if is_stale(_modules):  # our workers hold the code that they first imported
+            while _pools:
+                _pools.popitem()[1].shutdown(wait=False)
         if executor not in _pools:
-            _pools[executor] = loky.ProcessPoolExecutor(executor, timeout=IDLE_SECONDS)
+            _pools[executor] = new_pool(executor, executor)
         return _pools[executor]
     return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+
+
+def new_pool(size: int, sharers: int) -> Any:
+    """Processes that share out the cores among their threads, unless the user has."""
+    import loky
+
+    threads = str(max(1, loky.cpu_count() // sharers))
+    env = {name: threads for name in THREAD_VARIABLES if name not in os.environ}
+    return loky.ProcessPoolExecutor(size, timeout=IDLE_SECONDS, env=env)
+
+
+def is_stale(seen: dict[str, Any]) -> bool:
+    """Whether a module has been reloaded, or imported anew, since the last look."""
+    specs = {
+        name: getattr(module, "__dict__", {}).get("__spec__")
+        for name, module in list(sys.modules.items())
+    }
+    stale = any(specs.get(name, spec) is not spec for name, spec in seen.items())
+    seen.update(specs)
+    return stale
+
+
+class WithGlobals:
+    """A function sent by name, with the present values of the plain globals that it reads."""
+
+    def __init__(self, fn: Any, values: dict[str, Any]) -> None:
+        self.fn, self.values = fn, values
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fn(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _set_globals, (self.fn, self.values)
+
+
+def with_globals(fn: Any) -> Any:
+    if not isinstance(fn, types.FunctionType):
+        return fn
+    known = fn.__globals__
+    values = {name: known[name] for name in fn.__code__.co_names if _is_plain(known.get(name))}
+    return WithGlobals(fn, values)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.nbytes <= LARGEST_GLOBAL and value.dtype != object
+    return isinstance(value, int | float | str | np.number)
+
+
+def _set_globals(fn: Any, values: dict[str, Any]) -> Any:
+    fn.__globals__.update(values)
+    return fn
 
 
 def count_workers(executor: Any) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from glabcjax import checks
 from glabcjax.pytrees import Constant
 from glabcjax.simulators import data, executors
-from glabcjax.simulators.worker import Job, run_chunk
+from glabcjax.simulators.worker import Chunk, Job, Reader, run_chunk
 
 CHUNKS_A_WORKER = 8  # enough to even out run times that vary
 IDLE_CHUNKS = 64  # for a cluster whose workers have yet to arrive
@@ -30,12 +30,12 @@ class HostSimulator:
     def __call__(self, rng: np.random.Generator, params: Any) -> Any:
         return self.fn.value(rng, params)
 
-    def job(self, summary: Any, target: Any, **options: Any) -> Job:
+    def job(self, reader: Reader, target: Any, **options: Any) -> Job:
         return Job(
-            self.fn.value, self.batch_size is not None, self.rejects, summary, target, **options
+            self.fn.value, self.batch_size is not None, self.rejects, reader, target, **options
         )
 
-    def run(self, job: Job, seeds: np.ndarray, params: Any) -> tuple[np.ndarray, ...]:
+    def run(self, job: Job, seeds: np.ndarray, params: Any) -> Chunk:
         """What `run_chunk` gives, for any number of rows."""
         executor = executors.as_executor(self.executor.value)
         if self.batch_size is not None:
@@ -46,13 +46,33 @@ class HostSimulator:
             count = 1 if executor is None else CHUNKS_A_WORKER * executors.count_workers(executor)
             groups = np.array_split(np.arange(len(seeds)), min(count or IDLE_CHUNKS, len(seeds)))
         chunks = [(seeds[rows], {n: v[rows] for n, v in params.items()}) for rows in groups]
-        work = functools.partial(run_chunk, job)
         if executor is None:
-            done = [work(*chunk) for chunk in chunks]
+            done = [run_chunk(job, *chunk) for chunk in chunks]
         else:
+            work = functools.partial(
+                run_chunk, job._replace(simulator=executors.with_globals(job.simulator))
+            )
             done = executors.run_chunks(executor, work, chunks, self.worker_timeout)
-        order = np.argsort(np.concatenate(groups))
-        return tuple(np.concatenate(pieces)[order] for pieces in zip(*done))
+        order, failures = np.argsort(np.concatenate(groups)), failures_of(self)
+        failures.first = failures.first or next(
+            (chunk.error for chunk in done if chunk.error), None
+        )
+        failures.timeouts += sum(chunk.timeouts for chunk in done)
+        distances, summaries, raw = (np.concatenate([c[i] for c in done])[order] for i in range(3))
+        return Chunk(distances, summaries, raw, failures.first, failures.timeouts)
+
+
+@dataclasses.dataclass
+class Failures:
+    """What `on_error="reject"` has hidden since the run began."""
+
+    first: str | None = None
+    timeouts: int = 0
+
+
+@functools.cache
+def failures_of(simulator: HostSimulator) -> Failures:
+    return Failures()
 
 
 def host_simulator(

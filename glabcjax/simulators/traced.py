@@ -8,23 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax import checks
-from glabcjax.pytrees import Closure, pytree, static
-from glabcjax.simulators import data
-
-UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+from glabcjax.arrays import is_traced
+from glabcjax.pytrees import pytree, static
+from glabcjax.simulators import data, labels
+from glabcjax.tracing import UNTRACEABLE, HiddenRandomness, Traced, trace_function
 
 
 @pytree
 class TracedEngine:
     """A JAX simulator. It runs in every lane of a batch, wanted or not."""
 
-    fn: Closure
+    fn: Traced
     dtypes: tuple[Any, ...] = static()
     skips = False
 
@@ -33,7 +27,7 @@ class TracedEngine:
 
     def generate(self, key: Array, params: Mapping[str, Array], like: Any) -> Any:
         dtypes = iter(self.dtypes)
-        return data.each(lambda x: x.astype(next(dtypes)), data.to_jax(self.fn(key, params)))
+        return data.each(lambda x: x.astype(next(dtypes)), self.fn(key, params))
 
     def compare(
         self, key: Array, params: Mapping[str, Array], active: Any, model: Any, keep: bool
@@ -45,34 +39,46 @@ class TracedEngine:
 
 
 def traced_engine(
-    simulator: Callable[..., Any], example: Callable[[], Any], observed: Any, real: Any
+    simulator: Callable[..., Any], params: Any, observed: Any, real: Any, gaps: bool
 ) -> tuple[TracedEngine, Any]:
-    """Check a JAX simulator against the data without running it, and give both one type.
-
-    `example()` gives parameters to trace it at.
-    """
-    fn = Closure.of(simulator)
+    """Check a JAX simulator against the data without running it, and give both one type."""
     hint = "If it is NumPy or other Python code, wrap it: glabcjax.host_simulator(simulator)."
-
-    def once(key: Array) -> Any:
-        simulated = fn(key, example())
-        if isinstance(simulated, Mapping | list | tuple | np.ndarray | float | int):
-            leaves = jax.tree.leaves(simulated)
-            if leaves and not checks.is_traced(leaves):
-                raise TypeError("it returned a constant that ignores its key and parameters")
-        return data.to_jax(simulated)
-
+    key = jax.eval_shape(jax.random.key, 0)
     try:
-        simulated = jax.eval_shape(once, jax.random.key(0))
+        fn = trace_function("The simulator", simulator, key, params, wrapper=_as_data)
+    except HiddenRandomness:
+        raise
     except (*UNTRACEABLE, AttributeError, TypeError, ValueError) as error:
         reason = str(error).partition("\n")[0]
         raise TypeError(f"JAX cannot trace simulator(key, params): {reason}. {hint}") from error
-    if hasattr(observed, "columns") and not isinstance(simulated, Mapping):
-        observed = observed.to_numpy()
-    observed = data.to_numpy("observed", observed)
-    data.require_finite("observed", observed)
+    simulated = fn.shapes
+    if isinstance(simulated, Mapping):
+        observed = labels.align("observed", observed, labels.labels_of(dict.fromkeys(simulated)))
+    else:
+        own, observed = labels.labels_of(observed), labels.align("observed", observed)
+        if own.is_table:
+            observed = np.column_stack([observed[name] for name in own.order])
+    data.require_finite("observed", observed, gaps)
     data.require_match("data", simulated, observed)
-    dtypes = data.each(lambda x, y: data.common_dtype(x, y, real), simulated, observed)
+    dtypes = data.each(lambda x, y: _common_dtype(x, y, real), simulated, observed)
     with np.errstate(over="ignore"):
         observed = data.each(lambda part, dtype: part.astype(dtype), observed, dtypes)
     return TracedEngine(fn, tuple(data.parts(dtypes))), observed
+
+
+def _as_data(simulator: Callable[..., Any], key: Array, params: Any) -> Any:
+    simulated = simulator(key, params)
+    if isinstance(simulated, Mapping | list | tuple | np.ndarray | float | int):
+        leaves = jax.tree.leaves(simulated)
+        if leaves and not is_traced(leaves):
+            raise TypeError("it returned a constant that ignores its key and parameters")
+    return data.to_jax(simulated)
+
+
+def _common_dtype(simulated: Any, observed: Any, real: Any) -> Any:
+    """The type in which a summary sees both: the simulator's, if the data fit it exactly."""
+    if jnp.issubdtype(simulated.dtype, jnp.floating) or is_traced(observed):
+        return real
+    dtype = np.dtype(bool if simulated.dtype == bool else jnp.result_type(int))
+    with np.errstate(invalid="ignore"):
+        return dtype if np.array_equal(observed.astype(dtype), observed) else real

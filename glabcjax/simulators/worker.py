@@ -1,56 +1,127 @@
-"""What runs beside a host simulator, in this process or on a worker. NumPy only."""
+"""What runs beside a host simulator, in this process or on a worker. It imports no JAX."""
 
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.simulators import data
+from glabcjax.simulators import data, labels
+
+
+class Reader(NamedTuple):
+    """How a simulator's output becomes a summary in the observed one's order."""
+
+    names: labels.Labels = labels.NONE  # of the observed data
+    summary: Callable[[Any], Any] | None = None
+    summary_names: labels.Labels = labels.NONE
+    template: Any = None  # the observed data as given, if the summary takes that form
+
+    def summarize(self, output: Any, numbers: Any, absent: Any) -> Any:
+        """`numbers` is `output` in NumPy, and `absent` the flat mask of the observed gaps."""
+        assert self.summary is not None
+        if absent is not None:
+            if data.size(numbers) != absent.size:
+                raise ValueError(
+                    "With missing='ignore', simulated data need the observed data's shape."
+                )
+            output = numbers = data.with_gaps(numbers, absent)
+        return self.summary(
+            numbers if self.template is None else labels.like_observed(output, self.template)
+        )
 
 
 class Job(NamedTuple):
     simulator: Callable[..., Any]
     batched: bool
     rejects: bool  # whether an exception is a failed simulation
-    summary: Callable[[Any], Any] | None
-    target: Any  # the observed data after `summary`
+    reader: Reader
+    target: Any  # the observed data after the reader's summary
+    fixed: dict[str, Any] = {}  # parameters as the user gave them, which JAX may have rounded
+    absent: Any = None  # where the flat data have gaps
+    omitted: Any = None  # where `target` has
     measure: Callable[[np.ndarray], Any] | None = None  # the distance of a flat summary
     sends_output: bool = True  # whether the flat summary travels back
-    raw: Any = None  # the observed data, if outputs of their shape travel back before `summary` too
+    raw: Any = None  # the observed data, if outputs of their shape travel back unsummarized too
 
 
-def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> tuple[np.ndarray, ...]:
-    """Distances, NaN for a failure and 0 if the job has none; flat summaries; flat raw outputs."""
-    count, width = len(seeds), data.size(job.target) * job.sends_output
-    distances, outputs = np.full(count, np.nan), np.zeros((count, width))
+class Chunk(NamedTuple):
+    distances: np.ndarray  # NaN for a failure, and 0 if the job measures none
+    summaries: np.ndarray  # flat
+    raw: np.ndarray  # flat
+    error: str | None  # the first exception that was rejected, with its traceback
+    timeouts: int
+
+
+class SimulationTimeout(TimeoutError):
+    """A call took longer than `timeout=`, and was ended."""
+
+
+def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chunk:
+    count, width, errors = len(seeds), data.size(job.target) * job.sends_output, list[Exception]()
+    distances, summaries = np.full(count, np.nan), np.zeros((count, width))
     raw = np.full((count, 0 if job.raw is None else data.size(job.raw)), np.nan)
-    for row, simulated in enumerate(_simulate(job, seeds, params)):
-        if simulated is None or not all(np.isfinite(p).all() for p in data.parts(simulated)):
+    params = params | {
+        name: np.broadcast_to(v, (count, *np.shape(v))) for name, v in job.fixed.items()
+    }
+    reader = job.reader
+    names = reader.names if reader.template is None or job.absent is not None else labels.NONE
+    for row, output in enumerate(_simulate(job, seeds, params, errors)):
+        if output is None:
+            continue
+        simulated = labels.align("The simulator's output", output, names, reader.summary is None)
+        if not _is_complete(simulated, job.absent):
             continue
         if job.raw is not None and data.shapes(simulated) == data.shapes(job.raw):
             raw[row] = data.flatten(simulated)
-        if job.summary is not None:
-            simulated = _attempt(job, "summary", _row(params, row), job.summary, simulated)
-            if simulated is None:
+        if reader.summary is not None:
+            summary = _attempt(
+                job,
+                errors,
+                "summary",
+                _row(params, row),
+                reader.summarize,
+                output,
+                simulated,
+                job.absent,
+            )
+            if summary is None:
                 continue
-        data.require_match("data" if job.summary is None else "summary", simulated, job.target)
+            simulated = labels.align("The summary's output", summary, reader.summary_names)
+        data.require_match("data" if reader.summary is None else "summary", simulated, job.target)
         flat = data.flatten(simulated).astype(float)
-        outputs[row] = flat[:width]
+        if job.omitted is not None:
+            flat[job.omitted] = 0
+        summaries[row] = flat[:width]
         distances[row] = job.measure(flat) if job.measure else 0
-    return distances, outputs, raw
+    first = "".join(traceback.format_exception(errors[0])) if errors else None
+    return Chunk(
+        distances, summaries, raw, first, sum(isinstance(e, SimulationTimeout) for e in errors)
+    )
 
 
-def _simulate(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Any:
+def _is_complete(simulated: Any, absent: Any) -> bool:
+    if absent is None or data.size(simulated) != absent.size:
+        return all(np.isfinite(part).all() for part in data.parts(simulated))
+    return bool((np.isfinite(data.flatten(simulated)) | absent).all())
+
+
+def _simulate(
+    job: Job, seeds: np.ndarray, params: dict[str, np.ndarray], errors: list[Exception]
+) -> Iterator[Any]:
     """Each row's data set in turn, or None where it failed."""
     count = len(seeds)
     if not job.batched:
         # Made together, since between two simulations this code would be out of the cache.
         sets = [_row(params, row) for row in range(count)]
         for one, rng, own in zip(sets, list(map(_generator, seeds)), list(map(_own, sets))):
-            yield _attempt(job, "simulator", one, job.simulator, rng, own)
+            yield _attempt(job, errors, "simulator", one, job.simulator, rng, own)
         return
-    batch = _attempt(job, "simulator", params, job.simulator, _generator(seeds), _own(params))
+    batch = _attempt(
+        job, errors, "simulator", params, job.simulator, _generator(seeds), _own(params)
+    )
     if batch is not None:
+        batch = labels.align_batch("The simulator's output", batch, job.reader.names)
         if any(part.shape[:1] != (count,) for part in data.parts(batch)):
             raise ValueError(
                 f"A batched simulator got {count} parameter sets and returned shape "
@@ -62,20 +133,25 @@ def _simulate(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Any
     else:  # one bad row must not take the rest with it
         for row in range(count):
             rows = slice(row, row + 1)
-            yield from _simulate(job, seeds[rows], {n: v[rows] for n, v in params.items()})
+            yield from _simulate(job, seeds[rows], {n: v[rows] for n, v in params.items()}, errors)
 
 
-def _attempt(job: Job, what: str, params: Any, fn: Callable[..., Any], *args: Any) -> Any:
+def _attempt(
+    job: Job, errors: list[Exception], what: str, params: Any, fn: Callable[..., Any], *args: Any
+) -> Any:
     try:
         output = fn(*args)
+        if output is None:
+            raise TypeError(
+                f"The {what} returned None. With on_error='reject' that is a failed simulation."
+            )
+        return output
     except Exception as error:
-        if job.rejects:
-            return None
         error.add_note(f"The {what} raised this at the parameters {params}.")
-        raise
-    if output is None:
-        raise TypeError(f"The {what} returned None at the parameters {params}.")
-    return data.to_numpy(f"The {what}'s output", output)
+        if not job.rejects:
+            raise
+        errors.append(error if not errors or isinstance(error, SimulationTimeout) else Exception())
+        return None
 
 
 def _generator(seeds: np.ndarray) -> np.random.Generator:

@@ -4,9 +4,11 @@ A save writes new files and then replaces the manifest. Whenever the process die
 disk names only whole files.
 """
 
+import contextlib
 import json
 import os
 import re
+import time
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -15,7 +17,9 @@ from typing import IO, Any
 import numpy as np
 
 FORMAT = 2
-MANIFEST, LOCK = "run.json", "run.lock"
+MANIFEST, LOCK, SOFT_LOCK = "run.json", "run.lock", "run.owner"
+SOFT_LOCK_SECONDS = 0.3  # for filelock to notice that the owner has died
+RETRIES, PAUSE_SECONDS = 50, 0.1  # Windows cannot replace a file that is being read, or the reverse
 OURS = re.compile(r"run\.json\.part|run\.lock|[a-z]+-\d{6,}\.npz(\.part)?")
 Arrays = dict[str, np.ndarray]
 
@@ -28,23 +32,34 @@ class Folder:
 
     def lock(self) -> Any:
         """Claim the folder for a `with` block, or until this process ends."""
-        from filelock import FileLock, Timeout
+        from filelock import FileLock, SoftFileLock, Timeout
 
         if self.path.is_file():
             raise ValueError(f"checkpoint must be a folder, and {self.path} is a file.")
         self.path.mkdir(parents=True, exist_ok=True)
         names = {entry.name for entry in self.path.iterdir() if not entry.name.startswith(".")}
         # The first manifest comes before any numbered file, so without it those are not ours.
-        if MANIFEST not in names and names - {LOCK, f"{MANIFEST}.part"}:
+        if MANIFEST not in names and names - {LOCK, SOFT_LOCK, f"{MANIFEST}.part"}:
             raise ValueError(
                 f"{self.path} holds files such as {max(names - {LOCK})} but no {MANIFEST}, so it "
                 "is not a checkpoint. Choose a new or empty folder."
             )
         try:
-            return FileLock(self.path / LOCK).acquire(timeout=0)
-        except Timeout:
+            if not (self.path / SOFT_LOCK).exists():
+                try:
+                    return FileLock(self.path / LOCK).acquire(timeout=0)
+                except Timeout:
+                    raise
+                except (NotImplementedError, OSError):
+                    pass  # some clusters' file systems have no flock
+            return SoftFileLock(self.path / SOFT_LOCK).acquire(timeout=SOFT_LOCK_SECONDS)
+        except Timeout as error:
+            stale = f" If that run is dead, delete {error.lock_file}." * error.lock_file.endswith(
+                SOFT_LOCK
+            )
             raise RuntimeError(
-                f"{self.path} is in use by another run. Wait for it, or choose another folder."
+                f"{self.path} is in use by another run. Wait for it, or choose another "
+                f"folder.{stale}"
             ) from None
 
     def read_manifest(self) -> dict[str, Any] | None:
@@ -52,7 +67,7 @@ class Folder:
         if not path.exists():
             return None
         try:
-            manifest = json.loads(path.read_bytes())
+            manifest = json.loads(_patiently(path.read_bytes))
             version, checksum = int(manifest["format"]), manifest.pop("crc32", None)
         except (KeyError, TypeError, ValueError):
             raise _damaged(path, "is truncated or damaged") from None
@@ -91,7 +106,8 @@ class Folder:
         """Remove our own files that the manifest no longer names."""
         for entry in self.path.iterdir():
             if OURS.fullmatch(entry.name) and entry.name not in names | {LOCK}:
-                entry.unlink(missing_ok=True)
+                with contextlib.suppress(PermissionError):  # being read: the next save removes it
+                    entry.unlink(missing_ok=True)
 
     def _replace(self, name: str, write: Callable[[IO[bytes]], Any]) -> None:
         partial = self.path / f"{name}.part"
@@ -99,13 +115,12 @@ class Folder:
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, self.path / name)
+        _patiently(os.replace, partial, self.path / name)
         if os.name == "posix":
             descriptor = os.open(self.path, os.O_RDONLY)
-            try:
+            with contextlib.suppress(OSError):  # not every file system can sync a folder
                 os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+            os.close(descriptor)
 
 
 def prefixed(prefix: str, arrays: Mapping[Any, Any]) -> Arrays:
@@ -115,6 +130,15 @@ def prefixed(prefix: str, arrays: Mapping[Any, Any]) -> Arrays:
 def under(prefix: str, arrays: Arrays) -> Arrays:
     start = f"{prefix}/"
     return {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}
+
+
+def _patiently(fn: Callable[..., Any], *args: Any) -> Any:
+    for _ in range(RETRIES):
+        try:
+            return fn(*args)
+        except PermissionError:
+            time.sleep(PAUSE_SECONDS)
+    return fn(*args)
 
 
 def _checksum(manifest: Mapping[str, Any]) -> int:

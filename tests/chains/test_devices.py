@@ -9,6 +9,7 @@ import pytest
 import glabcjax as gl
 from glabcjax.chains import loop, runner
 from glabcjax.chains.chains import Chains
+from glabcjax.model.model import Point
 from glabcjax.streams import Stream
 from tests.helpers import assert_reference, run
 
@@ -68,7 +69,7 @@ def test_the_compiled_code_lowers_without_a_host_round_trip(platform):
     chains = Chains(
         runner.SimulationRunner(model, 1e4),
         kernel,
-        gl.model.model.Point(*starts),
+        Point(*starts),
         Stream((0,)),
     )
     proposal = kernel.global_kernel.proposal

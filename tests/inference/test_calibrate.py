@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import glabcjax as gl
-from tests.helpers import Compilations, normal_model
+from tests.helpers import NORMAL_PRIOR, Compilations, normal_model
 
 MODEL = normal_model(epsilon=0.1)
 
@@ -36,3 +36,32 @@ def test_wrong_samplers_fail(slope, shift, sd, right):
         return {"theta": rng.normal(slope * model.observed + shift, sd, 100)}
 
     assert gl.calibrate(0, MODEL, sampler=sampler, progress=False).passed == right
+
+
+def series(key, params):
+    shocks = jax.random.normal(key, (40,))
+    return shocks[1:] + params["theta"] * shocks[:-1]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        gl.problems.mixture(),
+        gl.problems.moon(),
+        gl.Model(
+            NORMAL_PRIOR, lambda key, p: p["theta"] * jax.random.normal(key, (20,)), np.ones(20)
+        ),
+        gl.Model(NORMAL_PRIOR, series, np.ones(39)),
+    ],
+    ids=["mixture", "moon", "a signed scale", "a moving average"],
+)
+def test_a_sampler_that_returns_the_prior_fails_whatever_the_symmetry(model):
+    def sampler(key, model):
+        return {"theta": draw(jax.random.split(key, 39))}
+
+    draw = jax.jit(
+        jax.vmap(lambda key: model.space.decode(model.space.sample(key)).position["theta"])
+    )
+    assert not any(
+        gl.calibrate(key, model, sampler=sampler, progress=False).passed for key in range(3)
+    )

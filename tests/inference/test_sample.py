@@ -115,7 +115,7 @@ def test_large_outputs_are_simulated_a_batch_at_a_time():
 
 def test_importing_changes_no_setting_and_leaves_arviz_out():
     program = (
-        "import sys, jax, numpyro; before = dict(jax.config.values); import glabcjax; "
+        "import sys, jax, numpyro; before = dict(jax.config.values); from glabcjax import *; "
         "assert all(jax.config.values[name] == value for name, value in before.items()); "
         "assert not {'arviz', 'matplotlib'} & set(sys.modules)"
     )

@@ -14,7 +14,8 @@ from glabcjax.learning.particles import TemperedChains
 from glabcjax.learning.ridge import grouped_ridge, ridge
 from glabcjax.learning.summaries.regression import fit_summaries
 from glabcjax.learning.summaries.transforms import OutputTransform
-from glabcjax.model.space import from_distributions
+from glabcjax.model.priors.sites import from_distributions
+from glabcjax.model.space import Space
 from glabcjax.model.weightings import log_kernel
 from tests.helpers import SIGMAS, assert_mean, assert_moments
 
@@ -24,7 +25,9 @@ def test_the_chains_weigh_unequal_modes_under_a_bounded_prior():
         x = parameters.natural[:, 0]
         return np.logaddexp(stats.norm.logpdf(x, 1, 0.05), np.log(9) + stats.norm.logpdf(x, 7, 0.5))
 
-    space = from_distributions("prior", {"a": dist.Uniform(0, 10), "b": dist.Exponential(1.0)})
+    space = Space.of(
+        from_distributions("prior", {"a": dist.Uniform(0, 10), "b": dist.Exponential(1.0)})
+    )
     vectors = TemperedChains(np.random.default_rng(0), space, log_likelihood, None).draw(10_240)
     a, b = 10 * jax.nn.sigmoid(vectors[:, 0]).reshape(-1, 10), np.exp(vectors[:, 1]).reshape(-1, 10)
     assert_mean(np.asarray(a) < 4, 0.1)

@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import glabcjax as gl
-from tests.helpers import NORMAL_PRIOR, Counted, add_noise, mixed, normal_model
+from tests.helpers import NORMAL_PRIOR, Counted, add_noise, listen, mixed, normal_model
 
 MODEL = normal_model()
 
@@ -61,3 +61,16 @@ def test_one_stuck_chain_among_four():
 def test_slow_chains_have_a_high_r_hat_and_a_low_ess():
     _, messages = sample_and_listen(MODEL, gl.random_walk(MODEL, 0.01), num_chains=4)
     assert any("R-hat" in text for text in messages) and any("ESS" in text for text in messages)
+
+
+@pytest.mark.parametrize("key", range(4))
+def test_local_chains_begin_apart_so_that_a_missed_mode_shows(key):
+    model = gl.problems.mixture(0.02)
+    result, messages = listen(gl.sample, key, model, kernel=gl.random_walk(model, 0.3))
+    modes = np.unique(result.samples["theta"][:, -1] > 0, axis=0)
+    assert len(modes) > 1 and any("R-hat" in text for text in messages)
+
+
+def test_local_chains_from_one_start_are_told_what_r_hat_cannot_see():
+    messages = sample_and_listen(MODEL, gl.random_walk(MODEL, 1.0), init={"theta": 0.0})[1]
+    assert "began at only 1 distinct" in messages[-1]

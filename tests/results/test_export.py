@@ -1,3 +1,5 @@
+import re
+
 import arviz
 import numpy as np
 import numpyro.distributions as dist
@@ -35,3 +37,23 @@ def test_arviz_can_plot(tmp_path):
     arviz.plot_trace(result.to_arviz())
     pyplot.savefig(tmp_path / "trace.png")
     assert (tmp_path / "trace.png").stat().st_size > 5000
+
+
+def test_awkward_names_are_exported(tmp_path):
+    prior = dict.fromkeys(["draw", "chain", "a/mu"], dist.Normal())
+    model = gl.Model(prior, lambda key, p: p["draw"], 0.0, epsilon=1.0)
+    result = run(model, kernel=gl.independent(model), num_draws=5)
+    result.to_arviz().to_netcdf(str(tmp_path / "run.nc"))
+    read = arviz.from_netcdf(str(tmp_path / "run.nc")).posterior
+    for name, exported in zip(prior, ["draw_", "chain_", "a.mu"]):
+        assert np.array_equal(read[exported], result.samples[name])
+
+
+def test_the_summary_keeps_its_numbers_and_prints_the_digits_that_count():
+    model = gl.Model({"theta": dist.Normal(2e-4, 1e-5)}, add_noise, 0.0, epsilon=1.0)
+    result = run(model, kernel=gl.isir(model, batch_size=4))
+    table = result.summary()
+    assert table.loc["theta", "mean"] == pytest.approx(result.samples["theta"].mean(), rel=1e-5)
+    text = repr(table)
+    assert re.search(r"theta +0\.000(199|200)\d ", text) and "..." not in text
+    assert max(map(len, text.splitlines())) <= 100 and all(name in text for name in table.columns)

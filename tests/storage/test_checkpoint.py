@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -222,3 +223,27 @@ def test_a_folder_of_other_things_is_left_alone(tmp_path):
     with pytest.raises(ValueError, match="not a checkpoint"):
         run(MODEL, checkpoint=tmp_path, **OPTIONS)
     assert os.listdir(tmp_path) == ["thesis.tex"]
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_two_writers_are_still_kept_apart(copy, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with Folder(copy).lock(), pytest.raises(RuntimeError, match="in use"):
+        run(MODEL, checkpoint=copy, **OPTIONS)
+    assert run(MODEL, checkpoint=copy, num_draws=901, **OPTIONS).samples["theta"].shape == (8, 901)
+
+
+def test_a_manifest_that_is_being_read_is_replaced_a_moment_later(copy, monkeypatch):
+    refusals = iter([True, True])
+
+    def replace(*paths, real=os.replace):
+        if next(refusals, False):
+            raise PermissionError
+        real(*paths)
+
+    monkeypatch.setattr(os, "replace", replace)
+    run(MODEL, checkpoint=copy, num_draws=901, **OPTIONS)
+    assert gl.load(copy).samples["theta"].shape == (8, 901)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from glabcjax.arrays import namespace
 from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.likelihood.ensemble import (
     MEMBERS,
@@ -20,7 +21,6 @@ from glabcjax.learning.likelihood.ensemble import (
     train_networks,
 )
 from glabcjax.learning.standardise import whitening
-from glabcjax.pytrees import namespace
 
 JITTER = 0.01  # of the residual spread, added so that no component can collapse on tied values
 FLOOR = 1e-3  # of the total spread: what a deterministic direction is taken to vary by
@@ -81,7 +81,8 @@ class MixtureDensity(NamedTuple):
         # A log density is linear in the values and their products, so one matrix product serves.
         if self.shape.correlated:
             roots = np.tile(np.eye(self.shape.size), (*logs.shape[:3], 1, 1))
-            roots[..., *self.shape.pairs] = couplings.swapaxes(2, 3)
+            rows, columns = self.shape.pairs
+            roots[..., rows, columns] = couplings.swapaxes(2, 3)
             roots = roots[..., :size, :size] * np.exp(-logs)[..., None, :]
             precisions = roots.mT @ roots
             pulls = (precisions @ means[..., None])[..., 0]

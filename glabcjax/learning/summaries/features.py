@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from glabcjax.arrays import namespace
 from glabcjax.learning.standardise import some_rows, tame
 from glabcjax.learning.summaries.transforms import SMALLEST_RATIO
-from glabcjax.pytrees import namespace
 
 SHORTEST, SHORTEST_IN_TIME = 3, 10  # runs worth pooling; runs with lags and blocks worth taking
 MOST_RUNS, MOST_COLUMNS = 6, 4  # bound the features at a few hundred

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from glabcjax.arrays import matmul, namespace
 from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.ridge import grouped_ridge, ridge
 from glabcjax.learning.standardise import Standardiser, quadratic, some_rows, tame, whitening
 from glabcjax.learning.summaries.features import Run, find_runs, influences, pooled_features
 from glabcjax.learning.summaries.transforms import OutputTransform
-from glabcjax.pytrees import matmul, namespace
 
 FEW_OUTPUTS = 48  # enter the second regression themselves, with their squares
 MOST_INTERACTING = 8  # leading directions whose products are features
@@ -190,7 +190,7 @@ def _informative_directions(own: np.ndarray, targets: np.ndarray, inputs: np.nda
     merit = (own / unit * _unit(targets)).mean(axis=0)
     kept = [int(merit.argmax())]
     for column in np.flatnonzero(merit > 2 / len(own) ** 0.5):
-        trial = own[:, [*kept, column]] / unit[[*kept, column]]
+        trial = (own / unit)[:, np.append(kept, column)]
         if np.linalg.eigvalsh(trial.T.astype(float) @ trial / len(own))[0] > 2e-3:
             kept.append(int(column))
     select = (np.eye(len(unit)) / unit)[:, sorted(kept)].astype(np.float32)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from glabcjax.arrays import namespace
 from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.standardise import Standardiser, some_rows
-from glabcjax.pytrees import namespace
 
 POWERS = (1.0, 0.5, 0.0)  # for additive noise, counts, and multiplicative noise
 LEAST_GAIN = 3.0  # in log likelihood, for which an output leaves its own scale
