@@ -7,7 +7,8 @@ TESTS ?=
 .PHONY: demo test test-long lint
 
 demo: $(VENV)/.package
-	$(BIN)/python examples/influenza.py
+	$(BIN)/python examples/lynx_hare.py
+	$(BIN)/python examples/influenza.py --simulations 200000
 
 test: $(VENV)/.test
 	$(PYTEST) -m 'not long' $(TESTS)

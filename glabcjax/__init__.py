@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from glabcjax.results.compare import compare_models
     from glabcjax.results.posterior import Posterior
     from glabcjax.results.result import Result
-    from glabcjax.simulators.host import host_simulator
+    from glabcjax.simulators.host import host_simulator, program_simulator
     from glabcjax.storage.load import load
 
 __version__ = "0.1.0"
@@ -59,6 +59,7 @@ __all__ = [
     "pilot_proposal",
     "plots",
     "problems",
+    "program_simulator",
     "random_walk",
     "refine",
     "sample",
@@ -92,6 +93,7 @@ _HOMES = {
     "pilot_proposal": "inference.tune",
     "plots": "results.plots",
     "problems": "problems",
+    "program_simulator": "simulators.host",
     "random_walk": "kernels.random_walk",
     "refine": "inference.refine",
     "sample": "inference.sample",

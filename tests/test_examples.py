@@ -1,4 +1,5 @@
 import importlib
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -24,3 +25,21 @@ def test_each_experiment_writes_its_table_and_figure(name, tmp_path, monkeypatch
 def test_the_gillespie_example():
     command = [sys.executable, EXAMPLES / "gillespie.py", "--workers=0", "--simulations=4000"]
     assert "arrival" in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+
+
+@pytest.mark.parametrize(
+    ("script", "truths"),
+    [
+        ("c_program", {"rate": 0.8, "capacity": 200}),
+        ("coalescent", {"size": 20_000, "growth": 2e-4}),
+    ],
+)
+def test_a_real_simulator_recovers_what_made_its_data(script, truths):
+    command = [sys.executable, EXAMPLES / f"{script}.py", "--simulations=1500"]
+    optimised = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
+    lines = subprocess.run(
+        command, capture_output=True, text=True, check=True, env=optimised
+    ).stdout.splitlines()
+    for name, truth in truths.items():
+        mean, sd = next(map(float, line.split()[1:3]) for line in lines if line.startswith(name))
+        assert abs(mean - truth) < 4.5 * sd and sd < 1.5 * truth

@@ -23,8 +23,11 @@ class Plan(NamedTuple):
         return self.num_warmup + self.thin * self.num_draws
 
 
-def make_plan(request: Request, chains: Chains, move_rate: float | None) -> Plan:
-    """`move_rate` is known for a kernel that warm-up built, whose chains start well."""
+def choose_spacing(request: Request, chains: Chains, move_rate: float | None) -> tuple[int, int]:
+    """The iterations to discard, and the thinning.
+
+    `move_rate` is known for a kernel that warm-up built, whose chains start well.
+    """
     left = request.budget - chains.runner.executed
     steps = max(1, int(left / chains.kernel.cost / chains.count))
     warmup, thin = request.num_warmup, request.thin or 1
@@ -40,12 +43,21 @@ def make_plan(request: Request, chains: Chains, move_rate: float | None) -> Plan
         elif request.num_draws is None:
             thin = max(min(thin, steps // FEWEST_DRAWS), steps * chains.count // MOST_DRAWS)
         else:
-            thin = min(thin, (chains.affordable(math.inf) - warmup) // request.num_draws)
-    return fit_to_budget(request, chains, warmup, max(thin, 1))
+            thin = min(
+                thin,
+                (
+                    chains.affordable(steps) - warmup
+                    if request.is_timed
+                    else chains.affordable(math.inf) - warmup
+                )
+                // request.num_draws,
+            )
+    return warmup, max(thin, 1)
 
 
 def fit_to_budget(request: Request, chains: Chains, warmup: int, thin: int) -> Plan:
-    wanted = warmup + thin * (request.num_draws or math.inf)
+    most = max(MOST_DRAWS // chains.count, 1) if request.max_simulations is None else math.inf
+    wanted = warmup + thin * (request.num_draws or most)
     count = (chains.iteration + chains.affordable(wanted - chains.iteration) - warmup) // thin
     if count < 1:
         least = chains.runner.executed + (warmup + thin) * chains.count * chains.kernel.cost

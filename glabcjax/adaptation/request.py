@@ -36,6 +36,7 @@ class Request:
     init: Mapping[str, Any] | None = None
     max_simulations: int | None = None
     save_warmup: bool = False
+    is_timed: bool = False
 
     def __post_init__(self) -> None:
         require_model(self.model)
@@ -43,7 +44,7 @@ class Request:
         for name in ("num_draws", "num_warmup", "thin", "max_simulations"):
             if getattr(self, name) is not None:
                 setattr(self, name, whole(name, getattr(self, name), int(name != "num_warmup")))
-        if self.num_draws is None and self.max_simulations is None:
+        if self.num_draws is None and self.max_simulations is None and not self.is_timed:
             self.num_draws = USUAL_DRAWS
         if self.kernel is not None:
             self._adopt(as_kernel("kernel", self.kernel, self.model))

@@ -47,6 +47,7 @@ def adapt_proposal(
     budget: int,
     fixed_size: int | None,
     proposal: Proposal | None,
+    stages: int | None,
 ) -> AdaptedProposal:
     """Run stages of `fixed_size` candidates, or of a size that grows as the fit gets harder.
 
@@ -59,7 +60,8 @@ def adapt_proposal(
     earlier = runner.executed if model.comparison.learned is not None else 0
     budget -= earlier  # learning a distance had a share of its own
     tolerance, widest = np.inf, np.zeros(model.space.size)
-    for stage in range(adaptation.max_refits or MOST_STAGES):
+    clock = runner.deadline.share(LARGEST_SHARE)
+    for stage in range(stages or adaptation.max_refits or MOST_STAGES):
         batch = CandidateStream(runner, model, proposal, stream.child(stage)).take(size)
         pooled.add(batch, proposal, HEADROOM * tolerance)
         left = budget - (runner.executed - earlier)
@@ -94,6 +96,8 @@ def adapt_proposal(
         in_vain = tolerance > final and effective_size(pooled.weights(epsilon)) < wanted / 10
         share = LARGEST_SHARE if in_vain else USUAL_SHARE
         if max(runner.executed - earlier, pooled.total) + size > share * budget:
+            break
+        if stages is None and stage and not clock.check():
             break
     if model.epsilon is None and tolerance == np.inf and pooled.rows.size:
         warn(

@@ -39,8 +39,13 @@ class WarmupResult(NamedTuple):
 
 
 def warm_up(
-    runner: SimulationRunner, request: Request, stream: Stream, journal: RoundsJournal | None
+    runner: SimulationRunner,
+    request: Request,
+    stream: Stream,
+    journal: RoundsJournal | None,
+    stages: int | None,
 ) -> WarmupResult:
+    """`stages` is the number that a replay must repeat, whatever the clock says."""
     model, first = learn_distance(
         runner, request.model, request.budget, stream.child("learn"), journal
     )
@@ -59,6 +64,7 @@ def warm_up(
             budget=request.budget,
             fixed_size=request.stage_size,
             proposal=first,
+            stages=stages,
         )
         model, tuning = model.with_epsilon(adapted.epsilon), adapted.tuning
         weights, rows = adapted.pooled.weights(adapted.epsilon), adapted.pooled.rows

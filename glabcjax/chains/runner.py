@@ -11,6 +11,7 @@ from jax import Array
 from tqdm.auto import tqdm
 
 from glabcjax.chains.recycling import RecyclingBuffer
+from glabcjax.deadline import Deadline
 from glabcjax.devices import ROWS, WHOLE, round_up, spread
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Point, Simulation
@@ -64,6 +65,7 @@ class SimulationRunner:
         stage_size: int | None = None,
         block: int | None = None,
         journal: Journal | None = None,
+        deadline: Deadline | None = None,
     ) -> None:
         self.limit = math.inf if limit is None else limit
         self.devices = tuple(jax.local_devices()[:1] if model.engine.skips else jax.devices())
@@ -80,7 +82,7 @@ class SimulationRunner:
         if model.engine.skips:
             vars(failures_of(model.engine.simulator)).update(vars(Failures()))
         self.recycling = RecyclingBuffer(model)
-        self.journal = journal
+        self.journal, self.deadline = journal, deadline or Deadline()
         quiet = not progress or jax.process_index() > 0
         self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=True, disable=quiet)
 
@@ -171,6 +173,7 @@ class SimulationRunner:
         keys = stream.child("seeds").keys(start, self.block)
         entry, known = None, None
         if self.journal is not None:
+            self.deadline.check()
             entry, known = self.journal.recall(keys, vectors, model.comparison.scale)
         if known is not None:
             log_prior, distance, *rest = (known[name] for name in JOURNALED)
@@ -202,6 +205,13 @@ class CandidateStream:
         for index in range(len(self.in_flight), wanted):
             start = self.produced + index * block
             self.in_flight.append(self.runner.launch(self.model, self.proposal, self.stream, start))
+
+    def settle(self) -> None:
+        """Count and keep what was begun for a request that will not come."""
+        while self.in_flight:
+            block = self.runner.read(self.in_flight.popleft())
+            self.produced += block.size
+            self.spare = block if self.spare is None else Candidates.join([self.spare, block])
 
     def take(self, count: int) -> Candidates:
         pieces = [] if self.spare is None else [self.spare]

@@ -1,9 +1,7 @@
 """`infer`: from a model to a learned and checked `Posterior`."""
 
-import contextlib
 import os
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,32 +9,36 @@ import numpy as np
 from glabcjax import checks
 from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.chains.stored import STORED, KeptOutputs, read_simulations
+from glabcjax.chains.timing import supervised
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.measurement import is_noise
-from glabcjax.learning.rounds import Rounds, RoundState, first_state, require_room
+from glabcjax.learning.rounds import Rounds, RoundState, first_state
 from glabcjax.learning.scales import resolve_scale
-from glabcjax.learning.stored import KeptOutputs, read_simulations
+from glabcjax.learning.schedule import require_room
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.host_engine import first_error
-from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.precision import of_parameters
 from glabcjax.modes import lenient
-from glabcjax.results import diagnostics, export
+from glabcjax.results import export, saved
 from glabcjax.results.abc_sample import abc_result, weigh
-from glabcjax.results.checks import Check
 from glabcjax.results.posterior import NUM_CHAINS, NUM_DRAWS, Posterior
 from glabcjax.results.result import Result
-from glabcjax.results.verdict import Evidence, Verdict, judge, smooth
-from glabcjax.storage.archive import open_archive
-from glabcjax.storage.rounds import RoundsCheckpoint
+from glabcjax.results.trust import diagnostics
+from glabcjax.results.trust.checks import Check
+from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
+from glabcjax.storage.rounds import RoundsCheckpoint, open_rounds
 from glabcjax.streams import Stream
 
 USUAL_BUDGET, LEAST_SIMULATIONS = 100_000, 200
 FRESH_SHARE, FRESH = 0.03, (32, 1024)  # simulations from the answer itself, which only check it
 FURTHER_ROUNDS = 4  # when a finished run is given more simulations
-SAVE_SECONDS = 10
+OUT_OF_TIME = (
+    "max_seconds allowed only {:,} of the {:,} simulations. With a checkpoint, the same call "
+    "again continues."
+)
 NO_NOISE = (
     "The simulator has no noise, so the posterior is a point or a surface, drawn here with an "
     "error of a thousandth of each output's prior spread. Give the model an epsilon, which "
@@ -75,37 +77,49 @@ def infer(
     cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
     budget = USUAL_BUDGET if cap is None else cap
     if not is_noise(model):
-        return _from_chains(
-            stream,
-            model,
-            simulations,
-            max_simulations=budget,
-            checkpoint=checkpoint,
-            progress=progress,
+        options = {"max_seconds": max_seconds, "checkpoint": checkpoint, "progress": progress}
+        return _announced(
+            _from_chains(stream, model, simulations, max_simulations=budget, **options)
         )
     rng = stream.child("stored").generator()
     stored = None if simulations is None else read_simulations(rng, model, simulations)
     _require_enough(model, budget, 0 if stored is None else stored[0].size)
 
-    with _open_checkpoint(checkpoint, model, stream, stored, cap) as saver:
+    with (
+        supervised(model, max_seconds, checkpoint) as deadline,
+        open_rounds(checkpoint, model, stream, stored, cap) as saver,
+    ):
         runner = SimulationRunner(model, budget / 2, limit=budget, progress=progress)
         with runner.bar:
             if model.epsilon:
                 model = resolve_scale(runner, model, budget, stream.child("scale"))
-            rounds = Rounds(runner, model, stream, saver, KeptOutputs(model), stored)
-            fresh = min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6)
-            fresh = runner.charge(fresh) if fresh else 0
-            state = _starting_state(rounds, saver, budget, fresh)
-            state = rounds.run(state, budget - fresh)
+            kept = KeptOutputs(model)
+            rounds = Rounds(runner, model, stream, saver, deadline, kept, stored)
+            fresh = runner.charge(min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6))
+            state = rounds.run(_starting_state(rounds, saver, budget, fresh), budget - fresh)
             runner.announce("learning")
             verdict, abc = _conclude(rounds, state, fresh)
             runner.announce("done", runner.executed)
-    messages = [*diagnostics.of_failures(runner.failed, runner.executed, model), *verdict.messages]
-    messages += [NO_NOISE] * (state.error is not None and not model.epsilon)
-    assert rounds.kept is not None
-    return _posterior(
-        model, verdict._replace(messages=messages), abc, rounds.kept, runner.executed, runner.failed
-    )
+        messages = [
+            *diagnostics.of_failures(runner.failed, runner.executed, model),
+            *verdict.messages,
+        ]
+        messages += [NO_NOISE] * (state.error is not None and not model.epsilon)
+        if cap and deadline.is_set and runner.remaining > fresh:
+            messages.append(OUT_OF_TIME.format(runner.executed, cap))
+        posterior = _posterior(
+            model, verdict._replace(messages=messages), abc, kept, runner.executed, runner.failed
+        )
+        if saver:
+            saver.save()
+            saver.archive.save(result=saved.to_arrays(posterior))
+    return _announced(posterior)
+
+
+def _announced(posterior: Posterior) -> Posterior:
+    for message in posterior.warnings:
+        checks.warn(message)
+    return posterior
 
 
 def _require_enough(model: Model, budget: int, stored: int) -> None:
@@ -117,30 +131,6 @@ def _require_enough(model: Model, budget: int, stored: int) -> None:
     require_room(model, budget + stored)
 
 
-@contextlib.contextmanager
-def _open_checkpoint(
-    path: Any, model: Model, stream: Stream, stored: Any, cap: int | None
-) -> Iterator[RoundsCheckpoint | None]:
-    if path is None:
-        yield None
-        return
-    options = {"simulations": stored and digest(stored[0].gaps)}
-    with open_archive(
-        path,
-        model,
-        stream,
-        kind="infer",
-        options=options,
-        max_simulations=cap,
-        interval=SAVE_SECONDS,
-    ) as archive:
-        saver = RoundsCheckpoint(archive, model.space)
-        try:
-            yield saver
-        finally:
-            saver.save()
-
-
 def _starting_state(
     rounds: Rounds, saver: RoundsCheckpoint | None, budget: int, fresh: int
 ) -> RoundState:
@@ -149,7 +139,7 @@ def _starting_state(
         state = first_state(rounds.model, budget)
         return (
             rounds.refit(state._replace(rounds_left=state.rounds_left + 1))
-            if rounds.count(-1)
+            if rounds.count(STORED)
             else state
         )
     if rounds.count(_fresh_stage(state)) and rounds.runner.remaining > 2 * fresh:
@@ -158,7 +148,7 @@ def _starting_state(
 
 
 def _fresh_stage(state: RoundState) -> int:
-    return -2 - state.stage
+    return STORED - 1 - state.stage
 
 
 def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, Result | None]:
@@ -175,7 +165,9 @@ def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, R
     draws = rounds.draw(fit, state, count)
     if fresh:
         chosen = describe(model.space, draws[rng.permutation(count)[np.arange(fresh) % count]])
-        rounds.simulate(chosen, np.full(fresh, -np.inf), _fresh_stage(state))
+        rounds.simulate(
+            chosen, np.full(fresh, -np.inf), _fresh_stage(state), rounds.deadline.share(0.4)
+        )
 
     def stage(number: int) -> Simulations:
         rows = rounds.simulations.rows(rounds.simulations.stage == number)
@@ -230,8 +222,6 @@ def _posterior(
         *verdict.messages,
         *of_parameters({s.name: samples[s.name] for s in model.space.sites}),
     )
-    for message in messages:
-        checks.warn(message)
     return Posterior(
         samples=samples,
         num_simulations=executed,

@@ -24,7 +24,7 @@ from glabcjax.model.model import Model
 from glabcjax.modes import lenient
 from glabcjax.proposals.base import as_proposal
 from glabcjax.pytrees import Closure, pytree, static
-from glabcjax.results.diagnostics import of_failures
+from glabcjax.results.trust.diagnostics import of_failures
 from glabcjax.simulators import data
 from glabcjax.streams import Stream
 from glabcjax.tracing import Traced

@@ -15,7 +15,7 @@ from glabcjax.model.model import Model
 from glabcjax.modes import lenient
 from glabcjax.proposals import weighted
 from glabcjax.results.result import Result
-from glabcjax.results.verdict import Evidence, draw_inside, judge, smooth
+from glabcjax.results.trust.verdict import Evidence, draw_inside, judge, smooth
 
 METHODS = {"auto": ESTIMATES, "none": (), "linear": ESTIMATES[2:], "network": ESTIMATES[:2]}
 LEAST_ESS = 30  # for a density to be fitted at all

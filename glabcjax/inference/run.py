@@ -1,28 +1,34 @@
 """The sampling phase of `sample`: chains advancing to a plan, with their draws and saves."""
 
 import dataclasses
+import math
 import time
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 
-from glabcjax.adaptation.plan import Plan, fit_to_budget, make_plan
-from glabcjax.adaptation.request import Request
+from glabcjax.adaptation.plan import Plan, choose_spacing, fit_to_budget
+from glabcjax.adaptation.request import LEAST_BUDGET, Request
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.adaptation.warmup import WarmupResult, tuned_kernel, with_model
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.draws import Draws
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.chains.timing import measure_speed, require_time
+from glabcjax.deadline import Deadline
 from glabcjax.learning.rounds import fit_proposal
 from glabcjax.model.candidates import normalise
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.proposals.mixture import mean_covariance
 from glabcjax.results.result import Result, from_chains
-from glabcjax.storage.checkpoint import Checkpoint, SavedRun, describe_kernel
+from glabcjax.storage.checkpoint import Checkpoint, SavedRun, Sizing, describe_kernel
 from glabcjax.storage.load import read_run
 from glabcjax.streams import Stream
 
 SECONDS_A_SEGMENT = 0.5  # short enough for the bar and for Ctrl-C
+SIMULATING = 0.8  # the share of a time limit that is expected to go on simulations
+FINISHING = 0.03  # and the share kept for the result and its diagnostics
 FASTEST_GROWTH = 8  # of a segment over the last, whose time may have been luck
 
 
@@ -41,6 +47,17 @@ class Run(NamedTuple):
         self._advance_to(self.plan.iterations, self.kept["posterior"])
         runner.announce("done", runner.executed)
 
+    def of_time(self, request: Request) -> Iterator[str]:
+        """A warning if the clock ended the run before a length that was asked for."""
+        if self.chains.iteration < self.plan.iterations and (
+            request.num_draws or request.max_simulations
+        ):
+            yield (
+                f"max_seconds allowed only {self.kept['posterior'].filled:,} of the "
+                f"{self.plan.num_draws:,} draws a chain. With a checkpoint, the same call again "
+                "continues."
+            )
+
     def result(self) -> Result:
         posterior, warmup = self.kept["posterior"], self.kept.get("warmup")
         samples, stats = posterior.by_chain()
@@ -58,6 +75,7 @@ class Run(NamedTuple):
 
     def _advance_to(self, stop: int, draws: Draws | None) -> None:
         chains, length, thin = self.chains, 1, 1 if draws is None else draws.thin
+        deadline = chains.runner.deadline
         while chains.iteration < stop:
             began, left = time.monotonic(), stop - chains.iteration
             count = min(length, left)
@@ -66,27 +84,51 @@ class Run(NamedTuple):
             segment = chains.advance(count, min(2 * count, left - count))
             if draws is not None:
                 draws.add(segment)
-            growth = min(SECONDS_A_SEGMENT / max(time.monotonic() - began, 1e-6), FASTEST_GROWTH)
-            at_a_draw = chains.iteration < stop and (stop - chains.iteration) % thin == 0
-            if self.saver and self.saver.archive.due and at_a_draw:
-                self.saver.save_chains()
+            spare = deadline.left - FINISHING * deadline.seconds if deadline.is_set else math.inf
+            if chains.iteration < stop and (stop - chains.iteration) % thin == 0:
+                is_late = spare <= 0 and draws is self.kept["posterior"]
+                for source in chains.streams if is_late or deadline.is_terminated else ():
+                    source.settle()
+                if self.saver and (self.saver.archive.due or deadline.is_terminated):
+                    self.saver.save_chains()
+                deadline.check()
+                if is_late:
+                    return
+            seconds = min(SECONDS_A_SEGMENT, max(spare, SECONDS_A_SEGMENT / 10))
+            growth = min(seconds / max(time.monotonic() - began, 1e-6), FASTEST_GROWTH)
             growth = 2 if jax.process_count() > 1 else growth  # all hosts must make the same cuts
             length = max(1, min(int(length * growth), chains.longest))
+
+
+def size_warmup(
+    request: Request, deadline: Deadline, stream: Stream, saver: Checkpoint | None
+) -> Sizing:
+    if saver and saver.sizing:
+        return saver.sizing
+    cap = request.max_simulations
+    if not deadline.is_set:
+        return Sizing(cap)
+    speed, executed, failed = measure_speed(request.model, deadline, cap, stream)
+    require_time(deadline, speed, LEAST_BUDGET)
+    affordable = executed + max(int(SIMULATING * speed * deadline.left), LEAST_BUDGET)
+    return Sizing(min(affordable, cap or affordable), executed, failed)
 
 
 def start_run(
     runner: SimulationRunner,
     request: Request,
+    sized: Request,
     warm: WarmupResult,
     decoder: BatchDecoder,
     stream: Stream,
     saver: Checkpoint | None,
 ) -> Run:
-    """Chains at their starts, or where the checkpoint left them."""
+    """Chains at their starts, or where the checkpoint left them. `sized` is what warm-up had."""
     saved = saver.resume() if saver else None
     if saved is None:
         chains = Chains(runner, warm.kernel, warm.points, stream, warm.continual)
-        plan, kernel = make_plan(request, chains, warm.move_rate), warm.kernel
+        warmup, thin = choose_spacing(sized, chains, warm.move_rate)
+        plan, kernel = fit_to_budget(request, chains, warmup, thin), warm.kernel
     else:
         # The saved epsilon and scales win, in case the replay came out otherwise.
         model = warm.kernel.model.with_epsilon(saved.epsilon).with_flat_scale(saved.scale)

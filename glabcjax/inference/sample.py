@@ -10,13 +10,14 @@ from glabcjax.adaptation.warmup import warm_up
 from glabcjax.chains import starts
 from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.inference.run import finished_run, start_run
+from glabcjax.chains.timing import supervised
+from glabcjax.inference.run import finished_run, size_warmup, start_run
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.modes import lenient
-from glabcjax.results import diagnostics
 from glabcjax.results.result import Result
+from glabcjax.results.trust import diagnostics
 from glabcjax.simulators.labels import as_mapping
 from glabcjax.storage.checkpoint import ReplayDiverged, open_checkpoint
 from glabcjax.streams import Stream
@@ -39,6 +40,7 @@ def sample(
     checkpoint_interval: float = 10,
     adaptation: Adaptation | None = None,
     save_warmup: bool = False,
+    max_seconds: float | None = None,
 ) -> Result:
     """Draw from a model's ABC posterior. A `SamplingWarning` says when not to trust the draws.
 
@@ -59,6 +61,8 @@ def sample(
         checkpoint_interval: seconds between saves.
         adaptation: how the proposal is fitted. With `kernel`, that kernel's proposal adapts.
         save_warmup: keep the discarded iterations in the result.
+        max_seconds: size warm-up by the measured cost, and sample until about this time is up.
+            With a checkpoint, the same call again continues.
 
     >>> import glabcjax as gl
     >>> result = gl.sample(0, gl.problems.moon(), num_draws=500, progress=False)
@@ -77,14 +81,19 @@ def sample(
         init=init,
         max_simulations=max_simulations,
         save_warmup=save_warmup,
+        is_timed=max_seconds is not None,
     )
     decoder = BatchDecoder(model.space)
     require_room(decoder, request.num_draws or 0, request.num_chains)
     if init is not None:
         starts.encode_init(model.space, init, request.num_chains, stream)  # fail before tuning
 
-    with open_checkpoint(checkpoint, checkpoint_interval, request, stream) as saver:
-        sized = saver.warmup_request if saver else request
+    with (
+        supervised(model, max_seconds, checkpoint) as deadline,
+        open_checkpoint(checkpoint, checkpoint_interval, request, stream) as saver,
+    ):
+        sizing = size_warmup(request, deadline, stream.child("timing"), saver)
+        sized = request.capped_at(sizing.max_simulations)
         runner = SimulationRunner(
             sized.model,
             sized.planned,
@@ -93,24 +102,27 @@ def sample(
             stage_size=sized.stage_size,
             block=saver.block if saver else None,
             journal=saver,
+            deadline=deadline,
         )
         with runner.bar:
             runner.announce("warm-up")
+            runner.record(sizing.executed, sizing.failed)
             if saver:
-                saver.begin_warmup(runner.block, decoder)
+                saver.begin_warmup(sizing, runner.block, decoder)
             try:
-                warm = warm_up(runner, sized, stream, saver.rounds if saver else None)
+                warm = warm_up(
+                    runner, sized, stream, saver.rounds if saver else None, sizing.stages
+                )
             except ReplayDiverged:
                 assert saver is not None
                 return diagnostics.diagnose(
                     finished_run(saver, request, stream), stated=model.epsilon
                 )
             runner.end_warmup(request.max_simulations)
-            run = start_run(runner, request, warm, decoder, stream.child("chains"), saver)
+            run = start_run(runner, request, sized, warm, decoder, stream.child("chains"), saver)
             run.advance()
         result = run.result()
         if saver:
             saver.finish(result)
-    return diagnostics.diagnose(
-        result, stated=model.epsilon, others=starts.of_starts(warm.kernel, warm.points)
-    )
+    others = [*starts.of_starts(warm.kernel, warm.points), *run.of_time(request)]
+    return diagnostics.diagnose(result, stated=model.epsilon, others=others)

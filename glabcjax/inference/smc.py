@@ -1,47 +1,35 @@
-"""Adaptive-tolerance ABC-SMC with Global-Local moves.
+"""`smc`: from a model to a population of particles."""
 
-Tolerances fall as in Del Moral, Doucet and Jasra (2012). Moves are waste-free: a few particles are
-resampled, each starts a chain, and states along those chains are the next particles.
-"""
-
+import dataclasses
 import math
-from typing import Any, NamedTuple
+import os
+from typing import Any
 
 import numpy as np
 
 from glabcjax import checks
+from glabcjax.adaptation.population import Population, Smc, thin
 from glabcjax.adaptation.request import usual_budget
 from glabcjax.adaptation.settings import Tuning
-from glabcjax.adaptation.tolerance import keep_effective_share
-from glabcjax.chains.chains import Chains, Trajectory
 from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import CandidateStream, SimulationRunner
 from glabcjax.chains.starts import require_reachable
-from glabcjax.kernels.base import Kernel, require_model
-from glabcjax.kernels.global_local import GlobalLocal
-from glabcjax.kernels.multiple_try import MultipleTry
-from glabcjax.kernels.random_walk import RandomWalk
+from glabcjax.chains.timing import measure_speed, require_time, supervised
+from glabcjax.kernels.base import require_model
 from glabcjax.learning.distance import learn_distance
 from glabcjax.learning.scales import resolve_scale
-from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
-from glabcjax.model.decoding import BatchDecoder, decode_rows
+from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.modes import lenient
-from glabcjax.proposals.families import Family, as_family, refit
-from glabcjax.proposals.mixture import local_covariance
-from glabcjax.results import diagnostics
+from glabcjax.proposals.families import Family, as_family
 from glabcjax.results.result import Result, from_chains
+from glabcjax.results.trust import diagnostics
+from glabcjax.storage.population import SavedPopulation, open_population
 from glabcjax.streams import Stream
 
-PARTICLES_A_CHAIN = 64
-MOVES, LAST_MOVES = 0.4, 1.0  # accepted moves for each particle, on the way and in the last stage
-LOCAL_SHARES = (0.04, 0.5)  # of the simulations, when global or local moves have jumped further
-MOST_STAGES = 100
-
-
-class MoveRate(NamedTuple):
-    moves: float  # for each simulation
-    local_is_better: bool
+USUAL_A_PARTICLE, LEAST_A_PARTICLE = 250, 4  # simulations: the default cap, and the least allowed
+PLANNED_A_PARTICLE = 32  # simulations that blocks are sized by
+LONGEST_PATH = 64  # states a particle, which the last stage must have room for
 
 
 @lenient()
@@ -54,6 +42,8 @@ def smc(
     alpha: float = 0.3,
     family: str | Family = "mixture",
     progress: bool = True,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Move a population from the prior to the ABC posterior, through falling tolerances.
 
@@ -65,125 +55,112 @@ def smc(
             warning, and with `epsilon=None` it goes as low as it can afford.
         alpha: the share of the particles' effective size that each new tolerance keeps.
         family: what is fitted to the particles to propose global moves, as in `Adaptation`.
+        max_seconds: stop within about this time, at the tolerance that has been reached.
+        checkpoint: a folder to save each stage in. The same call again continues.
     """
     stream, fit = Stream.from_key(key), as_family(family)
     require_model(model)
     count = checks.whole("num_particles", num_particles, 20)
     alpha = checks.within("alpha", alpha, 0, 1, strict=True)
-    budget = max(usual_budget(model), 250 * count)
+    cap = None
     if max_simulations is not None:
-        budget = checks.whole("max_simulations", max_simulations, 4 * count)
+        cap = checks.whole("max_simulations", max_simulations, LEAST_A_PARTICLE * count)
+    budget, stated = cap or max(usual_budget(model), USUAL_A_PARTICLE * count), model.epsilon
     decoder = BatchDecoder(model.space)
-    require_room(decoder, count, 64)
-    runner = SimulationRunner(model, min(budget / 4, 32 * count), limit=budget, progress=progress)
-    with runner.bar:
-        model, proposal = learn_distance(
-            runner, model, budget - 3 * count, stream.child("learn"), None
-        )
-        model = resolve_scale(runner, model, min(budget, 100 * count), stream.child("scale"))
-        particles = CandidateStream(runner, model, proposal, stream.child("prior")).take(count)
-        require_reachable(model.with_epsilon(np.inf), particles.distance, True, count)
-        tolerance, rate, tuning = np.inf, MoveRate(1.0, False), Tuning()
-        for stage in range(MOST_STAGES):
-            own, before = stream.child(stage), normalise(particles.log_weights(model, tolerance))
-            tolerance = keep_effective_share(model, particles, tolerance, alpha)
-            weights = normalise(particles.log_weights(model, tolerance))
-            # Moves get rarer about as fast as the effective size falls, or a little faster.
-            fall = min(effective_size(weights) / effective_size(before), 1) ** 1.3
-            rate = rate._replace(moves=rate.moves * fall)
-            # The moves that would finish well after this stage or, for a given epsilon, at all.
-            further = MOVES + (LAST_MOVES if model.epsilon is None else MOVES / 2) / fall
-            last = tolerance <= (model.epsilon or 0) or stage == MOST_STAGES - 1
-            last |= max(further / rate.moves, 5) * count > runner.remaining
-            last |= tuning.tolerances[-3:] == [tolerance] * 3
-            runner.announce(f"tolerance {tolerance:.3g}")
-
-            target = model.with_epsilon(tolerance)
-            proposal = refit(fit, own.key(), target, particles, tolerance) or proposal
-            tuning.note(tolerance, runner.executed, proposal)
-            width = min(max(count // PARTICLES_A_CHAIN, 4), 1024)
-            kernel = _kernel(target, proposal, particles, weights, rate, own)
-            starts = particles.rows(resample(own.child("starts").generator(), weights, width))
-            chains = Chains(runner, kernel, starts.point, own.child("chains"))
-            path = _move(chains, count, LAST_MOVES if last else MOVES, 1 if last else 0.5)
-            if last:
-                break
-            particles, rate = _visited(target, path), _move_rate(path)
-        runner.announce("done", runner.executed)
-
-    vectors, stats = _thin(path, count)
-    samples, stats = decoder(vectors[None]), {name: values[None] for name, values in stats.items()}
-    if model.epsilon is not None and tolerance > model.epsilon:
-        checks.warn(
-            f"{budget:,} simulations reach only epsilon={tolerance:.3g}, not {model.epsilon:g}. "
-            "The particles are from that wider posterior. Raise max_simulations, or use fewer "
-            "particles."
-        )
-    result = from_chains(chains, decoder, samples=samples, stats=stats, tuning=tuning)
-    return diagnostics.diagnose(result, stated=model.epsilon, length="num_particles")
-
-
-def _kernel(
-    model: Model, proposal: Any, particles: Candidates, weights: Any, rate: MoveRate, stream: Stream
-) -> Kernel:
-    covariance = local_covariance(stream.key(), particles.vector, weights)
-    factor = 1.5 * np.linalg.cholesky(covariance / len(covariance))
-    size, share = max(1, min(int(0.05 / rate.moves), 256)), LOCAL_SHARES[rate.local_is_better]
-    walk = RandomWalk(model, factor.astype(model.space.dtype))
-    gamma = (1 - share) / (1 - share + share * size)
-    return GlobalLocal(MultipleTry(model, proposal, size), walk, gamma)
-
-
-def _move(chains: Chains, count: int, moves: float, share: float) -> Trajectory:
-    """Run until the particles will have had `moves` each, within a share of what is left."""
-    least, wanted = math.ceil(count / chains.count), moves * count
-    most = chains.affordable(math.inf)
-    if most < least:
-        raise ValueError("max_simulations is too few for this many particles. Change either.")
-    most, pieces, made = max(least, int(share * most)), [], 0
-    while chains.iteration < least or (made < wanted and chains.iteration < most):
-        likely = math.ceil(chains.iteration * min(wanted / max(made, 1) - 1, 2))
-        length = max(likely, least - chains.iteration, 1)
-        pieces.append(chains.advance(min(length, chains.longest, most - chains.iteration)))
-        made += int(pieces[-1].moved.sum())
-    return Trajectory(*map(np.concatenate, zip(*pieces)))
-
-
-def _thin(path: Trajectory, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """`count` evenly spaced states, chain after chain, with their statistics."""
-    iterations, width = path.moved.shape
-    flat = Trajectory(
-        *(part.swapaxes(0, 1).reshape(iterations * width, *part.shape[2:]) for part in path)
-    )
-    ends = np.arange(1, count + 1) * (iterations * width) // count - 1
-    starts = np.concatenate([[0], ends[:-1] + 1])
-    vectors = flat.vector[ends]
-    return vectors, {
-        "num_simulations": np.add.reduceat(flat.num_simulations, starts),
-        "distance": flat.distance[ends],
-        "is_global": flat.is_global[ends],
-        "moved": np.concatenate([[True], (vectors[1:] != vectors[:-1]).any(axis=1)]),
+    require_room(decoder, count, LONGEST_PATH)
+    options = {
+        "num_particles": count,
+        "alpha": alpha,
+        "family": getattr(family, "__name__", str(family)),
     }
 
+    with (
+        supervised(model, max_seconds, checkpoint) as deadline,
+        open_population(checkpoint, model, stream, options, cap) as saver,
+    ):
+        saved = saver.resume() if saver else None
+        if saver and saved and (result := saver.finished(budget)):
+            result = dataclasses.replace(
+                result, model=saved.resolve(model).with_epsilon(result.epsilon)
+            )
+            return diagnostics.diagnose(result, stated=stated, length="num_particles")
+        planned = min(budget / 4, PLANNED_A_PARTICLE * count)
+        runner = SimulationRunner(
+            model, planned, limit=budget, progress=progress, deadline=deadline
+        )
+        with runner.bar:
+            runner.record(*((saved.executed, saved.failed) if saved else (0, 0)))
+            speed = _speed(runner, model, count, stream.child("timing"))
+            if saved is None:
+                model, now, proposal = _first_population(
+                    runner, model, count, stream, saver and saver.rounds
+                )
+                tuning = Tuning()
+            else:
+                model, now, proposal, tuning = (
+                    saved.resolve(model),
+                    saved.population,
+                    None,
+                    saved.tuning,
+                )
+            stages = Smc(runner, model, stream, count=count, alpha=alpha, family=fit, speed=speed)
+            stage = None
+            while True:
+                if saver:
+                    saver.save(SavedPopulation.of(model, now, tuning, runner))
+                deadline.check()
+                if stage and stage.is_last:
+                    break
+                now, stage, proposal = stages.step(now, tuning, proposal)
+            runner.announce("done", runner.executed)
 
-def _visited(model: Model, path: Trajectory) -> Candidates:
-    """Each state that a chain was in, as an importance sample weighted by how long it stayed."""
-    arrived = path.moved.T.copy()
-    arrived[:, 0] = True
-    vectors, distances = path.vector.swapaxes(0, 1)[arrived], path.distance.T[arrived]
-    stays = np.diff(np.flatnonzero(arrived), append=arrived.size)
-    padded = np.resize(vectors, (2 ** len(vectors).bit_length(), vectors.shape[1]))  # few shapes
-    log_priors = np.asarray(decode_rows(model.space, padded).log_prior)[: len(vectors)]
-    ratios = np.log(stays) - model.log_kernel(distances)
-    return Candidates(vectors, log_priors, distances, ratios, vectors[:, :0], stays)
+        vectors, stats = thin(stage.path, count)
+        result = from_chains(
+            stage.chains,
+            decoder,
+            samples=decoder(vectors[None]),
+            stats={name: values[None] for name, values in stats.items()},
+            tuning=tuning,
+            warnings=_of_reach(
+                stated, now.tolerance, "max_seconds" if stage.is_cut else "max_simulations", runner
+            ),
+        )
+        if saver:
+            saver.finish(result, None if stage.is_cut else budget)
+    return diagnostics.diagnose(result, stated=stated, length="num_particles")
 
 
-def _move_rate(path: Trajectory) -> MoveRate:
-    jumps = (np.diff(path.vector, axis=0) ** 2 / (path.vector.var(axis=(0, 1)) + 1e-30)).sum(axis=2)
-    local, other = (
-        jumps[part].sum() / max(path.num_simulations[1:][part].sum(), 1)
-        for part in (~path.is_global[1:], path.is_global[1:])
+def _speed(runner: SimulationRunner, model: Model, count: int, stream: Stream) -> float:
+    if not runner.deadline.is_set:
+        return math.inf
+    speed, executed, failed = measure_speed(model, runner.deadline, int(runner.remaining), stream)
+    require_time(
+        runner.deadline, speed, (2 if runner.executed else 3) * count, " Or lower num_particles."
     )
-    return MoveRate(
-        max(path.moved.sum(), 1) / max(path.num_simulations.sum(), 1), bool(local > other)
+    runner.record(executed, failed)
+    return speed
+
+
+def _first_population(
+    runner: SimulationRunner, model: Model, count: int, stream: Stream, journal: Any
+) -> tuple[Model, Population, Any]:
+    """The model with its scale and distance, the first particles, and their proposal."""
+    budget = int(runner.limit)
+    model, proposal = learn_distance(
+        runner, model, budget - 3 * count, stream.child("learn"), journal
+    )
+    model = resolve_scale(runner, model, min(budget, 100 * count), stream.child("scale"))
+    particles = CandidateStream(runner, model, proposal, stream.child("prior")).take(count)
+    require_reachable(model.with_epsilon(np.inf), particles.distance, True, count)
+    return model, Population(particles), proposal
+
+
+def _of_reach(
+    stated: float | None, reached: float, limit: str, runner: SimulationRunner
+) -> tuple[str, ...]:
+    if stated is None or reached <= stated:
+        return ()
+    return (
+        f"{runner.executed:,} simulations reach only epsilon={reached:.3g}, not {stated:g}. The "
+        f"particles are from that wider posterior. Raise {limit}, or use fewer particles.",
     )

@@ -1,12 +1,16 @@
 """`distance="learned"`: rounds of learning in warm-up, whose summaries are then frozen."""
 
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.learning.rounds import Rounds, RoundsJournal, first_state, require_room
+from glabcjax.learning.rounds import Rounds, RoundsJournal, first_state
+from glabcjax.learning.schedule import require_room
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Defensive
 from glabcjax.streams import Stream
 
-SHARE, MOST = 0.35, 60_000  # of the budget, and in all: more would not improve the summaries
+SHARE, MOST = (
+    0.35,
+    60_000,
+)  # of the budget and the time, and in all: more would not improve the summaries
 
 
 def learn_distance(
@@ -25,7 +29,7 @@ def learn_distance(
         return model, None
     budget, plain = min(int(SHARE * budget), MOST), model.with_epsilon(None)
     require_room(model, budget)
-    rounds = Rounds(runner, plain, stream, journal)
+    rounds = Rounds(runner, plain, stream, journal, runner.deadline.share(SHARE))
     state = (journal.state() if journal else None) or first_state(plain, budget)
     if state.rounds_left:
         state = rounds.refit(rounds.run(state, budget))

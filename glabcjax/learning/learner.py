@@ -124,10 +124,10 @@ class Fit(NamedTuple):
     def contrast(self, rows: Simulations, bank: Parameters) -> Contrast:
         pairs = []
         for view, density, _ in self.estimates.values():
-            given: Any = rows.parameters, bank
-            own, others = (
-                given if isinstance(density, Adjustment) else [self.coordinates(g) for g in given]
+            convert: Any = (
+                (lambda given: given) if isinstance(density, Adjustment) else self.coordinates
             )
+            own, others = convert(rows.parameters), convert(bank)
             values = view(rows.gaps)
             pairs.append((density.log_likelihood(own, values), density.crossed(others, values)))
         return Contrast.of(pairs)

@@ -1,13 +1,17 @@
 """Sequential learning: simulate near the current posterior, fit again, and move closer."""
 
+import time
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from glabcjax.chains.outputs import Simulations, simulate_outputs
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.chains.stored import KeptOutputs
+from glabcjax.deadline import Deadline
 from glabcjax.learning.learner import (
     ESTIMATES,
+    LEAST_SUCCESSES,
     Fit,
     Observation,
     Region,
@@ -17,8 +21,14 @@ from glabcjax.learning.learner import (
 )
 from glabcjax.learning.measurement import NOISE_FREE, MeasurementError
 from glabcjax.learning.particles import CHAINS, TemperedChains
+from glabcjax.learning.schedule import (
+    FIT_SECONDS,
+    LAST_FITS,
+    count_rounds,
+    round_share,
+    rounds_in_time,
+)
 from glabcjax.learning.standardise import Standardiser
-from glabcjax.learning.stored import KeptOutputs
 from glabcjax.learning.summaries.regression import Summaries
 from glabcjax.model.candidates import resample
 from glabcjax.model.decoding import BatchDecoder, Parameters, describe
@@ -32,9 +42,13 @@ from glabcjax.streams import Stream
 TEMPER = 0.5  # proposals follow prior × likelihood^TEMPER, which shows the likelihood's slopes
 SETTLED = 0.08  # a fall in a proposal's log width at which rounds may be fewer and larger
 TWINS = 8  # parameter sets simulated twice, to find out whether the simulator has noise
+LOOK = 256  # simulations that show whether the outputs' variation is rounded away
+BLOCKS_A_BATCH, BATCH_SECONDS = (
+    16,
+    2.0,
+)  # between two looks at the clock, the bar and the checkpoint
+SIMULATING, TRAINING = 0.95, 0.7  # shares of the spare time, which leave some for what follows
 HOPELESS = 0.3  # nats behind the best estimate, from which another sits out every second round
-MOST_OUTPUTS = 4096  # the regression on them costs their number cubed
-MOST_ELEMENTS = 2**29  # of all simulations: 2 GB
 
 
 class RoundState(NamedTuple):
@@ -63,34 +77,10 @@ class RoundsJournal(Protocol):
 
 
 def first_state(model: Model, budget: int) -> RoundState:
-    """More simulations pay for more rounds, though each fit takes time."""
-    rounds = int(np.clip(2 * np.log10(max(budget, 1)) + 2.5, 3, 12)) if budget >= 400 else 3
     return RoundState(
-        rounds_left=rounds, error=MeasurementError.of(model) if model.epsilon else None
+        rounds_left=count_rounds(budget),
+        error=MeasurementError.of(model) if model.epsilon else None,
     )
-
-
-def require_room(model: Model, count: int) -> None:
-    outputs = model.comparison.scale.size
-    if outputs > MOST_OUTPUTS:
-        raise ValueError(
-            f"The data have {outputs:,} numbers, and at most {MOST_OUTPUTS:,} can be learnt from. "
-            "Shorten them with summary=, as by binning."
-        )
-    if count * outputs > MOST_ELEMENTS:
-        raise MemoryError(
-            f"{count:,} simulations of {outputs:,} numbers are too many to hold. Lower "
-            f"max_simulations to {MOST_ELEMENTS // outputs:,}, or shorten the data with summary=."
-        )
-
-
-def round_size(state: RoundState, budget: int, left: int) -> int:
-    """Early rounds only have to find the posterior, so with a large budget they are small."""
-    growth = float(np.clip(1 + 0.13 * np.log10(max(budget, 1) / 1000), 1, 1.3))
-    shares = growth ** np.arange(state.rounds_left)
-    shares[0] *= 1.5 if state.stage == 0 else 1
-    shares[-1] *= 1.3
-    return int(left * shares[0] / shares.sum())
 
 
 class Rounds:
@@ -102,12 +92,14 @@ class Rounds:
         model: Model,
         stream: Stream,
         journal: RoundsJournal | None,
+        deadline: Deadline,
         kept: KeptOutputs | None = None,
         stored: tuple[Simulations, np.ndarray] | None = None,
     ) -> None:
         self.runner, self.model, self.stream, self.journal = runner, model, stream, journal
         self.kept, self.decoder = kept, BatchDecoder(model.space)
         self.observation = Observation(model.comparison.origin, model.comparison.layout)
+        self.deadline, self.fit_seconds, self.has_fitted = deadline, FIT_SECONDS, False
         self.pieces: list[Simulations] = []
         if stored is not None:
             self._add(*stored)
@@ -127,15 +119,28 @@ class Rounds:
         """All rounds, up to the last one's simulations. Its fit is left to the caller."""
         while True:
             self.runner.announce(f"round {state.stage + 1}")
-            left = budget - self.runner.executed + self.count(state.stage)
-            state = self.simulate_round(state, round_size(state, budget, left))
+            left = rounds_in_time(state.rounds_left, self.deadline.left, self.fit_seconds)
+            state, share = state._replace(rounds_left=left), round_share(state.stage, left, budget)
+            size = int(share * (budget - self.runner.executed + self.count(state.stage)))
+            clock = self.deadline.share(
+                max(share, 1 / left) * SIMULATING, (left - 1 + LAST_FITS) * self.fit_seconds
+            )
+            state = self.simulate_round(state, size, clock)
+            if (
+                self.count(state.stage) < size - self.granule
+            ):  # the clock, not the budget, is the limit
+                expected = self.runner.executed + (left - 1) * self.count(state.stage)
+                state = state._replace(rounds_left=min(left, count_rounds(expected)))
             if state.rounds_left == 1:
                 return state
-            state = self.refit(state)
+            began, state = time.monotonic(), self.refit(state)
+            seconds = time.monotonic() - began  # the first fit also compiles
+            self.fit_seconds = seconds if self.has_fitted else min(seconds, self.fit_seconds)
+            self.has_fitted = state.summaries is not None
             if self.journal:
                 self.journal.save(state)
 
-    def simulate_round(self, state: RoundState, size: int) -> RoundState:
+    def simulate_round(self, state: RoundState, size: int, clock: Deadline) -> RoundState:
         size -= size % self.granule
         if size <= 0:
             return state
@@ -145,9 +150,9 @@ class Rounds:
         if twins:
             index = np.r_[:TWINS, :TWINS, 2 * TWINS : size]
             parameters, ratios = parameters.rows(index), ratios[index]
-        self.simulate(parameters, ratios, state.stage)
+        self.simulate(parameters, ratios, state.stage, clock)
         self.model.require_resolved(
-            self.pieces[-1].gaps[-256:] + self.observation.values, state.stage == 0
+            self.pieces[-1].gaps[-LOOK:] + self.observation.values, state.stage == 0
         )
         return state._replace(error=_error_if_noise_free(self.simulations)) if twins else state
 
@@ -155,12 +160,19 @@ class Rounds:
     def granule(self) -> int:
         return 1 if self.model.engine.skips else self.runner.block
 
-    def simulate(self, parameters: Parameters, ratios: np.ndarray, stage: int) -> None:
-        """Those rows of a stage that have not been simulated yet."""
-        stream, block = self.stream.child("seeds").child(stage), self.runner.block
-        step = self.model.simulation_batch if self.model.engine.skips else 16 * block
-        for start in range(self.count(stage), len(ratios), step):
-            at = slice(start, start + step)
+    def simulate(
+        self, parameters: Parameters, ratios: np.ndarray, stage: int, clock: Deadline
+    ) -> None:
+        """Those rows of a stage that are yet to be simulated, as far as time allows."""
+        stream, start = self.stream.child("seeds").child(stage), self.count(stage)
+        most = (
+            self.model.simulation_batch
+            if self.model.engine.skips
+            else BLOCKS_A_BATCH * self.runner.block
+        )
+        step = min(most, self.granule * TWINS) if clock.is_set else most
+        while start < len(ratios):
+            began, at = time.monotonic(), slice(start, start + step)
             rows = parameters.rows(at)
             keys = stream.keys(start, len(rows.vector))
             keep_raw = self.kept is not None and self.kept.keeps_raw
@@ -172,6 +184,17 @@ class Rounds:
             )
             if self.journal:
                 self.journal.add(self.pieces[-1], raw)
+            start += len(gaps)
+            if not clock.check() and self.runner.executed >= 2 * LEAST_SUCCESSES:
+                return
+            if clock.is_set:
+                granules = (
+                    min(clock.left, BATCH_SECONDS)
+                    / (time.monotonic() - began)
+                    * step
+                    / self.granule
+                )
+                step = min(most, self.granule * int(np.clip(granules, TWINS // 2, 8 * step)))
 
     def _add(self, rows: Simulations, raw: np.ndarray) -> None:
         self.pieces.append(rows)
@@ -192,6 +215,12 @@ class Rounds:
             effort = full_effort(simulations, (*state.estimates, "adjustment"))
         else:
             effort = round_effort(simulations, state.estimates)
+        clock = self.deadline.share(
+            TRAINING if last else 1 / state.rounds_left, (LAST_FITS - 2) * self.fit_seconds
+        )
+        if last and self.deadline.left < 3 * LAST_FITS * self.fit_seconds:
+            effort = effort._replace(most_rows=round_effort(simulations, ()).most_rows, tilts=False)
+        effort = effort._replace(keep_going=clock.check)
         region = None if state.proposal is None else Region.of(rng, state.proposal)
         return learn(
             rng, simulations, self.observation, region, state.networks, effort, state.error
@@ -252,7 +281,9 @@ def _log_width(proposal: Defensive | None) -> float:
 def _error_if_noise_free(simulations: Simulations) -> MeasurementError | None:
     gaps = simulations.gaps[simulations.stage == 0]
     first, second = gaps[:TWINS], gaps[TWINS : 2 * TWINS]
-    varied = len(np.unique(first[~np.isnan(first[:, 0])], axis=0)) >= TWINS // 2
+    varied = (
+        len(second) == TWINS and len(np.unique(first[~np.isnan(first[:, 0])], axis=0)) >= TWINS // 2
+    )
     if not varied or not np.array_equal(first, second, equal_nan=True):
         return None
     spread = Standardiser.of(gaps[~np.isnan(gaps[:, 0])]).spread

@@ -47,6 +47,7 @@ class HostEngine:
     names: tuple[labels.Labels, labels.Labels] = static()  # of the data and of their summary
     template: Constant | None = static()
     fixed: tuple[tuple[str, Constant], ...] = static()
+    shapes: Any = static()  # of the data
     skips = True
 
     def call(self, fn: Callable[..., Any], *args: Any) -> Any:
@@ -108,7 +109,7 @@ class HostEngine:
         summary, template = (
             None if held is None else held.value for held in (self.summary, self.template)
         )
-        return Reader(self.names[0], summary, self.names[1], template)
+        return Reader(self.names[0], summary, self.names[1], template, self.shapes)
 
     def _job(self, target: Any, **options: Any) -> Job:
         fixed = {name: held.value for name, held in self.fixed}
@@ -186,6 +187,7 @@ def _measurer(distance: Any, origin: np.ndarray, own: Reference) -> Callable[[np
 def host_engine(
     simulator: HostSimulator,
     comparison: Comparison,
+    observed: Any,
     names: labels.Labels,
     summary: Summary,
     fixed: dict[str, Any],
@@ -196,7 +198,7 @@ def host_engine(
     def held(fn: Any) -> Constant | None:
         return Constant(fn.function()) if isinstance(fn, Closure) else None
 
-    distance = held(comparison.distance)
+    distance, shapes = held(comparison.distance), data.shapes(observed)
     if long and comparison.name in DISTANCES and not isinstance(summary.fn, Traced):
         distance = Constant(comparison.name)  # so that only a number travels
     return HostEngine(
@@ -206,6 +208,7 @@ def host_engine(
         (names, summary.names),
         None if summary.template is None else Constant(summary.template),
         tuple((name, Constant(value)) for name, value in fixed.items()),
+        tuple(shapes.items()) if isinstance(shapes, dict) else shapes,
     )
 
 

@@ -4,6 +4,7 @@ Functions cannot be compared, so they are described by what they do to fixed inp
 """
 
 import hashlib
+import os
 import re
 import sys
 from collections.abc import Mapping
@@ -19,6 +20,8 @@ from glabcjax.model.decoding import decode_rows
 from glabcjax.model.model import Model
 from glabcjax.model.precision import LARGE
 from glabcjax.simulators import data
+from glabcjax.simulators.program import Program
+from glabcjax.simulators.timeouts import TimedFunction
 from glabcjax.tracing import Traced
 
 
@@ -76,7 +79,10 @@ def describe_simulator(model: Model) -> dict[str, str]:
     its own bytecode.
     """
     if model.engine.skips:
-        code = getattr(model.engine.simulator.fn.value, "__code__", None)
+        fn = model.engine.simulator.fn.value
+        if isinstance(fn, Program):
+            return {"command": digest([os.path.basename(part) for part in fn.command])}
+        code = getattr(fn.__wrapped__ if isinstance(fn, TimedFunction) else fn, "__code__", None)
         return {} if code is None else {sys.implementation.cache_tag: digest(_instructions(code))}
     simulator: Any = model.engine.fn.source.function()
     (simulator,) = simulator.args  # without the wrapper that checks its output

@@ -139,7 +139,13 @@ class Model:
                 else {}
             )
             self.engine = host_engine(
-                simulator, self.comparison, self.names, taken, fixed, not self.keeps_summaries
+                simulator,
+                self.comparison,
+                self.observed,
+                self.names,
+                taken,
+                fixed,
+                not self.keeps_summaries,
             )
         self.simulation_batch = 1
         self.simulation_batch = self._batch_size(simulator)

@@ -21,9 +21,9 @@ from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.results import export
-from glabcjax.results.checks import LEAST_ESS
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
+from glabcjax.results.trust.checks import LEAST_ESS
 
 NUM_CHAINS = 4
 SIMULATIONS_A_DRAW, WANTED_ESS = 15, (60, 1000)  # which set epsilon

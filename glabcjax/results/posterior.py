@@ -1,16 +1,16 @@
 """What `infer` returns."""
 
 import dataclasses
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from glabcjax.model.decoding import scalars
 from glabcjax.model.model import Model
-from glabcjax.results import export
-from glabcjax.results.checks import Check, table
+from glabcjax.results import export, report
 from glabcjax.results.result import Result
+from glabcjax.results.trust.checks import Check, table
 
 NUM_CHAINS, NUM_DRAWS = 4, 2560
 NOTE = (
@@ -56,19 +56,7 @@ class Posterior:
 
         It has no ESS or Monte Carlo error: those of the draws would not describe the simulations.
         """
-        import pandas
-
-        from glabcjax.results.table import Table
-
-        rows = {
-            label: [values.mean(), values.std(), *np.quantile(values, [0.05, 0.5, 0.95])]
-            for label, column in scalars(self.samples, 2).items()
-            for values in [column.astype(float)]
-        }
-        frame = pandas.DataFrame.from_dict(
-            rows, "index", columns=["mean", "sd", "5%", "50%", "95%"]
-        )
-        frame = Table(frame)
+        frame = report.moments(self.samples)
         frame.attrs["note"] = NOTE
         return frame
 
@@ -91,5 +79,22 @@ class Posterior:
             coords=coords,
         )
 
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write everything but the model to a folder, for `load`."""
+        from glabcjax.results.saved import save
+
+        save(self, folder)
+
     def __repr__(self) -> str:
-        return f"Posterior({', '.join(self.samples)}; {self.num_simulations:,} simulations)"
+        return report.as_text(self._headline, self.samples, self.warnings)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._headline, self.samples, self.warnings)
+
+    @property
+    def _headline(self) -> str:
+        verdicts = list(self.checks.verdict)
+        return (
+            f"Posterior({', '.join(self.samples)}; {self.num_simulations:,} simulations; "
+            f"{verdicts.count('passed')} checks passed, {verdicts.count('failed')} failed)"
+        )

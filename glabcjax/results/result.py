@@ -1,6 +1,7 @@
 """What a run returns."""
 
 import dataclasses
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from glabcjax.chains.chains import Chains
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
-from glabcjax.results import export
+from glabcjax.results import export, report
 from glabcjax.results.recycled import Recycled
 
 Arrays = dict[str, np.ndarray]
@@ -120,7 +121,20 @@ class Result:
             coords=coords,
         )
 
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write everything but the model and kernel to a folder, for `load`."""
+        from glabcjax.results.saved import save
+
+        save(self, folder)
+
     def __repr__(self) -> str:
+        return report.as_text(self._headline, self.samples, self.warnings)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self._headline, self.samples, self.warnings)
+
+    @property
+    def _headline(self) -> str:
         chains, draws = self.stats["distance"].shape
         return (
             f"Result({', '.join(self.samples)}; {chains} chains of {draws:,} draws; "

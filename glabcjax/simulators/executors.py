@@ -40,13 +40,18 @@ def as_executor(executor: Any) -> Any:
     return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
 
 
-def new_pool(size: int, sharers: int) -> Any:
+def new_pool(size: int, sharers: int, idle_seconds: float | None = IDLE_SECONDS) -> Any:
     """Processes that share out the cores among their threads, unless the user has."""
     import loky
 
     threads = str(max(1, loky.cpu_count() // sharers))
     env = {name: threads for name in THREAD_VARIABLES if name not in os.environ}
-    return loky.ProcessPoolExecutor(size, timeout=IDLE_SECONDS, env=env)
+    return loky.ProcessPoolExecutor(size, timeout=idle_seconds, env=env)
+
+
+def kill_pools() -> None:
+    while _pools:
+        _pools.popitem()[1].shutdown(kill_workers=True)
 
 
 def is_stale(seen: dict[str, Any]) -> bool:

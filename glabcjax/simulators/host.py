@@ -1,10 +1,13 @@
 """Simulators that JAX cannot trace: any Python function, here or on workers."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,8 @@ import numpy as np
 from glabcjax import checks
 from glabcjax.pytrees import Constant
 from glabcjax.simulators import data, executors
+from glabcjax.simulators.program import Program
+from glabcjax.simulators.timeouts import Supervised, TimedFunction
 from glabcjax.simulators.worker import Chunk, Job, Reader, run_chunk
 
 CHUNKS_A_WORKER = 8  # enough to even out run times that vary
@@ -37,7 +42,38 @@ class HostSimulator:
 
     def run(self, job: Job, seeds: np.ndarray, params: Any) -> Chunk:
         """What `run_chunk` gives, for any number of rows."""
-        executor = executors.as_executor(self.executor.value)
+        with self._executor() as executor:
+            return self._run(executor, job, seeds, params)
+
+    @property
+    def workers(self) -> int:
+        executor = self.executor.value
+        if executor is None or isinstance(executor, int):
+            return executor or 1
+        return max(executors.count_workers(executors.as_executor(executor)), 1)
+
+    def release(self, terminated: bool) -> None:
+        """After a run. Our pools are kept for the next one, unless this process is about to end."""
+        if isinstance(self.fn.value, Supervised):
+            self.fn.value.release()
+        if terminated:
+            executors.kill_pools()
+
+    @contextlib.contextmanager
+    def _executor(self) -> Iterator[Any]:
+        fn, executor = self.fn.value, self.executor.value
+        if not (isinstance(fn, Supervised) and isinstance(executor, int)):
+            yield executors.as_executor(executor)
+            return
+        fn.cancelled.clear()
+        with futures.ThreadPoolExecutor(executor) as threads:
+            try:
+                yield threads
+            except BaseException:
+                fn.cancel()
+                raise
+
+    def _run(self, executor: Any, job: Job, seeds: np.ndarray, params: Any) -> Chunk:
         if self.batch_size is not None:
             groups = _batches(
                 seeds, max(1, min(self.batch_size, CHUNK_ELEMENTS // data.size(job.target)))
@@ -83,6 +119,7 @@ def host_simulator(
     on_error: str = "raise",
     batch_size: int = 256,
     worker_timeout: float = 60,
+    timeout: float | None = None,
 ) -> HostSimulator:
     """Make any Python function `fn(rng, params)` a simulator.
 
@@ -95,6 +132,8 @@ def host_simulator(
             The draws do not depend on it.
         on_error: "raise" stops the run; "reject" gives a simulation that raises zero weight.
         worker_timeout: how many seconds a Dask cluster may be without workers.
+        timeout: seconds for each call. Calls then run in worker processes, and one that stalls is
+            ended and treated as `on_error` says.
 
     >>> import glabcjax as gl, numpyro.distributions as dist
     >>> simulator = host_simulator(lambda rng, params: rng.poisson(params["rate"], size=5))
@@ -105,6 +144,14 @@ def host_simulator(
         raise TypeError(f"fn must be a function (rng, params), got {fn!r:.80}.")
     if executor is not None and not hasattr(executor, "submit"):
         executor = checks.whole("executor, unless it is an Executor,", executor)
+    if timeout is not None:
+        if hasattr(executor, "submit"):
+            raise ValueError(
+                f"timeout= cannot be kept on a {type(executor).__name__}, which has no way to end "
+                "a call. Give executor= a number of local processes, or run the simulator as a "
+                "program with program_simulator, whose timeout works on any executor."
+            )
+        fn = TimedFunction(fn, _seconds(timeout), executor or 1)
     return HostSimulator(
         Constant(fn),
         checks.whole("batch_size", batch_size) if batched else None,
@@ -112,6 +159,34 @@ def host_simulator(
         checks.one_of("on_error", on_error, ["raise", "reject"]) == "reject",
         checks.within("worker_timeout", worker_timeout, 0, np.inf),
     )
+
+
+def program_simulator(
+    command: Sequence[Any],
+    *,
+    parse: Callable[[str, Path], Any] | None = None,
+    timeout: float | None = None,
+    executor: Any = None,
+    on_error: str = "raise",
+) -> HostSimulator:
+    """Make any executable a simulator. Each call runs with no shell, in a fresh temporary folder.
+
+    Args:
+        command: a list of arguments. `{name}` stands for a parameter, `{name[0]}` for an entry of
+            one, and `{seed}` for a 31-bit seed. Other braces are left alone.
+        parse: `fn(stdout, folder)` giving the data. By default the numbers on standard output do.
+        timeout: seconds for each call, after which the program and its children are ended.
+        executor: how many programs to run at once, or an executor as for `host_simulator`.
+        on_error: "raise", or "reject" to give a call that fails or times out zero weight.
+    """
+    program = Program(command, parse, None if timeout is None else _seconds(timeout))
+    if not hasattr(executor, "submit"):
+        program.require_installed()
+    return host_simulator(program, executor=executor, on_error=on_error)
+
+
+def _seconds(timeout: Any) -> float:
+    return checks.within("timeout", timeout, 0, np.inf, strict=True)
 
 
 def _batches(seeds: np.ndarray, size: int) -> list[np.ndarray]:

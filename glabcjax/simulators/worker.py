@@ -1,5 +1,6 @@
 """What runs beside a host simulator, in this process or on a worker. It imports no JAX."""
 
+import math
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glabcjax.simulators import data, labels
+from glabcjax.simulators.stdout import Numbers
 
 
 class Reader(NamedTuple):
@@ -16,6 +18,33 @@ class Reader(NamedTuple):
     summary: Callable[[Any], Any] | None = None
     summary_names: labels.Labels = labels.NONE
     template: Any = None  # the observed data as given, if the summary takes that form
+    shapes: Any = None  # of the observed data: one, or a pair with its name for each array
+
+    def shaped(self, numbers: np.ndarray, header: tuple[str, ...]) -> Any:
+        """A program's numbers as the observed data are laid out, if there are as many."""
+        wanted = self.names.order or (self.names.axes and self.names.axes[0]) or ()
+        if wanted and set(wanted) <= set(header) and numbers.shape[-1] == len(header):
+            numbers = numbers[..., [header.index(name) for name in wanted]]
+        if not self.shapes or not isinstance(self.shapes[0], tuple):
+            return (
+                numbers.reshape(self.shapes) if numbers.size == math.prod(self.shapes) else numbers
+            )
+        shapes = dict(self.shapes)
+        sizes = [math.prod(shapes[name]) for name in self.names.order]
+        if self.names.is_table or (
+            numbers.ndim == 2 and sizes == [len(numbers)] * numbers.shape[1]
+        ):
+            return (
+                dict(zip(self.names.order, numbers.reshape(-1, len(sizes)).T))
+                if numbers.size % len(sizes) == 0
+                else numbers
+            )
+        pieces = zip(self.names.order, np.split(numbers.ravel(), np.cumsum(sizes)[:-1]))
+        return (
+            {name: piece.reshape(shapes[name]) for name, piece in pieces}
+            if numbers.size == sum(sizes)
+            else numbers
+        )
 
     def summarize(self, output: Any, numbers: Any, absent: Any) -> Any:
         """`numbers` is `output` in NumPy, and `absent` the flat mask of the observed gaps."""
@@ -69,6 +98,8 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     for row, output in enumerate(_simulate(job, seeds, params, errors)):
         if output is None:
             continue
+        if isinstance(output, Numbers):
+            output = reader.shaped(np.asarray(output), output.header)
         simulated = labels.align("The simulator's output", output, names, reader.summary is None)
         if not _is_complete(simulated, job.absent):
             continue

@@ -9,14 +9,15 @@ import jax
 import numpy as np
 
 from glabcjax.checks import warn, within
+from glabcjax.folder import FORMAT, Arrays, Folder
 from glabcjax.model.decoding import draw_rows
 from glabcjax.model.identity import describe_prior, describe_simulator, describe_target, differences
 from glabcjax.model.model import Model
 from glabcjax.results import export
-from glabcjax.storage.folder import FORMAT, Arrays, Folder
 from glabcjax.streams import Stream, wrap
 
 GROWING = ("warmup", "draws", "simulations")  # kinds of file that add up; others are replaced
+SAVE_SECONDS = 10  # between saves: well under 1% of a run's time
 NUM_PROBES = 5  # points at which two priors are compared
 
 

@@ -17,6 +17,7 @@ from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.chains.chains import Chains, ChainState
 from glabcjax.chains.draws import Draws
+from glabcjax.folder import Arrays, prefixed, under
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.identity import describe_target, digest
@@ -25,7 +26,6 @@ from glabcjax.results import export
 from glabcjax.results.result import Result
 from glabcjax.storage import snapshot
 from glabcjax.storage.archive import Archive, open_archive
-from glabcjax.storage.folder import Arrays, prefixed, under
 from glabcjax.storage.rounds import RoundsCheckpoint
 from glabcjax.streams import Stream
 
@@ -34,6 +34,15 @@ ROUNDING = 1e-4  # of the range of a block's log priors
 
 class ReplayDiverged(Exception):
     """A finished run's warm-up would have to simulate: this machine or release tunes otherwise."""
+
+
+class Sizing(NamedTuple):
+    """What warm-up plans with. Under a time limit it is measured, so a replay must be told."""
+
+    max_simulations: int | None
+    executed: int = 0  # in measuring
+    failed: int = 0
+    stages: int | None = None  # that the clock allowed
 
 
 class SavedRun(NamedTuple):
@@ -56,8 +65,6 @@ class Checkpoint:
     def __init__(self, archive: Archive, request: Request) -> None:
         self.archive, self.manifest, self.request = archive, archive.manifest, request
         self.asked = [request.num_draws, request.max_simulations]
-        if "plan" not in self.manifest:
-            self.manifest["max_simulations"] = request.max_simulations
         self.known: dict[str, Arrays] = {}
         self.fresh: Arrays = {}
         self.rounds = RoundsCheckpoint(archive, request.model.space)
@@ -67,15 +74,23 @@ class Checkpoint:
                 self.known.setdefault(name, {})[column] = array
 
     @property
-    def warmup_request(self) -> Request:
-        """The call as it was when warm-up was sized."""
-        return self.request.capped_at(self.manifest["max_simulations"])
+    def sizing(self) -> Sizing | None:
+        """What warm-up was sized by, if that is settled."""
+        manifest, pilot = self.manifest, self.manifest.get("pilot")
+        if "plan" not in manifest and pilot is None:
+            return None
+        stages = len(manifest["tuning"]["tolerances"]) if pilot and manifest.get("tuning") else None
+        executed, failed = pilot or (0, 0)
+        return Sizing(manifest["max_simulations"], executed, failed, stages)
 
     @property
     def block(self) -> int | None:
         return self.manifest.get("block")
 
-    def begin_warmup(self, block: int, decoder: BatchDecoder) -> None:
+    def begin_warmup(self, sizing: Sizing, block: int, decoder: BatchDecoder) -> None:
+        self.manifest["max_simulations"] = sizing.max_simulations
+        if sizing.executed:
+            self.manifest["pilot"] = [sizing.executed, sizing.failed]
         self.manifest.setdefault("block", block)
         if not self.manifest["files"].get("model"):
             observed = prefixed("observed", export.as_group(self.request.model.observed))
@@ -106,7 +121,8 @@ class Checkpoint:
     @property
     def is_finished(self) -> bool:
         """Whether the saved run already holds all that this call asks for."""
-        return "recycled" in self.manifest["files"] and self.manifest["asked"] == self.asked
+        ended = "recycled" in self.manifest["files"] and not self.manifest.get("cut")
+        return ended and self.manifest["asked"] == self.asked
 
     def remember(self, name: str, outputs: Arrays, executed: int, failed: int) -> None:
         self.fresh |= prefixed(name, outputs)
@@ -161,6 +177,7 @@ class Checkpoint:
         self.manifest.update(
             plan=self.plan._asdict(),
             asked=self.asked,
+            cut=chains.iteration < self.plan.iterations,
             executed=runner.executed,
             failed=runner.failed,
             epsilon=repr(chains.model.epsilon),

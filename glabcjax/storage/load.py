@@ -1,4 +1,4 @@
-"""Reading a checkpoint without its model."""
+"""Reading a saved result or a checkpoint, without its model."""
 
 from typing import Any
 
@@ -6,28 +6,44 @@ import numpy as np
 
 from glabcjax.adaptation.search import Trial
 from glabcjax.adaptation.settings import Tuning
-from glabcjax.results import diagnostics, export
+from glabcjax.checks import warn
+from glabcjax.folder import MANIFEST, Arrays, Folder, under
+from glabcjax.results import export, saved
+from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
-from glabcjax.storage.folder import MANIFEST, Arrays, Folder, under
+from glabcjax.results.trust import diagnostics
 
 
-def load(folder: Any) -> Result:
-    """The draws saved so far by `sample(..., checkpoint=folder)`, even while it runs.
+def load(folder: Any) -> Result | Posterior:
+    """What `save` wrote, or what a checkpoint holds so far, even while its run goes on.
 
-    The result has no `model` or `kernel`. It has no draws until warm-up ends, and no `recycled`
-    sample until the run does.
+    It has no `model` or `kernel`. A checkpoint of `sample` has no draws until warm-up ends, and no
+    `recycled` sample until the run does. One of `smc` or `infer` holds its last answer.
     """
     source = Folder(folder)
     manifest = source.read_manifest()
-    if manifest is None or "model" not in manifest["files"]:
+    is_chains = manifest is not None and manifest.get("kind", "sample") == "sample"
+    if manifest is None or (is_chains and "model" not in manifest["files"]):
         raise FileNotFoundError(f"{source.path} holds no run: {MANIFEST} is missing or names none.")
+    if not is_chains and "result" not in manifest["files"]:
+        raise FileNotFoundError(
+            f"{source.path} holds an unfinished {manifest['kind']}, with no answer yet. Make the "
+            "same call again."
+        )
     try:
-        return read_run(source, manifest)
+        result = (
+            read_run(source, manifest)
+            if is_chains
+            else saved.from_arrays(source.read(manifest["files"]["result"][0]))
+        )
     except ValueError:
         if source.read_manifest() == manifest:
             raise
         return load(folder)  # the run replaced a file while it was being read
+    for message in result.warnings:
+        warn(message)
+    return result
 
 
 def read_run(source: Folder, manifest: dict[str, Any]) -> Result:

@@ -1,12 +1,19 @@
 """Saving rounds of learning: every simulation, and the state after each fit."""
 
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.rounds import RoundState
+from glabcjax.model.identity import digest
+from glabcjax.model.model import Model
 from glabcjax.model.space import Space
-from glabcjax.storage import trees
-from glabcjax.storage.archive import Archive
+from glabcjax.results import trees
+from glabcjax.storage.archive import SAVE_SECONDS, Archive, open_archive
+from glabcjax.streams import Stream
 
 
 class RoundsCheckpoint:
@@ -40,3 +47,27 @@ class RoundsCheckpoint:
                 simulations=trees.to_arrays(fresh) if fresh else {},
                 round={} if state is None else trees.to_arrays(state),
             )
+
+
+@contextlib.contextmanager
+def open_rounds(
+    path: Any, model: Model, stream: Stream, stored: Any, cap: int | None
+) -> Iterator[RoundsCheckpoint | None]:
+    if path is None:
+        yield None
+        return
+    options = {"simulations": stored and digest(stored[0].gaps)}
+    with open_archive(
+        path,
+        model,
+        stream,
+        kind="infer",
+        options=options,
+        max_simulations=cap,
+        interval=SAVE_SECONDS,
+    ) as archive:
+        saver = RoundsCheckpoint(archive, model.space)
+        try:
+            yield saver
+        finally:
+            saver.save()

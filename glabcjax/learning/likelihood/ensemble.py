@@ -87,7 +87,7 @@ def train_networks(
             best = _choose(losses < lowest, jax.device_get(state[1]), best)
             lowest = np.minimum(losses, lowest)
         overfits = overfits + 1 if (losses > lowest + OVERFIT).all() else 0
-        if overfits >= PATIENCE or not keep_going():
+        if not keep_going() or overfits >= PATIENCE:
             break
     return best
 

@@ -13,8 +13,8 @@ from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
 from glabcjax.model.precision import of_parameters
 from glabcjax.model.weightings import log_kernel
-from glabcjax.results.blur import of_target
 from glabcjax.results.result import Result
+from glabcjax.results.trust.blur import of_target
 from glabcjax.simulators.host import failures_of
 
 HIGHEST_R_HAT = 1.05  # sound runs with a few hundred effective draws stay below this

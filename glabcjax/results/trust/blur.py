@@ -9,8 +9,9 @@ from glabcjax.learning.ridge import ridge
 from glabcjax.learning.standardise import tame
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.proposals.weighted import condense
-from glabcjax.results import checks, export
+from glabcjax.results import export
 from glabcjax.results.result import Result
+from glabcjax.results.trust import checks
 from glabcjax.simulators import data
 
 MOST_WIDENING = 1.25  # of a standard deviation

@@ -11,8 +11,9 @@ from glabcjax.learning.learner import Fit
 from glabcjax.learning.standardise import some_rows
 from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model
-from glabcjax.results import checks, export
-from glabcjax.results.checks import Check
+from glabcjax.results import export
+from glabcjax.results.trust import checks
+from glabcjax.results.trust.checks import Check
 from glabcjax.simulators import data
 
 WIDENED = 0.5  # the likelihood's exponent in a doubtful answer: about 1.4 times as wide

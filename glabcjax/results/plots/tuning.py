@@ -1,4 +1,4 @@
-"""Pictures of a run. Each function returns a Matplotlib figure."""
+"""Pictures of how a run was tuned, and of a calibration."""
 
 from typing import Any
 
@@ -12,8 +12,6 @@ from glabcjax.model.decoding import BatchDecoder, scalars
 from glabcjax.modes import lenient
 from glabcjax.proposals.base import draw
 from glabcjax.results.result import Result
-
-__all__ = ["epsilon", "proposals", "ranks", "search", "tolerances"]
 
 
 def tolerances(result: Result) -> Any:

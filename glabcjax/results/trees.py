@@ -8,9 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from glabcjax.adaptation.population import MoveRate, Population
 from glabcjax.adaptation.search import Trial
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.chains.outputs import Simulations
+from glabcjax.folder import Arrays
 from glabcjax.learning.likelihood.mixture_density import Shape
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.rounds import RoundState
@@ -23,8 +25,7 @@ from glabcjax.model.space import Space
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.mixture import Tailed
-from glabcjax.results.checks import Check
-from glabcjax.storage.folder import Arrays
+from glabcjax.results.trust.checks import Check
 
 # Stored files name these classes and their fields. A new field needs a default, and a class that
 # is renamed keeps its entry.
@@ -35,7 +36,9 @@ CLASSES: dict[str, Any] = {
     "Features": Features,
     "Gaussians": Gaussians,
     "MeasurementError": MeasurementError,
+    "MoveRate": MoveRate,
     "OutputTransform": OutputTransform,
+    "Population": Population,
     "RoundState": RoundState,
     "Run": Run,
     "Shape": Shape,

@@ -1,4 +1,4 @@
-"""A checkpoint's folder: array files that never change, and one manifest that names them.
+"""A folder of saved work: array files that never change, and one manifest that names them.
 
 A save writes new files and then replaces the manifest. Whenever the process dies, the manifest on
 disk names only whole files.
@@ -27,7 +27,7 @@ Arrays = dict[str, np.ndarray]
 class Folder:
     def __init__(self, path: Any) -> None:
         if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a folder, got {path!r:.80}.")
+            raise TypeError(f"The folder must be given as a path, got {path!r:.80}.")
         self.path = Path(path).expanduser()
 
     def lock(self) -> Any:
@@ -35,7 +35,7 @@ class Folder:
         from filelock import FileLock, SoftFileLock, Timeout
 
         if self.path.is_file():
-            raise ValueError(f"checkpoint must be a folder, and {self.path} is a file.")
+            raise ValueError(f"A folder is needed, and {self.path} is a file.")
         self.path.mkdir(parents=True, exist_ok=True)
         names = {entry.name for entry in self.path.iterdir() if not entry.name.startswith(".")}
         # The first manifest comes before any numbered file, so without it those are not ours.

@@ -1,0 +1,223 @@
+"""The stages of adaptive-tolerance ABC-SMC, with Global-Local moves.
+
+
+Tolerances fall as in Del Moral, Doucet and Jasra (2012). Moves are waste-free: a few particles are
+resampled, each starts a chain, and states along those chains are the next particles.
+"""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glabcjax.adaptation.settings import Tuning
+from glabcjax.adaptation.tolerance import keep_effective_share
+from glabcjax.chains.chains import Chains, Trajectory
+from glabcjax.chains.runner import SimulationRunner
+from glabcjax.kernels.base import Kernel
+from glabcjax.kernels.global_local import GlobalLocal
+from glabcjax.kernels.multiple_try import MultipleTry
+from glabcjax.kernels.random_walk import RandomWalk
+from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
+from glabcjax.model.decoding import decode_rows
+from glabcjax.model.model import Model
+from glabcjax.proposals.families import Family, refit
+from glabcjax.proposals.mixture import local_covariance
+from glabcjax.streams import Stream
+
+PARTICLES_A_CHAIN = 64  # few long chains waste less on burn-in than many short ones
+FEWEST_CHAINS, MOST_CHAINS = 4, 1024
+MOVES, LAST_MOVES = 0.4, 1.0  # accepted moves for each particle, on the way and in the last stage
+SPARE_MOVES = 8.0  # the most that a last stage makes to use up its time
+LOCAL_SHARES = (0.04, 0.5)  # of the simulations, when global or local moves have jumped further
+BATCH_MOVES, LARGEST_BATCH = 0.05, 256  # a batch that moves this seldom wastes no good candidate
+STEP_SIZE = 1.5  # in units of a mode's spread, over the root of the dimension
+RARER = 1.3  # moves get rarer about as fast as the effective size falls, or a little faster
+LEAST_A_PARTICLE = 5  # simulations, without which no stage is begun
+MOST_STAGES = 100  # a backstop: the budget ends the run first
+FINISHING = 0.04  # the share of a time limit kept for the result and its diagnostics
+
+
+class MoveRate(NamedTuple):
+    moves: float  # for each simulation
+    local_is_better: bool
+
+
+class Population(NamedTuple):
+    """The particles between two stages."""
+
+    particles: Candidates
+    stage: int = 0
+    tolerance: float = np.inf
+    rate: MoveRate = MoveRate(1.0, False)
+    owed: float = 0.0  # moves that an interrupted stage has yet to make at this tolerance
+
+
+class Stage(NamedTuple):
+    chains: Chains
+    path: Trajectory
+    is_last: bool
+    is_cut: bool  # whether only the clock made it so
+
+
+class Smc:
+    def __init__(
+        self,
+        runner: SimulationRunner,
+        model: Model,
+        stream: Stream,
+        *,
+        count: int,
+        alpha: float,
+        family: Family,
+        speed: float,
+    ) -> None:
+        self.runner, self.model, self.stream = runner, model, stream
+        self.count, self.alpha, self.family, self.speed = count, alpha, family, speed
+
+    @property
+    def seconds(self) -> float:
+        deadline = self.runner.deadline
+        return deadline.left - FINISHING * deadline.seconds if deadline.is_set else math.inf
+
+    def step(self, now: Population, tuning: Tuning, proposal: Any) -> tuple[Population, Stage, Any]:
+        """Lower the tolerance, refit the proposal, and move. `tuning` notes the stage."""
+        model, particles, own, count = (
+            self.model,
+            now.particles,
+            self.stream.child(now.stage),
+            self.count,
+        )
+        before = normalise(particles.log_weights(model, now.tolerance))
+        tolerance = (
+            now.tolerance
+            if now.owed
+            else keep_effective_share(model, particles, now.tolerance, self.alpha)
+        )
+        weights = normalise(particles.log_weights(model, tolerance))
+        fall = min(effective_size(weights) / effective_size(before), 1) ** RARER
+        rate = now.rate._replace(moves=now.rate.moves * fall)
+        # The moves that would finish well after this stage or, for a given epsilon, at all.
+        further = MOVES + (LAST_MOVES if model.epsilon is None else MOVES / 2) / fall
+        needed = max(further / rate.moves, LEAST_A_PARTICLE) * count
+        last = tolerance <= (model.epsilon or 0) or now.stage == MOST_STAGES - 1
+        last |= needed > self.runner.remaining or tuning.tolerances[-3:] == [tolerance] * 3
+        cut = not last and needed > self.speed * self.seconds
+        self.runner.announce(f"tolerance {tolerance:.3g}")
+
+        target = model.with_epsilon(tolerance)
+        proposal = refit(self.family, own.key(), target, particles, tolerance) or proposal
+        if not now.owed:
+            tuning.note(tolerance, self.runner.executed, proposal)
+        width = min(max(count // PARTICLES_A_CHAIN, FEWEST_CHAINS), MOST_CHAINS)
+        # Every particle takes a step, so a batch must be small enough for the time that is left.
+        size = max(
+            1,
+            int(
+                min(BATCH_MOVES / rate.moves, LARGEST_BATCH, self.speed * self.seconds / count / 2)
+            ),
+        )
+        kernel = _kernel(
+            target, proposal, particles, weights, size, LOCAL_SHARES[rate.local_is_better], own
+        )
+        starts = particles.rows(resample(own.child("starts").generator(), weights, width))
+        chains = Chains(self.runner, kernel, starts.point, own.child("chains"))
+        moves = now.owed or (LAST_MOVES if last else MOVES)
+        path = self._move(chains, SPARE_MOVES if cut else moves, 1 if last else 0.5)
+        owed = max(moves - path.moved.sum() / count, 0) * self._is_stopped
+        stage = Stage(
+            chains,
+            path,
+            last or cut or self.seconds <= 0,
+            cut or owed > 0 or (not last and self.seconds <= 0),
+        )
+        return (
+            Population(
+                _visited(target, path), now.stage + 1, tolerance, _move_rate(path), float(owed)
+            ),
+            stage,
+            proposal,
+        )
+
+    @property
+    def _is_stopped(self) -> bool:
+        return self.seconds <= 0 or self.runner.deadline.is_terminated
+
+    def _move(self, chains: Chains, moves: float, share: float) -> Trajectory:
+        """Run until the particles will have had `moves` each, within a share of what is left."""
+        least, wanted = math.ceil(self.count / chains.count), moves * self.count
+        most, cost = chains.affordable(math.inf), chains.count * chains.kernel.cost
+        if most < least:
+            raise ValueError("max_simulations is too few for this many particles. Change either.")
+        most, pieces, made = max(least, int(share * most)), [], 0
+        while chains.iteration < least or (
+            made < wanted and chains.iteration < most and not self._is_stopped
+        ):
+            likely = math.ceil(chains.iteration * min(wanted / max(made, 1) - 1, 2))
+            length = max(
+                int(min(likely, self.speed * self.seconds / cost / 2)), least - chains.iteration, 1
+            )
+            pieces.append(chains.advance(min(length, chains.longest, most - chains.iteration)))
+            made += int(pieces[-1].moved.sum())
+            if len(pieces) == 1:  # it may have compiled, so timing starts after it
+                began, executed = time.monotonic(), self.runner.executed
+        if self.runner.deadline.is_set and self.runner.executed - executed >= self.count:
+            self.speed = (self.runner.executed - executed) / (time.monotonic() - began)
+        return Trajectory(*map(np.concatenate, zip(*pieces)))
+
+
+def _kernel(
+    model: Model,
+    proposal: Any,
+    particles: Candidates,
+    weights: Any,
+    size: int,
+    share: float,
+    stream: Stream,
+) -> Kernel:
+    covariance = local_covariance(stream.key(), particles.vector, weights)
+    factor = STEP_SIZE * np.linalg.cholesky(covariance / len(covariance))
+    walk = RandomWalk(model, factor.astype(model.space.dtype))
+    gamma = (1 - share) / (1 - share + share * size)
+    return GlobalLocal(MultipleTry(model, proposal, size), walk, gamma)
+
+
+def thin(path: Trajectory, count: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """`count` evenly spaced states, chain after chain, with their statistics."""
+    iterations, width = path.moved.shape
+    flat = Trajectory(
+        *(part.swapaxes(0, 1).reshape(iterations * width, *part.shape[2:]) for part in path)
+    )
+    ends = np.arange(1, count + 1) * (iterations * width) // count - 1
+    starts = np.concatenate([[0], ends[:-1] + 1])
+    vectors = flat.vector[ends]
+    return vectors, {
+        "num_simulations": np.add.reduceat(flat.num_simulations, starts),
+        "distance": flat.distance[ends],
+        "is_global": flat.is_global[ends],
+        "moved": np.concatenate([[True], (vectors[1:] != vectors[:-1]).any(axis=1)]),
+    }
+
+
+def _visited(model: Model, path: Trajectory) -> Candidates:
+    """Each state that a chain was in, as an importance sample weighted by how long it stayed."""
+    arrived = path.moved.T.copy()
+    arrived[:, 0] = True
+    vectors, distances = path.vector.swapaxes(0, 1)[arrived], path.distance.T[arrived]
+    stays = np.diff(np.flatnonzero(arrived), append=arrived.size)
+    padded = np.resize(vectors, (2 ** len(vectors).bit_length(), vectors.shape[1]))  # few shapes
+    log_priors = np.asarray(decode_rows(model.space, padded).log_prior)[: len(vectors)]
+    ratios = np.log(stays) - model.log_kernel(distances)
+    return Candidates(vectors, log_priors, distances, ratios, vectors[:, :0], stays)
+
+
+def _move_rate(path: Trajectory) -> MoveRate:
+    jumps = (np.diff(path.vector, axis=0) ** 2 / (path.vector.var(axis=(0, 1)) + 1e-30)).sum(axis=2)
+    local, other = (
+        jumps[part].sum() / max(path.num_simulations[1:][part].sum(), 1)
+        for part in (~path.is_global[1:], path.is_global[1:])
+    )
+    return MoveRate(
+        max(path.moved.sum(), 1) / max(path.num_simulations.sum(), 1), bool(local > other)
+    )

@@ -1,0 +1,58 @@
+"""What a run may spend: the clock, the simulator's processes, and its measured speed."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from glabcjax.chains.runner import CandidateStream, SimulationRunner
+from glabcjax.deadline import Deadline, time_limit
+from glabcjax.model.model import Model
+from glabcjax.streams import Stream
+
+PILOT_SHARE = 0.02  # of the time, and of any cap on simulations
+JAX_BLOCK, LARGEST_PILOT = 64, 4096  # a larger pilot would only time the package's own overhead
+
+
+@contextlib.contextmanager
+def supervised(model: Model, max_seconds: float | None, checkpoint: Any) -> Iterator[Deadline]:
+    """A run's deadline. However the run ends, no process that it was timing is left."""
+    on_host = model.engine.skips
+    with time_limit(max_seconds, checkpoint is not None or on_host) as deadline:
+        try:
+            yield deadline
+        finally:
+            if on_host:
+                model.engine.simulator.release(deadline.is_terminated)
+
+
+def measure_speed(
+    model: Model, deadline: Deadline, cap: int | None, stream: Stream
+) -> tuple[float, int, int]:
+    """Simulations a second, and how many ran and failed to find that out.
+
+    Batches grow until they take a while. The first also compiles and starts workers, so it is not
+    timed.
+    """
+    most = max(3, min(LARGEST_PILOT, int(PILOT_SHARE * (cap or 1e9))))
+    block = max(
+        1, min(model.engine.simulator.workers if model.engine.skips else JAX_BLOCK, most // 3)
+    )
+    runner = SimulationRunner(model, most, block=block)
+    source, count, speed = CandidateStream(runner, model, None, stream), runner.block, 0.0
+    source.take(count)
+    pilot = deadline.share(PILOT_SHARE)
+    while not speed or (pilot.check() and source.produced + count <= most):
+        began = time.monotonic()
+        source.take(count)
+        speed, count = count / (time.monotonic() - began), 2 * count
+    return speed, runner.executed, runner.failed
+
+
+def require_time(deadline: Deadline, speed: float, needed: int, fix: str = "") -> None:
+    if speed * deadline.seconds < needed:
+        raise ValueError(
+            f"max_seconds={deadline.seconds:g} allows about {speed * deadline.seconds:,.0f} "
+            f"simulations, and this takes at least {needed:,}. Raise it, or add workers with "
+            f"executor=.{fix}"
+        )

@@ -1,0 +1,52 @@
+"""How simulations and seconds are shared out among the rounds."""
+
+import numpy as np
+
+from glabcjax.model.model import Model
+
+FEWEST_ROUNDS, MOST_ROUNDS = 3, 12  # more pay for themselves in simulations, but each takes time
+FIRST, LAST = (
+    1.5,
+    1.3,
+)  # a round's size over the usual: the first covers the prior, the last feeds ABC
+FASTEST_GROWTH = 1.3  # of the rounds, at 200,000 simulations
+FIT_SECONDS = 1.5  # that a round's fit is taken to need until one has been timed
+LAST_FITS = 4  # the last fit, its draws and its checks take at least this many times as long
+MOST_OUTPUTS = 4096  # the regression on them costs their number cubed
+MOST_ELEMENTS = 2**29  # of all simulations: 2 GB
+
+
+def count_rounds(budget: float) -> int:
+    return (
+        int(np.clip(2 * np.log10(budget) + 2.5, FEWEST_ROUNDS, MOST_ROUNDS))
+        if budget >= 400
+        else FEWEST_ROUNDS
+    )
+
+
+def round_share(stage: int, rounds_left: int, budget: int) -> float:
+    """Of what is left. Early rounds only have to find the posterior, so they can be small."""
+    growth = float(np.clip(1 + 0.13 * np.log10(max(budget, 1) / 1000), 1, FASTEST_GROWTH))
+    shares = growth ** np.arange(rounds_left)
+    shares[0] *= FIRST if stage == 0 else 1
+    shares[-1] *= LAST
+    return float(shares[0] / shares.sum())
+
+
+def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:
+    """No more than leave a third of the time for simulating."""
+    return int(np.clip(2 / 3 * seconds / fit_seconds - LAST_FITS + 1, 1, rounds_left))
+
+
+def require_room(model: Model, count: int) -> None:
+    outputs = model.comparison.scale.size
+    if outputs > MOST_OUTPUTS:
+        raise ValueError(
+            f"The data have {outputs:,} numbers, and at most {MOST_OUTPUTS:,} can be learnt from. "
+            "Shorten them with summary=, as by binning."
+        )
+    if count * outputs > MOST_ELEMENTS:
+        raise MemoryError(
+            f"{count:,} simulations of {outputs:,} numbers are too many to hold. Lower "
+            f"max_simulations to {MOST_ELEMENTS // outputs:,}, or shorten the data with summary=."
+        )

@@ -1,0 +1,176 @@
+"""Pictures of the answer: the posterior over the prior, and the data over their prediction."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from glabcjax.checks import one_of, whole
+from glabcjax.model.decoding import BatchDecoder, draw_prior, scalars
+from glabcjax.model.model import Model
+from glabcjax.modes import lenient
+from glabcjax.results import export
+from glabcjax.results.posterior import Posterior
+from glabcjax.results.result import Result
+
+MOST_PARAMETERS, MOST_PANELS, MOST_COLUMNS = 8, 12, 4  # that can still be read
+PRIOR_DRAWS, POINTS, BINS = 40_000, 1500, 40
+MARGIN = 0.35  # of the posterior's range, shown on each side so that the prior can be seen
+SKEWED = 100  # a positive range of this ratio is drawn on a log scale
+PRIOR, POSTERIOR = "0.72", "C0"
+
+
+@lenient()
+def corner(
+    result: Result | Posterior, *, parameters: list[str] | None = None, model: Model | None = None
+) -> Any:
+    """Each parameter's posterior, and each pair's, in front of the prior.
+
+    Args:
+        parameters: names such as "theta" or "theta[0]"; by default the first eight that vary.
+        model: gives a loaded result its prior.
+    """
+    from matplotlib import pyplot
+
+    posterior, model = scalars(_require_draws(result).samples, 2), model or result.model
+    names = [name for name, values in posterior.items() if values.min() < values.max()][
+        :MOST_PARAMETERS
+    ]
+    if parameters is not None:
+        wanted = [one_of("parameters", name, [*posterior, *result.samples]) for name in parameters]
+        names = [
+            label
+            for name in wanted
+            for label in posterior
+            if name in (label, label.partition("[")[0])
+        ]
+    layers = {"posterior": ({name: posterior[name].ravel() for name in names}, POSTERIOR)}
+    if model is not None:
+        vectors = draw_prior(model.space, np.random.default_rng(0), PRIOR_DRAWS)
+        layers = {"prior": (scalars(BatchDecoder(model.space)(vectors), 1), PRIOR), **layers}
+    count, side = len(names), max(3.6, 1.7 * len(names) + 0.8)
+    figure, axes = pyplot.subplots(
+        count, count, figsize=(side, side), sharex="col", squeeze=False, layout="constrained"
+    )
+    edges = {
+        name: _edges(posterior[name], layers.get("prior", layers["posterior"])[0][name])
+        for name in names
+    }
+    for (row, column), axis in np.ndenumerate(axes):
+        across, up = names[column], names[row]
+        axis.set_visible(column <= row)
+        for label, (values, colour) in layers.items() if column <= row else ():
+            if row == column:
+                heights = np.histogram(values[up], edges[up][0])[0] / len(values[up])
+                axis.stairs(heights, edges[up][0], fill=True, color=colour, alpha=0.75, label=label)
+            else:
+                axis.scatter(
+                    *_points(values, across, up, edges), s=3, color=colour, alpha=0.35, linewidths=0
+                )
+        axis.set(
+            xscale=edges[across][1],
+            xlim=edges[across][0][[0, -1]],
+            xlabel=across * (row == count - 1),
+        )
+        axis.tick_params(labelsize=8, labelleft=column == 0)
+        if row == column:
+            axis.set(yticks=[])
+        else:
+            axis.set(yscale=edges[up][1], ylim=edges[up][0][[0, -1]], ylabel=up * (column == 0))
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(),
+        loc="upper right" if count > 1 else "outside upper center",
+        ncols=1 + (count == 1),
+    )
+    return figure
+
+
+def _edges(posterior: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, str]:
+    """Bins for a parameter, and its axis's scale."""
+    low, high = np.quantile(posterior.astype(float), [0.002, 0.998])
+    logarithmic = posterior.dtype.kind == "f" and 0 < low < high / SKEWED
+    forward, back = (np.log, np.exp) if logarithmic else (np.asarray, np.asarray)
+    reach = MARGIN * (forward(high) - forward(low)) or 1
+    start = max(float(back(forward(low) - reach)), min(np.nanmin(prior), low))
+    stop = min(float(back(forward(high) + reach)), max(np.nanmax(prior), high))
+    if posterior.dtype.kind != "f":
+        step = 1 + (stop - start) // BINS
+        return np.arange(np.floor(start) - 0.5, np.ceil(stop) + step, step), "linear"
+    return back(
+        np.linspace(forward(start), forward(stop), BINS + 1)
+    ), "log" if logarithmic else "linear"
+
+
+def _points(values: Mapping[str, np.ndarray], across: str, up: str, edges: Any) -> list[np.ndarray]:
+    """Some of the draws that are in view. Integers are spread out, so that their number shows."""
+    rng, seen = np.random.default_rng(0), np.ones(len(values[up]), bool)
+    for name in (across, up):
+        seen &= (values[name] >= edges[name][0][0]) & (values[name] <= edges[name][0][-1])
+    index = rng.permutation(np.flatnonzero(seen))[:POINTS]
+    return [
+        values[n][index] + (values[n].dtype.kind != "f") * rng.uniform(-0.35, 0.35, len(index))
+        for n in (across, up)
+    ]
+
+
+def predictive(
+    result: Result | Posterior, *, num_draws: int = 400, key: Any = 0, model: Model | None = None
+) -> Any:
+    """The data over the 50% and 90% bands of new simulations from the posterior.
+
+    Args:
+        num_draws: how many to simulate. They are outside the run's budget.
+        model: gives a loaded result its simulator.
+    """
+    from matplotlib import pyplot
+
+    samples, model = _require_draws(result).samples, model or result.model
+    if model is None:
+        raise ValueError("predictive simulates, and a loaded result has no model. Pass model=.")
+    total, count = np.prod(next(iter(samples.values())).shape[:2]), whole("num_draws", num_draws, 2)
+    index = np.arange(count) * total // count
+    chosen = {name: v.reshape(1, total, *v.shape[2:])[:, index] for name, v in samples.items()}
+    predicted, panels = export.as_group(export.predict(model, key, chosen)), []
+    for name, observed in export.as_group(result.observed).items():
+        values = predicted[name][0].astype(float)
+        if observed.ndim == 2 and 1 < observed.shape[1] <= MOST_COLUMNS:
+            panels += [
+                (f"{name}[:, {j}]", observed[:, j], values[:, :, j])
+                for j in range(observed.shape[1])
+            ]
+        else:
+            panels.append((name, observed.ravel(), values.reshape(count, -1)))
+    panels, across = panels[:MOST_PANELS], min(len(panels), 3)
+    down = -(-len(panels) // across)
+    figure = pyplot.figure(figsize=(4.2 * across + 1.2, 3.2 * down), layout="constrained")
+    for number, (name, observed, values) in enumerate(panels):
+        _draw_panel(figure.add_subplot(down, across, number + 1), name, observed, values)
+    figure.axes[0].legend()
+    return figure
+
+
+def _draw_panel(axis: Any, name: str, observed: np.ndarray, values: np.ndarray) -> None:
+    if observed.size == 1:
+        axis.hist(
+            values[np.isfinite(values)], BINS // 2, color=POSTERIOR, alpha=0.5, label="predicted"
+        )
+        axis.axvline(observed[0], color="k", label="observed")
+        axis.set(xlabel=name, yticks=[])
+        return
+    places = np.arange(observed.size)
+    for share, alpha in ((90, 0.2), (50, 0.4)):
+        low, high = np.nanpercentile(values, [50 - share / 2, 50 + share / 2], axis=0)
+        axis.fill_between(
+            places, low, high, color=POSTERIOR, alpha=alpha, linewidth=0, label=f"{share}% band"
+        )
+    axis.plot(places, observed, "k.", markersize=7 if observed.size < 100 else 3, label="observed")
+    axis.set(xlabel="index", ylabel=name)
+    axis.xaxis.get_major_locator().set_params(integer=True)
+
+
+def _require_draws(result: Any) -> Result | Posterior:
+    if not isinstance(result, Result | Posterior):
+        raise TypeError(f"result must be a Result or a Posterior, got {type(result).__name__}.")
+    if not next(iter(result.samples.values())).size:
+        raise ValueError("This run has no draws yet.")
+    return result
