@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 TESTS ?=
+# Packages are installed uncompiled, so without bytecode every process would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-long lint
 

@@ -47,6 +47,7 @@ class Folder:
         try:
             if not (self.path / SOFT_LOCK).exists():
                 try:
+                    _require_flock(self.path / LOCK)
                     return FileLock(self.path / LOCK).acquire(timeout=0)
                 except Timeout:
                     raise
@@ -130,6 +131,15 @@ def prefixed(prefix: str, arrays: Mapping[Any, Any]) -> Arrays:
 def under(prefix: str, arrays: Arrays) -> Arrays:
     start = f"{prefix}/"
     return {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}
+
+
+def _require_flock(path: Path) -> None:
+    """Without flock, filelock's own fallback would take a leftover file for a held lock."""
+    if os.name == "posix":
+        import fcntl
+
+        with open(path, "ab") as file:
+            fcntl.flock(file, fcntl.LOCK_UN)
 
 
 def _patiently(fn: Callable[..., Any], *args: Any) -> Any:

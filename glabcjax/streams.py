@@ -27,14 +27,21 @@ class Stream:
         return Stream((*self.entropy, zlib.crc32(f"/{name}".encode())))
 
     def generator(self, position: int = 0) -> np.random.Generator:
-        return np.random.Generator(np.random.PCG64(list(self.entropy)).advance(position))
+        return np.random.Generator(
+            np.random.PCG64(np.array(self.entropy, np.uint32)).advance(position)
+        )
 
     def key(self) -> jax.Array:
         return wrap(self.child("key").keys(0, 1)[0])
 
     def keys(self, start: int, count: int) -> np.ndarray:
         """Data for `count` JAX keys, shaped (count, 2)."""
-        return self.generator(start).bit_generator.random_raw(count).view(np.uint32).reshape(-1, 2)
+        return self.words(start, count, 2)
+
+    def words(self, start: int, count: int, width: int) -> np.ndarray:
+        """`count` rows of 32-bit words. The `width` of a row is even."""
+        raw = self.generator(start * width // 2).bit_generator.random_raw(count * width // 2)
+        return raw.view(np.uint32).reshape(-1, width)
 
     def uniforms(self, start: int, count: int) -> np.ndarray:
         return self.generator(start).random(count)

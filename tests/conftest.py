@@ -1,5 +1,6 @@
 """Compilation is most of the suite's time, so it is kept light, and processes share theirs."""
 
+import importlib
 import os
 import shutil
 import tempfile
@@ -19,6 +20,8 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax-cache-")
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    # ArviZ 0.23 writes a file on the day's first import, and two workers that both try can crash.
+    importlib.import_module("arviz")
 
 
 @pytest.fixture(autouse=True)

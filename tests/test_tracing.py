@@ -38,6 +38,7 @@ def in_numpyro():
     numpyro.sample("y", dist.Normal(theta + OFFSET, 1.0), obs=np.ones(1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_a_new_model_sees_a_changed_global_and_an_old_one_does_not(name, monkeypatch):
     monkeypatch.setitem(globals(), "OFFSET", np.zeros(1, np.float32))

@@ -122,6 +122,24 @@ def group_rates():
     }
 
 
+TREATED, FOLLOW_UP, WEEKS = np.arange(120) % 2, 5.0, np.arange(104)
+
+
+def lifetimes(params):
+    return dist.Weibull(params["scale"] * jnp.exp(params["effect"] * TREATED), params["shape"])
+
+
+def survival_likelihood(observed, params):
+    fn = lifetimes(params)
+    censored = -((FOLLOW_UP / fn.scale) ** fn.concentration)
+    return jnp.where(observed < FOLLOW_UP, fn.log_prob(observed), censored).sum()
+
+
+def weekly_cases(params):
+    season = params["swing"] * jnp.cos(2 * jnp.pi * (WEEKS - params["peak"]) / 52)
+    return dist.NegativeBinomial2(params["level"] * jnp.exp(season), params["dispersion"])
+
+
 MODELS = {
     "households": households,
     "lynx_hare": lynx_hare,
@@ -192,5 +210,22 @@ MODELS = {
         lambda p: dist.Normal(
             p["size"] * jnp.exp(-p["decay"] * TIMES) * jnp.cos(p["frequency"] * TIMES), p["sigma"]
         ),
+    ),
+    # The method was not developed on these two.
+    "censored_survival": simulated(
+        {"scale": dist.LogNormal(1, 1), "shape": dist.LogNormal(0, 0.5), "effect": dist.Normal()},
+        {"scale": 3.0, "shape": 1.6, "effect": 0.5},
+        lambda key, params: jnp.minimum(lifetimes(params).sample(key), FOLLOW_UP),
+        survival_likelihood,
+    ),
+    "seasonal_counts": problem(
+        {
+            "level": dist.LogUniform(1, 1000),
+            "swing": dist.HalfNormal(1),
+            "peak": dist.Uniform(0, 52),
+            "dispersion": dist.LogNormal(1.5, 1),
+        },
+        {"level": 25.0, "swing": 0.9, "peak": 17.0, "dispersion": 4.0},
+        weekly_cases,
     ),
 }

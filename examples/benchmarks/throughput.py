@@ -87,6 +87,24 @@ def report(label, kernel, bare, chains, simulations, repeats):
     )
 
 
+def report_default(label, model, bare, budget, repeats):
+    def run(seed):
+        return gl.sample(seed, model, max_simulations=int(budget), progress=False).num_simulations
+
+    _, cold = timed(lambda: run(0))
+    rates, ratios, times = [], [], []
+    for seed in range(1, repeats + 1):
+        count, seconds = timed(lambda seed=seed: run(seed))
+        rates.append(count / seconds)
+        ratios.append(rates[-1] / bare())
+        times.append(seconds)
+    print(
+        f"{f'{label}, default, {budget:,.0f} simulations':<44}{np.median(rates):>12,.0f}"
+        f"{np.median(ratios):>9.2f}{'':>12}{max(0, cold - np.median(times)):>11.1f}"
+        f"  worst {min(ratios):.2f}"
+    )
+
+
 def mixed(model, gamma, batch_size, scale):
     global_kernel = gl.isir(model, batch_size=batch_size)
     return gl.global_local(global_kernel, gl.random_walk(model, scale), gamma)
@@ -101,6 +119,8 @@ def mixture(size, repeats):
         [2**14, 2**16, 2**18, 2**20],
         size,
     )
+    for budget in (2e6, 2e7):
+        report_default("mixture", model, bare, size * budget, repeats)
     for chains, name, gamma, batch in [
         (1024, 0.9, 0.9, 5),
         (1024, "4/69", 4 / 69, 70),
@@ -122,6 +142,7 @@ def influenza(size, repeats):
         return jnp.sqrt(jnp.mean((jnp.sqrt(counts) - np.sqrt(model.observed)) ** 2))
 
     bare = bare_loop(model, draw, distance, [2**8, 2**10, 2**12, 2**14], 3 * size)
+    report_default("influenza", model, bare, size * 1e6, repeats)
     label = "influenza, 64 chains, gamma 0.9, batch 5"
     report(label, mixed(model, 0.9, 5, 0.1), bare, 64, size * 8e5, repeats)
 

@@ -68,4 +68,6 @@ class ContinualAdaptation:
 
     def fit(self, rows: Candidates, tolerance: float, number: int) -> Proposal | None:
         key = jax.random.fold_in(self.key, number)
-        return refit(as_family(self.adaptation.family), key, self.model, rows, tolerance)
+        return refit(
+            as_family(self.adaptation.family), key, self.model, rows, tolerance, basic=True
+        )

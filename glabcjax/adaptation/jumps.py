@@ -5,20 +5,22 @@ give the expected squared jump at any gamma, batch size and step size, so that t
 further simulations and its trials differ by no sampling noise.
 """
 
+import math
+
 import numpy as np
 
 from glabcjax.adaptation.search import Settings, Trial, best, between, esjd, sequential_search
+from glabcjax.adaptation.settings import Recipe
 from glabcjax.model.candidates import Candidates
-from glabcjax.model.decoding import decode_rows
+from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import REACH
+from glabcjax.simulators.cost import CANDIDATE_COST, simulation_cost
 
 STEP_SIZES = (0.05, 4.0)  # in units of a mode's spread, over the root of the dimension
 BATCH_SIZES = (1, 256)  # larger batches save no more overhead
-# The local moves' share of the simulations. Some always stay: they free a chain from a tail that
-# the proposal covers badly, which is too rare to show in a mean jump.
-LOCAL_SHARES = (0.04, 0.9)
-STEP_OVERHEAD = 0.1  # in simulations
+MOST_LOCAL_SHARE = 0.9  # of the simulations
+STEP_OVERHEAD, CHEAP_OVERHEAD = 0.1, 0.4  # in simulations: always, and more if they cost nothing
 NEGLIGIBLE = 1e-4  # a candidate this much lighter than its state is never accepted
 STEP_BANDWIDTH = 0.35  # of the smoothing over log step sizes
 
@@ -35,7 +37,7 @@ class JumpEstimator:
         white = np.exp(self.log_steps)[:, None] * rng.normal(size=states.vector.shape)
         self.lengths = (white**2).mean(axis=1)
         proposed = (states.vector + white @ self.factor.T).astype(self.model.space.dtype)
-        log_prior = np.asarray(decode_rows(self.model.space, proposed).log_prior)
+        log_prior = describe(self.model.space, proposed).log_prior
         proposed[log_prior < self._log_target(states) - REACH] = np.nan
         return proposed
 
@@ -67,12 +69,14 @@ class JumpEstimator:
         moment += (local @ self.lengths) * self.factor @ self.factor.T
         return float(flows.sum() + local.sum()), moment
 
-    def search(self, rng: np.random.Generator) -> tuple[Trial, list[Trial]]:
+    def search(self, rng: np.random.Generator, recipe: Recipe) -> tuple[Trial, list[Trial]]:
         """The best trial, and all of them. The step size acts alone, so it is settled first."""
+        cost = math.inf if recipe.basic else simulation_cost(self.model.engine)
+        overhead = STEP_OVERHEAD + CHEAP_OVERHEAD * CANDIDATE_COST / (CANDIDATE_COST + cost)
 
         def measure(gamma: float, batch_size: int, step_size: float) -> tuple[float, float]:
             moment = self.step(gamma, batch_size, step_size)[1]
-            return esjd(moment), gamma * batch_size + 1 - gamma + STEP_OVERHEAD
+            return esjd(moment), gamma * batch_size + 1 - gamma + overhead
 
         def walk(unit: np.ndarray) -> Settings:
             return 0.0, 1, between(*STEP_SIZES, unit[0])
@@ -80,11 +84,11 @@ class JumpEstimator:
         def mixed(unit: np.ndarray) -> Settings:
             batch_size, share = (
                 round(between(*BATCH_SIZES, unit[0])),
-                between(*LOCAL_SHARES, unit[1]),
+                between(recipe.least_local_share, MOST_LOCAL_SHARE, unit[1]),
             )
             return (1 - share) / (1 - share + share * batch_size), batch_size, step_size
 
-        walks = sequential_search(walk, measure, 1, 2, 8, rng)
+        walks = sequential_search(walk, measure, 1, 2, 8, rng, recipe.design)
         step_size = best(walks).step_size
-        mixes = sequential_search(mixed, measure, 2, 4, 12, rng)
+        mixes = sequential_search(mixed, measure, 2, 4, 12, rng, recipe.design)
         return best(mixes), walks + mixes

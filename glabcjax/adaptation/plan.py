@@ -8,6 +8,7 @@ from glabcjax.chains.chains import Chains
 from glabcjax.checks import warn
 
 MOST_DRAWS = 2**21  # over all chains, when thinning is left to us
+DRAWS_A_MOVE = 3  # when the budget sets the length: one would lose several percent of the ESS
 FEWEST_DRAWS = 100  # a chain, which thinning must leave
 # Moves that a chain discards, and the run's length over the most that they may take.
 FROM_WARMUP, FROM_INIT = (2, 30), (20, 5)
@@ -41,7 +42,8 @@ def choose_spacing(request: Request, chains: Chains, move_rate: float | None) ->
         if request.max_simulations is None:
             thin = min(thin, (steps - warmup) * chains.count // (USUAL_CHAINS * USUAL_DRAWS))
         elif request.num_draws is None:
-            thin = max(min(thin, steps // FEWEST_DRAWS), steps * chains.count // MOST_DRAWS)
+            thin = min(math.ceil(thin / DRAWS_A_MOVE), steps // FEWEST_DRAWS)
+            thin = max(thin, steps * chains.count // MOST_DRAWS)
         else:
             thin = min(
                 thin,

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 Settings = tuple[float, int, float]  # gamma, batch size, step size
+# From a dimension and a generator, a function that gives the next so many points of the unit cube.
+Design = Callable[[int, np.random.Generator], Callable[[int], np.ndarray]]
 
 
 class Trial(NamedTuple):
@@ -35,6 +37,22 @@ def best(trials: list[Trial]) -> Trial:
     return max(trials, key=lambda trial: trial.cesjd)
 
 
+def halton(size: int, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
+    from scipy.stats import qmc  # slow to import
+
+    return qmc.Halton(size, rng=rng).random
+
+
+def lattice(size: int, rng: np.random.Generator) -> Callable[[int], np.ndarray]:
+    """A shifted Fibonacci lattice, for one or two dimensions. It spares a first call an import."""
+
+    def points(count: int) -> np.ndarray:
+        steps = np.array([1 / count, (5**0.5 - 1) / 2])[:size]
+        return (rng.random(size) + np.arange(count)[:, None] * steps) % 1
+
+    return points
+
+
 def sequential_search(
     settings: Callable[[np.ndarray], Settings],
     measure: Callable[[float, int, float], tuple[float, float]],
@@ -42,20 +60,19 @@ def sequential_search(
     num_rounds: int,
     num_trials: int,
     rng: np.random.Generator,
+    design: Design = halton,
 ) -> list[Trial]:
     """Try a space-filling design in the unit cube, halve the cube about the best point, repeat.
 
     `settings` maps a point of the cube to hyper-parameters, and `measure` gives their ESJD and
     cost. No setting is tried twice.
     """
-    from scipy.stats import qmc  # slow to import
-
-    design = qmc.Halton(max(size, 1), rng=rng)
+    points = design(max(size, 1), rng)
     tried: dict[Settings, Trial] = {}
     centre, top = np.full(max(size, 1), 0.5), 0.0
     for stage in range(num_rounds):
         width = 0.5**stage
-        for unit in np.clip(centre - width / 2, 0, 1 - width) + width * design.random(num_trials):
+        for unit in np.clip(centre - width / 2, 0, 1 - width) + width * points(num_trials):
             point = settings(unit)
             if point not in tried:
                 jump, cost = measure(*point)

@@ -1,15 +1,28 @@
 """How the proposal adapts, and the record of what warm-up chose."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glabcjax import checks
-from glabcjax.adaptation.search import Trial
+from glabcjax.adaptation.search import Design, Trial, halton, lattice
 from glabcjax.proposals.families import Family, as_family
 
 MOST_PROPOSALS = 128  # kept for plots; continual adaptation has no end
+
+
+class Recipe(NamedTuple):
+    """The rules of warm-up that differ between checkpoint formats. A replay needs its own."""
+
+    basic: bool  # see `refit`
+    # The local moves' least share of the simulations. They free a chain from a tail that the
+    # proposal covers badly, which is too rare to show in a mean jump.
+    least_local_share: float
+    design: Design
+
+
+RECIPES = {1: Recipe(True, 0.04, halton), 2: Recipe(False, 0.01, lattice)}  # by format
 
 
 @dataclasses.dataclass(frozen=True)

@@ -48,10 +48,11 @@ def adapt_proposal(
     fixed_size: int | None,
     proposal: Proposal | None,
     stages: int | None,
+    basic: bool,
 ) -> AdaptedProposal:
     """Run stages of `fixed_size` candidates, or of a size that grows as the fit gets harder.
 
-    The first stage draws from `proposal`.
+    The first stage draws from `proposal`. `basic` is as for `refit`.
     """
     pooled, tuning = MultipleImportanceSample(model), Tuning()
     needed = _points_needed(model.space.size, budget)
@@ -76,7 +77,7 @@ def adapt_proposal(
         tolerance = min(tolerance, previous)
         if family is not None:
             key = stream.child(stage).key()
-            proposal = refit(family, key, model, pooled.rows, tolerance) or proposal
+            proposal = refit(family, key, model, pooled.rows, tolerance, basic=basic) or proposal
         tuning.note(tolerance, runner.executed, proposal)
 
         points = effective_size(pooled.weights(tolerance))

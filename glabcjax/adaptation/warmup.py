@@ -9,7 +9,7 @@ import numpy as np
 from glabcjax.adaptation.continual import ContinualAdaptation
 from glabcjax.adaptation.jumps import JumpEstimator
 from glabcjax.adaptation.request import Request
-from glabcjax.adaptation.settings import Adaptation, Tuning
+from glabcjax.adaptation.settings import Adaptation, Recipe, Tuning
 from glabcjax.adaptation.stages import AdaptedProposal, adapt_proposal
 from glabcjax.chains import starts
 from glabcjax.chains.runner import SimulationRunner
@@ -23,8 +23,8 @@ from glabcjax.learning.rounds import RoundsJournal
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.candidates import resample
 from glabcjax.model.model import Model, Point
-from glabcjax.proposals.families import as_family
-from glabcjax.proposals.mixture import local_covariance
+from glabcjax.proposals.families import Defensive, as_family
+from glabcjax.proposals.mixture import local_covariance, mean_covariance
 from glabcjax.streams import Stream
 
 LOCAL_PILOTS, LARGEST_LOCAL_PILOT = 150, 2**14  # under 1% of the budget finds a step size
@@ -44,6 +44,7 @@ def warm_up(
     stream: Stream,
     journal: RoundsJournal | None,
     stages: int | None,
+    recipe: Recipe,
 ) -> WarmupResult:
     """`stages` is the number that a replay must repeat, whatever the clock says."""
     model, first = learn_distance(
@@ -65,6 +66,7 @@ def warm_up(
             fixed_size=request.stage_size,
             proposal=first,
             stages=stages,
+            basic=recipe.basic,
         )
         model, tuning = model.with_epsilon(adapted.epsilon), adapted.tuning
         weights, rows = adapted.pooled.weights(adapted.epsilon), adapted.pooled.rows
@@ -73,7 +75,7 @@ def warm_up(
         points = rows.rows(starts.apart(stream.child("starts").generator(), logs, count)).point
         if kernel is None:
             kernel, tuning, move_rate = build_kernel(
-                runner, model, adapted, request.budget, stream.child("search")
+                runner, model, adapted, request.budget, stream.child("search"), recipe
             )
         elif fits:
             kernel = with_proposal(kernel, adapted.proposal)
@@ -90,20 +92,28 @@ def warm_up(
 
 
 def build_kernel(
-    runner: SimulationRunner, model: Model, adapted: AdaptedProposal, budget: int, stream: Stream
+    runner: SimulationRunner,
+    model: Model,
+    adapted: AdaptedProposal,
+    budget: int,
+    stream: Stream,
+    recipe: Recipe,
 ) -> tuple[Kernel, Tuning, float]:
     """Multiple-try from the fitted proposal with a random walk, both tuned by cESJD."""
     pooled, last, rng = adapted.pooled, adapted.last, stream.generator()
     weights = pooled.weights(adapted.epsilon)
-    broad = pooled.weights(max(adapted.epsilon, adapted.tuning.tolerances[-1]))
-    covariance = local_covariance(stream.key(), pooled.rows.vector, broad)
+    if isinstance(adapted.proposal, Defensive) and adapted.proposal.on_host:
+        covariance = mean_covariance(adapted.proposal.fitted)
+    else:
+        broad = pooled.weights(max(adapted.epsilon, adapted.tuning.tolerances[-1]))
+        covariance = local_covariance(stream.key(), pooled.rows.vector, broad)
     jumps = JumpEstimator(model, covariance)
 
     count = runner.charge(max(1, min(budget // LOCAL_PILOTS, LARGEST_LOCAL_PILOT)))
     states = pooled.rows.rows(resample(rng, weights, count))
     jumps.learn_local(states, runner.at(model, jumps.propose_locally(rng, states), stream))
     jumps.learn_global(pooled.latest.rows(resample(rng, weights, last.size)), last)
-    best, trials = jumps.search(rng)
+    best, trials = jumps.search(rng, recipe)
 
     tuning = dataclasses.replace(
         adapted.tuning,

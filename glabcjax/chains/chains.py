@@ -142,8 +142,7 @@ class Chains:
         """Make global moves from another proposal."""
         self.kernel = with_proposal(self.kernel, proposal)
         self.rows[:, loop.LOG_WEIGHT] = np.nan
-        self.streams[0].proposal, self.streams[0].spare = proposal, None
-        self.runner.recycling.proposals[self.streams[0].index] = proposal
+        self.streams[0].adopt(proposal)
 
     def choices(self, start: int, count: int) -> np.ndarray:
         """Which move each iteration makes."""
@@ -189,7 +188,9 @@ class Chains:
 
         moves = loop.Moves(self.model, tuple(q.proposal for q in self.streams), self.stepped)
         inputs = (moves, np.int32(count), choices, self.inputs, self.rows, self.memories)
-        outputs = self.model.engine.call(loop.compiled_loop(self.runner.devices), *inputs)
+        outputs = self.model.engine.call(
+            loop.compiled_loop(self.runner.devices, self.width), *inputs
+        )
         if ahead and self.continual is None and not self.model.engine.skips:
             coming = self.choices(self.iteration + count, ahead)
             for index, source in enumerate(self.streams):

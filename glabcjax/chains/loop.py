@@ -24,6 +24,7 @@ from glabcjax.streams import wrap
 LOG_PRIOR, DISTANCE, LOG_WEIGHT = -3, -2, -1
 # What a step reports for each chain.
 SIMULATIONS, FAILED, IS_GLOBAL = range(3)
+FEW_CHAINS = 16  # too few for the compiler to gain much by vectorising
 
 
 class Moves(NamedTuple):
@@ -42,9 +43,9 @@ class LoopInputs(NamedTuple):
     thresholds: Any  # -inf where there is no winner
 
 
-def compiled_loop(devices: Devices) -> Any:
+def compiled_loop(devices: Devices, num_chains: int) -> Any:
     inputs = (WHOLE, WHOLE, WHOLE, COLUMNS, ROWS, ROWS)
-    return spread(_advance, devices, inputs, (ROWS, COLUMNS, COLUMNS))
+    return spread(_advance, devices, inputs, (ROWS, COLUMNS, COLUMNS), num_chains <= FEW_CHAINS)
 
 
 def _advance(
@@ -80,26 +81,32 @@ def _advance(
     branches = [functools.partial(prepared, i) for i in range(len(moves.proposals))]
     branches += [functools.partial(stepped, i) for i in range(len(moves.stepped))]
 
-    def iteration(t: Array, carry: Any) -> Any:
-        rows, memories, path, reports = carry
-        rows, memories, report = jax.lax.switch(
-            choices[t], branches, inputs.keys[t], rows, memories
-        )
+    def compare(t: Array, rows: Array, path: Array) -> tuple[Array, Array, Array]:
         if moves.proposals:
             rows = jnp.where(
                 rows[:, LOG_WEIGHT:] < inputs.thresholds[t, :, None], inputs.winners[t], rows
             )
-        return rows, memories, path.at[t].set(rows), reports.at[t].set(report)
+        return t + 1, rows, path.at[t].set(rows)
+
+    def iteration(carry: Any) -> Any:
+        t, rows, path, memories, reports = carry
+        if keeps_weight:  # a run of global steps needs no switch, which costs more than they do
+            t, rows, path = jax.lax.while_loop(
+                lambda own: (own[0] < count - 1) & (choices[own[0]] == 0),
+                lambda own: compare(*own),
+                (t, rows, path),
+            )
+        rows, memories, report = jax.lax.switch(
+            choices[t], branches, inputs.keys[t], rows, memories
+        )
+        return *compare(t, rows, path), memories, reports.at[t].set(report)
 
     if keeps_weight:  # a known weight stays to the last digit, so that cuts change no draw
         rows = jnp.where(jnp.isnan(rows[:, LOG_WEIGHT:]), reweigh(0, rows), rows)
-    start = (
-        rows,
-        memories,
-        jnp.zeros_like(inputs.winners),
-        jnp.zeros((len(choices), *nothing.shape), jnp.int32),
-    )
-    return jax.lax.fori_loop(0, count, iteration, start)[1:]
+    reports = jnp.zeros((len(choices), *nothing.shape), jnp.int32)
+    start = (jnp.zeros_like(count), rows, jnp.zeros_like(inputs.winners), memories, reports)
+    *_, path, memories, reports = jax.lax.while_loop(lambda own: own[0] < count, iteration, start)
+    return memories, path, reports
 
 
 def unpack(rows: Any) -> Point:

@@ -1,7 +1,9 @@
 """Simulating in large flat blocks, and counting every simulation against the budget."""
 
 import collections
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,14 +12,14 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
+from glabcjax.chains.proposing import Proposed, propose
 from glabcjax.chains.recycling import RecyclingBuffer
 from glabcjax.deadline import Deadline
-from glabcjax.devices import ROWS, WHOLE, round_up, spread
+from glabcjax.devices import ROWS, WHOLE, has_spare_cores, in_thread, round_up, spread
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Point, Simulation
-from glabcjax.model.space import Space
-from glabcjax.proposals.base import Proposal, draw, log_ratio
-from glabcjax.simulators.batching import batch_limit, map_rows
+from glabcjax.proposals.base import Proposal
+from glabcjax.simulators.cost import CANDIDATE_COST, simulation_cost
 from glabcjax.simulators.host import Failures, failures_of
 from glabcjax.streams import Stream, wrap
 
@@ -26,6 +28,7 @@ SMALLEST_BLOCK = 64  # without a cap, a few wasted simulations matter less than 
 BLOCKS_A_RUN = 48  # at least, so that what the last block leaves unused is about 2% at most
 FIRST_LOOK = 1024  # prior simulations that show whether the outputs' variation is rounded away
 MOST_IN_FLIGHT = 12  # blocks: keeps the devices busy, and bounds memory
+WORTH_A_THREAD = 5e5  # a block's cost, in the rough nanoseconds of `simulation_cost`
 JOURNALED = ("log_prior", "distance", "summary", "executed", "failed")
 
 
@@ -39,12 +42,13 @@ class Journal(Protocol):
     def remember(self, name: str, outputs: dict[str, Any], executed: int, failed: int) -> None: ...
 
 
-class PendingBlock(NamedTuple):
-    """A block that the devices may still be working on."""
+class Block(NamedTuple):
+    rows: Candidates
+    failed: np.ndarray
+    entry: str | None  # its name in the journal, if it is yet to go there
 
-    simulation: Simulation
-    ratios: Any
-    entry: str | None = None  # its name in the journal, if it is yet to go there
+
+PendingBlock = Callable[[], Block]  # waits for a block that is being worked on
 
 
 class SimulationRunner:
@@ -78,6 +82,8 @@ class SimulationRunner:
             share = math.ceil(stage_size / len(self.devices))
             rows = math.ceil(share / math.ceil(share / largest))
         self.block = round_up(block or rows * len(self.devices), len(self.devices))
+        cost = self.block * (simulation_cost(model.engine) + CANDIDATE_COST)
+        self.is_threaded = has_spare_cores(self.devices) and WORTH_A_THREAD < cost < math.inf
         self.executed = self.failed = 0
         if model.engine.skips:
             vars(failures_of(model.engine.simulator)).update(vars(Failures()))
@@ -128,18 +134,23 @@ class SimulationRunner:
         whole: bool = False,
     ) -> PendingBlock:
         """Begin the block of `stream`'s candidates from number `start`."""
-        drawing = spread(_draw, self.devices, (WHOLE, WHOLE, ROWS), ROWS)
-        keys = stream.child("draws").keys(start, self.block)
-        vectors, ratios = drawing(model.space, proposal, keys)
-        return self._launch(model, vectors, ratios, stream, start, whole)
+
+        def begin() -> PendingBlock:
+            rows = range(start, start + self.block)
+            proposed = propose(model.space, proposal, stream, rows, self.devices)
+            return self._launch(model, proposed, stream, start, whole)
+
+        if self.is_threaded and self.journal is None:
+            return in_thread(lambda: begin()())
+        return begin()
 
     def read(self, pending: PendingBlock) -> Candidates:
-        (point, summary, executed, failed), ratios = jax.device_get(pending[:2])
-        self.record(np.count_nonzero(executed), np.count_nonzero(failed))
-        if pending.entry is not None and self.journal is not None:
-            outputs = dict(zip(JOURNALED, (*point[1:], summary, executed, failed)))
-            self.journal.remember(pending.entry, outputs, self.executed, self.failed)
-        return Candidates._make((*point, ratios, summary, executed))
+        rows, failed, entry = pending()
+        self.record(np.count_nonzero(rows.executed), np.count_nonzero(failed))
+        if entry is not None and self.journal is not None:
+            columns = rows.log_prior, rows.distance, rows.summary, rows.executed, failed
+            self.journal.remember(entry, dict(zip(JOURNALED, columns)), self.executed, self.failed)
+        return rows
 
     def at(self, model: Model, vectors: np.ndarray, stream: Stream) -> Candidates:
         """One simulation at each row."""
@@ -147,10 +158,10 @@ class SimulationRunner:
         size, dtype = self.charge(len(vectors)), model.space.dtype
         padded = np.full((size, vectors.shape[1]), np.nan, dtype)  # a host simulator skips NaN
         padded[: len(vectors)] = vectors
-        ratios, pieces = np.zeros(self.block, dtype), []
+        pieces = []
         for start in range(0, size, self.block):
-            block = padded[start : start + self.block]
-            pieces.append(self.read(self._launch(model, block, ratios, stream, start, False)))
+            block = Proposed.of(padded[start : start + self.block])
+            pieces.append(self.read(self._launch(model, block, stream, start, False)))
         return Candidates.join(pieces).rows(slice(len(vectors)))
 
     def successes(
@@ -166,20 +177,28 @@ class SimulationRunner:
         return rows.rows(rows.distance < np.inf)
 
     def _launch(
-        self, model: Model, vectors: Any, ratios: Any, stream: Stream, start: int, whole: bool
+        self, model: Model, proposed: Proposed, stream: Stream, start: int, whole: bool
     ) -> PendingBlock:
-        fn = _evaluate_whole if whole else _evaluate
-        evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS), ROWS)
+        vectors, floors, log_ratio = proposed
         keys = stream.child("seeds").keys(start, self.block)
         entry, known = None, None
         if self.journal is not None:
             self.deadline.check()
             entry, known = self.journal.recall(keys, vectors, model.comparison.scale)
-        if known is not None:
+        if known is None:
+            fn = _evaluate_whole if whole else _evaluate
+            evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS, ROWS), ROWS)
+            simulation = model.engine.call(evaluating, model, keys, vectors, floors)
+        else:
             log_prior, distance, *rest = (known[name] for name in JOURNALED)
-            return PendingBlock(Simulation(Point(vectors, log_prior, distance), *rest), ratios)
-        simulation = model.engine.call(evaluating, model, keys, vectors)
-        return PendingBlock(simulation, ratios, entry)
+            simulation, entry = Simulation(Point(vectors, log_prior, distance), *rest), None
+
+        def collect() -> Block:
+            point, summary, executed, failed = jax.tree.map(np.asarray, simulation)
+            columns = *point, log_ratio(point.log_prior), summary, executed
+            return Block(Candidates._make(columns), failed, entry)
+
+        return collect
 
 
 class CandidateStream:
@@ -193,6 +212,11 @@ class CandidateStream:
         self.produced = 0
         self.spare: Candidates | None = None
         self.in_flight: collections.deque[PendingBlock] = collections.deque()
+
+    def adopt(self, proposal: Proposal | None) -> None:
+        """Go on with another proposal. What was drawn from the old one is dropped."""
+        self.proposal, self.spare = proposal, None
+        self.runner.recycling.proposals[self.index] = proposal
 
     @property
     def num_spare(self) -> int:
@@ -232,20 +256,14 @@ class CandidateStream:
         return taken
 
 
-def _draw(space: Space, proposal: Proposal | None, keys: Array) -> tuple[Array, Array]:
-    def one(key: Array) -> tuple[Array, Array]:
-        vector = draw(space, proposal, wrap(key))
-        ratio = log_ratio(proposal, vector, space.decode(vector).log_prior)
-        return vector, jnp.where(ratio < jnp.inf, ratio, -jnp.inf)
+def _evaluate(
+    model: Model, keys: Array, vectors: Array, floors: Array, whole: bool = False
+) -> Simulation:
+    def one(key: Array, vector: Array, floor: Array) -> Simulation:
+        vector = jnp.where(model.space.decode(vector).log_prior < floor, jnp.nan, vector)
+        return model.evaluate(key, vector, whole=whole)
 
-    return map_rows(one, batch_limit(one, keys[0]), keys)
-
-
-def _evaluate(model: Model, keys: Array, vectors: Array) -> Simulation:
-    return jax.vmap(model.evaluate)(wrap(keys), vectors)
+    return jax.vmap(one)(wrap(keys), vectors, floors)
 
 
-def _evaluate_whole(model: Model, keys: Array, vectors: Array) -> Simulation:
-    return jax.vmap(lambda key, vector: model.evaluate(key, vector, whole=True))(
-        wrap(keys), vectors
-    )
+_evaluate_whole = functools.partial(_evaluate, whole=True)

@@ -14,14 +14,14 @@ from glabcjax import checks
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.summaries.misfit import fit_misfit
-from glabcjax.model.decoding import BatchDecoder, draw_rows, scalars
+from glabcjax.model.decoding import BatchDecoder, prior_rows, scalars
 from glabcjax.model.model import Model
 from glabcjax.modes import lenient
 from glabcjax.results import export
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 from glabcjax.simulators import data
-from glabcjax.streams import Stream, wrap
+from glabcjax.streams import Stream
 
 NUM_DRAWS = 39  # from each posterior, spaced out so as to be nearly independent
 LEVEL = 0.01  # the chance that a right sampler fails
@@ -71,7 +71,7 @@ def calibrate(
     count = checks.whole("num_datasets", num_datasets, 10)
     fit = sampler or (lambda k, m: sample(k, m, max_simulations=max_simulations, progress=False))
     total = count + SPARE_DATASETS
-    vectors = np.asarray(draw_rows(model.space, wrap(stream.keys(0, total))))
+    vectors = prior_rows(model.space, stream.keys(0, total))
     truths = BatchDecoder(model.space)(vectors[None])
     datasets = data.each(lambda part: part[0], export.predict(model, stream.key(), truths))
     flat = np.hstack([part.reshape(total, -1) for part in data.parts(datasets)]).astype(float)

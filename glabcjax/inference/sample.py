@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from glabcjax.adaptation.request import USUAL_CHAINS, Request
-from glabcjax.adaptation.settings import Adaptation
+from glabcjax.adaptation.settings import RECIPES, Adaptation
 from glabcjax.adaptation.warmup import warm_up
 from glabcjax.chains import starts
 from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import supervised
+from glabcjax.folder import FORMAT
 from glabcjax.inference.run import finished_run, size_warmup, start_run
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
@@ -110,8 +111,9 @@ def sample(
             if saver:
                 saver.begin_warmup(sizing, runner.block, decoder)
             try:
+                recipe = RECIPES[saver.manifest["format"] if saver else FORMAT]
                 warm = warm_up(
-                    runner, sized, stream, saver.rounds if saver else None, sizing.stages
+                    runner, sized, stream, saver.rounds if saver else None, sizing.stages, recipe
                 )
             except ReplayDiverged:
                 assert saver is not None

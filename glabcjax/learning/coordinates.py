@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
 from glabcjax.learning.ridge import ridge
 from glabcjax.learning.standardise import Standardiser, quadratic, some_rows, tame, whitening
@@ -79,6 +78,7 @@ class Trend(NamedTuple):
 def dependent_outputs(vectors: np.ndarray, gaps: np.ndarray, level: float) -> np.ndarray:
     """Which outputs have a location or spread that moves with the parameters, by rank tests."""
     from scipy.special import chdtrc
+    from scipy.stats import rankdata
 
     inputs, outputs = (rankdata(v, axis=0) / (len(v) + 1) - 0.5 for v in (vectors, gaps))
     terms = (

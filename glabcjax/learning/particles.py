@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from glabcjax.kernels.importance import pick_winner
 from glabcjax.kernels.multiple_try import multiple_try_threshold
@@ -138,6 +137,8 @@ class TemperedChains:
 
 def _longest_step(gains: np.ndarray, left: float) -> float:
     """The step in temperature that leaves the weights worth a third of the chains."""
+    from scipy import optimize
+
     wanted = min(CHAINS / 3, np.isfinite(gains).sum() / 2)
 
     def spare(log_step: float) -> float:

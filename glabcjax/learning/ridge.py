@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 PENALTIES = np.geomspace(1e-7, 1e2, 19)  # a row, for inputs of unit variance
 EVIDENCE_STEPS = 6  # of the fixed-point iteration, which settles in about four
@@ -39,6 +38,8 @@ def grouped_ridge(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -
 
     A group that says nothing about a target is switched off, and costs it no precision.
     """
+    from scipy import linalg
+
     count, (gram, moments) = len(inputs), _products(inputs, targets)
     groups = np.unique(groups, return_inverse=True)[1]
     coefficients, leverages = [], []

@@ -267,7 +267,7 @@ def fit_proposal(
     typical = points[resample(rng, weights, CHAINS)]
     floor = float(describe(space, typical).log_prior.min()) - REACH
     return Defensive(
-        space, fit_tailed(rng, points.astype(float), weights), PRIOR_SHARE_WITH_TAILS, floor
+        space, fit_tailed(rng, points.astype(float), weights), PRIOR_SHARE_WITH_TAILS, floor, True
     )
 
 

@@ -35,11 +35,6 @@ def decode_rows(space: Space, vectors: Array) -> Decoded:
     return jax.vmap(space.decode)(vectors)._replace(derived={})
 
 
-@jax.jit
-def draw_rows(space: Space, keys: Array) -> Array:
-    return jax.vmap(space.sample)(keys)
-
-
 class Parameters(NamedTuple):
     """One row for each parameter set."""
 
@@ -63,8 +58,17 @@ def describe(space: Space, vectors: np.ndarray) -> Parameters:
 
 
 def draw_prior(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
-    keys = in_blocks(rng.integers(2**32, size=(count, 2), dtype=np.uint32))
-    return np.concatenate([draw_rows(space, wrap(block)) for block in keys])[:count]
+    return prior_rows(space, rng.integers(2**32, size=(count, 2), dtype=np.uint32))
+
+
+def prior_rows(space: Space, keys: np.ndarray) -> np.ndarray:
+    """A draw for each of any number of keys, with one compilation."""
+    return np.concatenate([_draw_block(space, block) for block in in_blocks(keys)])[: len(keys)]
+
+
+@jax.jit
+def _draw_block(space: Space, keys: Array) -> Array:
+    return jax.vmap(space.sample)(wrap(keys))
 
 
 def in_blocks(rows: np.ndarray) -> np.ndarray:
@@ -98,7 +102,7 @@ class BatchDecoder:
 
     @lenient()
     def launch(self, vectors: np.ndarray) -> Callable[[], dict[str, Any]]:
-        """CandidateStream the work on the device, and return a function that waits for it."""
+        """Queue the work on the device, and return a function that waits for it."""
         lead, size = vectors.shape[:-1], self.space.size
         total = math.prod(lead)
         padded = np.zeros((-(-total // self.block), self.block, size), self.space.dtype)

@@ -1,4 +1,4 @@
-"""WarmupResult models. Where the answer is known, the docstring gives it."""
+"""Ready models. Where the answer is known, the docstring gives it."""
 
 from glabcjax.problems.epidemic import influenza
 from glabcjax.problems.lensing import microlensing

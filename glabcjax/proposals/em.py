@@ -3,8 +3,9 @@
 Points are columns, shaped (size, count), and should be roughly whitened.
 """
 
+import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,10 +85,15 @@ def improve(mixture: Mixture, points: np.ndarray, weights: np.ndarray, iteration
     return mixture
 
 
+@functools.cache
+def _triangle(size: int) -> tuple[Any, Any]:
+    return np.triu_indices(size)
+
+
 def _products(points: np.ndarray) -> np.ndarray:
     """The upper triangle of (1, x)(1, x)' for each point."""
     padded = np.vstack([np.ones(points.shape[1]), points])
-    rows, columns = np.triu_indices(len(padded))
+    rows, columns = _triangle(len(padded))
     return padded[rows] * padded[columns]
 
 
@@ -98,7 +104,7 @@ def _coefficients(mixture: Mixture) -> np.ndarray:
     affine = np.concatenate([-roots @ mixture.means[:, :, None], roots], axis=2)
     form = -(affine.mT @ affine) * (1 - np.eye(size + 1) / 2)
     form[:, 0, 0] += np.log(mixture.weights) + np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
-    return form[:, *np.triu_indices(size + 1)]
+    return form[:, *_triangle(size + 1)]
 
 
 def _maximise(
@@ -114,7 +120,7 @@ def _maximise(
         )
         own /= masses[:, None, None]
     else:
-        own, (rows, columns) = np.empty((len(masses), size, size)), np.triu_indices(size)
+        own, (rows, columns) = np.empty((len(masses), size, size)), _triangle(size)
         own[:, rows, columns] = own[:, columns, rows] = shares @ products[size + 1 :].T
         own = own / masses[:, None, None] - means[:, :, None] * means[:, None]
     pooled = np.tensordot(masses / masses.sum(), own, 1)

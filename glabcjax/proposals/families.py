@@ -1,5 +1,6 @@
 """Fitting a proposal of any family, safely."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +16,12 @@ from glabcjax.model.space import Space
 from glabcjax.proposals.base import Proposal, as_proposal
 from glabcjax.proposals.flow import fit_flow
 from glabcjax.proposals.kde import fit_gaussian, fit_kde
-from glabcjax.proposals.mixture import fit_mixture
-from glabcjax.pytrees import pytree
+from glabcjax.proposals.mixture import fit_mixture, fit_tailed
+from glabcjax.proposals.vectorised import VectorisedMixture
+from glabcjax.proposals.weighted import generator
+from glabcjax.pytrees import pytree, static
 from glabcjax.simulators.batching import batch_limit, map_rows
+from glabcjax.simulators.cost import simulation_cost
 
 # A family is a function (key, points, weights) -> proposal, over unconstrained vectors.
 Family = Callable[[Any, np.ndarray, np.ndarray], Any]
@@ -46,6 +50,11 @@ class Defensive:
     fitted: Proposal
     prior_share: Any
     floor: Any = -np.inf
+    on_host: bool = static(default=False)  # whether blocks of it are left to `VectorisedMixture`
+
+    @functools.cached_property
+    def vectorised(self) -> VectorisedMixture:
+        return VectorisedMixture(jax.device_get(self.fitted), float(self.prior_share))
 
     def sample(self, key: Array) -> Array:
         words = jax.random.bits(key, (3,), jnp.uint32)
@@ -67,9 +76,19 @@ def as_family(family: str | Family) -> Family:
 
 
 def refit(
-    family: Family, key: Any, model: Model, rows: Candidates, tolerance: float
+    family: Family,
+    key: Any,
+    model: Model,
+    rows: Candidates,
+    tolerance: float,
+    *,
+    basic: bool = False,
 ) -> Defensive | None:
-    """A proposal for the posterior at `tolerance`, or None if too few rows carry the weight."""
+    """A proposal for the posterior at `tolerance`, or None if too few rows carry the weight.
+
+    A `basic` mixture has no least widening, is not sized by cost and is not drawn on the host.
+    Checkpoints of format 1 are replayed with it, so it must not change.
+    """
     log_weights = rows.log_weights(model, tolerance)
     weights = normalise(log_weights)
     if effective_size(weights) < model.space.size + 2:
@@ -84,14 +103,16 @@ def refit(
         lowest = np.quantile(rows.log_prior, 1e-3, method="inverted_cdf", weights=weights)
         floor = float(lowest) - REACH
         log_target = rows.log_prior + log_weights - rows.log_ratio
-        proposal: Proposal | None = fit_mixture(key, points, weights, log_target)
+        cost = None if basic else simulation_cost(model.engine)
+        proposal: Proposal | None = fit_tailed(generator(key), points, weights, log_target, cost)
     else:
         share, floor = PRIOR_SHARE, -np.inf
         proposal = as_proposal(model.space, family(key, points, weights))
     if proposal is None:
         raise TypeError("family(key, points, weights) must return a proposal, got None.")
     broken = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(proposal))
-    return None if broken else Defensive(model.space, proposal, share, floor)
+    on_host = family is fit_mixture and not basic
+    return None if broken else Defensive(model.space, proposal, share, floor, on_host)
 
 
 def log_ratios(proposal: Proposal | None, rows: Candidates | Point) -> np.ndarray:
@@ -99,6 +120,9 @@ def log_ratios(proposal: Proposal | None, rows: Candidates | Point) -> np.ndarra
     vectors = rows[0]
     if proposal is None or not len(vectors):
         return np.zeros_like(rows.log_prior)
+    if isinstance(proposal, Defensive) and proposal.on_host:
+        mixture = proposal.vectorised
+        return mixture.log_ratio(mixture.log_prob(vectors.T), rows.log_prior, proposal.floor)
     blocks = np.resize(
         vectors, (-(-len(vectors) // DENSITY_BLOCK), DENSITY_BLOCK, vectors.shape[1])
     )

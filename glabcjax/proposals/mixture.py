@@ -14,13 +14,15 @@ from glabcjax.proposals import em
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.weighted import condense, generator, moments, resolution
 from glabcjax.pytrees import pytree
+from glabcjax.simulators.cost import CANDIDATE_COST
 
 MOST_COMPONENTS, MOST_PATCHES = 32, 8  # enough to follow a thin curved ridge
 MOST_ENTRIES = 2**14  # in all covariances together, which each density evaluation reads
 COMPONENT_COST = 0.005  # in log density a point, for each doubling
+TIME_WEIGHT = 0.25  # halving the time is worth a sixth more simulations
 PATCH_SHARE, OUTSIZE = 0.015, 12  # a patch's weight, for a point this many times the usual weight
 TAIL_SHARE = 0.15  # costs little where the fit is good, and bounds the weights where it is not
-MOST_POINTS = 8192  # more do not improve a proposal
+MOST_POINTS, POINTS_A_DIMENSION = 8192, 2048  # more do not improve a proposal
 ITERATIONS = 25  # of EM: a proposal need not be converged
 
 
@@ -58,10 +60,8 @@ def tailed_log_density(core: Any, tails: Any, halves: Any, size: int) -> Any:
     return top + xp.log((xp.exp(xp.maximum(light - top, -60)) + xp.exp(heavy - top)).sum(axis=0))
 
 
-def fit_mixture(
-    key: Any, points: np.ndarray, weights: np.ndarray, log_target: np.ndarray | None = None
-) -> Tailed:
-    return fit_tailed(generator(key), points, weights, log_target)
+def fit_mixture(key: Any, points: np.ndarray, weights: np.ndarray) -> Tailed:
+    return fit_tailed(generator(key), points, weights)
 
 
 def fit_tailed(
@@ -69,14 +69,17 @@ def fit_tailed(
     points: np.ndarray,
     weights: np.ndarray,
     log_target: np.ndarray | None = None,
+    simulation_cost: float | None = None,
 ) -> Tailed:
     """Fit mixtures of growing size, and keep the one that best explains held-out points.
 
     `log_target` is log(prior K) at each point. Given it, the components are widened to minimise
-    the variance of estimates, which with a noisy simulator takes them beyond the posterior.
+    the variance of estimates, which with a noisy simulator takes them beyond the posterior. The
+    lower the `simulation_cost`, the more a component has to gain. Without one, the fit is `basic`.
     """
     size = points.shape[1]
-    count = min(MOST_POINTS, 256 + 3 * int(effective_size(weights)))
+    most = MOST_POINTS if simulation_cost is None else min(MOST_POINTS, POINTS_A_DIMENSION * size)
+    count = min(most, 256 + 3 * int(effective_size(weights)))
     index, weights = condense(rng, weights, count)
     centre, covariance = moments(points[index], weights)
     factor = np.linalg.cholesky(covariance)
@@ -89,10 +92,13 @@ def fit_tailed(
     for fit in em.ladder(rng, white[:, ~held], weights[~held], slots, ITERATIONS):
         fits.append(fit)
         # Extra components must pay for themselves, or noise would pick the largest mixture.
-        scores.append(
-            weights[held] @ (_score(fit, white[:, held], [1])[0] - COMPONENT_COST * len(fits))
-        )
-        if len(scores) - np.argmax(scores) > 2:
+        price = COMPONENT_COST * len(fits)
+        if simulation_cost is not None:
+            price += _slowing(len(fit.weights), size, simulation_cost)
+        scores.append(weights[held] @ (_score(fit, white[:, held], [1])[0] - price))
+        # Two components may gain nothing on a ring or a grid, where four would.
+        patience = 1 if simulation_cost is not None and np.argmax(scores) > 1 else 2
+        if len(scores) - np.argmax(scores) > patience:
             break
     fit, widening = fits[np.argmax(scores)], 1 + 0.5 / size**0.5
     if log_target is not None and held.any():
@@ -101,6 +107,8 @@ def fit_tailed(
         squares = (np.log(weights * leverage) + log_target[index])[held]
         widening = options[em.log_sum((squares - _score(fit, white[:, held], options)).T).argmin()]
     fit = em.improve(fit, white, weights, 5)
+    if log_target is not None and simulation_cost is not None:
+        widening = max(widening, _least_widening(fit, white, weights, log_target[index]))
     # A mode that is underrated by chance gets fewer draws, and without a floor it would die out.
     floored = np.maximum(fit.weights, min(0.12, 0.5 / len(fit.weights)))
     fit = em.Mixture(floored / floored.sum(), fit.means, widening * fit.covariances)
@@ -119,6 +127,29 @@ def fit_tailed(
     return Tailed(
         *(Gaussians.of(w, means[filled], covariances[filled]) for w in (shares, shares**0.5))
     )
+
+
+def _slowing(count: int, size: int, simulation_cost: float) -> float:
+    """What `count` components add to a candidate's time, as a price in log density."""
+    density = count * (4 + size + size**2 / 20)  # in the units of `simulation_cost`
+    return TIME_WEIGHT * math.log1p(density / (simulation_cost + CANDIDATE_COST))
+
+
+def _least_widening(
+    fit: em.Mixture, points: np.ndarray, weights: np.ndarray, log_target: np.ndarray
+) -> float:
+    """The best widening if each component were Gaussian.
+
+    The points with the largest weights are too rare to be held out, so the held-out choice is
+    often too narrow, and chains then stick in the tails. If log(prior K) falls by `fall` for each
+    unit that a component's log density does, the weights vary least at 2 / (1 + fall): 1 for a
+    simulator without noise, and 2 when the noise is all.
+    """
+    heights, halves = fit.terms(points)
+    shares = np.exp(np.maximum(heights - halves - em.log_sum(heights - halves), -60)) * weights
+    halves -= np.average(halves, axis=1, weights=shares, keepdims=True)
+    fall = -(shares * halves).sum(axis=0) @ log_target / ((shares * halves**2).sum() + 1e-12)
+    return 2 / (1 + float(np.clip(fall, 0, 1)))
 
 
 def _patch(

@@ -63,8 +63,8 @@ def to_arrays(tree: Any) -> Arrays:
         if isinstance(node, Space):
             return ["space", None]
         if type(node) in NAMES:
-            fields = vars(node) if dataclasses.is_dataclass(node) else node._asdict()
-            return [NAMES[type(node)], {name: outline(value) for name, value in fields.items()}]
+            names = node.__dataclass_fields__ if dataclasses.is_dataclass(node) else node._fields
+            return [NAMES[type(node)], {name: outline(getattr(node, name)) for name in names}]
         if isinstance(node, Mapping):
             return ["dict", {name: outline(value) for name, value in node.items()}]
         if type(node) in (list, tuple):

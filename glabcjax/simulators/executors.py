@@ -55,14 +55,16 @@ def kill_pools() -> None:
 
 
 def is_stale(seen: dict[str, Any]) -> bool:
-    """Whether a module has been reloaded, or imported anew, since the last look."""
+    """Whether a module has been reloaded, or the import path changed, since the last look."""
+    place = os.getcwd(), *sys.path
+    moved, seen[""] = seen.get("", place) != place, place
     specs = {
         name: getattr(module, "__dict__", {}).get("__spec__")
         for name, module in list(sys.modules.items())
     }
     stale = any(specs.get(name, spec) is not spec for name, spec in seen.items())
     seen.update(specs)
-    return stale
+    return stale or moved
 
 
 class WithGlobals:

@@ -10,11 +10,11 @@ import numpy as np
 
 from glabcjax.checks import warn, within
 from glabcjax.folder import FORMAT, Arrays, Folder
-from glabcjax.model.decoding import draw_rows
+from glabcjax.model.decoding import prior_rows
 from glabcjax.model.identity import describe_prior, describe_simulator, describe_target, differences
 from glabcjax.model.model import Model
 from glabcjax.results import export
-from glabcjax.streams import Stream, wrap
+from glabcjax.streams import Stream
 
 GROWING = ("warmup", "draws", "simulations")  # kinds of file that add up; others are replaced
 SAVE_SECONDS = 10  # between saves: well under 1% of a run's time
@@ -61,8 +61,8 @@ def open_archive(
     folder, interval = Folder(path), within("checkpoint_interval", interval, 0, np.inf)
     with folder.lock() if jax.process_index() == 0 else contextlib.nullcontext():
         stored = folder.read_manifest()
-        keys = wrap(stream.keys(0, NUM_PROBES))
-        probes = stored["probes"] if stored else draw_rows(model.space, keys).tolist()
+        keys = stream.keys(0, NUM_PROBES)
+        probes = stored["probes"] if stored else prior_rows(model.space, keys).tolist()
         identity = {
             "key": list(stream.entropy),
             **describe_target(model),

@@ -112,8 +112,8 @@ class Checkpoint:
             self.known[name]["log_prior"],
             describe(self.request.model.space, vectors).log_prior,
         )
-        finite = np.isfinite(here)
-        if not np.array_equal(finite, np.isfinite(saved)) or finite.sum() < 2:
+        finite = np.isfinite(saved)  # a row under its proposal's floor was saved as outside
+        if finite.shape != here.shape or finite.sum() < 2 or not np.isfinite(here[finite]).all():
             return None
         alike = abs(saved[finite] - here[finite]).max() < ROUNDING * np.ptp(here[finite])
         return self.known.pop(name) if alike else None

@@ -66,6 +66,7 @@ def test_every_family_gives_the_reference_answer(adaptation):
         assert set(path) == {0.05}
 
 
+@pytest.mark.long
 def test_continual_refitting_pools_the_chains():
     adaptation = gl.Adaptation("gaussian", interval=40, continual=True)
     result = run(NORMAL, kernel=mixed(NORMAL), adaptation=adaptation, num_draws=4000)
@@ -115,6 +116,7 @@ def test_tune_under_a_constraint_and_by_the_clock():
         assert trial.cesjd == trial.esjd / trial.cost
 
 
+@pytest.mark.long
 def test_plots():
     for model in (MOON, NORMAL):
         result = run(model, max_simulations=100_000)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import glabcjax as gl
-from glabcjax.chains import loop, runner
+from glabcjax.chains import loop, proposing, runner
 from glabcjax.chains.chains import Chains
 from glabcjax.model.model import Point
 from glabcjax.streams import Stream
@@ -79,8 +79,8 @@ def test_the_compiled_code_lowers_without_a_host_round_trip(platform):
     )
     for fn, args in [
         (loop._advance, (moves, 5, choices, chains.inputs, chains.rows, chains.memories)),
-        (runner._draw, (model.space, proposal, keys)),
-        (runner._evaluate, (model, keys, vectors)),
+        (proposing._draw, (model.space, proposal, keys)),
+        (runner._evaluate, (model, keys, vectors, vectors[:, 0])),
     ]:
         text = jax.export.export(jax.jit(fn), platforms=[platform])(*args).mlir_module()
         assert not any(word in text for word in ("callback", "stablehlo.send", "outfeed"))

@@ -14,6 +14,7 @@ def never(rng, params):
     pytest.fail("It simulated.")
 
 
+@pytest.mark.long
 def test_a_sorted_design_that_is_not_the_prior_gives_the_closed_form():
     rng = np.random.default_rng(0)
     params = pd.DataFrame(
@@ -30,6 +31,7 @@ def test_a_sorted_design_that_is_not_the_prior_gives_the_closed_form():
     assert_learnt(posterior.samples["b"], 0, 0.6**0.5, 10_000)
 
 
+@pytest.mark.long
 def test_one_runs_simulations_serve_other_data_until_they_do_not_cover():
     simulations = infer(normal_model(epsilon=None)).simulations
     other = infer(normal_model(0.0, None), 0, simulations=simulations)

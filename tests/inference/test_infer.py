@@ -60,6 +60,7 @@ def test_the_abc_sample_is_exact_for_its_frozen_distance(plain):
     assert abs(abc.log_evidence - np.log(0.01 * weights.sum())) < 4.5 * abc.log_evidence_error
 
 
+@pytest.mark.long
 def test_the_same_key_gives_the_same_draws_and_new_data_compile_nothing(plain):
     with Compilations() as compilations:
         assert np.array_equal(infer(PLAIN).samples["theta"], plain.samples["theta"])
@@ -76,6 +77,7 @@ def test_the_budget_is_a_hard_cap_and_every_simulation_is_counted():
         infer(PLAIN, 50)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("weighting", "distance"), [("gaussian", "euclidean"), ("uniform", "max")])
 def test_a_stated_epsilon_is_measurement_error(weighting, distance):
     model, grid = (
@@ -163,6 +165,7 @@ def test_the_real_data_sets(name, answers):
         )  # a fit of up to 45 terms, to the last rounds
 
 
+@pytest.mark.long
 def test_it_resumes_with_the_same_draws_and_extends(tmp_path):
     calls = []
 

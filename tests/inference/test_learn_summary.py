@@ -24,6 +24,7 @@ def test_a_linear_summary_finds_the_sufficient_statistic():
     assert_moments(theta, 0.8, 0.2**0.5, slack=0.015)
 
 
+@pytest.mark.long
 def test_a_network_learns_what_no_line_can():
     def simulator(rng, params):
         return params["theta"][:, None] * rng.normal(size=(len(params["theta"]), 8))

@@ -16,6 +16,7 @@ def gap(draws, grid, density):
     return stats.kstest(draws, lambda x: np.interp(x, grid, density.cumsum() / density.sum()))[0]
 
 
+@pytest.mark.long
 def test_each_mode_is_adjusted_on_its_own():
     result = run(gl.problems.mixture(0.5), max_simulations=100_000)
     theta, grid = gl.refine(0, result, 20_000, method="linear")["theta"], np.linspace(-4, 4, 4001)
@@ -54,6 +55,7 @@ def test_the_forward_network_on_long_summaries():
     assert gap(theta, grid, exact) < gap(result.samples["theta"].ravel(), grid, exact) / 4
 
 
+@pytest.mark.long
 def test_exact_integers_are_only_smoothed():
     def thinned(key, params):
         return jnp.sum(jax.random.bernoulli(key, 0.5, (40,)) & (jnp.arange(40) < params["k"]))
@@ -67,6 +69,7 @@ def test_exact_integers_are_only_smoothed():
     )
 
 
+@pytest.mark.long
 def test_it_does_not_extrapolate_to_data_that_the_model_cannot_make():
     model = gl.Model({"theta": dist.Uniform(0, 1)}, add_noise, 9.0, epsilon=4.0)
     result = run(model, kernel=gl.isir(model, batch_size=20), max_simulations=30_000)

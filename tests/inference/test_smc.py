@@ -17,6 +17,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error::glabcjax.SamplingWarning")
 @pytest.mark.parametrize(("name", "evidence"), [("mixture", -6.794), ("influenza", -7.075)])
 def test_reference_answers_and_evidence(name, evidence):

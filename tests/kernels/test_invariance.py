@@ -105,6 +105,7 @@ def test_step_under_vmap_and_scan(name):
     assert_unchanged(final.unconstrained, final.distance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["isir", "multiple try", "isir with mala", "nested"])
 def test_the_many_chain_path(name):
     chains = Chains(SimulationRunner(MODEL, 1e6), KERNELS[name](), starts(), Stream.from_key(0))

@@ -48,6 +48,7 @@ def test_units(name, power):
 @FEW
 @given(origin=st.floats(-1e10, 1e10))
 @example(origin=3e9)
+@pytest.mark.long
 def test_origins_from_a_host_simulator(name, origin):
     simulator = gl.host_simulator(lambda rng, p: origin + rng.normal(p["theta"]), batched=True)
     assert_usual(name, gl.Model(PRIOR, simulator, [origin + 1, origin - 2], epsilon=0.5))
@@ -83,6 +84,7 @@ def test_every_distance_scales_with_the_data_and_ignores_their_origin(distance, 
 @FEW
 @given(order=st.permutations(["up", "down"]))
 @example(order=["down", "up"])
+@pytest.mark.long
 def test_the_order_of_labels(name, order):
     def simulator(rng, params):
         return pd.DataFrame(rng.normal(params["theta"]), columns=["up", "down"])[order]
@@ -98,6 +100,7 @@ def test_the_order_of_labels(name, order):
 @given(label=st.text(min_size=1, max_size=5))
 @example(label="draw")
 @example(label="a/mu")
+@pytest.mark.long
 def test_the_names_of_parameters(name, label):
     def named(label):
         prior = {label: PRIOR["theta"]}

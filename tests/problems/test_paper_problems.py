@@ -18,6 +18,7 @@ def test_the_lens_agrees_with_mulensmodel_and_with_sixty_digits(monkeypatch):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.long
 def test_a_caustic_crossing_is_not_smoothed_over():
     params = {"s": 1.0, "q": 0.3, "u0": 0.0625, "tE": 20.0}
     theirs = lensing.mulens_curve(params, 13_825)

@@ -18,6 +18,7 @@ def test_a_hand_set_kernel_finds_the_reference_answer(name):
     assert_reference(name, run(model, kernel=kernel, max_simulations=budget).samples)
 
 
+@pytest.mark.long
 def test_global_moves_leave_the_first_mode_and_a_walk_does_not():
     model = gl.problems.mixture()
     options = {"init": {"theta": np.full(2, 1.5)}, "num_chains": 128, "num_warmup": 4000}

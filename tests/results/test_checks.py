@@ -15,6 +15,7 @@ from tests.helpers import NORMAL_PRIOR, add_noise, assert_learnt, listen, normal
 RNG = np.random.default_rng
 
 
+@pytest.mark.long
 def test_a_chosen_epsilon_that_blurs_is_reported_by_parameter():
     def simulator(key, params):
         return (params["theta"] + 0.1 * jax.random.normal(key, (2,))) * jnp.array([1, 1000])
@@ -44,6 +45,7 @@ def three(key, params):
     return params["theta"] + 0.1 * jax.random.normal(key, (3,))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("epsilon", [None, 0.1])
 @pytest.mark.parametrize("fn", [gl.sample, gl.smc, gl.infer])
 def test_data_that_the_model_cannot_make_are_named(fn, epsilon):
@@ -59,6 +61,7 @@ def half(key, params):
     return jnp.where(params["theta"] < 0, jnp.nan, add_noise(key, params))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
 def test_no_draw_lies_where_the_simulator_fails():
     model, sd = gl.Model(NORMAL_PRIOR, half, 0.0), 0.5**0.5
@@ -71,6 +74,7 @@ def test_no_draw_lies_where_the_simulator_fails():
         assert_learnt(theta, sd * (2 / np.pi) ** 0.5, sd * (1 - 2 / np.pi) ** 0.5)
 
 
+@pytest.mark.long
 def test_a_simulator_without_noise_gives_its_surface():
     prior = {"theta": dist.Normal(0, 1).expand([2])}
     posterior, (message,) = listen(
@@ -98,6 +102,7 @@ def test_refine_invents_no_mass_on_two_moons():
     assert np.mean(abs(np.hypot(across, up) - 0.1) > 0.045) < 0.001  # 4.5 times the radius's noise
 
 
+@pytest.mark.long
 def test_a_planted_shift_is_caught_and_the_abc_answer_returned(monkeypatch):
     honest = Fit.log_likelihood
 

@@ -104,9 +104,10 @@ def test_saved_results_of_format_2_open():
     )
 
 
-@pytest.mark.parametrize("name", ["sample", "smc", "infer"])
-def test_stopped_runs_of_format_2_continue(name, tmp_path):
-    calls, folder = [], shutil.copytree(STORED / name, tmp_path / name)
+@pytest.mark.parametrize("stored", ["sample", "sample-warm-up", "smc", "infer"])
+def test_stopped_runs_of_format_2_continue(stored, tmp_path):
+    calls, folder = [], shutil.copytree(STORED / stored, tmp_path / stored)
+    name = stored.partition("-")[0]
     saved = json.loads((folder / "run.json").read_text())["executed"]
     simulator = gl.host_simulator(
         lambda rng, params: calls.append(0) or rng.normal(params["theta"])

@@ -46,6 +46,7 @@ def simulate(simulator, observed=0.0, prior=NORMAL_PRIOR, params=None):
     return gl.Model(prior, simulator, observed).simulate(0, params or {"theta": 0.25})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["function", "program"])
 def test_one_call_in_500_hangs(kind, tmp_path, monkeypatch):
     log, scratch = tmp_path / "hung", tmp_path / "scratch"

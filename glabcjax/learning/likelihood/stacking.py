@@ -8,7 +8,6 @@ any estimate, of whatever view of the data, and needs neither the design's densi
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 MISSES = 0.01  # the share of data sets that may be misjudged outright without ruling the score
 TRUST = 3.0  # how firmly the weights are held to a sum of 1, in log likelihood
@@ -44,6 +43,8 @@ class Contrast(NamedTuple):
 
     def best_weights(self) -> np.ndarray:
         """Exponents for the estimates' product. A sum below 1 widens an overconfident one."""
+        from scipy import optimize
+
         size, count = self.table.shape[:2]
 
         def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
