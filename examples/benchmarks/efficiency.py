@@ -16,12 +16,12 @@ def runs(model, budget, seeds, **options):
     return [gl.sample(seed, model, **options) for seed in range(seeds)]
 
 
-def efficiency(results):
+def efficiency(results, statistic=np.median):
     def one(result):
         least = min(float(ess.min()) for ess in arviz.ess(result.to_arviz()).values())
         return 1000 * least / result.num_simulations
 
-    return np.median([one(result) for result in results])
+    return statistic([one(result) for result in results])
 
 
 def hand_set(model):
@@ -35,16 +35,21 @@ def hand_set(model):
 def compare(model, budget, seeds):
     results = runs(model, budget, seeds)
     yield "default", efficiency(results)
+    yield "worst seed", efficiency(results, np.min)
     yield "recycled", np.median([1000 * r.recycled.ess / r.num_simulations for r in results])
     logs, errors = np.array([(r.log_evidence, r.log_evidence_error) for r in results]).T
     yield from {"log evidence": logs.mean(), "spread": logs.std(ddof=1)}.items()
     yield "reported error", errors.mean()
 
-    def by_hand(kernel, count):
+
+def by_hand(model, budget, seeds):
+    """Kernels that propose from the prior, in place of the default."""
+
+    def score(kernel, count):
         return efficiency(runs(model, budget // 2, count, kernel=kernel, num_warmup=100, thin=4))
 
     for label, kernels in hand_set(model).items():
-        yield label, by_hand(max(kernels, key=lambda kernel: by_hand(kernel, 1)), seeds)
+        yield label, score(max(kernels, key=lambda kernel: score(kernel, 1)), seeds)
 
 
 def variants(model, budget, seeds):
@@ -61,11 +66,12 @@ def variants(model, budget, seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=list(BUDGETS))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--variants", action="store_true", help=variants.__doc__)
+    parser.add_argument("--by-hand", action="store_true", help=by_hand.__doc__)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gl.SamplingWarning)
-    measure = variants if arguments.variants else compare
+    measure = variants if arguments.variants else by_hand if arguments.by_hand else compare
     for name in arguments.problems:
         for label, value in measure(getattr(gl.problems, name)(), BUDGETS[name], arguments.seeds):
             print(f"{name}, {label}: {value:.4g}", flush=True)

@@ -1,6 +1,7 @@
 """Workers, devices, checkpoints and run length, each as a ratio within one run."""
 
 import argparse
+import functools
 import json
 import subprocess
 import sys
@@ -45,6 +46,33 @@ def workers():
                 f"share of time inside a 5 ms simulator: {sum(SECONDS_INSIDE) / seconds[None]:.2f}"
             )
     print(f"two workers over one: {seconds[1] / seconds[2]:.2f}")
+
+
+def uneven(log, rng, params):
+    """20 ms on average, and the slowest call takes ten times as long as the fastest."""
+    began = time.perf_counter()
+    time.sleep(rng.uniform(1, 10) * 0.02 / 5.5)
+    with open(log, "a") as file:
+        print(time.perf_counter() - began, file=file)
+    return rng.normal(params["theta"])
+
+
+def utilisation():
+    """The first two calls also compile, and start the workers. The others show the time limit."""
+    with tempfile.TemporaryDirectory() as folder:
+        log = Path(folder, "seconds")
+        simulator = gl.host_simulator(functools.partial(uneven, log), executor=2)
+        model = gl.Model({"theta": dist.Normal(0, 3).expand([2])}, simulator, [1.0, 0.0])
+        calls = [(fn, {"max_simulations": 6000}) for fn in (gl.sample, gl.infer)]
+        calls += [(fn, {"max_seconds": 30}) for fn in (gl.sample, gl.infer)]
+        calls += [(gl.smc, {"max_seconds": 30, "num_particles": 300})]
+        for fn, options in calls:
+            log.write_text("")
+            began = time.perf_counter()
+            fn(0, model, progress=False, **options)
+            seconds = time.perf_counter() - began
+            share = np.loadtxt(log).sum() / 2 / seconds
+            print(f"{fn.__name__} {options}: {seconds:.1f} s, two workers {share:.0%} busy")
 
 
 def child(*arguments):
@@ -97,6 +125,11 @@ def checkpoints():
     print(f"checkpointed over plain: {saving / plain:.3f}; saving took {sum(inside) / saving:.1%}")
 
 
+def peak_memory():
+    status = Path("/proc/self/status").read_text()  # Linux; getrusage would give the parent's peak
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+
 def of_size(chains, draws):
     model = gl.problems.mixture()
     kernel = gl.global_local(gl.isir(model, batch_size=5), gl.random_walk(model, 0.35), 0.9)
@@ -104,8 +137,7 @@ def of_size(chains, draws):
     stored = sum(
         a.nbytes for r in [timed(model, **options)[1]] for a in (r.samples | r.stats).values()
     )
-    status = Path("/proc/self/status").read_text()  # Linux; getrusage would give the parent's peak
-    peak = 1024 * int(status.partition("VmHWM:")[2].split()[0])
+    peak = peak_memory()
     return np.median([timed(model, **options)[0] for _ in range(3)]), peak, stored
 
 
@@ -118,7 +150,32 @@ def growth():
         print(f"  grows by {peak / stored:.2f} times the growth in stored draws")
 
 
-PARTS = {part.__name__: part for part in (workers, devices, checkpoints, growth)}
+def of_infer(budget, outputs):
+    times = np.linspace(0, 1, outputs)
+
+    def curve(key, params):
+        noise = params["sigma"] * jax.random.normal(key, (outputs,))
+        return params["size"] * jax.numpy.exp(-params["rate"] * times) + noise
+
+    prior = dict.fromkeys(["size", "rate", "sigma"], dist.LogNormal())
+    model = gl.Model(prior, curve, curve(jax.random.key(0), {"size": 2, "rate": 1, "sigma": 0.3}))
+    before, began = peak_memory(), time.perf_counter()
+    gl.infer(0, model, max_simulations=budget, progress=False)
+    return time.perf_counter() - began, peak_memory() - before
+
+
+def infer_growth():
+    base = np.array(child("of_infer", 10_000, 100))
+    print(f"infer on 10,000 simulations of 100 outputs: {base[0]:.0f} s, {base[1] / 1e6:.0f} MB")
+    for name, size in (("simulations", (100_000, 100)), ("outputs", (10_000, 1000))):
+        seconds, memory = np.array(child("of_infer", *size)) / base
+        print(f"ten times the {name}: {seconds:.1f} times the time, {memory:.1f} the added memory")
+
+
+PARTS = {
+    part.__name__: part
+    for part in (workers, utilisation, devices, checkpoints, growth, infer_growth)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
