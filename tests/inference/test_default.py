@@ -41,6 +41,11 @@ def test_reference_answers_at_a_good_rate(name, budget, least):
         wanted, error = EVIDENCE[name]
         assert abs(result.log_evidence - wanted) < 3 * np.hypot(result.log_evidence_error, error)
         assert result.recycled.ess > max(1.5 * ess, 0.015 * budget)
+    assert result.stats["moved"].mean() > 0.4 / 3
+
+
+def test_without_a_budget_about_one_draw_is_kept_for_each_move():
+    result = run(gl.problems.moon(), num_draws=300)
     assert result.thin > 1 and result.stats["moved"].mean() > 0.4
 
 

@@ -9,6 +9,7 @@ from scipy import stats
 from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.likelihood.ensemble import MEMBERS, new_networks
 from glabcjax.learning.likelihood.mixture_density import MixtureDensity, Shape
+from glabcjax.learning.likelihood.success import fit_success
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.particles import TemperedChains
 from glabcjax.learning.ridge import grouped_ridge, ridge
@@ -95,3 +96,12 @@ def test_measurement_error_has_the_weighting_as_its_density(order, weighting):
     assert_mean(
         abs(noise.prod(axis=1)).reshape(64, -1), wanted, slack=0.04 * wanted
     )  # the grid's edge
+
+
+@pytest.mark.parametrize("failures", [1, 5, 20])
+def test_failures_at_random_rule_out_no_parameters(failures):
+    rng = np.random.default_rng(failures)
+    inputs, succeeded = rng.normal(size=(2000, 2)).astype("f"), np.arange(2000) >= failures
+    for steps in (0, 300):
+        fit = fit_success(rng, inputs, succeeded, np.arange(2000) % 8 > 0, steps, lambda: True)
+        assert np.isfinite(fit.log_chance(inputs)).all()

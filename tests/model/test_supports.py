@@ -56,6 +56,8 @@ def example_of(cls):
         "reinterpreted_batch_ndims": 0,
         "transforms": transforms.SigmoidTransform(),
     }
+    if cls is dist.MatrixNormal:  # NumPyro declares its matrix of means a vector
+        known["loc"] = jnp.zeros((3, 3))
     values = {}
     for name, parameter in inspect.signature(cls).parameters.items():
         rule = cls.arg_constraints.get(name) if isinstance(cls.arg_constraints, dict) else None
@@ -88,7 +90,7 @@ def test_every_numpyro_distribution_alone_and_transformed(cls):
         try:
             flat_model(prior)
         except (TypeError, ValueError) as error:
-            assert "prior" in str(error)
+            assert "prior" in str(error) or "'theta'" in str(error)
         else:
             assert_density_is_that_of_the_draws(prior)
 

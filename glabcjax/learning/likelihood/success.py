@@ -15,6 +15,7 @@ from glabcjax.learning.likelihood.ensemble import (
 )
 
 SEPARABLE = 0.05  # the most successes that may lie among the failures, if failing is a region
+FEWEST_FAILURES = 8  # that show a region: fewer can lie together by chance
 MARGIN = 8  # successes given up beyond the last failure, since the edge lies somewhere between
 
 
@@ -48,8 +49,8 @@ def fit_success(
     )
     logits = fit.logits(inputs)
     good = np.sort(logits[succeeded])
-    among = int(np.searchsorted(good, logits[~succeeded].max()))
-    if among > SEPARABLE * len(good):
+    among = int(np.searchsorted(good, logits[~succeeded].max(), side="right"))
+    if among > SEPARABLE * len(good) or (~succeeded).sum() < FEWEST_FAILURES:
         return fit
     return fit._replace(edge=float(good[among + min(MARGIN, len(good) // 50)]))
 
