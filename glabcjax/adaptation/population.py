@@ -20,8 +20,8 @@ from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
-from glabcjax.model.decoding import decode_rows
-from glabcjax.model.model import Model
+from glabcjax.model.decoding import describe
+from glabcjax.model.model import Model, Point
 from glabcjax.proposals.families import Family, refit
 from glabcjax.proposals.mixture import local_covariance
 from glabcjax.streams import Stream
@@ -52,6 +52,7 @@ class Population(NamedTuple):
     tolerance: float = np.inf
     rate: MoveRate = MoveRate(1.0, False)
     owed: float = 0.0  # moves that an interrupted stage has yet to make at this tolerance
+    path: Trajectory | None = None  # and what its chains have done so far
 
 
 class Stage(NamedTuple):
@@ -121,11 +122,16 @@ class Smc:
         kernel = _kernel(
             target, proposal, particles, weights, size, LOCAL_SHARES[rate.local_is_better], own
         )
-        starts = particles.rows(resample(own.child("starts").generator(), weights, width))
-        chains = Chains(self.runner, kernel, starts.point, own.child("chains"))
+        starts = particles.rows(resample(own.child("starts").generator(), weights, width)).point
+        if now.path is not None:
+            ends = describe(model.space, now.path.vector[-1])
+            starts = Point(ends.vector, ends.log_prior, now.path.distance[-1])
+        chains = Chains(self.runner, kernel, starts, own.child("chains"))
         moves = now.owed or (LAST_MOVES if last else MOVES)
         path = self._move(chains, SPARE_MOVES if cut else moves, 1 if last else 0.5)
         owed = max(moves - path.moved.sum() / count, 0) * self._is_stopped
+        if now.path is not None:
+            path = Trajectory(*map(np.concatenate, zip(now.path, path)))
         stage = Stage(
             chains,
             path,
@@ -134,7 +140,12 @@ class Smc:
         )
         return (
             Population(
-                _visited(target, path), now.stage + 1, tolerance, _move_rate(path), float(owed)
+                _visited(target, path),
+                now.stage + 1,
+                tolerance,
+                _move_rate(path),
+                float(owed),
+                path if owed else None,
             ),
             stage,
             proposal,
@@ -206,8 +217,7 @@ def _visited(model: Model, path: Trajectory) -> Candidates:
     arrived[:, 0] = True
     vectors, distances = path.vector.swapaxes(0, 1)[arrived], path.distance.T[arrived]
     stays = np.diff(np.flatnonzero(arrived), append=arrived.size)
-    padded = np.resize(vectors, (2 ** len(vectors).bit_length(), vectors.shape[1]))  # few shapes
-    log_priors = np.asarray(decode_rows(model.space, padded).log_prior)[: len(vectors)]
+    log_priors = describe(model.space, vectors).log_prior
     ratios = np.log(stays) - model.log_kernel(distances)
     return Candidates(vectors, log_priors, distances, ratios, vectors[:, :0], stays)
 

@@ -29,6 +29,10 @@ from glabcjax.streams import Stream
 
 USUAL_A_PARTICLE, LEAST_A_PARTICLE = 250, 4  # simulations: the default cap, and the least allowed
 PLANNED_A_PARTICLE = 32  # simulations that blocks are sized by
+UNFINISHED = (
+    "max_seconds ended the run before its last stage was complete. With a checkpoint, the same "
+    "call again continues."
+)
 LONGEST_PATH = 64  # states a particle, which the last stage must have room for
 
 
@@ -123,7 +127,8 @@ def smc(
             tuning=tuning,
             warnings=_of_reach(
                 stated, now.tolerance, "max_seconds" if stage.is_cut else "max_simulations", runner
-            ),
+            )
+            or (UNFINISHED,) * bool(stage.is_cut and (stated is not None or cap)),
         )
         if saver:
             saver.finish(result, None if stage.is_cut else budget)

@@ -11,6 +11,7 @@ import numpy as np
 from glabcjax.adaptation.population import MoveRate, Population
 from glabcjax.adaptation.search import Trial
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.chains.chains import Trajectory
 from glabcjax.chains.outputs import Simulations
 from glabcjax.folder import Arrays
 from glabcjax.learning.likelihood.mixture_density import Shape
@@ -47,6 +48,7 @@ CLASSES: dict[str, Any] = {
     "Standardiser": Standardiser,
     "Summaries": Summaries,
     "Tailed": Tailed,
+    "Trajectory": Trajectory,
     "Trial": Trial,
     "Tuning": Tuning,
 }

@@ -2,6 +2,8 @@
 
 import atexit
 import concurrent.futures as futures
+import importlib
+import io
 import os
 import pickle
 import sys
@@ -10,6 +12,7 @@ import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 POLL_SECONDS = 0.2  # between looks at whether a cluster still has workers
@@ -117,10 +120,18 @@ class ByValue:
         return self.fn(*args)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        self.packed = self.packed or cloudpickle.dumps(self.fn)
+        if self.packed is None:
+            _Pickler(file := io.BytesIO()).dump(self.fn)
+            self.packed = file.getvalue()
         return pickle.loads, (self.packed,)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # cloudpickle refuses a package that gives its module a class of its own, as msprime does.
+        if isinstance(value, types.ModuleType) and type(value) is not types.ModuleType:
+            return importlib.import_module, (value.__name__,)
+        return super().reducer_override(value)
 
 
 def run_chunks(

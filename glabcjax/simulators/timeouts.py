@@ -99,10 +99,9 @@ class TimedFunction(Supervised):
         if self.cancelled.is_set():
             raise Cancelled
         pool = executors.new_pool(1, self.sharers, idle_seconds=None)
+        shipped = executors.ByValue(executors.with_globals(self.__wrapped__))
         try:
-            return pool, pool.submit(_install, executors.with_globals(self.__wrapped__)).result(
-                START_SECONDS
-            )
+            return pool, pool.submit(_install, shipped).result(START_SECONDS)
         except BaseException as error:
             pool.shutdown(kill_workers=True)
             error.add_note(

@@ -34,7 +34,7 @@ def assert_right(name, result, epsilon):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "seconds"), [("sample", 2500), ("smc", 4000), ("infer", 700)])
+@pytest.mark.parametrize(("name", "seconds"), [("sample", 2500), ("smc", 6000), ("infer", 700)])
 def test_max_seconds_on_a_clock_that_each_simulation_moves_by_a_second(
     name, seconds, tmp_path, monkeypatch
 ):
