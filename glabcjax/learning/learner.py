@@ -121,6 +121,19 @@ class Fit(NamedTuple):
             total += np.minimum(self.region.depth(parameters.vector), 0)
         return total
 
+    def disagreement(self, parameters: Parameters) -> float:
+        """The spread, over these points, of a member's log likelihood less the ensemble's."""
+        inputs = self.coordinates(parameters)
+        members = [
+            self.weights[name] * density.by_member(inputs, observed)
+            for name, (_, density, observed) in self.estimates.items()
+            if self.weights[name] and isinstance(density, MixtureDensity)
+        ]
+        if not members:
+            return np.nan
+        total = np.sum(members, axis=0)
+        return float((total - total.mean(axis=0)).std(axis=1).mean())
+
     def contrast(self, rows: Simulations, bank: Parameters) -> Contrast:
         pairs = []
         for view, density, _ in self.estimates.values():

@@ -151,3 +151,19 @@ def test_data_from_the_model_are_seldom_doubted(count):
             values = draw(size=(count + 1, 20)).astype(float)
             doubted += not checks.reproduces_data(values[1:] - values[0], ["y"] * 20).passed
     assert doubted <= 10
+
+
+@pytest.mark.long
+def test_a_likelihood_too_hard_for_its_budget_is_reported():
+    """Five parameters, four modes and only the noise to go by: 1,000 runs leave it open."""
+
+    def cloud(key, params):
+        theta, normal = params["theta"], jax.random.normal(key, (2, 4))
+        slope = jnp.tanh(theta[4])
+        second = slope * normal[0] + (1 - slope**2) ** 0.5 * normal[1]
+        return theta[:2] + theta[2:4] ** 2 * jnp.column_stack([normal[0], second])
+
+    observed = cloud(jax.random.key(0), {"theta": jnp.array([0.7, -2.0, -1.0, -0.9, 0.6])})
+    model = gl.Model({"theta": dist.Uniform(-3, 3).expand([5])}, cloud, observed)
+    posterior, messages = listen(gl.infer, 0, model, max_simulations=1000)
+    assert posterior.checks.verdict["the networks agree"] == "failed" and messages

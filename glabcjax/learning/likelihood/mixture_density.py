@@ -67,9 +67,12 @@ class MixtureDensity(NamedTuple):
 
     def log_likelihood(self, inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The members' mean log density of each row of `values`, or of one, at each of `inputs`."""
+        return self.by_member(inputs, values).mean(axis=0)
+
+    def by_member(self, inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
         residuals, used = _padded(self._white(values - self.trend(inputs)), self.shape.size)
         outputs = apply_networks(self.layers, np.ascontiguousarray(inputs.T))
-        return self.shape.log_density(outputs, residuals.T[None], used.T[None]).mean(axis=0)
+        return self.shape.log_density(outputs, residuals.T[None], used.T[None])
 
     def crossed(self, inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The same for every row of `values` at every row of `inputs`, shaped (value, input)."""

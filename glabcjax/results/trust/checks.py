@@ -18,6 +18,7 @@ MOST_STRAY = 0.1  # of the draws, where the simulations or the ABC sample have n
 MOST_SHIFT, MOST_NARROWING = 1.0, 1.8  # in the last round: in spreads, and as a ratio
 BEYOND = 1.3  # how much further out than nearly all simulations the data may lie
 LEAST_EXPONENT = 0.7  # a likelihood that must be flattened more is still far from the true one
+MOST_DISAGREEMENT = 0.5  # in log density: a member then typically differs by a factor of 1.6
 LEAST_ESS = 20  # of an ABC sample that is worth comparing with
 MOST_NAMED = 6
 
@@ -120,6 +121,17 @@ def is_confident(weights: dict[str, float]) -> Check:
     return Check(
         "it needed little widening", total, LEAST_EXPONENT, total >= LEAST_EXPONENT, message
     )
+
+
+def members_agree(disagreement: float) -> Check:
+    """Networks that were trained alike differ where the simulations leave the answer open."""
+    message = (
+        f"The learned likelihoods disagree by {disagreement:.1f} in log density over the "
+        "posterior, so its shape is still uncertain, and it may be too wide or off centre. "
+        "Raise max_simulations."
+    )
+    passed = not disagreement > MOST_DISAGREEMENT
+    return Check("the networks agree", disagreement, MOST_DISAGREEMENT, passed, message)
 
 
 def agrees_with_abc(

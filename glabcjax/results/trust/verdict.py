@@ -45,8 +45,9 @@ def judge(
     draw_tempered: Callable[[float], np.ndarray],
 ) -> Verdict:
     labels, fresh, ranks = model.space.labels, evidence.fresh, None
+    bank = describe(model.space, some_rows(draws, 1024))
     if fresh is not None and fresh.succeeded.any():
-        fresh, bank = fresh.rows(fresh.succeeded), describe(model.space, some_rows(draws, 1024))
+        fresh = fresh.rows(fresh.succeeded)
         weights = np.array(list(fit.weights.values()))
         ranks = fit.contrast(fresh, bank).ranks(rng, weights, fresh.natural, bank.natural)
     predictive = fresh if fresh is not None and fresh.size >= 25 else fit.rows
@@ -62,13 +63,14 @@ def judge(
         checks.covers("its intervals cover on held-out simulations", fit.ranks, labels),
         checks.is_covered(draws, fit.rows, fit.region),
     ]
-    failed, confident = (
-        [test.message for test in tests if not test.passed],
-        checks.is_confident(fit.weights),
-    )
-    tests.append(confident)
+    failed = [test.message for test in tests if not test.passed]
+    # What fails only these is probably too wide already.
+    mild = [checks.is_confident(fit.weights), checks.members_agree(fit.disagreement(bank))]
+    tests += mild
     if not failed:
-        return Verdict(draws, tests, [confident.message] * (not confident.passed), fit.weights)
+        return Verdict(
+            draws, tests, [test.message for test in mild if not test.passed], fit.weights
+        )
     if all(test.passed for test in grave):
         done = "The answer has been widened, and may still be wrong."
         weights_now = {name: WIDENED * weight for name, weight in fit.weights.items()}
