@@ -83,7 +83,8 @@ class SimulationRunner:
             rows = math.ceil(share / math.ceil(share / largest))
         self.block = round_up(block or rows * len(self.devices), len(self.devices))
         cost = self.block * (simulation_cost(model.engine) + CANDIDATE_COST)
-        self.is_threaded = has_spare_cores(self.devices) and WORTH_A_THREAD < cost < math.inf
+        has_room = has_spare_cores(self.devices) and not model.is_memory_tight
+        self.is_threaded = has_room and WORTH_A_THREAD < cost < math.inf
         self.executed = self.failed = 0
         if model.engine.skips:
             vars(failures_of(model.engine.simulator)).update(vars(Failures()))

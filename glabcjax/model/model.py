@@ -82,7 +82,7 @@ class Model:
     comparison: Comparison
     observed: Any
     _LEAVES = ("space", "engine", "observed", "comparison", "width")
-    _STATIC = ("weighting", "simulation_batch", "ignores_gaps", "names")
+    _STATIC = ("weighting", "simulation_batch", "is_memory_tight", "ignores_gaps", "names")
 
     def __init__(
         self,
@@ -147,8 +147,9 @@ class Model:
                 fixed,
                 not self.keeps_summaries,
             )
-        self.simulation_batch = 1
+        self.simulation_batch, self.is_memory_tight = 1, False
         self.simulation_batch = self._batch_size(simulator)
+        self.is_memory_tight = simulation_batch is not None or self.simulation_batch == 1
         if simulation_batch is not None:
             self.simulation_batch = checks.whole("simulation_batch", simulation_batch)
         if not is_traced(self):
