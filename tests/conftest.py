@@ -21,7 +21,9 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     # ArviZ 0.23 writes a file on the day's first import, and two workers that both try can crash.
-    importlib.import_module("arviz")
+    # ArviZ 1 makes NumPyro a lazy module, which then imports wrongly, so NumPyro comes first.
+    for name in ("numpyro", "arviz"):
+        importlib.import_module(name)
 
 
 @pytest.fixture(autouse=True)
