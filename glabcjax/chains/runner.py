@@ -56,7 +56,8 @@ class SimulationRunner:
 
     All blocks have one size, so the simulator compiles once for start-up, warm-up and global
     moves alike. The size is a power of four, so that runs of similar length share it, unless it
-    has to divide a `stage_size`.
+    has to divide a `stage_size`. A host simulator compiles little and its workers wait at the end
+    of each block, so its blocks are not rounded down.
     """
 
     def __init__(
@@ -77,7 +78,7 @@ class SimulationRunner:
         share = max(
             planned / BLOCKS_A_RUN / len(self.devices), SMALLEST_BLOCK if limit is None else 1
         )
-        rows = min(4 ** int(math.log(share, 4)), largest)
+        rows = min(int(share) if model.engine.skips else 4 ** int(math.log(share, 4)), largest)
         if stage_size is not None:
             share = math.ceil(stage_size / len(self.devices))
             rows = math.ceil(share / math.ceil(share / largest))

@@ -19,8 +19,8 @@ from glabcjax.simulators.program import Program
 from glabcjax.simulators.timeouts import Supervised, TimedFunction
 from glabcjax.simulators.worker import Chunk, Job, Reader, run_chunk
 
-CHUNKS_A_WORKER = 8  # enough to even out run times that vary
-IDLE_CHUNKS = 64  # for a cluster whose workers have yet to arrive
+CHUNK_SHARE = 1 / 3  # of a worker's part of the rows left: evens out run times that vary
+AWAITED_WORKERS = 16  # assumed of a cluster whose workers have yet to arrive
 CHUNK_ELEMENTS = 2**22  # of a batched call's output: 32 MB
 
 
@@ -78,9 +78,10 @@ class HostSimulator:
             groups = _batches(
                 seeds, max(1, min(self.batch_size, CHUNK_ELEMENTS // data.size(job.target)))
             )
+        elif executor is None:
+            groups = [np.arange(len(seeds))]
         else:
-            count = 1 if executor is None else CHUNKS_A_WORKER * executors.count_workers(executor)
-            groups = np.array_split(np.arange(len(seeds)), min(count or IDLE_CHUNKS, len(seeds)))
+            groups = _shrinking(len(seeds), executors.count_workers(executor) or AWAITED_WORKERS)
         chunks = [(seeds[rows], {n: v[rows] for n, v in params.items()}) for rows in groups]
         if executor is None:
             done = [run_chunk(job, *chunk) for chunk in chunks]
@@ -187,6 +188,14 @@ def program_simulator(
 
 def _seconds(timeout: Any) -> float:
     return checks.within("timeout", timeout, 0, np.inf, strict=True)
+
+
+def _shrinking(count: int, workers: int) -> list[np.ndarray]:
+    """Guided self-scheduling: chunks shrink to single rows, so the workers finish together."""
+    ends = [0]
+    while ends[-1] < count:
+        ends.append(ends[-1] + math.ceil(CHUNK_SHARE * (count - ends[-1]) / workers))
+    return np.split(np.arange(count), ends[1:-1])
 
 
 def _batches(seeds: np.ndarray, size: int) -> list[np.ndarray]:

@@ -228,3 +228,18 @@ except KeyboardInterrupt:
         rest = child.stdout.read().split()
         watchdog.cancel()
     assert rest[-1] == "interrupted" and len(rest) < 5
+
+
+def test_workers_get_large_blocks_in_chunks_that_shrink():
+    class Recording(ThreadPoolExecutor):
+        def submit(self, fn, seeds, params):
+            sizes.append(len(seeds))
+            return super().submit(fn, seeds, params)
+
+    sizes = []
+    with Recording(2) as pool:
+        run(host_model(executor=pool), max_simulations=6000)
+    largest = sizes.index(max(sizes))
+    block = sizes[largest : sizes.index(max(sizes), largest + 2)]
+    assert sum(block) > 6000 / 100, "a block is about a hundredth of the budget"
+    assert block == sorted(block, reverse=True) and block[-2:] == [1, 1]
