@@ -54,7 +54,7 @@ class AdaptiveIsir(Kernel):
         self, key: Array, point: Point, memory: Memory, active: Any
     ) -> tuple[Point, Any, Info]:
         isir = Isir(self.model, self._proposal(memory), self.batch_size)
-        point, batch, info = isir.resample(key, point, active)
+        point, _, info, batch = isir.resample(key, point, None, active)
         collected = jax.tree.map(lambda a, b: a.at[memory.count].set(b), memory.collected, batch)
         memory = memory._replace(collected=collected, count=(memory.count + 1) % self.interval)
         return point, jax.lax.cond(memory.count == 0, self._refit, lambda m: m, memory), info

@@ -7,6 +7,7 @@ import numpy as np
 
 from glabcjax import checks
 from glabcjax.adaptation.search import Design, Trial, halton, lattice
+from glabcjax.kernels.multiple_try import MultipleTry, PersistentMultipleTry
 from glabcjax.proposals.families import Family, as_family
 
 MOST_PROPOSALS = 128  # kept for plots; continual adaptation has no end
@@ -20,9 +21,13 @@ class Recipe(NamedTuple):
     # proposal covers badly, which is too rare to show in a mean jump.
     least_local_share: float
     design: Design
+    global_move: type[MultipleTry]
 
 
-RECIPES = {1: Recipe(True, 0.04, halton), 2: Recipe(False, 0.01, lattice)}  # by format
+RECIPES = {  # by format
+    1: Recipe(True, 0.04, halton, MultipleTry),
+    2: Recipe(False, 0.01, lattice, PersistentMultipleTry),
+}
 
 
 @dataclasses.dataclass(frozen=True)

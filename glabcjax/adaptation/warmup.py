@@ -16,7 +16,6 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.importance import with_proposal
-from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.learning.distance import learn_distance
 from glabcjax.learning.rounds import RoundsJournal
@@ -123,15 +122,18 @@ def build_kernel(
         step_size=best.step_size,
     )
     move_rate = jumps.step(best.gamma, best.batch_size, best.step_size)[0]
-    return tuned_kernel(model, adapted.proposal, covariance, tuning), tuning, max(move_rate, 1e-9)
+    kernel = tuned_kernel(model, adapted.proposal, covariance, tuning, recipe)
+    return kernel, tuning, max(move_rate, 1e-9)
 
 
-def tuned_kernel(model: Model, proposal: Any, covariance: Any, tuning: Tuning) -> Kernel:
+def tuned_kernel(
+    model: Model, proposal: Any, covariance: Any, tuning: Tuning, recipe: Recipe
+) -> Kernel:
     """`covariance` is that of one mode."""
     assert tuning.batch_size is not None
     factor = tuning.step_size * np.linalg.cholesky(covariance / len(covariance))
     walk = RandomWalk(model, factor.astype(model.space.dtype))
-    return GlobalLocal(MultipleTry(model, proposal, tuning.batch_size), walk, tuning.gamma)
+    return GlobalLocal(recipe.global_move(model, proposal, tuning.batch_size), walk, tuning.gamma)
 
 
 def with_model(kernel: Kernel, model: Model) -> Kernel:

@@ -10,6 +10,7 @@ from glabcjax.chains.runner import CandidateStream, SimulationRunner
 from glabcjax.devices import round_up
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import ImportanceKernel, pick_winner, with_proposal
+from glabcjax.kernels.multiple_try import PersistentMultipleTry
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Point
 from glabcjax.proposals.base import Proposal
@@ -91,10 +92,14 @@ class Chains:
         self.width = round_up(self.count, len(runner.devices))
         rows = np.column_stack([*starts, np.full_like(starts.distance, np.nan)])
         self.rows = rows[np.arange(self.width) % self.count]
-        self.memories = jax.tree.map(
+        learnt = jax.tree.map(
             lambda leaf: np.repeat(np.asarray(leaf)[None], self.width, axis=0),
             tuple(part.initial_memory() for part in self.stepped),
         )
+        # Beside another global move it takes fresh uniforms, which is plain multiple-try.
+        self.is_persistent = list(map(type, self.prepared)) == [PersistentMultipleTry]
+        uniforms = stream.child("uniforms").uniforms(0, self.width).astype(self.rows.dtype)
+        self.memories = loop.Memories(learnt, uniforms if self.is_persistent else None)
         self.costs = np.array(
             [part.cost * self.count for part in self.prepared]
             + [part.cost * self.width for part in self.stepped]
@@ -127,8 +132,9 @@ class Chains:
 
     def restore(self, state: ChainState) -> None:
         padded = np.arange(self.width) % self.count
-        memories = [leaf[padded] for leaf in state.memories]
-        self.memories = jax.tree.unflatten(jax.tree.structure(self.memories), memories)
+        memories, structure = jax.tree.flatten(self.memories)
+        memories[: len(state.memories)] = [leaf[padded] for leaf in state.memories]
+        self.memories = jax.tree.unflatten(structure, memories)
         if self.continual is not None:
             proposal = self.continual.restore(state.collected, state.trained_on)
             if state.trained_on is not None:
@@ -231,12 +237,14 @@ class Chains:
             self.continual.collect(candidates)
         weights = candidates.log_weights(self.model)
         pick = source.stream.child("pick").uniforms(first, batches)
-        accept = source.stream.child("accept").uniforms(first, batches)
         winner, log_total = pick_winner(weights.reshape(batches, size).T.copy(), pick)
         winner += np.arange(0, batches * size, size)
 
         winners = np.column_stack([c.take(winner, axis=0) for c in (*candidates.point, weights)])
-        thresholds = kernel.log_threshold(winners[:, loop.LOG_WEIGHT], log_total, accept)
+        thresholds = log_total
+        if not self.is_persistent:
+            accept = source.stream.child("accept").uniforms(first, batches)
+            thresholds = kernel.log_threshold(winners[:, loop.LOG_WEIGHT], log_total, accept)
         self.inputs.winners[steps, : self.count] = winners.reshape(len(steps), self.count, -1)
         self.inputs.thresholds[steps, : self.count] = thresholds.reshape(len(steps), self.count)
         if candidates.executed.all():

@@ -15,6 +15,7 @@ from jax import Array
 from glabcjax.devices import COLUMNS, ROWS, WHOLE, Devices, spread
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import log_weight
+from glabcjax.kernels.multiple_try import accept_persistently
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.base import Proposal
 from glabcjax.simulators.batching import map_rows
@@ -40,7 +41,14 @@ class LoopInputs(NamedTuple):
 
     keys: Any
     winners: Any
-    thresholds: Any  # -inf where there is no winner
+    thresholds: Any  # or the batches' log totals, given `Memories.uniforms`; -inf for no winner
+
+
+class Memories(NamedTuple):
+    """What each chain carries besides its row."""
+
+    stepped: tuple[Any, ...]
+    uniforms: Any  # None unless the one prepared move is persistent
 
 
 def compiled_loop(devices: Devices, num_chains: int) -> Any:
@@ -71,35 +79,43 @@ def _advance(
             max(1, int(model.simulation_batch // kernel.cost)),
             keys,
             unpack(rows),
-            memories[index],
+            memories.stepped[index],
         )
         rows = jnp.column_stack([*point, rows[:, LOG_WEIGHT]])
         report = jnp.column_stack([info.num_simulations, info.num_failed, info.is_global])
-        memories = (*memories[:index], memory, *memories[index + 1 :])
+        own = memories.stepped
+        memories = memories._replace(stepped=(*own[:index], memory, *own[index + 1 :]))
         return reweigh(0, rows) if keeps_weight else rows, memories, report.astype(jnp.int32)
 
     branches = [functools.partial(prepared, i) for i in range(len(moves.proposals))]
     branches += [functools.partial(stepped, i) for i in range(len(moves.stepped))]
 
-    def compare(t: Array, rows: Array, path: Array) -> tuple[Array, Array, Array]:
+    def compare(t: Array, rows: Array, path: Array, uniforms: Any) -> tuple[Any, ...]:
         if moves.proposals:
-            rows = jnp.where(
-                rows[:, LOG_WEIGHT:] < inputs.thresholds[t, :, None], inputs.winners[t], rows
-            )
-        return t + 1, rows, path.at[t].set(rows)
+            current, winners, bar = rows[:, LOG_WEIGHT], inputs.winners[t], inputs.thresholds[t]
+            if uniforms is None:
+                moved = current < bar
+            else:
+                moved, uniforms = accept_persistently(
+                    current, winners[:, LOG_WEIGHT], bar, uniforms
+                )
+            rows = jnp.where(moved[:, None], winners, rows)
+        return t + 1, rows, path.at[t].set(rows), uniforms
 
     def iteration(carry: Any) -> Any:
         t, rows, path, memories, reports = carry
+        uniforms = memories.uniforms
         if keeps_weight:  # a run of global steps needs no switch, which costs more than they do
-            t, rows, path = jax.lax.while_loop(
+            t, rows, path, uniforms = jax.lax.while_loop(
                 lambda own: (own[0] < count - 1) & (choices[own[0]] == 0),
                 lambda own: compare(*own),
-                (t, rows, path),
+                (t, rows, path, uniforms),
             )
         rows, memories, report = jax.lax.switch(
             choices[t], branches, inputs.keys[t], rows, memories
         )
-        return *compare(t, rows, path), memories, reports.at[t].set(report)
+        *advanced, uniforms = compare(t, rows, path, uniforms)
+        return *advanced, memories._replace(uniforms=uniforms), reports.at[t].set(report)
 
     if keeps_weight:  # a known weight stays to the last digit, so that cuts change no draw
         rows = jnp.where(jnp.isnan(rows[:, LOG_WEIGHT:]), reweigh(0, rows), rows)

@@ -10,7 +10,7 @@ import jax
 
 from glabcjax.adaptation.plan import Plan, choose_spacing, fit_to_budget
 from glabcjax.adaptation.request import LEAST_BUDGET, Request
-from glabcjax.adaptation.settings import Tuning
+from glabcjax.adaptation.settings import RECIPES, Tuning
 from glabcjax.adaptation.warmup import WarmupResult, tuned_kernel, with_model
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.draws import Draws
@@ -178,5 +178,6 @@ def finished_run(saver: Checkpoint, request: Request, stream: Stream) -> Result:
         assert result.tuning is not None
         weights = normalise(result.recycled.log_weights)
         proposal = fit_proposal(stream.generator(), model.space, result.recycled.vector, weights)
-        kernel = tuned_kernel(model, proposal, mean_covariance(proposal.fitted), result.tuning)
+        covariance, recipe = mean_covariance(proposal.fitted), RECIPES[saver.manifest["format"]]
+        kernel = tuned_kernel(model, proposal, covariance, result.tuning, recipe)
     return dataclasses.replace(result, model=model, kernel=with_model(kernel, model), warnings=())

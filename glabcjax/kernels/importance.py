@@ -62,14 +62,21 @@ class ImportanceKernel(Kernel):
         """The chain moves to the winner if its own log weight is below this."""
         raise NotImplementedError
 
+    def decide(
+        self, log_current: Any, log_winner: Any, log_total: Any, uniform: Any, memory: Any
+    ) -> tuple[Any, Any]:
+        """Whether the chain moves to the winner, and its next memory."""
+        return log_current < self.log_threshold(log_winner, log_total, uniform), memory
+
     def transition(
         self, key: Array, point: Point, memory: Any, active: Any
     ) -> tuple[Point, Any, Info]:
-        point, _, info = self.resample(key, point, active)
-        return point, memory, info
+        return self.resample(key, point, memory, active)[:3]
 
-    def resample(self, key: Array, point: Point, active: Any) -> tuple[Point, Point, Info]:
-        """The next point, all the candidates, and the info."""
+    def resample(
+        self, key: Array, point: Point, memory: Any, active: Any
+    ) -> tuple[Point, Any, Info, Point]:
+        """What `transition` gives, and all the candidates."""
         model, size = self.model, self.batch_size
         keys = jax.random.split(key, 2 * size + 1)
         pick, accept = jax.random.uniform(keys[-1], (2,), model.space.dtype)
@@ -82,11 +89,12 @@ class ImportanceKernel(Kernel):
 
         batch, weights = map_rows(candidate, model.simulation_batch, keys[:size], keys[size:-1])
         index, log_total = pick_winner(weights, pick)
-        threshold = self.log_threshold(weights[index], log_total, accept)
-        moved = log_weight(model, self.proposal, point) < threshold
+        current = log_weight(model, self.proposal, point)
+        moved, memory = self.decide(current, weights[index], log_total, accept, memory)
         point = select(moved, jax.tree.map(lambda x: x[index], batch.point), point)
         executed, failed = count(batch.executed), count(batch.failed)
-        return point, batch.point, Info(moved, jnp.asarray(True), executed, failed, point.distance)
+        info = Info(moved, jnp.asarray(True), executed, failed, point.distance)
+        return point, memory, info, batch.point
 
 
 def with_proposal(kernel: Kernel, proposal: Proposal | None) -> Kernel:

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from glabcjax.arrays import namespace
 from glabcjax.checks import whole
@@ -17,6 +19,43 @@ from glabcjax.pytrees import pytree
 class MultipleTry(ImportanceKernel):
     def log_threshold(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
         return multiple_try_threshold(log_winner, log_total, uniform)
+
+
+@pytree
+class PersistentMultipleTry(MultipleTry):
+    """Multiple-try that keeps its acceptance uniform from step to step, after Neal (2020).
+
+    It moves as often, but at more even intervals, which lowers the autocorrelation. The uniform is
+    the chain's memory, and negative until the first step draws it.
+    """
+
+    def initial_memory(self) -> Any:
+        return np.array(-1, self.model.space.dtype)
+
+    def decide(
+        self, log_current: Any, log_winner: Any, log_total: Any, uniform: Any, memory: Any
+    ) -> tuple[Any, Any]:
+        if memory is None:  # a state that another kernel made
+            return super().decide(log_current, log_winner, log_total, uniform, memory)
+        kept = jnp.where(memory < 0, uniform, memory)
+        return accept_persistently(log_current, log_winner, log_total, kept)
+
+
+def accept_persistently(
+    log_current: Array, log_winner: Array, log_total: Array, uniform: Array
+) -> tuple[Array, Array]:
+    """Whether the chain moves, and its uniform afterwards.
+
+    Lay the current state and the winner on a circle, as arcs of length 1 and the Metropolis ratio.
+    The uniform is a place on the current arc. Turning the circle by the shorter length keeps the
+    place uniform, and carries it to the other arc with the Metropolis probability.
+    """
+    inverse = 1 - jnp.exp(log_winner - log_total) + jnp.exp(log_current - log_total)
+    inverse = jnp.where(log_total > -jnp.inf, jnp.maximum(inverse, 0), jnp.inf)
+    scaled = uniform * inverse
+    shorter = jnp.where(scaled < 1, scaled, jnp.maximum(uniform - 1 / inverse, 0))
+    after = jnp.where(inverse <= 1, 1 - inverse + scaled, shorter)
+    return (inverse <= 1) | (scaled < 1), after
 
 
 def multiple_try_threshold(log_winner: Any, log_total: Any, uniform: Any) -> Any:

@@ -13,6 +13,7 @@ import glabcjax as gl
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import to_state
+from glabcjax.kernels.multiple_try import PersistentMultipleTry, accept_persistently
 from glabcjax.model.model import Point
 from glabcjax.streams import Stream
 
@@ -83,6 +84,9 @@ KERNELS = {
     "independent": lambda: gl.independent(MODEL),
     "isir": lambda: gl.isir(MODEL, PROPOSAL, batch_size=4),
     "multiple try": lambda: gl.multiple_try(MODEL, PROPOSAL, batch_size=4),
+    "persistent": lambda: gl.global_local(
+        PersistentMultipleTry(MODEL, KERNELS["isir"]().proposal, 4), KERNELS["walk"](), 0.8
+    ),
     "isir with mala": lambda: gl.global_local(KERNELS["isir"](), langevin("gaussian_crn"), 0.5),
     "nested": lambda: gl.global_local(
         gl.global_local(KERNELS["multiple try"](), KERNELS["independent"](), 0.5),
@@ -98,7 +102,7 @@ def test_step_under_vmap_and_scan(name):
     kernel = KERNELS[name]()
 
     def chain(key, point):
-        state, keys = to_state(MODEL, point, None), jax.random.split(key, STEPS)
+        state, keys = to_state(MODEL, point, kernel.initial_memory()), jax.random.split(key, STEPS)
         return jax.lax.scan(lambda state, key: kernel.step(key, state), state, keys)[0]
 
     final = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), CHAINS), starts())
@@ -106,9 +110,27 @@ def test_step_under_vmap_and_scan(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["isir", "multiple try", "isir with mala", "nested"])
+@pytest.mark.parametrize("name", ["isir", "multiple try", "persistent", "isir with mala", "nested"])
 def test_the_many_chain_path(name):
     chains = Chains(SimulationRunner(MODEL, 1e6), KERNELS[name](), starts(), Stream.from_key(0))
     for _ in range(STEPS):
         last = chains.advance(1)
     assert_unchanged(last.vector[0], last.distance[0])
+
+
+@pytest.mark.parametrize("weights", [(1, 1), (1, 4), (30, 7)])
+def test_a_persistent_uniform_moves_as_metropolis_does_and_permutes_its_places(weights):
+    # Two states, each with a place for every unit of its weight, and each the other's only try.
+    state = np.repeat([0, 1], weights)
+    places = np.concatenate([(np.arange(weight) + 0.5) / weight for weight in weights])
+    current, other = np.log(weights)[state], np.log(weights)[1 - state]
+    moved, after = map(np.asarray, accept_persistently(current, other, other, places))
+    assert [moved[state == index].sum() for index in (0, 1)] == [min(weights)] * 2
+    assert np.sort((state ^ moved) + after) == pytest.approx(state + places, abs=1e-5)
+
+
+def test_a_persistent_uniform_waits_out_an_empty_batch_and_leaves_a_failed_state():
+    never = -jnp.inf
+    assert accept_persistently(0.0, never, never, 0.25) == (False, 0.25)
+    assert accept_persistently(never, never, never, 0.0) == (False, 0.0)
+    assert accept_persistently(never, -80.0, -80.0, 0.99)[0]
