@@ -23,6 +23,7 @@ TIME_WEIGHT = 0.25  # halving the time is worth a sixth more simulations
 PATCH_SHARE, OUTSIZE = 0.015, 12  # a patch's weight, for a point this many times the usual weight
 TAIL_SHARE = 0.15  # costs little where the fit is good, and bounds the weights where it is not
 MOST_POINTS, POINTS_A_DIMENSION = 8192, 2048  # more do not improve a proposal
+SHIFT_SHARE = 0.5  # recycled candidates do best at the whole shift, and the chain at none
 ITERATIONS = 25  # of EM: a proposal need not be converged
 
 
@@ -108,7 +109,8 @@ def fit_tailed(
         widening = options[em.log_sum((squares - _score(fit, white[:, held], options)).T).argmin()]
     fit = em.improve(fit, white, weights, 5)
     if log_target is not None and simulation_cost is not None:
-        widening = max(widening, _least_widening(fit, white, weights, log_target[index]))
+        least, shifts = _allow_for_noise(fit, white, weights, log_target[index])
+        fit, widening = fit._replace(means=fit.means + SHIFT_SHARE * shifts), max(widening, least)
     # A mode that is underrated by chance gets fewer draws, and without a floor it would die out.
     floored = np.maximum(fit.weights, min(0.12, 0.5 / len(fit.weights)))
     fit = em.Mixture(floored / floored.sum(), fit.means, widening * fit.covariances)
@@ -135,21 +137,31 @@ def _slowing(count: int, size: int, simulation_cost: float) -> float:
     return TIME_WEIGHT * math.log1p(density / (simulation_cost + CANDIDATE_COST))
 
 
-def _least_widening(
+def _allow_for_noise(
     fit: em.Mixture, points: np.ndarray, weights: np.ndarray, log_target: np.ndarray
-) -> float:
-    """The best widening if each component were Gaussian.
+) -> tuple[float, np.ndarray]:
+    """The best widening, and shift of each mean, if each component were Gaussian.
 
     The points with the largest weights are too rare to be held out, so the held-out choice is
     often too narrow, and chains then stick in the tails. If log(prior K) falls by `fall` for each
     unit that a component's log density does, the weights vary least at 2 / (1 + fall): 1 for a
-    simulator without noise, and 2 when the noise is all.
+    simulator without noise, and 2 when the noise is all. The slope that is left over, which is
+    the prior's when the noise is all, moves the component uphill.
     """
     heights, halves = fit.terms(points)
-    shares = np.exp(np.maximum(heights - halves - em.log_sum(heights - halves), -60)) * weights
+    log_density = em.log_sum(heights - halves)
+    shares = np.exp(np.maximum(heights - halves - log_density, -60)) * weights
     halves -= np.average(halves, axis=1, weights=shares, keepdims=True)
     fall = -(shares * halves).sum(axis=0) @ log_target / ((shares * halves**2).sum() + 1e-12)
-    return 2 / (1 + float(np.clip(fall, 0, 1)))
+    fall, masses = float(np.clip(fall, 0, 1)), shares.sum(axis=1, keepdims=True)
+    shares /= masses
+    residuals = log_target - fall * log_density
+    terms = shares * (residuals - shares @ residuals[:, None])
+    slopes = terms @ points.T  # times each component's covariance
+    # James-Stein shrinkage, since the slopes' own noise grows with the dimension.
+    squares = (slopes * np.linalg.solve(fit.covariances, slopes[..., None])[..., 0]).sum(axis=1)
+    kept = np.maximum(1 - len(points) * (terms**2).sum(axis=1) / (squares + 1e-12), 0)
+    return 2 / (1 + fall), kept[:, None] * slopes / (1 + fall)
 
 
 def _patch(
