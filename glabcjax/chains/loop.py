@@ -15,7 +15,7 @@ from jax import Array
 from glabcjax.devices import COLUMNS, ROWS, WHOLE, Devices, spread
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import log_weight
-from glabcjax.kernels.multiple_try import accept_persistently
+from glabcjax.kernels.multiple_try import accept_persistently, weigh_batch
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.base import Proposal
 from glabcjax.simulators.batching import map_rows
@@ -90,39 +90,60 @@ def _advance(
     branches = [functools.partial(prepared, i) for i in range(len(moves.proposals))]
     branches += [functools.partial(stepped, i) for i in range(len(moves.stepped))]
 
-    def compare(t: Array, rows: Array, path: Array, uniforms: Any) -> tuple[Any, ...]:
-        if moves.proposals:
-            current, winners, bar = rows[:, LOG_WEIGHT], inputs.winners[t], inputs.thresholds[t]
-            if uniforms is None:
-                moved = current < bar
-            else:
-                moved, uniforms = accept_persistently(
-                    current, winners[:, LOG_WEIGHT], bar, uniforms
-                )
-            rows = jnp.where(moved[:, None], winners, rows)
-        return t + 1, rows, path.at[t].set(rows), uniforms
+    offered, chains = inputs.winners[..., LOG_WEIGHT], jnp.arange(len(rows))
+    totals, losers = weigh_batch(offered, inputs.thresholds)
+
+    def compare(t: Array, weights: Array, uniforms: Any) -> tuple[Array, Any]:
+        if uniforms is None:
+            return weights < _at(inputs.thresholds, t), None
+        return accept_persistently(weights, _at(totals, t), _at(losers, t), uniforms)
+
+    def global_step(own: Any) -> Any:
+        t, weights, uniforms, source, sources = own
+        moved, uniforms = compare(t, weights, uniforms)
+        weights, source = jnp.where(moved, _at(offered, t), weights), jnp.where(moved, t, source)
+        return t + 1, weights, uniforms, source, _put(sources, t, source)
 
     def iteration(carry: Any) -> Any:
-        t, rows, path, memories, reports = carry
+        t, rows, table, sources, memories, reports = carry
         uniforms = memories.uniforms
-        if keeps_weight:  # a run of global steps needs no switch, which costs more than they do
-            t, rows, path, uniforms = jax.lax.while_loop(
-                lambda own: (own[0] < count - 1) & (choices[own[0]] == 0),
-                lambda own: compare(*own),
-                (t, rows, path, uniforms),
+        if keeps_weight:
+            # A run of global steps needs no switch, and notes only which row of the table each
+            # chain is at. A loop that touches so little is compiled as one kernel on a CPU.
+            t, _, uniforms, source, sources = jax.lax.while_loop(
+                lambda own: (own[0] < count - 1) & (_at(choices, own[0]) == 0),
+                global_step,
+                (t, rows[:, LOG_WEIGHT], uniforms, jnp.full(len(rows), t - 1), sources),
             )
+            rows = table[source, chains]
         rows, memories, report = jax.lax.switch(
-            choices[t], branches, inputs.keys[t], rows, memories
+            _at(choices, t), branches, _at(inputs.keys, t), rows, memories
         )
-        *advanced, uniforms = compare(t, rows, path, uniforms)
-        return *advanced, memories._replace(uniforms=uniforms), reports.at[t].set(report)
+        if moves.proposals:
+            moved, uniforms = compare(t, rows[:, LOG_WEIGHT], uniforms)
+            rows = jnp.where(moved[:, None], _at(inputs.winners, t), rows)
+        table, sources = _put(table, t, rows), _put(sources, t, jnp.full(len(rows), t))
+        memories = memories._replace(uniforms=uniforms)
+        return t + 1, rows, table, sources, memories, _put(reports, t, report)
 
     if keeps_weight:  # a known weight stays to the last digit, so that cuts change no draw
         rows = jnp.where(jnp.isnan(rows[:, LOG_WEIGHT:]), reweigh(0, rows), rows)
+    table = jnp.concatenate([inputs.winners, rows[None]])  # the start is that of iteration -1
     reports = jnp.zeros((len(choices), *nothing.shape), jnp.int32)
-    start = (jnp.zeros_like(count), rows, jnp.zeros_like(inputs.winners), memories, reports)
-    *_, path, memories, reports = jax.lax.while_loop(lambda own: own[0] < count, iteration, start)
-    return memories, path, reports
+    start = jnp.zeros_like(count), rows, table, reports[..., 0], memories, reports
+    *_, table, sources, memories, reports = jax.lax.while_loop(
+        lambda own: own[0] < count, iteration, start
+    )
+    return memories, table[sources, chains] if keeps_weight else table[:-1], reports
+
+
+def _at(array: Array, t: Array) -> Array:
+    """`array[t]`, without the checks of the index, which cost more than a global step."""
+    return jax.lax.dynamic_index_in_dim(array, t, keepdims=False, allow_negative_indices=False)
+
+
+def _put(array: Array, t: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, t, 0, allow_negative_indices=False)
 
 
 def unpack(rows: Any) -> Point:

@@ -38,11 +38,17 @@ class PersistentMultipleTry(MultipleTry):
         if memory is None:  # a state that another kernel made
             return super().decide(log_current, log_winner, log_total, uniform, memory)
         kept = jnp.where(memory < 0, uniform, memory)
-        return accept_persistently(log_current, log_winner, log_total, kept)
+        return accept_persistently(log_current, *weigh_batch(log_winner, log_total), kept)
+
+
+def weigh_batch(log_winner: Array, log_total: Array) -> tuple[Array, Array]:
+    """The log total weight and the losers' share of it; 0 and inf for a batch with no weight."""
+    empty, share = log_total == -jnp.inf, jnp.maximum(1 - jnp.exp(log_winner - log_total), 0)
+    return jnp.where(empty, 0, log_total), jnp.where(empty, jnp.inf, share)
 
 
 def accept_persistently(
-    log_current: Array, log_winner: Array, log_total: Array, uniform: Array
+    log_current: Array, log_total: Array, losers: Array, uniform: Array
 ) -> tuple[Array, Array]:
     """Whether the chain moves, and its uniform afterwards.
 
@@ -50,8 +56,7 @@ def accept_persistently(
     The uniform is a place on the current arc. Turning the circle by the shorter length keeps the
     place uniform, and carries it to the other arc with the Metropolis probability.
     """
-    inverse = 1 - jnp.exp(log_winner - log_total) + jnp.exp(log_current - log_total)
-    inverse = jnp.where(log_total > -jnp.inf, jnp.maximum(inverse, 0), jnp.inf)
+    inverse = losers + jnp.exp(log_current - log_total)  # of the ratio
     scaled = uniform * inverse
     shorter = jnp.where(scaled < 1, scaled, jnp.maximum(uniform - 1 / inverse, 0))
     after = jnp.where(inverse <= 1, 1 - inverse + scaled, shorter)

@@ -13,7 +13,7 @@ import glabcjax as gl
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import to_state
-from glabcjax.kernels.multiple_try import PersistentMultipleTry, accept_persistently
+from glabcjax.kernels.multiple_try import PersistentMultipleTry
 from glabcjax.model.model import Point
 from glabcjax.streams import Stream
 
@@ -118,19 +118,24 @@ def test_the_many_chain_path(name):
     assert_unchanged(last.vector[0], last.distance[0])
 
 
+def decide(log_current, log_winner, log_total, kept):
+    kernel = PersistentMultipleTry(MODEL, None, 1)
+    return kernel.decide(log_current, log_winner, log_total, 0.5, kept)
+
+
 @pytest.mark.parametrize("weights", [(1, 1), (1, 4), (30, 7)])
 def test_a_persistent_uniform_moves_as_metropolis_does_and_permutes_its_places(weights):
     # Two states, each with a place for every unit of its weight, and each the other's only try.
     state = np.repeat([0, 1], weights)
     places = np.concatenate([(np.arange(weight) + 0.5) / weight for weight in weights])
     current, other = np.log(weights)[state], np.log(weights)[1 - state]
-    moved, after = map(np.asarray, accept_persistently(current, other, other, places))
+    moved, after = map(np.asarray, decide(current, other, other, places))
     assert [moved[state == index].sum() for index in (0, 1)] == [min(weights)] * 2
     assert np.sort((state ^ moved) + after) == pytest.approx(state + places, abs=1e-5)
 
 
 def test_a_persistent_uniform_waits_out_an_empty_batch_and_leaves_a_failed_state():
     never = -jnp.inf
-    assert accept_persistently(0.0, never, never, 0.25) == (False, 0.25)
-    assert accept_persistently(never, never, never, 0.0) == (False, 0.0)
-    assert accept_persistently(never, -80.0, -80.0, 0.99)[0]
+    assert decide(0.0, never, never, 0.25) == (False, 0.25)
+    assert decide(never, never, never, 0.0) == (False, 0.0)
+    assert decide(never, -80.0, -80.0, 0.99)[0]
