@@ -140,6 +140,8 @@ def weekly_cases(params):
     return dist.NegativeBinomial2(params["level"] * jnp.exp(season), params["dispersion"])
 
 
+AGES, HEIGHTS = np.linspace(0, 20, 41), np.linspace(-1.5, 1.5, 80)
+
 MODELS = {
     "households": households,
     "lynx_hare": lynx_hare,
@@ -211,7 +213,6 @@ MODELS = {
             p["size"] * jnp.exp(-p["decay"] * TIMES) * jnp.cos(p["frequency"] * TIMES), p["sigma"]
         ),
     ),
-    # The method was not developed on these two.
     "censored_survival": simulated(
         {"scale": dist.LogNormal(1, 1), "shape": dist.LogNormal(0, 0.5), "effect": dist.Normal()},
         {"scale": 3.0, "shape": 1.6, "effect": 0.5},
@@ -227,5 +228,24 @@ MODELS = {
         },
         {"level": 25.0, "swing": 0.9, "peak": 17.0, "dispersion": 4.0},
         weekly_cases,
+    ),
+    # The method was not developed on these two.
+    "logistic_growth": problem(
+        {
+            "capacity": dist.LogUniform(10, 10_000),
+            "rate": dist.LogNormal(-0.5, 0.7),
+            "midpoint": dist.Uniform(2, 18),
+            "sigma": dist.HalfNormal(0.5),
+        },
+        {"capacity": 400.0, "rate": 0.5, "midpoint": 8.0, "sigma": 0.15},
+        lambda p: dist.LogNormal(
+            jnp.log(p["capacity"]) + jax.nn.log_sigmoid(p["rate"] * (AGES - p["midpoint"])),
+            p["sigma"],
+        ),
+    ),
+    "zero_inflated": problem(
+        {"absent": dist.Beta(1, 1), "level": dist.Normal(1, 1.5), "slope": dist.Normal()},
+        {"absent": 0.35, "level": 1.4, "slope": -0.6},
+        lambda p: dist.ZeroInflatedPoisson(p["absent"], jnp.exp(p["level"] + p["slope"] * HEIGHTS)),
     ),
 }

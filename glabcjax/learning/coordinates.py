@@ -9,6 +9,7 @@ from glabcjax.learning.standardise import Standardiser, quadratic, some_rows, ta
 from glabcjax.model.decoding import Parameters
 
 MOST_OUTPUTS = 64  # that vote on each coordinate
+QUIETEST = 0.01  # of an output's mean squared residual: keeps the logarithm of a small one in check
 
 
 class Coordinates(NamedTuple):
@@ -21,11 +22,18 @@ class Coordinates(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Parameters, outputs: np.ndarray) -> "Coordinates":
-        """Choose, one parameter at a time, the scale on which the outputs are more linear."""
+        """Choose, one parameter at a time, the scale on which the outputs are more linear.
+
+        The logarithm of their noise votes too. Without it, a parameter that only sets the noise
+        would get its scale by chance.
+        """
         outputs = some_rows(outputs)[:, :: -(-outputs.shape[1] // MOST_OUTPUTS)]
-        outputs = outputs - outputs.mean(axis=0)
         both = [some_rows(part) for part in (parameters.vector, parameters.natural)]
         free, own = (Standardiser.of(part)(part).astype(float) for part in both)
+        squares = Trend.fit(free, outputs)[1] ** 2
+        noise = np.log(squares + QUIETEST * squares.mean(axis=0) + 1e-30)
+        outputs = np.hstack([outputs, noise])
+        outputs = outputs - outputs.mean(axis=0)
 
         def misfit(natural: np.ndarray) -> float:
             inputs = np.where(natural, own, free)

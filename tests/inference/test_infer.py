@@ -147,6 +147,22 @@ def test_data_far_in_the_priors_tail():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("key", range(2))
+def test_a_noise_level_far_in_its_priors_tail(key):
+    def simulator(key, params):
+        return params["mu"] + params["sigma"] * jax.random.normal(key, (20,))
+
+    observed = np.random.default_rng(key).normal(-1, 0.1, 20)
+    prior = {"mu": dist.Normal(0, 2), "sigma": dist.LogNormal(0, 0.7)}
+    samples = infer(gl.Model(prior, simulator, observed), 20_000, key).samples
+    mu, sigma = np.meshgrid(np.linspace(-1.3, -0.7, 300), np.linspace(0.03, 0.4, 300))
+    logs = stats.norm.logpdf(observed[:, None, None], mu, sigma).sum(axis=0)
+    logs += stats.norm.logpdf(mu, 0, 2) + stats.lognorm.logpdf(sigma, 0.7)
+    for name, grid in (("mu", mu), ("sigma", sigma)):
+        assert_learnt(samples[name], *moments(grid, logs))  # only rows of like noise count
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "answers"),
     [

@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from glabcjax.learning.coordinates import Trend
+from glabcjax.learning.coordinates import Coordinates, Trend
 from glabcjax.learning.likelihood.ensemble import MEMBERS, new_networks
 from glabcjax.learning.likelihood.mixture_density import MixtureDensity, Shape
 from glabcjax.learning.likelihood.success import fit_success
@@ -15,6 +15,7 @@ from glabcjax.learning.particles import TemperedChains
 from glabcjax.learning.ridge import grouped_ridge, ridge
 from glabcjax.learning.summaries.regression import fit_summaries
 from glabcjax.learning.summaries.transforms import OutputTransform
+from glabcjax.model.decoding import Parameters
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.space import Space
 from glabcjax.model.weightings import log_kernel
@@ -105,3 +106,13 @@ def test_failures_at_random_rule_out_no_parameters(failures):
     for steps in (0, 300):
         fit = fit_success(rng, inputs, succeeded, np.arange(2000) % 8 > 0, steps, lambda: True)
         assert np.isfinite(fit.log_chance(inputs)).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_amplitude_keeps_its_own_scale_and_a_noise_level_takes_its_logarithm(seed):
+    rng = np.random.default_rng(seed)
+    logs = rng.normal(0, 0.7, (1000, 2))
+    amplitude, sigma = np.exp(logs).T[..., None]
+    outputs = amplitude + sigma * rng.normal(size=(1000, 20))
+    coordinates = Coordinates.of(Parameters(logs, np.zeros(1000), np.exp(logs)), outputs)
+    assert list(coordinates.natural) == [True, False]
