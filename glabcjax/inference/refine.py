@@ -8,8 +8,7 @@ from glabcjax import checks
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.adjustment import Adjustment
 from glabcjax.learning.learner import ESTIMATES, Observation, Region, full_effort, learn
-from glabcjax.learning.particles import TemperedChains
-from glabcjax.learning.rounds import fit_proposal
+from glabcjax.learning.particles import TemperedChains, fit_proposal
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.model import Model
 from glabcjax.modes import lenient
@@ -76,7 +75,7 @@ def _refined(
         if isinstance(density, Adjustment) and not others and power == 1:
             return draw_inside(rng, model, density, observed[0], max(count, 2048), fit)
         chains = TemperedChains(rng, space, lambda rows: fit.log_likelihood(rows, power), proposal)
-        return rng.permutation(chains.draw(max(count, 2048)))
+        return rng.permutation(chains.draw(max(count, 2048), fit.guesses))
 
     verdict = judge(rng, model, fit, draw(1), evidence, draw)
     for message in verdict.messages:

@@ -17,7 +17,7 @@ from glabcjax.chains.draws import Draws
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import measure_speed, require_time
 from glabcjax.deadline import Deadline
-from glabcjax.learning.rounds import fit_proposal
+from glabcjax.learning.particles import fit_proposal
 from glabcjax.model.candidates import normalise
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.proposals.mixture import mean_covariance

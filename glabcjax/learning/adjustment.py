@@ -16,6 +16,7 @@ from glabcjax.proposals.weighted import condense, moments
 MOST_POINTS, MOST_COMPONENTS, ITERATIONS = 2**13, 32, 40  # a fit then takes under a second
 STANDARD_ERRORS = 1.0  # by which a larger mixture must win on held-out rows
 WIDTHS = 40  # tried between the nearest and the farthest simulation
+NEAREST = 256  # rows in a rough adjustment: ten for each summary of 20 parameters
 
 
 class Adjustment(NamedTuple):
@@ -94,6 +95,14 @@ def fit_adjustment(
             break
     assert best is not None
     return Adjustment(centre, factor, em.improve(best, joint, weights, ITERATIONS // 4))
+
+
+def adjust_nearest(vectors: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """The rows whose summaries have the least `gaps`, moved along one regression to no gap."""
+    nearest = np.argsort(np.linalg.norm(gaps, axis=1))[:NEAREST]
+    vectors, gaps = vectors[nearest].astype(float), gaps[nearest].astype(float)
+    slopes = np.linalg.lstsq(gaps - gaps.mean(axis=0), vectors - vectors.mean(axis=0))[0]
+    return vectors - gaps @ slopes
 
 
 def choose_width(distances: np.ndarray, log_ratios: np.ndarray, wanted: float) -> float:

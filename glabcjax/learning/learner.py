@@ -11,7 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glabcjax.chains.outputs import Simulations
-from glabcjax.learning.adjustment import Adjustment, abc_weights, choose_width, fit_adjustment
+from glabcjax.learning.adjustment import (
+    Adjustment,
+    abc_weights,
+    adjust_nearest,
+    choose_width,
+    fit_adjustment,
+)
 from glabcjax.learning.coordinates import Coordinates, dependent_outputs
 from glabcjax.learning.likelihood.ensemble import Layers
 from glabcjax.learning.likelihood.mixture_density import MixtureDensity, Shape, fit_mixture_density
@@ -105,6 +111,7 @@ class Fit(NamedTuple):
     ranks: np.ndarray  # of held-out parameters in their posteriors
     rows: Simulations  # that it was fitted to
     tilt: np.ndarray
+    guesses: np.ndarray  # vectors near the posterior, found without the likelihood
 
     def log_likelihood(self, parameters: Parameters, power: float = 1.0) -> np.ndarray:
         """At the observed data. It falls outside the region, whatever the networks say."""
@@ -229,6 +236,7 @@ def learn(
         np.zeros(0),
         rows,
         np.zeros(inputs.shape[1]),
+        adjust_nearest(rows.vector, values - observed),
     )
     held = np.flatnonzero(~training)
     held = held[

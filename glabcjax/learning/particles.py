@@ -15,7 +15,7 @@ from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.model.decoding import BLOCK, Parameters, describe
 from glabcjax.model.space import Space
 from glabcjax.proposals import batched
-from glabcjax.proposals.families import Defensive
+from glabcjax.proposals.families import PRIOR_SHARE_WITH_TAILS, REACH, Defensive
 from glabcjax.proposals.mixture import Tailed, fit_tailed, mean_covariance
 
 CHAINS = BLOCK
@@ -55,8 +55,33 @@ class TemperedChains:
         self.rng, self.space, self.log_likelihood, self.broad = rng, space, log_likelihood, broad
         self.step_size = 1.5 / space.size**0.5
 
-    def draw(self, count: int) -> np.ndarray:
-        """At least `count` nearly independent vectors, chain after chain."""
+    def draw(self, count: int, guesses: np.ndarray | None = None) -> np.ndarray:
+        """At least `count` nearly independent vectors, chain after chain.
+
+        Tempering can lose a narrow peak to a broad, low plateau, as when a large noise level
+        explains everything poorly. If one of the `guesses` shows that, it starts again from both.
+        """
+        chains, fitted = self._temper()
+        if guesses is not None:
+            heights = self._evaluate(guesses.astype(self.space.dtype)).log_target
+            peak = chains.log_target.max() + self.space.size / 2  # how far draws lie below a mode
+            if heights.max() > peak:
+                best = guesses[np.argsort(-heights)[: max(np.isfinite(heights).sum() // 2, 1)]]
+                points = np.concatenate([chains.vector, np.resize(best, chains.vector.shape)])
+                self.broad = fit_proposal(self.rng, self.space, points, np.ones(len(points)))
+                chains, fitted = self._temper()
+        if count <= CHAINS:
+            return chains.vector
+        path = [chains.vector]
+        for index in range(-1, -(-count // CHAINS)):
+            if index <= 0:  # fitted twice in a burn-in, then frozen
+                points = np.concatenate(path).astype(float)
+                fitted = fit_tailed(self.rng, points, np.ones(len(points)))
+            chains = self._mix(chains, fitted, 1.0, MOVES_A_DRAW, adapt=index < 0)
+            path.append(chains.vector)
+        return np.stack(path[2:], axis=1).reshape(-1, self.space.size)
+
+    def _temper(self) -> tuple[Population, Tailed]:
         chains = self._evaluate(
             batched.draw(self.rng, self.space, self.broad, FIRST_DRAWS)[0].vector
         )
@@ -78,16 +103,7 @@ class TemperedChains:
             chains = self._mix(chains, fitted, progress, MOVES_A_STAGE)
             if progress == 1:
                 break
-        if count <= CHAINS:
-            return chains.vector
-        path = [chains.vector]
-        for index in range(-1, -(-count // CHAINS)):
-            if index <= 0:  # fitted twice in a burn-in, then frozen
-                points = np.concatenate(path).astype(float)
-                fitted = fit_tailed(self.rng, points, np.ones(len(points)))
-            chains = self._mix(chains, fitted, 1.0, MOVES_A_DRAW, adapt=index < 0)
-            path.append(chains.vector)
-        return np.stack(path[2:], axis=1).reshape(-1, self.space.size)
+        return chains, fitted
 
     def _mix(
         self, chains: Population, fitted: Tailed, progress: float, moves: float, adapt: bool = True
@@ -133,6 +149,16 @@ class TemperedChains:
             target = parameters.log_prior + self.log_likelihood(parameters).astype(float)
         broad = batched.log_density(self.broad, parameters)
         return Population(vectors, np.where(target < np.inf, target, -np.inf), broad)
+
+
+def fit_proposal(
+    rng: np.random.Generator, space: Space, points: np.ndarray, weights: np.ndarray
+) -> Defensive:
+    typical = points[resample(rng, weights, CHAINS)]
+    floor = float(describe(space, typical).log_prior.min()) - REACH
+    return Defensive(
+        space, fit_tailed(rng, points.astype(float), weights), PRIOR_SHARE_WITH_TAILS, floor, True
+    )
 
 
 def _longest_step(gains: np.ndarray, left: float) -> float:

@@ -20,7 +20,7 @@ from glabcjax.learning.learner import (
     round_effort,
 )
 from glabcjax.learning.measurement import NOISE_FREE, MeasurementError
-from glabcjax.learning.particles import CHAINS, TemperedChains
+from glabcjax.learning.particles import CHAINS, TemperedChains, fit_proposal
 from glabcjax.learning.schedule import (
     FIT_SECONDS,
     LAST_FITS,
@@ -30,13 +30,11 @@ from glabcjax.learning.schedule import (
 )
 from glabcjax.learning.standardise import Standardiser
 from glabcjax.learning.summaries.regression import Summaries
-from glabcjax.model.candidates import resample
-from glabcjax.model.decoding import BatchDecoder, Parameters, describe
+from glabcjax.model.decoding import BatchDecoder, Parameters
 from glabcjax.model.model import Model
-from glabcjax.model.space import Space
 from glabcjax.proposals import batched
-from glabcjax.proposals.families import PRIOR_SHARE_WITH_TAILS, REACH, Defensive
-from glabcjax.proposals.mixture import fit_tailed, mean_covariance
+from glabcjax.proposals.families import Defensive
+from glabcjax.proposals.mixture import mean_covariance
 from glabcjax.streams import Stream
 
 TEMPER = 0.5  # proposals follow prior × likelihood^TEMPER, which shows the likelihood's slopes
@@ -229,7 +227,8 @@ class Rounds:
     def draw(self, fit: Fit, state: RoundState, count: int, power: float = 1.0) -> np.ndarray:
         rng = self.stream.child("draws").child(f"{state.stage} {power}").generator()
         target = lambda parameters: fit.log_likelihood(parameters, power)  # noqa: E731
-        return TemperedChains(rng, self.model.space, target, state.proposal).draw(count)
+        chains = TemperedChains(rng, self.model.space, target, state.proposal)
+        return chains.draw(count, fit.guesses)
 
     def refit(self, state: RoundState) -> RoundState:
         """The state for the next round, which is much the same if nothing could be fitted."""
@@ -259,16 +258,6 @@ class Rounds:
             summaries=fit.summaries,
             draws=self.draw(fit, state, CHAINS) if rounds_left == 1 else None,
         )
-
-
-def fit_proposal(
-    rng: np.random.Generator, space: Space, points: np.ndarray, weights: np.ndarray
-) -> Defensive:
-    typical = points[resample(rng, weights, CHAINS)]
-    floor = float(describe(space, typical).log_prior.min()) - REACH
-    return Defensive(
-        space, fit_tailed(rng, points.astype(float), weights), PRIOR_SHARE_WITH_TAILS, floor, True
-    )
 
 
 def _log_width(proposal: Defensive | None) -> float:

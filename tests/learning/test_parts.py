@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
+from glabcjax.learning.adjustment import adjust_nearest
 from glabcjax.learning.coordinates import Coordinates, Trend
 from glabcjax.learning.likelihood.ensemble import MEMBERS, new_networks
 from glabcjax.learning.likelihood.mixture_density import MixtureDensity, Shape
@@ -35,6 +36,24 @@ def test_the_chains_weigh_unequal_modes_under_a_bounded_prior():
     assert_mean(np.asarray(a) < 4, 0.1)
     assert_moments(np.asarray(a), 6.4, (0.9 * 0.25 + 0.1 * 0.0025 + 0.09 * 36) ** 0.5)
     assert_mean(b, 1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_guesses_save_a_narrow_peak_from_a_plateau(seed):
+    peak, width = np.ones(5), 0.01
+    evidence = stats.norm.logpdf(peak, 0, np.hypot(1, width)).sum()
+
+    def log_likelihood(parameters):  # the plateau has a quarter of the peak's mass
+        spike = stats.norm.logpdf(parameters.natural, peak, width).sum(axis=1)
+        return np.logaddexp(spike, evidence - np.log(4))
+
+    rng = np.random.default_rng(seed)
+    space = Space.of(from_distributions("prior", {"x": dist.Normal(0, 1).expand([5])}))
+    simulated = rng.normal(size=(2000, 5))
+    summaries = simulated + 3 * width * rng.normal(size=simulated.shape)
+    guesses = adjust_nearest(simulated, summaries - peak)
+    vectors = TemperedChains(rng, space, log_likelihood, None).draw(10_240, guesses)
+    assert_mean((abs(vectors - peak).max(axis=1) < 10 * width).reshape(-1, 10), 0.8)
 
 
 @pytest.mark.parametrize("shape", [Shape(4, True), Shape(4, False)])
