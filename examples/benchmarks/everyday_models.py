@@ -141,6 +141,7 @@ def weekly_cases(params):
 
 
 AGES, HEIGHTS = np.linspace(0, 20, 41), np.linspace(-1.5, 1.5, 80)
+HOURS = np.geomspace(0.25, 24, 14)
 
 MODELS = {
     "households": households,
@@ -229,7 +230,6 @@ MODELS = {
         {"level": 25.0, "swing": 0.9, "peak": 17.0, "dispersion": 4.0},
         weekly_cases,
     ),
-    # The method was not developed on these two.
     "logistic_growth": problem(
         {
             "capacity": dist.LogUniform(10, 10_000),
@@ -247,5 +247,25 @@ MODELS = {
         {"absent": dist.Beta(1, 1), "level": dist.Normal(1, 1.5), "slope": dist.Normal()},
         {"absent": 0.35, "level": 1.4, "slope": -0.6},
         lambda p: dist.ZeroInflatedPoisson(p["absent"], jnp.exp(p["level"] + p["slope"] * HEIGHTS)),
+    ),
+    # The method was not developed on these two.
+    "oral_dose": problem(
+        {
+            "absorption": dist.LogNormal(0.5, 0.5),
+            "elimination": dist.LogNormal(-2.3, 0.5),
+            "volume": dist.LogUniform(1, 1000),
+            "sigma": dist.HalfNormal(0.4),
+        },
+        {"absorption": 1.2, "elimination": 0.12, "volume": 35.0, "sigma": 0.15},
+        lambda p: dist.LogNormal(
+            jnp.log(-jnp.expm1(-p["absorption"] * HOURS) * 500 / p["volume"])
+            - p["elimination"] * HOURS,
+            p["sigma"],
+        ),
+    ),
+    "overdispersed": problem(
+        {"level": dist.Normal(2, 1.5), "slope": dist.Normal(), "size": dist.LogUniform(0.3, 30)},
+        {"level": 2.5, "slope": 0.5, "size": 3.0},
+        lambda p: dist.NegativeBinomial2(jnp.exp(p["level"] + p["slope"] * HEIGHTS), p["size"]),
     ),
 }

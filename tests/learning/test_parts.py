@@ -104,6 +104,22 @@ def test_summaries_behave_alike_on_their_training_rows_on_new_ones_and_in_jax(si
     )
 
 
+@pytest.mark.parametrize("end", [-30.0, 30.0])
+def test_a_point_mass_among_the_outputs_costs_the_summaries_little(end):
+    rng, training = np.random.default_rng(0), np.arange(8000) < 4000
+    theta, design = rng.normal(size=(8000, 1)).astype("f"), np.linspace(-1.5, 1.5, 80)
+    present = rng.random((8000, 80)) < 0.6
+    gaps = np.where(present, theta * design + 3 * rng.normal(size=present.shape), end).astype("f")
+    transform = OutputTransform.of(rng, theta, gaps, np.zeros(80))
+    summaries, _ = fit_summaries(theta, gaps, transform, np.zeros(80), [np.arange(80)], training)
+    values = summaries(gaps[~training])
+    explained = np.corrcoef(theta[~training, 0], values[:, 0])[0, 1] ** 2
+    exact = np.mean(1 / (1 + present @ design**2 / 9))  # the posterior's variance
+    assert 1 - explained < 1.2**2 * exact  # sums that mix in the point mass give 1.28
+    compiled = jax.jit(type(summaries).__call__)(summaries, gaps[~training][:9])
+    np.testing.assert_allclose(compiled, values[:9], atol=0.01)
+
+
 @pytest.mark.parametrize("order", [1, 2, np.inf])
 @pytest.mark.parametrize("weighting", ["gaussian", "uniform", "epanechnikov", "laplace"])
 def test_measurement_error_has_the_weighting_as_its_density(order, weighting):

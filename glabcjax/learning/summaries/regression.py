@@ -13,6 +13,7 @@ from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.ridge import grouped_ridge, ridge
 from glabcjax.learning.standardise import Standardiser, quadratic, some_rows, tame, whitening
 from glabcjax.learning.summaries.features import Run, find_runs, influences, pooled_features
+from glabcjax.learning.summaries.point_masses import PointMasses
 from glabcjax.learning.summaries.transforms import OutputTransform
 
 FEW_OUTPUTS = 48  # enter the second regression themselves, with their squares
@@ -33,6 +34,7 @@ class Features(NamedTuple):
     noise: Any  # each output's spread about the trend
     directions: Any  # in which the trend moves the outputs, once they are divided by their noise
     strengths: Any  # the spread of the outputs along each
+    masses: PointMasses | None
 
     def groups(self, gaps: Any) -> list[Any]:
         xp, outputs, count = namespace(gaps), self.transform(gaps), len(self.strengths)
@@ -48,6 +50,9 @@ class Features(NamedTuple):
         if outputs.shape[1] >= SHAPED_NOISE * count:
             slopes = self.noise[:, None] * self.linear[:, :count]
             groups += [[matmul(values, slopes)] for values in influences(residuals)]
+            if self.masses is not None:
+                at_mass, deviations = self.masses.split(gaps, outputs)
+                groups += [[matmul(at_mass, slopes)], [matmul(deviations * self.noise, slopes)]]
         groups += pooled_features(self.runs, gaps, residuals)
         return [xp.column_stack(group) for group in groups]
 
@@ -111,7 +116,8 @@ def fit_features(
         return np.hstack([project(near, values), estimates])
 
     # A row that helped to fit a feature would flatter it, so each fold's come from the others.
-    features = Features(transform, runs, linear(training), noise, directions, strengths)
+    masses = PointMasses.of(gaps, outputs)
+    features = Features(transform, runs, linear(training), noise, directions, strengths, masses)
     groups = np.concatenate(
         [[index] * part.shape[1] for index, part in enumerate(features.groups(gaps[:1]))]
     )
