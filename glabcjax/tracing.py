@@ -11,6 +11,7 @@ import random
 import re
 import sys
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from glabcjax.arrays import is_traced
 from glabcjax.pytrees import Closure
+from glabcjax.replay import holds_wide_values, is_wide, replay
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -44,7 +46,10 @@ class Program:
     ) -> None:
         self.source, self.inputs, self.jaxpr, self.outputs = source, inputs, jaxpr, outputs
         self.keys = [jax.random.key_impl(const) if _is_key(const) else None for const in consts]
-        self.text = "\n".join(_describe(jaxpr))
+        self.is_mixed = holds_wide_values(jaxpr)
+        # As leaves, 64-bit constants would be rounded on their way into a 32-bit program.
+        self.wide = {i: np.array(consts[i]) for i, v in enumerate(jaxpr.constvars) if is_wide(v)}
+        self.text = "\n".join(chain(_describe(jaxpr), *map(_describe, self.wide.values())))
         # Python that runs later, as a callback does, is not in the trace. Its owner stands for it.
         owner = source.constants if "callback" in self.text or ADDRESS.search(self.text) else None
         digest = hashlib.sha256(ADDRESS.sub("", self.text).encode()).digest()
@@ -74,6 +79,7 @@ class Traced:
         jaxpr = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
         program = Program(source, inputs, jaxpr, jax.tree.structure(shapes), closed.consts)
         consts = [jax.random.key_data(c) if _is_key(c) else c for c in closed.consts]
+        consts = [program.wide.get(i, const) for i, const in enumerate(consts)]
         arrays = [
             a if isinstance(a, jax.Array | float) else np.array(a)
             for a in (*consts, *source.arrays)
@@ -86,10 +92,13 @@ class Traced:
         given = structure.flatten_up_to(args)
         values = list(map(_cast, given, jax.tree.leaves(program.inputs)))
         consts = [
-            array if impl is None else jax.random.wrap_key_data(array, impl=impl)
-            for array, impl in zip(self.arrays, program.keys)
+            program.wide.get(i, array)
+            if impl is None
+            else jax.random.wrap_key_data(array, impl=impl)
+            for i, (array, impl) in enumerate(zip(self.arrays, program.keys))
         ]
-        outputs = jax.core.eval_jaxpr(program.jaxpr, consts, *self.arrays[len(consts) :], *values)
+        run: Any = replay if program.is_mixed else jax.core.eval_jaxpr
+        outputs = run(program.jaxpr, consts, *self.arrays[len(consts) :], *values)
         return jax.tree.unflatten(program.outputs, [jnp.asarray(output) for output in outputs])
 
     @property
