@@ -19,6 +19,7 @@ from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.rounds import RoundState
 from glabcjax.learning.standardise import Standardiser
 from glabcjax.learning.summaries.features import Run
+from glabcjax.learning.summaries.point_masses import PointMasses
 from glabcjax.learning.summaries.regression import Features, StandardFeatures, Summaries
 from glabcjax.learning.summaries.transforms import OutputTransform
 from glabcjax.model.candidates import Candidates
@@ -39,6 +40,7 @@ CLASSES: dict[str, Any] = {
     "MeasurementError": MeasurementError,
     "MoveRate": MoveRate,
     "OutputTransform": OutputTransform,
+    "PointMasses": PointMasses,
     "Population": Population,
     "RoundState": RoundState,
     "Run": Run,

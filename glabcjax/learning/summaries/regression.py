@@ -34,7 +34,7 @@ class Features(NamedTuple):
     noise: Any  # each output's spread about the trend
     directions: Any  # in which the trend moves the outputs, once they are divided by their noise
     strengths: Any  # the spread of the outputs along each
-    masses: PointMasses | None
+    masses: PointMasses | None = None
 
     def groups(self, gaps: Any) -> list[Any]:
         xp, outputs, count = namespace(gaps), self.transform(gaps), len(self.strengths)
