@@ -79,7 +79,6 @@ class Traced:
         jaxpr = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
         program = Program(source, inputs, jaxpr, jax.tree.structure(shapes), closed.consts)
         consts = [jax.random.key_data(c) if _is_key(c) else c for c in closed.consts]
-        consts = [program.wide.get(i, const) for i, const in enumerate(consts)]
         arrays = [
             a if isinstance(a, jax.Array | float) else np.array(a)
             for a in (*consts, *source.arrays)
