@@ -50,14 +50,31 @@ def test_the_posterior_and_what_comes_with_it(plain):
     assert stats.kstest(outputs - params["theta"], "norm").pvalue > 1e-4
 
 
-def test_the_abc_sample_is_exact_for_its_frozen_distance(plain):
-    abc, grid = plain.abc, np.linspace(-6, 8, 1401, dtype=np.float32)
+def abc_quadrature(abc):
+    """Outputs of `PLAIN` 0.01 apart, and their weights. Given one, θ is N(output / 2, 1 / 2)."""
+    grid = np.linspace(-6, 8, 1401, dtype=np.float32)
     distances = jax.vmap(abc.model.comparison.compare)(grid[:, None])[0]
-    weights = np.exp(abc.model.log_kernel(np.asarray(distances))) * stats.norm.pdf(grid, 0, 2**0.5)
+    kernel = np.exp(abc.model.log_kernel(np.asarray(distances)))
+    return grid, kernel * stats.norm.pdf(grid, 0, 2**0.5)
+
+
+def test_the_abc_sample_is_exact_for_its_frozen_distance(plain):
+    abc = plain.abc
+    grid, weights = abc_quadrature(abc)
     table, mean = abc.recycled.summary().loc["theta"], np.average(grid / 2, weights=weights)
     assert abs(table["mean"] - mean) < 4.5 * table["mcse"]
     assert abs(abc.samples["theta"].mean() - mean) < 4.5 * 2 * table["mcse"]
     assert abs(abc.log_evidence - np.log(0.01 * weights.sum())) < 4.5 * abc.log_evidence_error
+
+
+@pytest.mark.long
+def test_the_abc_chain_has_the_right_spread():
+    """Its proposal is centred on the posterior, so wrong weights hardly move its mean."""
+    abc = infer(PLAIN, 30_000).abc
+    grid, weights = abc_quadrature(abc)
+    mean = np.average(grid / 2, weights=weights)
+    variance = 0.5 + np.average((grid / 2 - mean) ** 2, weights=weights)
+    assert_moments(abc.samples["theta"], mean, variance**0.5)
 
 
 @pytest.mark.long
