@@ -41,6 +41,9 @@ class Deadline:
         """A deadline for this share of the time that is left beyond `reserve`."""
         return Deadline(share * (self.left - reserve), self)
 
+    def expire(self) -> None:
+        self.end = -math.inf
+
     def check(self) -> bool:
         """Whether there is time left. Call it only where all finished work can be saved."""
         if self.is_terminated:

@@ -36,17 +36,15 @@ def optimise_costly_tests(request):
 
 @pytest.fixture(autouse=True, scope="session")
 def optimise_training():
-    """Unoptimised, the networks train dozens of times more slowly."""
+    """Unoptimised, the networks train dozens of times more slowly.
+
+    The options go to that one program: two threads train at once, and would race for JAX's flag.
+    """
     import jax
 
     from glabcjax.learning.likelihood import ensemble
 
-    def advance(*args, compiled=ensemble._advance):
-        before = jax.config.values["jax_disable_most_optimizations"]
-        jax.config.update("jax_disable_most_optimizations", False)
-        try:
-            return compiled(*args)
-        finally:
-            jax.config.update("jax_disable_most_optimizations", before)
-
-    ensemble._advance = advance
+    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    ensemble._advance = jax.jit(
+        ensemble._advance.__wrapped__, static_argnums=(0, 1), compiler_options=options
+    )

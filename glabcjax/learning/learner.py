@@ -5,12 +5,14 @@ estimates of it compete: of learned summaries, of the outputs themselves, and th
 sample. Held-out simulations give each an exponent.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glabcjax.chains.outputs import Simulations
+from glabcjax.devices import in_thread
 from glabcjax.learning.adjustment import (
     Adjustment,
     abc_weights,
@@ -186,7 +188,9 @@ def learn(
     observed, estimates = summaries(origin), {}
     distances = np.linalg.norm(values - observed, axis=1)
 
-    def density(name: str, values: np.ndarray, correlated: bool) -> MixtureDensity:
+    def density(
+        rng: np.random.Generator, name: str, values: np.ndarray, correlated: bool
+    ) -> MixtureDensity:
         shape, previous = networks.get(name, (None, None))
         return fit_mixture_density(
             rng,
@@ -201,6 +205,9 @@ def learn(
             keep_going=effort.keep_going,
         )
 
+    of_summaries: Callable[[], MixtureDensity] = functools.partial(
+        density, rng, "summaries", values, True
+    )
     if "outputs" in effort.estimates:
         kept = _relevant_outputs(simulations, few, transform)
         if 0 < len(kept) <= MOST_INDEPENDENT:
@@ -208,7 +215,10 @@ def learn(
             def view(gaps: np.ndarray) -> np.ndarray:
                 return transform(dequantise(rng, gaps, transform.is_count))[:, kept]
 
-            fitted = density("outputs", view(rows.gaps), len(kept) <= MOST_CORRELATED)
+            if "summaries" in effort.estimates:  # training leaves a core idle, so both run at once
+                own = np.random.default_rng(rng.integers(2**63))
+                of_summaries = in_thread(functools.partial(density, own, "summaries", values, True))
+            fitted = density(rng, "outputs", view(rows.gaps), len(kept) <= MOST_CORRELATED)
             estimates["outputs"] = Estimate(view, fitted, transform(origin)[:, kept])
     if "adjustment" in effort.estimates:
         views: list[Any] = [(summaries, values)]
@@ -219,7 +229,7 @@ def learn(
             rng, rows.rows(last), training[last], [(v, own[last]) for v, own in views]
         )
     if "summaries" in effort.estimates or not estimates:
-        estimates["summaries"] = Estimate(summaries, density("summaries", values, True), observed)
+        estimates["summaries"] = Estimate(summaries, of_summaries(), observed)
     success = None
     if not succeeded.all():
         everywhere = coordinates(tried.parameters)

@@ -220,9 +220,12 @@ class Rounds:
             effort = effort._replace(most_rows=round_effort(simulations, ()).most_rows, tilts=False)
         effort = effort._replace(keep_going=clock.check)
         region = None if state.proposal is None else Region.of(rng, state.proposal)
-        return learn(
-            rng, simulations, self.observation, region, state.networks, effort, state.error
-        )
+        try:
+            return learn(
+                rng, simulations, self.observation, region, state.networks, effort, state.error
+            )
+        finally:
+            clock.expire()  # after an interruption, the other thread's training must end too
 
     def draw(self, fit: Fit, state: RoundState, count: int, power: float = 1.0) -> np.ndarray:
         rng = self.stream.child("draws").child(f"{state.stage} {power}").generator()

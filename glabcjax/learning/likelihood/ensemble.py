@@ -21,6 +21,7 @@ RATE, WEIGHT_DECAY, LARGEST_GRADIENT = 6e-3, 0.02, 5.0
 AVERAGING = 0.03  # the running average of the weights spans about 30 steps
 PATIENCE = 5  # validations in a row at which every member overfits, before training stops
 OVERFIT = 0.1  # nats above a member's best held-out loss
+AT_ONCE = 256  # examples on the host: more leave the cache, and take twice as long each
 
 Layers = list[tuple[Any, Any]]  # each with the members along its first axis
 Loss = Callable[[Any, Any], Array]  # from the networks' outputs and the targets, for each example
@@ -43,6 +44,12 @@ def apply_networks(layers: Layers, inputs: Any) -> Any:
         active = linear * (0.5 + 0.5 * xp.tanh(linear))
         hidden = hidden + active if depth else active
     return layers[-1][0] @ hidden + layers[-1][1]
+
+
+def predict(layers: Layers, inputs: np.ndarray) -> np.ndarray:
+    """The same on the host, for inputs with one example a row."""
+    blocks = np.split(inputs, range(AT_ONCE, len(inputs), AT_ONCE))
+    return np.concatenate([apply_networks(layers, own.T.copy()) for own in blocks], axis=2)
 
 
 def train_networks(

@@ -16,8 +16,8 @@ from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.likelihood.ensemble import (
     MEMBERS,
     Layers,
-    apply_networks,
     new_networks,
+    predict,
     train_networks,
 )
 from glabcjax.learning.standardise import whitening
@@ -25,6 +25,7 @@ from glabcjax.learning.standardise import whitening
 JITTER = 0.01  # of the residual spread, added so that no component can collapse on tied values
 FLOOR = 1e-3  # of the total spread: what a deterministic direction is taken to vary by
 LOG_SPREADS = 6.0  # either way from the residual spread
+CROSSED_AT_ONCE = 2**17  # log densities, which then stay in the cache
 
 
 class Shape(NamedTuple):
@@ -71,13 +72,12 @@ class MixtureDensity(NamedTuple):
 
     def by_member(self, inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
         residuals, used = _padded(self._white(values - self.trend(inputs)), self.shape.size)
-        outputs = apply_networks(self.layers, np.ascontiguousarray(inputs.T))
-        return self.shape.log_density(outputs, residuals.T[None], used.T[None])
+        return self.shape.log_density(predict(self.layers, inputs), residuals.T[None], used.T[None])
 
     def crossed(self, inputs: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The same for every row of `values` at every row of `inputs`, shaped (value, input)."""
         size, values = values.shape[1], self._white(values).astype(float)
-        outputs = apply_networks(self.layers, np.ascontiguousarray(inputs.T)).astype(float)
+        outputs = predict(self.layers, inputs).astype(float)
         weights, means, logs, couplings = self.shape.unpack(outputs)
         means = means[:, :, :size].swapaxes(2, 3) + self._white(self.trend(inputs))
         logs = logs[:, :, :size].swapaxes(2, 3)
@@ -97,8 +97,13 @@ class MixtureDensity(NamedTuple):
         heights = weights - (logs + 0.5 * pulls * means).sum(axis=3)
         slopes = np.concatenate([pulls, -0.5 * precisions, heights[..., None]], axis=3)
         terms = np.column_stack([values, products, np.ones(len(values))])
-        members = [_log_sum((terms @ own.mT).astype(np.float32)[None])[0] for own in slopes]
-        return np.mean(members, axis=0)
+
+        def at(slopes: np.ndarray) -> np.ndarray:
+            members = [_log_sum((terms @ own.mT).astype(np.float32)[None])[0] for own in slopes]
+            return np.mean(members, axis=0)
+
+        width = max(CROSSED_AT_ONCE // (len(terms) * self.shape.components), 1)
+        return np.hstack([*map(at, np.split(slopes, range(width, len(inputs), width), axis=2))])
 
     def _white(self, values: np.ndarray) -> np.ndarray:
         return values @ self.whiten if self.whiten.ndim == 2 else values * self.whiten

@@ -9,8 +9,8 @@ import numpy as np
 from glabcjax.learning.likelihood.ensemble import (
     MEMBERS,
     Layers,
-    apply_networks,
     new_networks,
+    predict,
     train_networks,
 )
 
@@ -24,7 +24,7 @@ class Success(NamedTuple):
     edge: float  # the logit below which nothing succeeds; -inf if failing is a matter of chance
 
     def logits(self, inputs: np.ndarray) -> np.ndarray:
-        return apply_networks(self.layers, np.ascontiguousarray(inputs.T)).mean(axis=0)[0]
+        return predict(self.layers, inputs).mean(axis=0)[0]
 
     def log_chance(self, inputs: np.ndarray) -> np.ndarray:
         logits = self.logits(inputs)
