@@ -15,8 +15,8 @@ from glabcjax.model.decoding import BatchDecoder, scalars
 from glabcjax.model.model import Model
 from glabcjax.model.weightings import log_kernel
 from glabcjax.proposals.weighted import generator
+from glabcjax.results.pareto import HIGHEST_PARETO_K, ParetoTail
 
-HIGHEST_PARETO_K = 0.7  # above it, importance estimates converge impractically slowly
 LOWEST_ESS = 50  # below it, the weights' tail cannot be judged
 STORED = ("vector", "summaries", "distance", "log_ratio", "copies", "overlap")
 
@@ -25,8 +25,9 @@ STORED = ("vector", "summaries", "distance", "log_ratio", "copies", "overlap")
 class Recycled:
     """Importance samples of the ABC posterior, at the run's epsilon or, by `at`, another.
 
-    `samples[name]` has one row for each of `weights`, which sum to 1. Estimates come with a
-    `SamplingWarning` if the weights cannot be trusted.
+    `samples[name]` has one row for each of `weights`, which sum to 1 and are Pareto smoothed.
+    `log_weights` are raw, and give the evidence. Estimates come with a `SamplingWarning` if the
+    weights cannot be trusted.
     """
 
     epsilon: float
@@ -66,29 +67,20 @@ class Recycled:
     @property
     def weights(self) -> np.ndarray:
         self._check()
-        return normalise(self.log_weights)
+        return self._smoothed.copy()
 
     @property
     def ess(self) -> float:
-        return effective_size(normalise(self.log_weights))
+        return effective_size(self._smoothed)
 
-    @functools.cached_property
+    @property
     def pareto_k(self) -> float:
         """The shape of the largest weights' tail. Above 0.7, estimates are unreliable."""
-        from scipy.stats import genpareto  # slow to import
-
-        weights = np.sort(normalise(self.log_weights[self.log_weights > -np.inf]))
-        count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
-        if count < 5:
-            return np.inf
-        excess = weights[-count:] - weights[-count - 1]
-        if np.median(excess) == 0:  # ties at the top, or next to no weights at all
-            return -np.inf if weights[-1] <= 10 * weights[-count] else np.inf
-        return float(genpareto.fit(excess / np.median(excess), 0.1, floc=0)[0])
+        return self._tail.k
 
     @property
     def reliable(self) -> bool:
-        return self.ess >= LOWEST_ESS and self.pareto_k <= HIGHEST_PARETO_K
+        return self._raw_ess >= LOWEST_ESS and self.pareto_k <= HIGHEST_PARETO_K
 
     @property
     def log_evidence(self) -> float:
@@ -99,7 +91,7 @@ class Recycled:
     @property
     def log_evidence_error(self) -> float:
         """The standard error of `log_evidence`."""
-        return max(1 / self.ess - self.overlap, 0) ** 0.5 if self.ess else np.inf
+        return max(1 / self._raw_ess - self.overlap, 0) ** 0.5 if self._raw_ess else np.inf
 
     def summary(self) -> Any:
         """A pandas table of each scalar's mean, deviation, the mean's error, and its ESS."""
@@ -138,6 +130,19 @@ class Recycled:
     def __repr__(self) -> str:
         rows = len(self.distance)
         return f"Recycled({rows:,} rows; epsilon={self.epsilon:.4g}; ESS {self.ess:,.0f})"
+
+    @property
+    def _raw_ess(self) -> float:
+        return effective_size(normalise(self.log_weights))
+
+    @functools.cached_property
+    def _tail(self) -> ParetoTail:
+        return ParetoTail.of(normalise(self.log_weights[self.log_weights > -np.inf]))
+
+    @functools.cached_property
+    def _smoothed(self) -> np.ndarray:
+        weights = normalise(self.log_weights)
+        return self._tail.smooth(weights) if self.reliable else weights
 
     def _check(self) -> None:
         if not self.reliable:

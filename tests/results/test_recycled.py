@@ -74,6 +74,35 @@ def test_a_small_store_is_unbiased_bounded_and_blind_to_batching():
         )
 
 
+def weighted(log_ratio):
+    zeros = np.zeros(len(log_ratio))
+    return Recycled(1.0, "uniform", zeros[:, None], zeros, zeros, log_ratio, zeros + 1, 0.0, dict)
+
+
+def test_smoothing_lowers_the_error_of_a_known_moment():
+    gains = []
+    for seed in range(100):  # N(0, 1.5) from draws of N(0, 1), so that k is 1/3
+        x = np.random.default_rng(seed).normal(size=2000)
+        raw = np.exp(x**2 / 6)
+        errors = (w @ x**2 / w.sum() - 1.5 for w in (raw, weighted(np.log(raw)).weights))
+        gains.append(np.subtract(*np.square([*errors])))
+    assert np.mean(gains) > 0
+
+
+@pytest.mark.parametrize(("outlier", "is_smoothed"), [(150, True), (2000, False)])
+def test_smoothing_spares_the_evidence_and_a_weight_that_matters(outlier, is_smoothed):
+    raw = np.r_[outlier, np.random.default_rng(0).lognormal(0, 0.5, 40_000)]
+    recycled, share = weighted(np.log(raw)), outlier / raw.sum()
+    assert recycled.log_evidence == pytest.approx(np.log(raw.sum()))
+    assert recycled.log_evidence_error == pytest.approx(np.linalg.norm(raw) / raw.sum())
+    assert recycled.ess == pytest.approx(1 / (recycled.weights**2).sum())
+    if is_smoothed:
+        assert recycled.weights[0] < share / 5
+        assert recycled.ess == pytest.approx(40_000 / np.exp(0.25), rel=0.02)
+    else:
+        assert recycled.weights[0] == pytest.approx(share)
+
+
 def test_heavy_tailed_weights_are_reported():
     kernel = gl.isir(MODEL, {"theta": dist.Normal(-0.7, 0.25)}, batch_size=20)
     with pytest.warns(gl.SamplingWarning, match="Pareto k"):

@@ -1,0 +1,49 @@
+"""The tail of importance weights: its shape, and Pareto smoothing (Vehtari and others, 2024)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from glabcjax.model.candidates import effective_size
+
+HIGHEST_PARETO_K = 0.7  # above it, importance estimates converge impractically slowly
+
+
+class ParetoTail(NamedTuple):
+    """A generalised Pareto distribution, fitted to the largest weights' excess over the next."""
+
+    k: float
+    scale: float = np.nan
+    length: int = 0
+
+    @classmethod
+    def of(cls, weights: np.ndarray) -> "ParetoTail":
+        from scipy.stats import genpareto  # slow to import
+
+        weights = np.sort(weights)
+        count = int(min(len(weights) / 5, 3 * len(weights) ** 0.5))
+        if count < 5:
+            return cls(np.inf)
+        excess = weights[-count:] - weights[-count - 1]
+        if (unit := np.median(excess)) == 0:  # ties at the top, or next to no weights at all
+            return cls(-np.inf if weights[-1] <= 10 * weights[-count] else np.inf)
+        k, _, scale = genpareto.fit(excess / unit, 0.1, floc=0)
+        return cls(float(k), float(scale * unit), count)
+
+    def smooth(self, weights: np.ndarray) -> np.ndarray:
+        """`weights`, which sum to 1, with the largest put at the tail's quantiles.
+
+        They are left alone if that would move more than one standard error of probability. A
+        weight so large may be all that shows of a mode, and the ESS has to own up to it.
+        """
+        from scipy.stats import genpareto
+
+        if not 0 < self.k <= HIGHEST_PARETO_K:  # bounded, or beyond help
+            return weights
+        edge, *tail = np.argsort(weights, kind="stable")[-self.length - 1 :]
+        excess = genpareto.ppf((np.arange(self.length) + 0.5) / self.length, self.k, 0, self.scale)
+        smoothed = weights.copy()
+        smoothed[tail] = np.minimum(weights[edge] + excess, weights.max())
+        smoothed /= smoothed.sum()
+        moved = abs(smoothed - weights).sum() / 2
+        return smoothed if moved**2 * effective_size(smoothed) <= 1 else weights
