@@ -22,6 +22,8 @@ PARITY = np.uint32(0x1BD11BDA)
 
 def unrolled(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn`, with the calls for random bits outside its loops written out, if they are few."""
+    if jax.default_backend() != "cpu":
+        return fn
 
     def run(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)

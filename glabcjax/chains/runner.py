@@ -242,8 +242,7 @@ def _evaluate(
         vector = jnp.where(model.space.decode(vector).log_prior < floor, jnp.nan, vector)
         return model.evaluate(key, vector, whole=whole)
 
-    unrolls = is_cheap(model) and jax.default_backend() == "cpu"
-    return jax.vmap(unrolled(one) if unrolls else one)(wrap(keys), vectors, floors)
+    return jax.vmap(unrolled(one) if is_cheap(model) else one)(wrap(keys), vectors, floors)
 
 
 _evaluate_whole = functools.partial(_evaluate, whole=True)

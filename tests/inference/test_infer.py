@@ -1,5 +1,7 @@
 """`infer` against closed forms and quadrature."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
+from glabcjax.learning import learner
 from tests.helpers import (
     NORMAL_PRIOR,
     Compilations,
@@ -196,6 +199,22 @@ def test_the_real_data_sets(name, answers):
         assert_learnt(
             samples[parameter], mean, sd, 1200
         )  # a fit of up to 45 terms, to the last rounds
+
+
+def test_an_interruption_ends_the_training_in_the_other_thread(monkeypatch):
+    checks, started, main = [], threading.Event(), threading.current_thread()
+
+    def fit(*_, keep_going, **options):
+        if threading.current_thread() is main:
+            assert started.wait(60) and checks[0]()
+            raise KeyboardInterrupt
+        checks.append(keep_going)
+        started.set()
+
+    monkeypatch.setattr(learner, "fit_mixture_density", fit)
+    with pytest.raises(KeyboardInterrupt):
+        infer(PLAIN, 1000)
+    assert not checks[0]()
 
 
 @pytest.mark.long

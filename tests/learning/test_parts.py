@@ -61,7 +61,7 @@ def test_the_two_ways_to_a_density_agree_and_masked_entries_do_not_count(shape):
     rng, width = np.random.default_rng(0), shape.components * (9 + len(shape.pairs[0]))
     *hidden, (last, bias) = new_networks(rng, 2, 0.3 * rng.normal(size=(MEMBERS, width)))
     layers = [*hidden, (0.05 * rng.normal(size=last.shape), bias)]
-    inputs, values = rng.normal(size=(50, 2)), rng.normal(size=(50, 3))
+    inputs, values = rng.normal(size=(600, 2)), rng.normal(size=(600, 3))  # several blocks
     whiten = np.triu(rng.random((3, 3))) if shape.correlated else rng.random(3)
     density = MixtureDensity(shape, Trend.fit(inputs, values)[0], whiten, layers)
     np.testing.assert_allclose(
