@@ -25,12 +25,14 @@ class Recipe(NamedTuple):
     # In a long run of a cheap model, whose time is the sampler's own: whether fits are rough until
     # the tolerance arrives, and steps are priced against compiled candidates.
     hurries: bool = False
+    margin: float = 0  # see `fit_tailed`
 
 
 RECIPES = {  # by format
     1: Recipe(True, 0.04, halton, MultipleTry),
     2: Recipe(False, 0.01, lattice, PersistentMultipleTry),
     3: Recipe(False, 0.01, lattice, PersistentMultipleTry, hurries=True),
+    4: Recipe(False, 0.01, lattice, PersistentMultipleTry, hurries=True, margin=2),
 }
 
 

@@ -79,7 +79,16 @@ def adapt_proposal(
         if family is not None:
             key = stream.child(stage).key()
             rough = recipe.hurries and tolerance > ARRIVED * final
-            fit = refit(family, key, model, pooled.rows, tolerance, basic=recipe.basic, rough=rough)
+            fit = refit(
+                family,
+                key,
+                model,
+                pooled.rows,
+                tolerance,
+                basic=recipe.basic,
+                rough=rough,
+                margin=recipe.margin,
+            )
             proposal = fit or proposal
         tuning.note(tolerance, runner.executed, proposal)
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import stable_order
 from glabcjax.checks import one_of
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.model.decoding import Parameters
@@ -91,6 +90,7 @@ def refit(
     *,
     basic: bool = False,
     rough: bool = False,
+    margin: float = 0,
 ) -> Defensive | None:
     """A proposal for the posterior at `tolerance`, or None if too few rows carry the weight.
 
@@ -109,13 +109,12 @@ def refit(
     points = rows.vector.astype(float)
     if family is fit_mixture:
         share = PRIOR_SHARE_WITH_TAILS
-        order = stable_order(rows.log_prior)
-        lowest = rows.log_prior[order[np.searchsorted(np.cumsum(weights.take(order)), 1e-3)]]
+        lowest = np.quantile(rows.log_prior, 1e-3, method="inverted_cdf", weights=weights)
         floor = float(lowest) - REACH
         log_target = rows.log_prior + log_weights - rows.log_ratio
         cost = None if basic else simulation_cost(model.engine)
         proposal: Proposal | None = fit_tailed(
-            generator(key), points, weights, log_target, cost, rough
+            generator(key), points, weights, log_target, cost, rough, margin
         )
     else:
         share, floor = PRIOR_SHARE, -np.inf

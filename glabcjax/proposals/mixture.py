@@ -73,12 +73,15 @@ def fit_tailed(
     log_target: np.ndarray | None = None,
     simulation_cost: float | None = None,
     rough: bool = False,
+    margin: float = 0,
 ) -> Tailed:
     """Fit mixtures of growing size, and keep the one that best explains held-out points.
 
     `log_target` is log(prior K) at each point. Given it, the components are widened to minimise
     the variance of estimates, which with a noisy simulator takes them beyond the posterior. The
     lower the `simulation_cost`, the more a component has to gain. Without one, the fit is `basic`.
+    The least widening gains `margin` standard errors of a fitted variance, since a proposal that
+    is too narrow by chance loses far more than one that is as much too wide.
     """
     size = points.shape[1]
     each, iterations = ROUGH if rough else (POINTS_A_DIMENSION, ITERATIONS)
@@ -113,6 +116,7 @@ def fit_tailed(
     fit = em.improve(fit, white, weights, 5)
     if log_target is not None and simulation_cost is not None:
         least, shifts = _allow_for_noise(fit, white, weights, log_target[index])
+        least *= 1 + margin * (2 / effective_size(weights)) ** 0.5
         fit, widening = fit._replace(means=fit.means + SHIFT_SHARE * shifts), max(widening, least)
     # A mode that is underrated by chance gets fewer draws, and without a floor it would die out.
     floored = np.maximum(fit.weights, min(0.12, 0.5 / len(fit.weights)))

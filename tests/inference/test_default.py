@@ -25,6 +25,10 @@ from tests.helpers import (
 EVIDENCE = {"mixture": (-6.794, 0.0005), "influenza": (-7.075, 0.004)}  # each with its own error
 
 
+def least_ess(result):
+    return min(float(values.min()) for values in arviz.ess(result.to_arviz()).values())
+
+
 @pytest.mark.filterwarnings("error::glabcjax.SamplingWarning")
 @pytest.mark.parametrize(
     ("name", "budget", "least"),
@@ -34,17 +38,16 @@ EVIDENCE = {"mixture": (-6.794, 0.0005), "influenza": (-7.075, 0.004)}  # each w
 def test_reference_answers_at_a_good_rate(name, budget, least):
     result = gl.sample(0, getattr(gl.problems, name)(), max_simulations=budget, progress=False)
     assert_reference(name, result.samples)
-    ess = min(float(values.min()) for values in arviz.ess(result.to_arviz()).values())
-    assert 1000 * ess / result.num_simulations > least
+    assert 1000 * least_ess(result) / result.num_simulations > least
     assert 0.95 * budget < result.num_simulations <= budget
     if name in EVIDENCE:
         wanted, error = EVIDENCE[name]
         assert abs(result.log_evidence - wanted) < 3 * np.hypot(result.log_evidence_error, error)
-        # One candidate far in a tail can take a third of a run's recycled ESS, so the claim is
-        # about the median.
-        others = [run(result.model, seed, max_simulations=budget) for seed in range(1, 5)]
-        recycled = np.median([own.recycled.ess for own in (result, *others)])
-        assert recycled > max(1.5 * ess, 0.015 * budget)
+        runs = [result, *(run(result.model, seed, max_simulations=budget) for seed in range(1, 5))]
+        recycled = [own.recycled.ess for own in runs]
+        assert min(recycled) > 0.015 * budget
+        # Each ESS is an estimate, so one run's ratio has a Monte Carlo error of several percent.
+        assert sum(recycled) > 1.5 * sum(map(least_ess, runs))
     assert result.stats["moved"].mean() > 0.4 / 3
 
 

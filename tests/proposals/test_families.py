@@ -3,8 +3,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from glabcjax.adaptation.settings import RECIPES
+from glabcjax.folder import FORMAT
 from glabcjax.model.candidates import Candidates
 from glabcjax.proposals.families import FAMILIES, refit
+from glabcjax.proposals.mixture import fit_tailed, mean_covariance
 from tests.helpers import SIGMAS, normal_model
 
 KEY = jax.random.key(0)
@@ -35,6 +38,16 @@ def test_the_mixture_keeps_a_minor_mode(size):
     drawn = np.asarray(jax.jit(jax.vmap(proposal.sample))(jax.random.split(KEY, 4000)))
     assert 0.03 < np.mean(abs(drawn[:, 0] - 30) < 4) < 0.15
     assert np.mean(abs(drawn[:, 0] - 15) < 8) < 0.05
+
+
+def test_a_fit_to_few_points_is_seldom_narrower_than_the_best_proposal():
+    """If noise is all, that has twice the posterior's variance. Half of plain fits fall short."""
+    narrow, count, margin = [], 200, RECIPES[FORMAT].margin
+    for rng in map(np.random.default_rng, range(count)):
+        points, log_target = rng.normal(size=(300, 1)), -rng.exponential(size=300)
+        fit = fit_tailed(rng, points, np.ones(300), log_target, 0.0, margin=margin)
+        narrow.append(mean_covariance(fit).item() < 2)
+    assert np.mean(narrow) < 0.5 - SIGMAS * 0.5 / count**0.5
 
 
 @pytest.mark.parametrize("name", ["mixture", "kde", "gaussian"])

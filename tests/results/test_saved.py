@@ -106,7 +106,7 @@ def test_saved_results_of_format_2_open():
 
 @pytest.mark.parametrize(
     ("version", "stored"),
-    [(2, "sample"), (2, "sample-warm-up"), (2, "smc"), (2, "infer"), (3, "sample")],
+    [(2, "sample"), (2, "sample-warm-up"), (2, "smc"), (2, "infer"), (3, "sample"), (4, "sample")],
 )
 def test_stored_runs_that_were_stopped_continue(version, stored, tmp_path):
     source = STORED.with_name(f"format-{version}") / stored
