@@ -131,7 +131,10 @@ class Fit(NamedTuple):
         return total
 
     def disagreement(self, parameters: Parameters) -> float:
-        """The spread, over these points, of a member's log likelihood less the ensemble's."""
+        """The spread, over these points, of a member's log likelihood less the ensemble's.
+
+        It is taken before any flattening, which would make the worst fits seem to agree best.
+        """
         inputs = self.coordinates(parameters)
         members = [
             self.weights[name] * density.by_member(inputs, observed)
@@ -140,7 +143,7 @@ class Fit(NamedTuple):
         ]
         if not members:
             return np.nan
-        total = np.sum(members, axis=0)
+        total = np.sum(members, axis=0) / sum(self.weights.values())
         return float((total - total.mean(axis=0)).std(axis=1).mean())
 
     def contrast(self, rows: Simulations, bank: Parameters) -> Contrast:
