@@ -6,6 +6,7 @@ its own, so its time includes compiling, but not importing.
 
 import argparse
 import contextlib
+import itertools
 import multiprocessing
 import tempfile
 import time
@@ -19,14 +20,15 @@ from sbibm import c2st
 from sbibm_tasks import TASKS, load
 
 BUDGET, DRAWS = 10_000, 10_000
+COMPARED = ["two_moons", "slcp", "lotka_volterra"]
 
 
-def by_infer(model, task, rounds):
-    draws, facts = timed_infer(0, model, BUDGET)
+def by_infer(model, task, rounds, seed):
+    draws, facts = timed_infer(seed, model, BUDGET)
     return draws, facts["seconds"]
 
 
-def by_sbi(model, task, rounds):
+def by_sbi(model, task, rounds, seed):
     import torch
     from sbi.inference import NPE
     from sbi.utils import BoxUniform
@@ -41,10 +43,10 @@ def by_sbi(model, task, rounds):
     else:
         ends = own.base_dist.low, own.base_dist.high
         prior = BoxUniform(*(tensor(np.full(own.shape(), end)) for end in ends))
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     began, simulate = time.perf_counter(), jax.jit(jax.vmap(simulator))
     inference, proposal = NPE(prior), prior
-    for key in jax.random.split(jax.random.key(0), rounds):
+    for key in jax.random.split(jax.random.key(seed), rounds):
         theta = proposal.sample((BUDGET // rounds,))
         outputs = simulate(jax.random.split(key, len(theta)), {"theta": theta.numpy()})
         inference.append_simulations(theta, tensor(outputs), proposal).train()
@@ -52,25 +54,31 @@ def by_sbi(model, task, rounds):
     return proposal.sample((DRAWS,)).numpy(), time.perf_counter() - began
 
 
-def score(method, folder, task, rounds):
+def score(method, folder, task, rounds, seed):
     model, reference = load(folder, task, 1)
     with tempfile.TemporaryDirectory() as logs, contextlib.chdir(logs):
-        draws, seconds = method(model, task, rounds)
+        draws, seconds = method(model, task, rounds, seed)
     return seconds, c2st(draws, reference)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--tasks", nargs="+", default=COMPARED, choices=COMPARED)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--rounds", type=int, default=2, help="sbi's; more take it longer")
     parser.add_argument("--output", type=Path, default=Path("output/against_sbi.jsonl"))
     arguments = parser.parse_args()
     records = Records(arguments.output)
-    for task in ("two_moons", "slcp", "lotka_volterra"):
-        for method in (by_infer, by_sbi):
-            if not records.has(task=task, method=method.__name__):
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    job = pool.submit(score, method, arguments.folder, task, arguments.rounds)
-                    seconds, value = job.result()
-                records.add(task=task, method=method.__name__, seconds=seconds, c2st=value)
-    print(records.frame().pivot(index="task", columns="method").round(3))
+    for task, seed, method in itertools.product(
+        arguments.tasks, arguments.seeds, (by_infer, by_sbi)
+    ):
+        keys = {"task": task, "seed": seed, "method": method.__name__}
+        if not records.has(**keys):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                job = pool.submit(score, method, arguments.folder, task, arguments.rounds, seed)
+                seconds, value = job.result()
+            records.add(**keys, seconds=seconds, c2st=value)
+    table = records.frame().pivot(index=["task", "seed"], columns="method")
+    table["ratio"] = table.seconds.by_sbi / table.seconds.by_infer
+    print(table.round(3))
