@@ -44,9 +44,9 @@ def test_a_fit_to_few_points_is_seldom_narrower_than_the_best_proposal():
     """If noise is all, that has twice the posterior's variance. Half of plain fits fall short."""
     narrow, count, margin = [], 200, RECIPES[FORMAT].margin
     for rng in map(np.random.default_rng, range(count)):
-        points, log_target = rng.normal(size=(300, 1)), -rng.exponential(size=300)
+        points, log_target = rng.normal(size=(300, 4)), -rng.exponential(size=300)
         fit = fit_tailed(rng, points, np.ones(300), log_target, 0.0, margin=margin)
-        narrow.append(mean_covariance(fit).item() < 2)
+        narrow.append(np.diag(mean_covariance(fit)).mean() < 2)
     assert np.mean(narrow) < 0.5 - SIGMAS * 0.5 / count**0.5
 
 
