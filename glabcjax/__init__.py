@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from glabcjax import problems
     from glabcjax.adaptation.adaptive_isir import adaptive_isir
     from glabcjax.adaptation.settings import Adaptation
-    from glabcjax.checks import SamplingWarning
+    from glabcjax.basics.checks import SamplingWarning
     from glabcjax.inference.calibrate import calibrate
     from glabcjax.inference.infer import infer
     from glabcjax.inference.learn_summary import learn_summary
@@ -74,7 +74,7 @@ _HOMES = {
     "NumPyroKernel": "inference.numpyro_kernel",
     "Posterior": "results.posterior",
     "Result": "results.result",
-    "SamplingWarning": "checks",
+    "SamplingWarning": "basics.checks",
     "Simulated": "model.numpyro_model",
     "adaptive_isir": "adaptation.adaptive_isir",
     "calibrate": "inference.calibrate",

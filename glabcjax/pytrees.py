@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
-from glabcjax.arrays import namespace as namespace
+from glabcjax.basics.arrays import namespace as namespace
 
 T = TypeVar("T")
 

@@ -10,7 +10,10 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "glabcjax"
 LAYERS = [
+    "basics",
     "ground",
+    "internals",
+    "runtime",
     "simulators",
     "model",
     "proposals",
@@ -31,7 +34,7 @@ def rank(module):
     name = [*module.split("."), ""][1]
     if name in LAYERS:
         return LAYERS.index(name)
-    return 0 if name != "__init__" and (PACKAGE / f"{name}.py").exists() else len(LAYERS) - 1
+    return 1 if name != "__init__" and (PACKAGE / f"{name}.py").exists() else len(LAYERS) - 1
 
 
 def upward_imports(module, source):
@@ -67,7 +70,10 @@ def test_a_planted_import_is_found(line):
 
 def test_every_folder_is_a_layer_of_readable_size():
     folders = [path.parent for path in PACKAGE.rglob("__init__.py")]
-    assert {folder.name for folder in folders if folder.parent == PACKAGE} == set(LAYERS[1:-1])
+    assert {folder.name for folder in folders if folder.parent == PACKAGE} == set(LAYERS) - {
+        "ground",
+        "package",
+    }
     assert all(len(list(folder.glob("[a-z]*.py"))) <= 12 for folder in folders)
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax import checks
 from glabcjax.adaptation.tolerance import count_alive
+from glabcjax.basics import checks
 from glabcjax.kernels.base import Info, Kernel, require_model, select
 from glabcjax.kernels.isir import Isir
 from glabcjax.model.model import Model, Point

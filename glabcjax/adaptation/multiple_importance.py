@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glabcjax.arrays import stable_order
+from glabcjax.basics.arrays import stable_order
 from glabcjax.model.candidates import Candidates, normalise
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from glabcjax.adaptation.request import USUAL_CHAINS, USUAL_DRAWS, USUAL_WARMUP, Request
+from glabcjax.basics.checks import warn
 from glabcjax.chains.chains import Chains
-from glabcjax.checks import warn
 
 MOST_DRAWS = 2**21  # over all chains, when thinning is left to us
 DRAWS_A_MOVE = 3  # when the budget sets the length: one would lose several percent of the ESS

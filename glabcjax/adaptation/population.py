@@ -13,6 +13,7 @@ import numpy as np
 
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.adaptation.tolerance import keep_effective_share
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains, Trajectory
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import Kernel
@@ -24,7 +25,6 @@ from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.families import Family, refit
 from glabcjax.proposals.mixture import local_covariance
-from glabcjax.streams import Stream
 
 PARTICLES_A_CHAIN = 64  # few long chains waste less on burn-in than many short ones
 FEWEST_CHAINS, MOST_CHAINS = 4, 1024

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from glabcjax.adaptation.settings import Adaptation
-from glabcjax.checks import whole
+from glabcjax.basics.checks import whole
 from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.foreign import as_kernel
 from glabcjax.kernels.global_local import same_target

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax import checks
 from glabcjax.adaptation.search import Design, Trial, halton, lattice
+from glabcjax.basics import checks
 from glabcjax.kernels.multiple_try import MultipleTry, PersistentMultipleTry
 from glabcjax.proposals.families import Family, as_family
 

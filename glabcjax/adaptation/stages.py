@@ -7,15 +7,15 @@ import numpy as np
 from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
 from glabcjax.adaptation.settings import Adaptation, Recipe, Tuning
 from glabcjax.adaptation.tolerance import HEADROOM, affordable_epsilon, next_tolerance, tidy
+from glabcjax.basics.checks import warn
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.checks import warn
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Family, log_ratios, refit
 from glabcjax.proposals.weighted import moments, resolution
-from glabcjax.streams import Stream
 
 USUAL_SHARE = 0.3  # of the budget, at most
 LARGEST_SHARE = 0.6  # while epsilon is so far off that sampling would be in vain

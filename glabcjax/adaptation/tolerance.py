@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.model.model import Model
 from glabcjax.model.weightings import log_kernel

@@ -11,6 +11,7 @@ from glabcjax.adaptation.jumps import JumpEstimator
 from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Adaptation, Recipe, Tuning
 from glabcjax.adaptation.stages import AdaptedProposal, adapt_proposal
+from glabcjax.basics.streams import Stream
 from glabcjax.chains import starts
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import Kernel
@@ -24,7 +25,6 @@ from glabcjax.model.candidates import resample
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.families import Defensive, as_family
 from glabcjax.proposals.mixture import local_covariance, mean_covariance
-from glabcjax.streams import Stream
 
 LOCAL_PILOTS, LARGEST_LOCAL_PILOT = 150, 2**14  # under 1% of the budget finds a step size
 

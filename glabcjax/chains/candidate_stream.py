@@ -3,12 +3,12 @@
 import collections
 import math
 
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import PendingBlock, SimulationRunner
-from glabcjax.devices import round_up
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
-from glabcjax.streams import Stream
+from glabcjax.runtime.devices import round_up
 
 FIRST_LOOK = 1024  # prior simulations that show whether the outputs' variation is rounded away
 MOST_IN_FLIGHT = 12  # blocks or groups of them: keeps the devices busy, and bounds memory

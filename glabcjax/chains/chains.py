@@ -5,17 +5,17 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from glabcjax.basics.streams import Stream
 from glabcjax.chains import loop
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.devices import round_up
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import ImportanceKernel, pick_winner, with_proposal
 from glabcjax.kernels.multiple_try import PersistentMultipleTry
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Point
 from glabcjax.proposals.base import Proposal
-from glabcjax.streams import Stream
+from glabcjax.runtime.devices import round_up
 
 INPUT_ELEMENTS = 2**18  # of one segment's inputs, which then fit a CPU's cache
 SIMULATIONS_A_SEGMENT = 2**19  # bounds the candidates held at once

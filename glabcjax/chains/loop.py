@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.devices import COLUMNS, ROWS, WHOLE, Devices, spread
+from glabcjax.basics.streams import wrap
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import log_weight
 from glabcjax.kernels.multiple_try import accept_persistently, weigh_batch
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.mixture import Tailed
+from glabcjax.runtime.devices import COLUMNS, ROWS, WHOLE, Devices, spread
 from glabcjax.simulators.batching import map_rows
-from glabcjax.streams import wrap
 
 # A chain is one row: its unconstrained vector, then these three. An unknown weight is NaN.
 LOG_PRIOR, DISTANCE, LOG_WEIGHT = -3, -2, -1

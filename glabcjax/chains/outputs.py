@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.streams import wrap
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.devices import ROWS, WHOLE, spread
 from glabcjax.model.decoding import BatchDecoder, Parameters
 from glabcjax.model.model import Model
+from glabcjax.runtime.devices import ROWS, WHOLE, spread
 from glabcjax.simulators import data
-from glabcjax.streams import wrap
 
 
 class Simulations(NamedTuple):

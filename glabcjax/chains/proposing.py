@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.devices import ROWS, WHOLE, Devices, spread
+from glabcjax.basics.streams import Stream, wrap
 from glabcjax.model.decoding import describe, prior_rows
 from glabcjax.model.space import Space
 from glabcjax.proposals.base import Proposal, draw, log_ratio
 from glabcjax.proposals.compiled import LARGEST_SIZE, draw_and_weigh
 from glabcjax.proposals.families import Defensive, log_ratios
+from glabcjax.runtime.devices import ROWS, WHOLE, Devices, spread
 from glabcjax.simulators.batching import batch_limit, map_rows
-from glabcjax.streams import Stream, wrap
 
 FEW = 4**8  # draws from the prior that are not worth a compilation of their own
 SPARE_SIGMAS = 8  # of room for a group's draws from the prior; any more would compile again

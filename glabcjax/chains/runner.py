@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
+from glabcjax.basics.streams import Stream, wrap
 from glabcjax.chains.proposing import Proposed, can_compile, propose, propose_group
 from glabcjax.chains.recycling import RecyclingBuffer
-from glabcjax.deadline import Deadline
-from glabcjax.devices import ROWS, WHOLE, has_spare_cores, in_thread, round_up, spread
+from glabcjax.internals.threefry import unrolled
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Point, Simulation
 from glabcjax.proposals.base import Proposal
+from glabcjax.runtime.deadline import Deadline
+from glabcjax.runtime.devices import ROWS, WHOLE, has_spare_cores, in_thread, round_up, spread
 from glabcjax.simulators.cost import CANDIDATE_COST, is_cheap, simulation_cost
 from glabcjax.simulators.host import Failures, failures_of
-from glabcjax.streams import Stream, wrap
-from glabcjax.threefry import unrolled
 
 LARGEST_BLOCK = 4**8  # beyond this a block is no faster
 SMALLEST_BLOCK = 64  # without a cap, a few wasted simulations matter less than speed

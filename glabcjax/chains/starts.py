@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from glabcjax.basics.checks import warn
+from glabcjax.basics.streams import Stream, wrap
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.checks import warn
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
@@ -16,7 +17,6 @@ from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Space
 from glabcjax.proposals.families import Defensive, log_ratios
-from glabcjax.streams import Stream, wrap
 
 MOST_A_CHAIN = 64  # prior simulations, once some have positive weight
 MOST_WITHOUT_WEIGHT = 2**17  # before epsilon is declared out of reach

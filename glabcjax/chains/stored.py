@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from glabcjax.basics.streams import wrap
 from glabcjax.chains.outputs import Simulations
 from glabcjax.model.decoding import BatchDecoder, describe, encode_rows, in_blocks
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.mixture import fit_tailed
 from glabcjax.simulators import data, labels
-from glabcjax.streams import wrap
 
 STORED = -1  # the stage of rows that came from the user
 MOST_KEPT = 2**25  # numbers of output; the newest simulations are kept

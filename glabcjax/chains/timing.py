@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.deadline import Deadline, time_limit
 from glabcjax.model.model import Model
-from glabcjax.streams import Stream
+from glabcjax.runtime.deadline import Deadline, time_limit
 
 PILOT_SHARE = 0.02  # of the time, and of any cap on simulations
 JAX_BLOCK, LARGEST_PILOT = 64, 4096  # a larger pilot would only time the package's own overhead

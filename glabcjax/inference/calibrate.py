@@ -10,18 +10,18 @@ import numpy as np
 from scipy import special
 from tqdm.auto import tqdm
 
-from glabcjax import checks
+from glabcjax.basics import checks
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.summaries.misfit import fit_misfit
 from glabcjax.model.decoding import BatchDecoder, prior_rows, scalars
 from glabcjax.model.model import Model
-from glabcjax.modes import lenient
 from glabcjax.results import export
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 from glabcjax.simulators import data
-from glabcjax.streams import Stream
 
 NUM_DRAWS = 39  # from each posterior, spaced out so as to be nearly independent
 LEVEL = 0.01  # the chance that a right sampler fails

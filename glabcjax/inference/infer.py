@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax import checks
+from glabcjax.basics import checks
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import STORED, KeptOutputs, read_simulations
@@ -21,7 +23,6 @@ from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
 from glabcjax.model.precision import of_parameters
-from glabcjax.modes import lenient
 from glabcjax.results import export, saved
 from glabcjax.results.abc_sample import abc_result, weigh
 from glabcjax.results.posterior import NUM_CHAINS, NUM_DRAWS, Posterior
@@ -30,7 +31,6 @@ from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
 from glabcjax.storage.rounds import RoundsCheckpoint, open_rounds
-from glabcjax.streams import Stream
 
 USUAL_BUDGET, LEAST_SIMULATIONS = 100_000, 200
 FRESH_SHARE, FRESH = 0.03, (32, 1024)  # simulations from the answer itself, which only check it

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax import checks
-from glabcjax.arrays import matmul, namespace
+from glabcjax.basics import checks
+from glabcjax.basics.arrays import matmul, namespace
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.internals.tracing import Traced
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.learner import HELD_OUT
 from glabcjax.learning.likelihood.ensemble import (
@@ -21,13 +24,10 @@ from glabcjax.learning.summaries.regression import fit_features
 from glabcjax.learning.summaries.transforms import OutputTransform
 from glabcjax.model.comparison import LEARNED
 from glabcjax.model.model import Model
-from glabcjax.modes import lenient
 from glabcjax.proposals.base import as_proposal
 from glabcjax.pytrees import Closure, pytree, static
 from glabcjax.results.trust.diagnostics import of_failures
 from glabcjax.simulators import data
-from glabcjax.streams import Stream
-from glabcjax.tracing import Traced
 
 MOST_ELEMENTS = 2**28  # of the pilot's outputs: 1 GB
 STEPS = 4000  # at most: held-out rows usually stop training sooner

@@ -8,13 +8,13 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from glabcjax.arrays import is_traced
+from glabcjax.basics.arrays import is_traced
+from glabcjax.basics.checks import as_key, whole
+from glabcjax.basics.modes import lenient
 from glabcjax.chains.starts import require_reachable
-from glabcjax.checks import as_key, whole
 from glabcjax.kernels.base import Info, Kernel, State, count, to_state
 from glabcjax.kernels.foreign import as_kernel
 from glabcjax.model.space import Position
-from glabcjax.modes import lenient
 from glabcjax.simulators.batching import map_rows
 
 

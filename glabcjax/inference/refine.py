@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax import checks
+from glabcjax.basics import checks
+from glabcjax.basics.modes import lenient
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.adjustment import Adjustment
 from glabcjax.learning.learner import ESTIMATES, Observation, Region, full_effort, learn
 from glabcjax.learning.particles import TemperedChains, fit_proposal
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.model import Model
-from glabcjax.modes import lenient
 from glabcjax.proposals import weighted
 from glabcjax.results.result import Result
 from glabcjax.results.trust.verdict import Evidence, draw_inside, judge, smooth

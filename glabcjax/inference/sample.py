@@ -7,6 +7,8 @@ from typing import Any
 from glabcjax.adaptation.request import USUAL_CHAINS, Request
 from glabcjax.adaptation.settings import RECIPES, Adaptation
 from glabcjax.adaptation.warmup import warm_up
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
 from glabcjax.chains import starts
 from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
@@ -16,12 +18,10 @@ from glabcjax.inference.run import finished_run, size_warmup, start_run
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
-from glabcjax.modes import lenient
 from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
 from glabcjax.simulators.labels import as_mapping
 from glabcjax.storage.checkpoint import ReplayDiverged, open_checkpoint
-from glabcjax.streams import Stream
 
 
 @lenient()

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax import checks
 from glabcjax.adaptation.population import Population, Smc, thin
 from glabcjax.adaptation.request import usual_budget
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.basics import checks
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
@@ -21,12 +23,10 @@ from glabcjax.learning.distance import learn_distance
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
-from glabcjax.modes import lenient
 from glabcjax.proposals.families import Family, as_family
 from glabcjax.results.result import Result, from_chains
 from glabcjax.results.trust import diagnostics
 from glabcjax.storage.population import SavedPopulation, open_population
-from glabcjax.streams import Stream
 
 USUAL_A_PARTICLE, LEAST_A_PARTICLE = 250, 4  # simulations: the default cap, and the least allowed
 PLANNED_A_PARTICLE = 32  # simulations that blocks are sized by

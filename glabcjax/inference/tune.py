@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax import checks
 from glabcjax.adaptation.search import Settings, Trial, best, between, esjd, sequential_search
+from glabcjax.basics import checks
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
 from glabcjax.chains import starts
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.chains import Chains
@@ -18,10 +20,8 @@ from glabcjax.kernels.global_local import global_local
 from glabcjax.kernels.isir import isir
 from glabcjax.kernels.random_walk import random_walk
 from glabcjax.model.model import Model
-from glabcjax.modes import lenient
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Family, as_family, refit
-from glabcjax.streams import Stream
 
 Range = float | tuple[float, float]
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import is_traced
-from glabcjax.checks import as_key
+from glabcjax.basics.arrays import is_traced
+from glabcjax.basics.checks import as_key
+from glabcjax.basics.modes import lenient
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Position
-from glabcjax.modes import lenient
 from glabcjax.simulators.labels import as_mapping
 
 

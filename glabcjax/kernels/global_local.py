@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import is_traced
-from glabcjax.checks import within
+from glabcjax.basics.arrays import is_traced
+from glabcjax.basics.checks import within
 from glabcjax.kernels.base import Info, Kernel
 from glabcjax.kernels.foreign import as_kernel
 from glabcjax.model.model import Model, Point

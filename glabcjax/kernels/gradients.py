@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import matmul
+from glabcjax.basics.arrays import matmul
+from glabcjax.basics.modes import lenient
 from glabcjax.kernels.base import count
 from glabcjax.model.distances import LARGE, SMALL
 from glabcjax.model.model import Model, Simulation
-from glabcjax.modes import lenient
 from glabcjax.simulators.batching import map_rows
 from glabcjax.simulators.data import flatten
 

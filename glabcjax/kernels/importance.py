@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 from glabcjax.kernels.base import Info, Kernel, count, select
 from glabcjax.model.model import Model, Point, Simulation
 from glabcjax.proposals.base import Proposal, draw, log_ratio

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.arrays import namespace
-from glabcjax.checks import whole
+from glabcjax.basics.arrays import namespace
+from glabcjax.basics.checks import whole
 from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.model.model import Model

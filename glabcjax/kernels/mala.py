@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax import checks
+from glabcjax.basics import checks
+from glabcjax.basics.modes import lenient
 from glabcjax.kernels.base import Info, Kernel, require_model
 from glabcjax.kernels.gradients import ESTIMATORS, estimate_gradient, gradient_cost
 from glabcjax.kernels.metropolis import accept_or_stay
 from glabcjax.kernels.noise import step_noise
 from glabcjax.kernels.random_walk import coordinate_scales
 from glabcjax.model.model import Model, Point
-from glabcjax.modes import lenient
 from glabcjax.pytrees import pytree, static
 
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from glabcjax.internals.tracing import fingerprint, trace_function
 from glabcjax.kernels.base import Info, Kernel, count, require_model, select
 from glabcjax.model.model import Model, Point
 from glabcjax.pytrees import Closure, pytree, static
-from glabcjax.tracing import fingerprint, trace_function
 
 
 def accept_or_stay(

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import namespace
-from glabcjax.checks import whole
+from glabcjax.basics.arrays import namespace
+from glabcjax.basics.checks import whole
 from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.model.model import Model

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import is_traced
+from glabcjax.basics.arrays import is_traced
 from glabcjax.kernels.base import Info, Kernel, require_model
 from glabcjax.kernels.metropolis import accept_or_stay
 from glabcjax.kernels.noise import step_noise

@@ -1,11 +1,11 @@
 """`distance="learned"`: rounds of learning in warm-up, whose summaries are then frozen."""
 
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.learning.rounds import Rounds, RoundsJournal, first_state
 from glabcjax.learning.schedule import require_room
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Defensive
-from glabcjax.streams import Stream
 
 SHARE, MOST = (
     0.35,

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glabcjax.chains.outputs import Simulations
-from glabcjax.devices import in_thread
 from glabcjax.learning.adjustment import (
     Adjustment,
     abc_weights,
@@ -35,6 +34,7 @@ from glabcjax.model.decoding import Parameters
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.mixture import Tailed
+from glabcjax.runtime.devices import in_thread
 
 ESTIMATES = ("summaries", "outputs", "adjustment")
 HELD_OUT = 8  # one simulation in this many trains nothing, in any round

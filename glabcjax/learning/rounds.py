@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations, simulate_outputs
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs
-from glabcjax.deadline import Deadline
 from glabcjax.learning.learner import (
     ESTIMATES,
     LEAST_SUCCESSES,
@@ -35,7 +35,7 @@ from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.mixture import mean_covariance
-from glabcjax.streams import Stream
+from glabcjax.runtime.deadline import Deadline
 
 TEMPER = 0.5  # proposals follow prior × likelihood^TEMPER, which shows the likelihood's slopes
 SETTLED = 0.08  # a fall in a proposal's log width at which rounds may be fewer and larger

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.model.model import Model
 from glabcjax.simulators import data
-from glabcjax.streams import Stream
 
 PILOT_SHARE = 100  # the budget over the pilot, unless that leaves it under the usual size
 FEWEST, USUAL, MOST = 16, 200, 4096  # in the pilot: scales to within a third, 8% and 2%

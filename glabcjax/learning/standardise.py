@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 
 EDGE = 4.0  # in spreads: normal values pass unchanged, and wilder ones are drawn in
 MOST_ROWS = 2000  # give a centre and a spread to within 3%

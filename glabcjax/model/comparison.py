@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from glabcjax.arrays import is_traced, namespace
-from glabcjax.checks import one_of
+from glabcjax.basics.arrays import is_traced, namespace
+from glabcjax.basics.checks import one_of
 from glabcjax.model.distances import EXCHANGEABLE, measure, measure_gap, rows
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators import labels

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import wrap
 from glabcjax.model.space import Decoded, Position, Space
-from glabcjax.modes import lenient
 from glabcjax.simulators.batching import batch_limit
-from glabcjax.streams import wrap
 
 BLOCK = 1024  # rows of one call: one shape, so one compilation
 LARGEST_BLOCK = 2**14  # beyond this a block is no faster

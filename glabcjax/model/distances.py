@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.arrays import add_up, matmul, namespace
+from glabcjax.basics.arrays import add_up, matmul, namespace
 from glabcjax.simulators.data import flatten, parts, unflatten
 
 NUM_SLICES = 32  # directions, whose mean is then within about a tenth of that over all

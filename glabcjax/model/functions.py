@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, Traced, trace_function
 from glabcjax.pytrees import Closure
 from glabcjax.simulators import data, labels
-from glabcjax.tracing import UNTRACEABLE, HiddenRandomness, Traced, trace_function
 
 
 class Summary(NamedTuple):

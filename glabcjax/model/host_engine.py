@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax import checks
-from glabcjax.arrays import is_traced
+from glabcjax.basics import checks
+from glabcjax.basics.arrays import is_traced
+from glabcjax.internals.tracing import Traced
 from glabcjax.model.comparison import Comparison
 from glabcjax.model.distances import DISTANCES, measure, measure_from
 from glabcjax.model.functions import Summary
@@ -22,7 +23,6 @@ from glabcjax.simulators import data, labels
 from glabcjax.simulators.callbacks import relay_of
 from glabcjax.simulators.host import HostSimulator, failures_of
 from glabcjax.simulators.worker import Job, Reader
-from glabcjax.tracing import Traced
 
 
 class Reference(NamedTuple):

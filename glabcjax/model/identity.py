@@ -16,13 +16,13 @@ import numpy as np
 import numpyro
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from glabcjax.internals.tracing import Traced
 from glabcjax.model.decoding import decode_rows
 from glabcjax.model.model import Model
 from glabcjax.model.precision import LARGE
 from glabcjax.simulators import data
 from glabcjax.simulators.program import Program
 from glabcjax.simulators.timeouts import TimedFunction
-from glabcjax.tracing import Traced
 
 
 def digest(tree: Any) -> str:

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax import checks
-from glabcjax.arrays import is_traced
+from glabcjax.basics import checks
+from glabcjax.basics.arrays import is_traced
+from glabcjax.basics.modes import lenient
+from glabcjax.internals.tracing import Traced
 from glabcjax.model.comparison import LEARNED, Comparison, flat_scale
 from glabcjax.model.distances import DISTANCES
 from glabcjax.model.functions import take_distance, take_summary
@@ -23,12 +25,10 @@ from glabcjax.model.priors.sites import from_distributions, from_program
 from glabcjax.model.priors.supports import is_number
 from glabcjax.model.space import Position, Space
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
-from glabcjax.modes import lenient
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.batching import batch_limit
 from glabcjax.simulators.host import HostSimulator
 from glabcjax.simulators.traced import traced_engine
-from glabcjax.tracing import Traced
 
 LONGEST_SUMMARY = 128  # kept beside its distance; longer ones would crowd out rows
 SUMMARY_BLOCK = 64  # stored or host outputs summarized in one call

@@ -14,12 +14,12 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
+from glabcjax.basics.modes import lenient
+from glabcjax.internals.tracing import UNTRACEABLE, Traced
 from glabcjax.model.model import Model
 from glabcjax.model.priors.program import Position, Prior, run
 from glabcjax.model.priors.sites import depends_on, from_program
-from glabcjax.modes import lenient
 from glabcjax.pytrees import Closure, pytree, static
-from glabcjax.tracing import UNTRACEABLE, Traced
 
 
 class Simulated(Distribution):

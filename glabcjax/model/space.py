@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.modes import lenient
+from glabcjax.internals.tracing import Traced, require_repeatable
 from glabcjax.model.priors.program import Decoded, Position, Prior, Site
 from glabcjax.model.priors.sites import improper
-from glabcjax.modes import lenient
 from glabcjax.pytrees import Closure, pytree, static
-from glabcjax.tracing import Traced, require_repeatable
 
 __all__ = ["Decoded", "Position", "Space"]
 

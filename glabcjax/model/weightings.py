@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 
 # Each takes the array namespace and d / epsilon.
 WEIGHTINGS: dict[str, Callable[[Any, Any], Any]] = {

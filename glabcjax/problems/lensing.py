@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import ExpTransform
 
-from glabcjax import checks
+from glabcjax.basics import checks
 from glabcjax.model.model import Model
 from glabcjax.model.space import Position
 from glabcjax.problems.binary_lens import magnification

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
 
+from glabcjax.basics.modes import lenient
 from glabcjax.model.priors.program import run
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.priors.supports import is_inside
 from glabcjax.model.space import Space
-from glabcjax.modes import lenient
 from glabcjax.pytrees import Closure, pytree
 
 

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.streams import wrap
+from glabcjax.internals.threefry import unrolled
 from glabcjax.model.space import Space
 from glabcjax.proposals.mixture import MOST_COMPONENTS, MOST_PATCHES
 from glabcjax.proposals.vectorised import LARGEST_HALF, SMALLEST_SUM, VectorisedMixture
-from glabcjax.streams import wrap
-from glabcjax.threefry import unrolled
 
 LARGEST_SIZE = 6  # dimensions: the program, and the time to compile it, grow with their square
 

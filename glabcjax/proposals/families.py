@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.checks import one_of
+from glabcjax.basics.checks import one_of
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.model.decoding import Parameters
 from glabcjax.model.model import Model, Point

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from glabcjax.arrays import matmul, namespace
+from glabcjax.basics.arrays import matmul, namespace
 from glabcjax.pytrees import pytree
 
 

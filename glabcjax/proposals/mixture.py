@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 from glabcjax.model.candidates import effective_size
 from glabcjax.proposals import em
 from glabcjax.proposals.gaussians import Gaussians

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.arrays import matmul, namespace
+from glabcjax.basics.arrays import matmul, namespace
 
 
 def generator(key: Any) -> np.random.Generator:

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.checks import as_key, whole
+from glabcjax.basics.checks import as_key, whole
+from glabcjax.basics.modes import lenient
 from glabcjax.model.model import Model
-from glabcjax.modes import lenient
 from glabcjax.simulators import data
 from glabcjax.simulators.batching import map_rows
 

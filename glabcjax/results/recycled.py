@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from glabcjax import checks
+from glabcjax.basics import checks
 from glabcjax.chains.recycling import WeightedCandidates
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.model.decoding import BatchDecoder, scalars

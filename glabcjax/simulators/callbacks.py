@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from glabcjax.modes import lenient
+from glabcjax.basics.modes import lenient
 
 
 class CallbackRelay:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from glabcjax.tracing import Traced
+from glabcjax.internals.tracing import Traced
 
 # In rough nanoseconds on a CPU. Only their ratios to a proposal's costs matter.
 OPERATION, RANDOM_WORD = 0.5, 25.0

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.arrays import is_traced, namespace
+from glabcjax.basics.arrays import is_traced, namespace
 
 
 def each(fn: Callable[..., Any], data: Any, *others: Any) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax import checks
+from glabcjax.basics import checks
 from glabcjax.pytrees import Constant
 from glabcjax.simulators import data, executors
 from glabcjax.simulators.program import Program

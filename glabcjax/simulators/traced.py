@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import is_traced
+from glabcjax.basics.arrays import is_traced
+from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, Traced, trace_function
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators import data, labels
-from glabcjax.tracing import UNTRACEABLE, HiddenRandomness, Traced, trace_function
 
 
 @pytree

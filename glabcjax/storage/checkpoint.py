@@ -15,6 +15,7 @@ import numpy as np
 from glabcjax.adaptation.plan import Plan
 from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains, ChainState
 from glabcjax.chains.draws import Draws
 from glabcjax.folder import Arrays, prefixed, under
@@ -27,7 +28,6 @@ from glabcjax.results.result import Result
 from glabcjax.storage import snapshot
 from glabcjax.storage.archive import Archive, open_archive
 from glabcjax.storage.rounds import RoundsCheckpoint
-from glabcjax.streams import Stream
 
 ROUNDING = 1e-4  # of the range of a block's log priors
 

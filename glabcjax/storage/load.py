@@ -6,7 +6,7 @@ import numpy as np
 
 from glabcjax.adaptation.search import Trial
 from glabcjax.adaptation.settings import Tuning
-from glabcjax.checks import warn
+from glabcjax.basics.checks import warn
 from glabcjax.folder import MANIFEST, Arrays, Folder, under
 from glabcjax.results import export, saved
 from glabcjax.results.posterior import Posterior

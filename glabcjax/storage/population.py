@@ -9,13 +9,13 @@ import numpy as np
 
 from glabcjax.adaptation.population import Population
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.model.model import Model
 from glabcjax.results import saved, trees
 from glabcjax.results.result import Result
 from glabcjax.storage.archive import SAVE_SECONDS, Archive, open_archive
 from glabcjax.storage.rounds import RoundsCheckpoint
-from glabcjax.streams import Stream
 
 
 class SavedPopulation(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.rounds import RoundState
 from glabcjax.model.identity import digest
@@ -13,7 +14,6 @@ from glabcjax.model.model import Model
 from glabcjax.model.space import Space
 from glabcjax.results import trees
 from glabcjax.storage.archive import SAVE_SECONDS, Archive, open_archive
-from glabcjax.streams import Stream
 
 
 class RoundsCheckpoint:

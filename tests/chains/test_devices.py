@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import glabcjax as gl
+from glabcjax.basics.streams import Stream
 from glabcjax.chains import loop, proposing, runner
 from glabcjax.chains.chains import Chains
 from glabcjax.model.model import Point
 from glabcjax.proposals.compiled import draw_and_weigh
-from glabcjax.streams import Stream
 from tests.helpers import assert_reference, run
 
 PROGRAM = """

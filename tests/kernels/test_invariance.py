@@ -10,12 +10,12 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
+from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import to_state
 from glabcjax.kernels.multiple_try import PersistentMultipleTry
 from glabcjax.model.model import Point
-from glabcjax.streams import Stream
 
 CHAINS, STEPS, EPSILON, NOISE = 20_000, 30, 0.15, 0.2
 OBSERVED = np.array([0.1, 1.0])

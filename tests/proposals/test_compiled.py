@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
+from glabcjax.basics.streams import Stream
 from glabcjax.chains import loop, runner
 from glabcjax.chains.proposing import propose_group
 from glabcjax.inference import run as sampling
 from glabcjax.model.decoding import describe
 from glabcjax.proposals import batched
 from glabcjax.proposals.compiled import LARGEST_SIZE
-from glabcjax.streams import Stream
 from tests.helpers import (
     SIGMAS,
     assert_mean,

@@ -6,13 +6,13 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
+from glabcjax.basics.streams import Stream
 from glabcjax.chains import runner
 from glabcjax.chains.proposing import propose
 from glabcjax.model.decoding import describe
 from glabcjax.proposals import batched
 from glabcjax.proposals.mixture import fit_tailed, mean_covariance
 from glabcjax.simulators.cost import simulation_cost
-from glabcjax.streams import Stream
 from tests.helpers import NORMAL_PRIOR, SIGMAS, add_noise, fitted_proposal, normal_model, run
 
 COUNT = 200_000

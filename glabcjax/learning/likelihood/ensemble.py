@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 
 MEMBERS, WIDTH, DEPTH = 3, 48, 3
 BATCH, STEPS_AT_ONCE, VALIDATION = 128, 50, 1024

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.likelihood.ensemble import (
     MEMBERS,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 from glabcjax.learning.standardise import some_rows, tame
 from glabcjax.learning.summaries.transforms import SMALLEST_RATIO
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 from glabcjax.learning.standardise import some_rows
 
 SHARES = (0.03, 0.9)  # of rows at an end: fewer hardly matter, and more leave too few others

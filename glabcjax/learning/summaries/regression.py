@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.arrays import matmul, namespace
+from glabcjax.basics.arrays import matmul, namespace
 from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.ridge import grouped_ridge, ridge
 from glabcjax.learning.standardise import Standardiser, quadratic, some_rows, tame, whitening

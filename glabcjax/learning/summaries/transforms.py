@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.arrays import namespace
+from glabcjax.basics.arrays import namespace
 from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.standardise import Standardiser, some_rows
 

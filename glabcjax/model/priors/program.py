@@ -15,7 +15,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
-from glabcjax.arrays import add_up
+from glabcjax.basics.arrays import add_up
 from glabcjax.model.priors.supports import is_inside, is_narrower, stand_in
 from glabcjax.pytrees import Closure, pytree, static
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.checks import one_of, whole
+from glabcjax.basics.checks import one_of, whole
+from glabcjax.basics.modes import lenient
 from glabcjax.model.decoding import BatchDecoder, draw_prior, scalars
 from glabcjax.model.model import Model
-from glabcjax.modes import lenient
 from glabcjax.results import export
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result

@@ -7,9 +7,9 @@ import numpy as np
 
 from glabcjax.adaptation.search import best
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.basics.modes import lenient
 from glabcjax.model.candidates import normalise
 from glabcjax.model.decoding import BatchDecoder, scalars
-from glabcjax.modes import lenient
 from glabcjax.proposals.base import draw
 from glabcjax.results.result import Result
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
-from glabcjax.arrays import stable_order
-from glabcjax.checks import warn
+from glabcjax.basics.arrays import stable_order
+from glabcjax.basics.checks import warn
 from glabcjax.model.decoding import scalars
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model

@@ -20,9 +20,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from glabcjax.arrays import is_traced
+from glabcjax.basics.arrays import is_traced
+from glabcjax.internals.replay import holds_wide_values, is_wide, replay
 from glabcjax.pytrees import Closure
-from glabcjax.replay import holds_wide_values, is_wide, replay
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

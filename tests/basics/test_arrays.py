@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from glabcjax.arrays import stable_order
+from glabcjax.basics.arrays import stable_order
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8", "i4", "?"])

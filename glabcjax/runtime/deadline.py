@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from glabcjax.checks import within
+from glabcjax.basics.checks import within
 
 GRACE_SECONDS = 5.0  # to finish the batch in hand; schedulers usually allow 30
 

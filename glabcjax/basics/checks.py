@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from glabcjax.arrays import is_traced
+from glabcjax.basics.arrays import is_traced
 
 
 class SamplingWarning(UserWarning):
@@ -23,7 +23,7 @@ class SamplingWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `SamplingWarning` that points at the user's own line."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):

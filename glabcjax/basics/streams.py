@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.checks import as_key
+from glabcjax.basics.checks import as_key
 
 
 class Stream:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.replay import holds_wide_values
+from glabcjax.internals.replay import holds_wide_values
 
 MOST_CALLS = 4  # to the generator
 ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)

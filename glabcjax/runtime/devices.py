@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from glabcjax.modes import lenient
+from glabcjax.basics.modes import lenient
 
 T = TypeVar("T")
 Devices = tuple[Any, ...]

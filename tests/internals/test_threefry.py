@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import glabcjax as gl
+from glabcjax.internals.threefry import MOST_CALLS, unrolled
 from glabcjax.simulators.cost import is_cheap
-from glabcjax.threefry import MOST_CALLS, unrolled
 from tests.helpers import NORMAL_PRIOR, add_noise
 
 

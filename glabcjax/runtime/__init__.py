@@ -1,0 +1,1 @@
+"""Where and for how long a run goes: devices, threads and deadlines."""
