@@ -21,7 +21,7 @@ from glabcjax.model.decoding import decode_rows
 from glabcjax.model.model import Model
 from glabcjax.model.precision import LARGE
 from glabcjax.simulators import data
-from glabcjax.simulators.program import Program
+from glabcjax.simulators.programs.program import Program
 from glabcjax.simulators.timeouts import TimedFunction
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from glabcjax.basics import checks
 from glabcjax.pytrees import Constant
 from glabcjax.simulators import data, executors
-from glabcjax.simulators.program import Program
+from glabcjax.simulators.programs.program import Program
 from glabcjax.simulators.timeouts import Supervised, TimedFunction
 from glabcjax.simulators.worker import Chunk, Job, Reader, run_chunk
 
@@ -95,8 +95,12 @@ class HostSimulator:
             (chunk.error for chunk in done if chunk.error), None
         )
         failures.timeouts += sum(chunk.timeouts for chunk in done)
+        doubt = next((chunk.doubt for chunk in done if chunk.doubt), None)
+        if doubt and not failures.has_doubted:
+            failures.has_doubted = True
+            checks.warn(doubt)
         distances, summaries, raw = (np.concatenate([c[i] for c in done])[order] for i in range(3))
-        return Chunk(distances, summaries, raw, failures.first, failures.timeouts)
+        return Chunk(distances, summaries, raw, failures.first, failures.timeouts, doubt)
 
 
 @dataclasses.dataclass
@@ -105,6 +109,7 @@ class Failures:
 
     first: str | None = None
     timeouts: int = 0
+    has_doubted: bool = False  # whether a program's output has been warned of
 
 
 @functools.cache

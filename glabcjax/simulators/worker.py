@@ -1,6 +1,5 @@
 """What runs beside a host simulator, in this process or on a worker. It imports no JAX."""
 
-import math
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glabcjax.simulators import data, labels
-from glabcjax.simulators.stdout import Numbers
+from glabcjax.simulators.programs.stdout import Printed
 
 
 class Reader(NamedTuple):
@@ -19,32 +18,6 @@ class Reader(NamedTuple):
     summary_names: labels.Labels = labels.NONE
     template: Any = None  # the observed data as given, if the summary takes that form
     shapes: Any = None  # of the observed data: one, or a pair with its name for each array
-
-    def shaped(self, numbers: np.ndarray, header: tuple[str, ...]) -> Any:
-        """A program's numbers as the observed data are laid out, if there are as many."""
-        wanted = self.names.order or (self.names.axes and self.names.axes[0]) or ()
-        if wanted and set(wanted) <= set(header) and numbers.shape[-1] == len(header):
-            numbers = numbers[..., [header.index(name) for name in wanted]]
-        if not self.shapes or not isinstance(self.shapes[0], tuple):
-            return (
-                numbers.reshape(self.shapes) if numbers.size == math.prod(self.shapes) else numbers
-            )
-        shapes = dict(self.shapes)
-        sizes = [math.prod(shapes[name]) for name in self.names.order]
-        if self.names.is_table or (
-            numbers.ndim == 2 and sizes == [len(numbers)] * numbers.shape[1]
-        ):
-            return (
-                dict(zip(self.names.order, numbers.reshape(-1, len(sizes)).T))
-                if numbers.size % len(sizes) == 0
-                else numbers
-            )
-        pieces = zip(self.names.order, np.split(numbers.ravel(), np.cumsum(sizes)[:-1]))
-        return (
-            {name: piece.reshape(shapes[name]) for name, piece in pieces}
-            if numbers.size == sum(sizes)
-            else numbers
-        )
 
     def summarize(self, output: Any, numbers: Any, absent: Any) -> Any:
         """`numbers` is `output` in NumPy, and `absent` the flat mask of the observed gaps."""
@@ -80,6 +53,7 @@ class Chunk(NamedTuple):
     raw: np.ndarray  # flat
     error: str | None  # the first exception that was rejected, with its traceback
     timeouts: int
+    doubt: str | None  # the first warning about how a program's output was read
 
 
 class SimulationTimeout(TimeoutError):
@@ -94,12 +68,14 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
         name: np.broadcast_to(v, (count, *np.shape(v))) for name, v in job.fixed.items()
     }
     reader = job.reader
+    doubt = None
     names = reader.names if reader.template is None or job.absent is not None else labels.NONE
     for row, output in enumerate(_simulate(job, seeds, params, errors)):
         if output is None:
             continue
-        if isinstance(output, Numbers):
-            output = reader.shaped(np.asarray(output), output.header)
+        if isinstance(output, Printed):
+            output, own_doubt = output.as_data(reader.names, reader.shapes, reader.summary is None)
+            doubt = doubt or own_doubt
         simulated = labels.align("The simulator's output", output, names, reader.summary is None)
         if not _is_complete(simulated, job.absent):
             continue
@@ -126,9 +102,8 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
         summaries[row] = flat[:width]
         distances[row] = job.measure(flat) if job.measure else 0
     first = "".join(traceback.format_exception(errors[0])) if errors else None
-    return Chunk(
-        distances, summaries, raw, first, sum(isinstance(e, SimulationTimeout) for e in errors)
-    )
+    timeouts = sum(isinstance(error, SimulationTimeout) for error in errors)
+    return Chunk(distances, summaries, raw, first, timeouts, doubt)
 
 
 def _is_complete(simulated: Any, absent: Any) -> bool:

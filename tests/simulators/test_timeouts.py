@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import glabcjax as gl
-from glabcjax.simulators import stdout
+from glabcjax.simulators.programs import stdout
 from tests.helpers import NORMAL_PRIOR, assert_moments, listen, normal_posterior, run
 
 SOURCE = r"""

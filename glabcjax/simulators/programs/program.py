@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from glabcjax.simulators import stdout
+from glabcjax.simulators.programs import stdout
 from glabcjax.simulators.timeouts import Supervised, kill_tree
 from glabcjax.simulators.worker import SimulationTimeout
 

@@ -1,0 +1,1 @@
+"""External programs: their commands, and the reading of what they print."""
