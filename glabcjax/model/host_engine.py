@@ -22,7 +22,7 @@ from glabcjax.pytrees import Closure, Constant, pytree, static
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.callbacks import relay_of
 from glabcjax.simulators.host import HostSimulator, failures_of
-from glabcjax.simulators.worker import Job, Reader
+from glabcjax.simulators.worker import Chunk, Job, Reader
 
 
 class Reference(NamedTuple):
@@ -84,20 +84,42 @@ class HostEngine:
         return distance + outcome, flat if keep else flat[:0]
 
     def outputs(
-        self, keys: np.ndarray, params: dict[str, np.ndarray], model: Any, keep_raw: bool
+        self,
+        keys: np.ndarray,
+        params: dict[str, np.ndarray],
+        model: Any,
+        keep_raw: bool,
+        on_done: Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Flat summaries and raw outputs of rows of parameters, in double precision."""
+        """Flat summaries and raw outputs of rows of parameters, in double precision.
+
+        `on_done(index, summaries, raw)` gets the same rows as they end: see `HostSimulator.run`.
+        """
         comparison: Comparison = model.comparison
-        in_jax, separate = (
-            isinstance(comparison.summary, Traced),
-            keep_raw and self.summary is not None,
-        )
+        separate = keep_raw and self.summary is not None
         target = comparison.target if self.summary is not None else model.observed
         job = self._job(target, absent=comparison.absent, raw=model.observed if separate else None)
-        outcomes, flat, raw, *_ = self.simulator.run(job, keys, params)
-        flat[np.isnan(outcomes)] = np.nan
-        raw = flat if keep_raw and not separate else raw
-        return (model.summarize_rows(flat) + outcomes[:, None] if in_jax else flat), raw
+
+        def finish(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+            flat = chunk.summaries
+            flat[np.isnan(chunk.distances)] = np.nan
+            raw = flat if keep_raw and not separate else chunk.raw
+            if isinstance(comparison.summary, Traced):
+                return model.summarize_rows(flat) + chunk.distances[:, None], raw
+            return flat, raw
+
+        if on_done is None:
+            return finish(self.simulator.run(job, keys, params))
+        pieces = []
+
+        def hand_over(index: np.ndarray, chunk: Chunk) -> None:
+            pieces.append((index, *finish(chunk)))
+            on_done(*pieces[-1])
+
+        self.simulator.run(job, keys, params, hand_over)
+        index, summaries, raw = map(np.concatenate, zip(*pieces))
+        order = np.argsort(index)
+        return summaries[order], raw[order]
 
     def summarize(self, numbers: Any, absent: Any = None) -> Any:
         """One data set of NumPy arrays, under a summary in Python."""

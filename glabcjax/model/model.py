@@ -256,8 +256,7 @@ class Model:
 
     def summarize_rows(self, raw: np.ndarray) -> np.ndarray:
         """The flat summaries of flat data sets, one a row, under a summary written in JAX."""
-        rows = min(len(raw), self.simulation_batch, SUMMARY_BLOCK)
-        rows = 1 << (rows - 1).bit_length()  # few shapes
+        rows = min(self.simulation_batch, SUMMARY_BLOCK)  # one shape, so one rounding
         blocks = np.resize(raw, (-(-len(raw) // rows), rows, raw.shape[1]))
         return np.concatenate([_summarize_rows(self, block) for block in blocks])[: len(raw)]
 

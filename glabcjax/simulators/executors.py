@@ -2,20 +2,25 @@
 
 import atexit
 import concurrent.futures as futures
+import contextlib
 import importlib
 import io
 import os
 import pickle
+import queue
 import sys
+import threading
 import time
 import types
-from collections.abc import Callable, Sequence
+import uuid
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
 POLL_SECONDS = 0.2  # between looks at whether a cluster still has workers
+DRAIN_SECONDS = 1.5  # that a stopped run waits for the chunks in hand
 UNKNOWN_WORKERS = 16  # assumed of an executor that does not say
 LARGEST_GLOBAL = 2**20  # bytes of an array that is sent with every chunk
 THREAD_VARIABLES = (
@@ -29,6 +34,7 @@ IDLE_SECONDS = 600  # our own workers outlast the pause between two calls
 
 _pools: dict[int, Any] = {}  # our own, by size
 _modules: dict[str, Any] = {}
+_received = threading.local()  # in a worker: the last function that was sent
 atexit.register(_pools.clear)
 
 
@@ -115,6 +121,7 @@ class ByValue:
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn = fn
         self.packed: bytes | None = None
+        self.token = uuid.uuid4().hex
 
     def __call__(self, *args: Any) -> Any:
         return self.fn(*args)
@@ -123,7 +130,24 @@ class ByValue:
         if self.packed is None:
             _Pickler(file := io.BytesIO()).dump(self.fn)
             self.packed = file.getvalue()
-        return pickle.loads, (self.packed,)
+        return _Packed, (self.token, self.packed)
+
+
+class _Packed:
+    """A worker unpacks a function once, so that what it has loaded serves the next chunk too."""
+
+    def __init__(self, token: str, packed: bytes) -> None:
+        self.token = token
+        self.packed = packed
+
+    def unpack(self) -> Callable[..., Any]:
+        if getattr(_received, "token", None) != self.token:
+            _received.fn = pickle.loads(self.packed)
+            _received.token = self.token
+        return _received.fn
+
+    def __call__(self, *args: Any) -> Any:
+        return self.unpack()(*args)
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -134,35 +158,57 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def run_chunks(
-    executor: Any, fn: Callable[..., Any], chunks: Sequence[Any], worker_timeout: float
-) -> list[Any]:
-    """`fn(*chunk)` for each chunk, in order. The first exception cancels the rest."""
-    shipped, pending = ByValue(fn), []
-    try:
-        for chunk in chunks:
-            pending.append(executor.submit(shipped, *chunk))
+class Dispatch:
+    """Chunks of rows on an executor, taken back in the order in which they end."""
+
+    def __init__(self, executor: Any, fn: Callable[..., Any], worker_timeout: float) -> None:
+        self.executor = executor
+        self.fn = ByValue(fn)
+        self.worker_timeout = worker_timeout
+        self.pending: dict[futures.Future[Any], np.ndarray] = {}
+        self.ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
+
+    def submit(self, rows: np.ndarray, *args: Any) -> None:
+        with self._noting_death():
+            future = self.executor.submit(self.fn, *args)
+        self.pending[future] = rows
+        future.add_done_callback(self.ended.put)
+
+    def take(self) -> tuple[np.ndarray, Any]:
+        """The rows and the result of the next chunk to end."""
         last_seen = time.monotonic()
         while True:
-            done, waiting = futures.wait(pending, POLL_SECONDS, futures.FIRST_EXCEPTION)
-            for future in done:
-                future.result()
-            if not waiting:
-                return [future.result() for future in pending]
-            if count_workers(executor):
+            try:
+                future = self.ended.get(timeout=POLL_SECONDS)
+                break
+            except queue.Empty:
+                pass
+            if count_workers(self.executor):
                 last_seen = time.monotonic()
-            elif time.monotonic() - last_seen > worker_timeout:
+            elif time.monotonic() - last_seen > self.worker_timeout:
                 raise RuntimeError(
-                    f"The cluster has had no worker for {worker_timeout:g} seconds. Start some, "
-                    "or raise host_simulator's worker_timeout."
+                    f"The cluster has had no worker for {self.worker_timeout:g} seconds. Start "
+                    "some, or raise host_simulator's worker_timeout."
                 )
-    except futures.BrokenExecutor as error:
-        for size in [size for size, pool in _pools.items() if pool is executor]:
-            del _pools[size]
-        raise RuntimeError(
-            "A worker process died: the simulator crashed, ran out of memory or was killed. "
-            "Call again, with a new executor if you made this one; a checkpoint will resume."
-        ) from error
-    finally:
-        for future in pending:
-            future.cancel()
+        with self._noting_death():
+            result = future.result()
+        return self.pending.pop(future), result
+
+    def stop(self, interrupt: Callable[[], None]) -> list[tuple[np.ndarray, Any]]:
+        """Start nothing more, and give the results of the chunks that end soon."""
+        running = [future for future in self.pending if not future.cancel()]
+        interrupt()
+        done = futures.wait(running, DRAIN_SECONDS).done
+        return [(self.pending[f], f.result()) for f in done if f.exception() is None]
+
+    @contextlib.contextmanager
+    def _noting_death(self) -> Any:
+        try:
+            yield
+        except futures.BrokenExecutor as error:
+            for size in [size for size, pool in _pools.items() if pool is self.executor]:
+                del _pools[size]
+            raise RuntimeError(
+                "A worker process died: the simulator crashed, ran out of memory or was killed. "
+                "Call again, with a new executor if you made this one; a checkpoint will resume."
+            ) from error

@@ -22,6 +22,10 @@ from glabcjax.simulators.worker import Chunk, Job, Reader, run_chunk
 CHUNK_SHARE = 1 / 3  # of a worker's part of the rows left: evens out run times that vary
 AWAITED_WORKERS = 16  # assumed of a cluster whose workers have yet to arrive
 CHUNK_ELEMENTS = 2**22  # of a batched call's output: 32 MB
+SECONDS_HERE = 0.1  # of calls in this process, after which their rows are handed over
+SECONDS_AWAY = 1.0  # the same on an executor, where a chunk costs more to send
+
+OnDone = Callable[[np.ndarray, Chunk], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,10 +44,45 @@ class HostSimulator:
             self.fn.value, self.batch_size is not None, self.rejects, reader, target, **options
         )
 
-    def run(self, job: Job, seeds: np.ndarray, params: Any) -> Chunk:
-        """What `run_chunk` gives, for any number of rows."""
+    def run(self, job: Job, seeds: np.ndarray, params: Any, on_done: OnDone | None = None) -> Chunk:
+        """What `run_chunk` gives, for any number of rows.
+
+        `on_done(rows, chunk)` is called in this thread as simulations end, once for each row. It
+        gets what has ended before any exception leaves, and may itself raise to stop the run.
+        """
+        pieces: list[tuple[np.ndarray, Chunk]] = []
+
+        def keep(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
+            """Take in a chunk's finished rows, and give the others."""
+            count = len(chunk.distances)
+            pieces.append((rows[:count], chunk))
+            try:
+                if on_done is not None and count:
+                    on_done(rows[:count], chunk)
+            finally:
+                if chunk.raised is not None:
+                    raise chunk.raised.error
+            self._note(chunk)
+            return rows[count:]
+
+        def inputs(rows: np.ndarray) -> tuple[np.ndarray, Any]:
+            return seeds[rows], {name: values[rows] for name, values in params.items()}
+
         with self._executor() as executor:
-            return self._run(executor, job, seeds, params)
+            groups = self._groups(executor, job, seeds)
+            if executor is None:
+                for rows in groups:
+                    while len(rows):
+                        chunk = run_chunk(job._replace(seconds=SECONDS_HERE), *inputs(rows))
+                        rows = keep(rows, chunk)
+            else:
+                self._run_away(executor, job, groups, inputs, keep)
+        order = np.argsort(np.concatenate([rows for rows, _ in pieces]))
+        done = [chunk for _, chunk in pieces]
+        distances, summaries, raw = (np.concatenate([c[i] for c in done])[order] for i in range(3))
+        failures = failures_of(self)
+        doubt = next((chunk.doubt for chunk in done if chunk.doubt), None)
+        return Chunk(distances, summaries, raw, failures.first, failures.timeouts, doubt)
 
     @property
     def workers(self) -> int:
@@ -73,34 +112,54 @@ class HostSimulator:
                 fn.cancel()
                 raise
 
-    def _run(self, executor: Any, job: Job, seeds: np.ndarray, params: Any) -> Chunk:
+    def _groups(self, executor: Any, job: Job, seeds: np.ndarray) -> list[np.ndarray]:
         if self.batch_size is not None:
-            groups = _batches(
-                seeds, max(1, min(self.batch_size, CHUNK_ELEMENTS // data.size(job.target)))
-            )
-        elif executor is None:
-            groups = [np.arange(len(seeds))]
-        else:
-            groups = _shrinking(len(seeds), executors.count_workers(executor) or AWAITED_WORKERS)
-        chunks = [(seeds[rows], {n: v[rows] for n, v in params.items()}) for rows in groups]
+            fitting = CHUNK_ELEMENTS // data.size(job.target)
+            return _batches(seeds, max(1, min(self.batch_size, fitting)))
         if executor is None:
-            done = [run_chunk(job, *chunk) for chunk in chunks]
-        else:
-            work = functools.partial(
-                run_chunk, job._replace(simulator=executors.with_globals(job.simulator))
-            )
-            done = executors.run_chunks(executor, work, chunks, self.worker_timeout)
-        order, failures = np.argsort(np.concatenate(groups)), failures_of(self)
-        failures.first = failures.first or next(
-            (chunk.error for chunk in done if chunk.error), None
-        )
-        failures.timeouts += sum(chunk.timeouts for chunk in done)
-        doubt = next((chunk.doubt for chunk in done if chunk.doubt), None)
+            return [np.arange(len(seeds))]
+        return _shrinking(len(seeds), executors.count_workers(executor) or AWAITED_WORKERS)
+
+    def _run_away(
+        self,
+        executor: Any,
+        job: Job,
+        groups: list[np.ndarray],
+        inputs: Callable[[np.ndarray], tuple[np.ndarray, Any]],
+        keep: Callable[[np.ndarray, Chunk], np.ndarray],
+    ) -> None:
+        """A chunk that runs out of time comes back, and its rest goes out in pieces that fit."""
+        job = job._replace(simulator=executors.with_globals(job.simulator), seconds=SECONDS_AWAY)
+        work = functools.partial(run_chunk, job)
+        dispatch = executors.Dispatch(executor, work, self.worker_timeout)
+        try:
+            for rows in groups:
+                dispatch.submit(rows, *inputs(rows))
+            while dispatch.pending:
+                rows, chunk = dispatch.take()
+                rest = keep(rows, chunk)
+                fitting = len(chunk.distances)
+                for start in range(0, len(rest), fitting):
+                    rows = rest[start : start + fitting]
+                    dispatch.submit(rows, *inputs(rows))
+        except BaseException:
+            for rows, chunk in dispatch.stop(self._interrupt):
+                with contextlib.suppress(BaseException):  # the first exception is the one to tell
+                    keep(rows, chunk)
+            raise
+
+    def _interrupt(self) -> None:
+        if isinstance(self.fn.value, Supervised) and isinstance(self.executor.value, int):
+            self.fn.value.cancel()
+
+    def _note(self, chunk: Chunk) -> None:
+        failures = failures_of(self)
+        failures.first = failures.first or chunk.error
+        failures.timeouts += chunk.timeouts
+        doubt = chunk.doubt
         if doubt and not failures.has_doubted:
             failures.has_doubted = True
             checks.warn(doubt)
-        distances, summaries, raw = (np.concatenate([c[i] for c in done])[order] for i in range(3))
-        return Chunk(distances, summaries, raw, failures.first, failures.timeouts, doubt)
 
 
 @dataclasses.dataclass

@@ -121,8 +121,8 @@ def kill_tree(pid: int) -> None:
                 process.kill()
 
 
-def _install(fn: Callable[..., Any]) -> int:
-    _installed[:] = [fn]
+def _install(fn: Any) -> int:
+    _installed[:] = [fn.unpack()]
     return os.getpid()
 
 

@@ -1,5 +1,7 @@
 """What runs beside a host simulator, in this process or on a worker. It imports no JAX."""
 
+import math
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,6 +10,9 @@ import numpy as np
 
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.programs.stdout import Printed
+from glabcjax.simulators.raised import Raised
+
+PREPARED_ROWS = 32  # whose generators are made together, while that code is in the cache
 
 
 class Reader(NamedTuple):
@@ -45,6 +50,7 @@ class Job(NamedTuple):
     measure: Callable[[np.ndarray], Any] | None = None  # the distance of a flat summary
     sends_output: bool = True  # whether the flat summary travels back
     raw: Any = None  # the observed data, if outputs of their shape travel back unsummarized too
+    seconds: float = math.inf  # after which a chunk starts no further call
 
 
 class Chunk(NamedTuple):
@@ -54,6 +60,7 @@ class Chunk(NamedTuple):
     error: str | None  # the first exception that was rejected, with its traceback
     timeouts: int
     doubt: str | None  # the first warning about how a program's output was read
+    raised: Raised | None = None  # what cut the chunk short
 
 
 class SimulationTimeout(TimeoutError):
@@ -61,49 +68,78 @@ class SimulationTimeout(TimeoutError):
 
 
 def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chunk:
-    count, width, errors = len(seeds), data.size(job.target) * job.sends_output, list[Exception]()
-    distances, summaries = np.full(count, np.nan), np.zeros((count, width))
-    raw = np.full((count, 0 if job.raw is None else data.size(job.raw)), np.nan)
+    """The first rows: all of them, unless `job.seconds` pass or something is raised.
+
+    The rows of a batched call come back together or not at all.
+    """
+    count = len(seeds)
+    distances = np.full(count, np.nan)
+    summaries = np.zeros((count, data.size(job.target) if job.sends_output else 0))
+    raw = np.empty((count, 0 if job.raw is None else data.size(job.raw)))
     params = params | {
         name: np.broadcast_to(v, (count, *np.shape(v))) for name, v in job.fixed.items()
     }
     reader = job.reader
+    errors: list[Exception] = []
     doubt = None
-    names = reader.names if reader.template is None or job.absent is not None else labels.NONE
-    for row, output in enumerate(_simulate(job, seeds, params, errors)):
-        if output is None:
-            continue
-        if isinstance(output, Printed):
-            output, own_doubt = output.as_data(reader.names, reader.shapes, reader.summary is None)
-            doubt = doubt or own_doubt
-        simulated = labels.align("The simulator's output", output, names, reader.summary is None)
-        if not _is_complete(simulated, job.absent):
-            continue
-        if job.raw is not None and data.shapes(simulated) == data.shapes(job.raw):
-            raw[row] = data.flatten(simulated)
-        if reader.summary is not None:
-            summary = _attempt(
-                job,
-                errors,
-                "summary",
-                _row(params, row),
-                reader.summarize,
-                output,
-                simulated,
-                job.absent,
-            )
-            if summary is None:
-                continue
-            simulated = labels.align("The summary's output", summary, reader.summary_names)
-        data.require_match("data" if reader.summary is None else "summary", simulated, job.target)
-        flat = data.flatten(simulated).astype(float)
-        if job.omitted is not None:
-            flat[job.omitted] = 0
-        summaries[row] = flat[:width]
-        distances[row] = job.measure(flat) if job.measure else 0
+    raised = None
+    done = 0
+    end = time.monotonic() + job.seconds
+    try:
+        for row, output in enumerate(_simulate(job, seeds, params, errors)):
+            if isinstance(output, Printed):
+                output, own_doubt = output.as_data(
+                    reader.names, reader.shapes, reader.summary is None
+                )
+                doubt = doubt or own_doubt
+            flat = _read(job, output, raw[row], errors, params, row)
+            if flat is not None:
+                summaries[row] = flat[: summaries.shape[1]]
+                distances[row] = job.measure(flat) if job.measure else 0
+            done = row + 1
+            if not job.batched and time.monotonic() > end:
+                break
+    except BaseException as error:  # raised again once the finished rows are safe
+        raised = Raised(error)
+        if job.batched:
+            done = 0
     first = "".join(traceback.format_exception(errors[0])) if errors else None
     timeouts = sum(isinstance(error, SimulationTimeout) for error in errors)
-    return Chunk(distances, summaries, raw, first, timeouts, doubt)
+    return Chunk(distances[:done], summaries[:done], raw[:done], first, timeouts, doubt, raised)
+
+
+def _read(
+    job: Job,
+    output: Any,
+    raw: np.ndarray,
+    errors: list[Exception],
+    params: dict[str, np.ndarray],
+    row: int,
+) -> np.ndarray | None:
+    """The flat summary of one output, or None for a failure. The flat output goes into `raw`."""
+    raw[:] = np.nan
+    if output is None:
+        return None
+    reader = job.reader
+    names = reader.names if reader.template is None or job.absent is not None else labels.NONE
+    simulated = labels.align("The simulator's output", output, names, reader.summary is None)
+    if not _is_complete(simulated, job.absent):
+        return None
+    if job.raw is not None and data.shapes(simulated) == data.shapes(job.raw):
+        raw[:] = data.flatten(simulated)
+    if reader.summary is not None:
+        own = _row(params, row)
+        summary = _attempt(
+            job, errors, "summary", own, reader.summarize, output, simulated, job.absent
+        )
+        if summary is None:
+            return None
+        simulated = labels.align("The summary's output", summary, reader.summary_names)
+    data.require_match("data" if reader.summary is None else "summary", simulated, job.target)
+    flat = data.flatten(simulated).astype(float)
+    if job.omitted is not None:
+        flat[job.omitted] = 0
+    return flat
 
 
 def _is_complete(simulated: Any, absent: Any) -> bool:
@@ -118,10 +154,12 @@ def _simulate(
     """Each row's data set in turn, or None where it failed."""
     count = len(seeds)
     if not job.batched:
-        # Made together, since between two simulations this code would be out of the cache.
-        sets = [_row(params, row) for row in range(count)]
-        for one, rng, own in zip(sets, list(map(_generator, seeds)), list(map(_own, sets))):
-            yield _attempt(job, errors, "simulator", one, job.simulator, rng, own)
+        for start in range(0, count, PREPARED_ROWS):
+            rows = range(start, min(start + PREPARED_ROWS, count))
+            sets = [_row(params, row) for row in rows]
+            generators = [_generator(seeds[row]) for row in rows]
+            for one, rng, own in zip(sets, generators, list(map(_own, sets))):
+                yield _attempt(job, errors, "simulator", one, job.simulator, rng, own)
         return
     batch = _attempt(
         job, errors, "simulator", params, job.simulator, _generator(seeds), _own(params)
@@ -138,8 +176,8 @@ def _simulate(
         yield None
     else:  # one bad row must not take the rest with it
         for row in range(count):
-            rows = slice(row, row + 1)
-            yield from _simulate(job, seeds[rows], {n: v[rows] for n, v in params.items()}, errors)
+            alone = {name: values[row : row + 1] for name, values in params.items()}
+            yield from _simulate(job, seeds[row : row + 1], alone, errors)
 
 
 def _attempt(

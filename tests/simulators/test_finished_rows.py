@@ -1,0 +1,80 @@
+"""Simulations are handed over as they end, whatever stops the rest."""
+
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import glabcjax as gl
+from glabcjax.simulators import host
+from tests.helpers import NORMAL_PRIOR
+
+KEYS = np.arange(80, dtype=np.uint32).reshape(40, 2)
+
+
+def outputs(fn, on_done=None, summary=None, **options):
+    model = gl.Model(NORMAL_PRIOR, gl.host_simulator(fn, **options), [0.0, 1.0], summary=summary)
+    return model.engine.outputs(KEYS, {"theta": np.arange(40.0)}, model, True, on_done)
+
+
+def pair(rng, params):
+    theta = params["theta"]
+    return np.stack([np.where(theta == 3, np.nan, theta), rng.normal(theta)], axis=-1)
+
+
+@pytest.mark.parametrize("summary", [None, np.sum, jnp.sum])
+@pytest.mark.parametrize("how", ["here", "batched", "threads"])
+def test_each_row_is_handed_over_once_and_no_draw_changes(monkeypatch, summary, how):
+    pieces = []
+
+    def on_done(*piece):
+        assert threading.current_thread() is threading.main_thread()
+        pieces.append(piece)
+
+    options = {"batched": True, "batch_size": 4} if how == "batched" else {}
+    expected = outputs(pair, None, summary, **options)
+    monkeypatch.setattr(host, "SECONDS_HERE", -1)
+    monkeypatch.setattr(host, "SECONDS_AWAY", -1)
+    with ThreadPoolExecutor(2) as threads:
+        executor = threads if how == "threads" else None
+        returned = outputs(pair, on_done, summary, executor=executor, **options)
+    assert len(pieces) == (10 if how == "batched" else 40)
+    index, *handed = map(np.concatenate, zip(*pieces))
+    assert sorted(index) == list(range(40))
+    for whole, final, piecewise in zip(expected, returned, handed):
+        np.testing.assert_array_equal(final, whole)
+        np.testing.assert_array_equal(piecewise, whole[index])
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+@pytest.mark.parametrize("workers", [0, 3])
+def test_what_ended_before_an_exception_is_handed_over(error, workers):
+    ended = []
+    handed = []
+
+    def fragile(rng, params):
+        if params["theta"] == 7:
+            raise error
+        time.sleep(0.002)
+        ended.append(int(params["theta"]))
+        return pair(rng, params)
+
+    with ThreadPoolExecutor(3) as threads, pytest.raises(error):
+        executor = threads if workers else None
+        outputs(fragile, lambda index, *_: handed.extend(index), executor=executor)
+    assert sorted(handed) == sorted(ended) and {5, 6} <= set(handed)
+
+
+def test_the_callback_can_stop_the_run(monkeypatch):
+    calls = []
+
+    def stop(*_):
+        raise InterruptedError
+
+    monkeypatch.setattr(host, "SECONDS_HERE", -1)
+    with pytest.raises(InterruptedError):
+        outputs(lambda rng, params: calls.append(0) or pair(rng, params), stop)
+    assert len(calls) == 1
