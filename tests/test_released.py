@@ -10,7 +10,7 @@ import jax
 import pytest
 
 import glabcjax as gl
-from tests.helpers import NORMAL_PRIOR, mixed, normal_model, run
+from tests.helpers import NORMAL_PRIOR, listen, mixed, normal_model, run
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
@@ -51,7 +51,10 @@ def test_what_is_returned_keeps_its_attributes():
     result, kernel = run(model, max_simulations=20_000), mixed(model)
     state, info = kernel.step(jax.random.key(0), kernel.init({"theta": 0.0}, 0))
     exact = lambda key, model: {"theta": jax.random.normal(key, (50,))}  # noqa: E731
+    posterior = listen(gl.infer, 0, model, max_simulations=1000)[0]
     returned = {
+        "posterior": posterior,
+        "kernel": kernel,
         "model": model,
         "result": result,
         "recycled": result.recycled,
@@ -64,6 +67,8 @@ def test_what_is_returned_keeps_its_attributes():
     for kind, names in RELEASED["attributes"].items():
         assert [name for name in names if not hasattr(returned[kind], name)] == []
     assert set(result.stats) == {"distance", "is_global", "num_simulations", "moved"}
+    assert set(RELEASED["checks"]) <= set(posterior.checks.index)
+    assert list(posterior.checks.columns) == ["figure", "limit", "verdict"]
 
 
 def test_every_named_option_is_still_taken():
