@@ -1,9 +1,14 @@
 """One formula for NumPy and JAX arrays. This imports no JAX, so that workers can do without it."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import jax
+
+Numbers: TypeAlias = Union[np.ndarray, "jax.Array"]  # on the host, or on a device
 
 SHORT = 4  # terms that are written out: batched over short rows, a reduction is slow
 

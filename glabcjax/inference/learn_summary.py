@@ -19,9 +19,9 @@ from glabcjax.learning.likelihood.ensemble import (
     train_networks,
 )
 from glabcjax.learning.ridge import grouped_ridge, ridge
-from glabcjax.learning.standardise import Standardiser
+from glabcjax.learning.standardise import fit_standardiser
 from glabcjax.learning.summaries.regression import fit_features
-from glabcjax.learning.summaries.transforms import OutputTransform
+from glabcjax.learning.summaries.transforms import fit_transform
 from glabcjax.model.comparison import LEARNED
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import as_proposal
@@ -92,12 +92,12 @@ def learn_summary(
     targets = ((rows.vector - rows.vector.mean(axis=0)) / rows.vector.std(axis=0)).astype(
         np.float32
     )
-    features: Any = Standardiser.of(gaps)
+    features: Any = fit_standardiser(gaps)
     if method == "linear":
         table = features(gaps)
         coefficients = ridge(table[training] - table.mean(axis=0), targets[training]).coefficients
     else:
-        transform = OutputTransform.of(rng, targets, gaps, comparison.origin)
+        transform = fit_transform(rng, targets, gaps, comparison.origin)
         features, table, groups = fit_features(
             targets, gaps, transform, comparison.origin, comparison.layout, training
         )

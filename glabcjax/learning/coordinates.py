@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.learning.ridge import ridge
-from glabcjax.learning.standardise import Standardiser, quadratic, some_rows, tame, whitening
+from glabcjax.learning.standardise import fit_standardiser, some_rows, whitening
 from glabcjax.model.decoding import Parameters
+from glabcjax.storage.frozen.scaling import Standardiser, quadratic, tame
 
 MOST_OUTPUTS = 64  # that vote on each coordinate
 QUIETEST = 0.01  # of an output's mean squared residual: keeps the logarithm of a small one in check
@@ -29,7 +30,7 @@ class Coordinates(NamedTuple):
         """
         outputs = some_rows(outputs)[:, :: -(-outputs.shape[1] // MOST_OUTPUTS)]
         both = [some_rows(part) for part in (parameters.vector, parameters.natural)]
-        free, own = (Standardiser.of(part)(part).astype(float) for part in both)
+        free, own = (fit_standardiser(part)(part).astype(float) for part in both)
         squares = Trend.fit(free, outputs)[1] ** 2
         noise = np.log(squares + QUIETEST * squares.mean(axis=0) + 1e-30)
         outputs = np.hstack([outputs, noise])
@@ -46,7 +47,7 @@ class Coordinates(NamedTuple):
             other = natural | (np.arange(len(natural)) == column)
             natural = other if misfit(other) < misfit(natural) else natural
         values = np.where(natural, parameters.natural, parameters.vector)
-        standard = Standardiser.of(values)
+        standard = fit_standardiser(values)
         values = standard(values)
         mean = values.mean(axis=0)
         return cls(natural, standard, mean, whitening(values - mean, 1e-3))

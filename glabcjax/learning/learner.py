@@ -26,15 +26,17 @@ from glabcjax.learning.likelihood.stacking import Contrast
 from glabcjax.learning.likelihood.success import Success, fit_success
 from glabcjax.learning.likelihood.tilt import fit_tilt
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.learning.standardise import Standardiser, some_rows
-from glabcjax.learning.summaries.regression import Summaries, fit_summaries
-from glabcjax.learning.summaries.transforms import OutputTransform, dequantise
+from glabcjax.learning.standardise import fit_standardiser, some_rows
+from glabcjax.learning.summaries.regression import fit_summaries
+from glabcjax.learning.summaries.transforms import dequantise, fit_transform
 from glabcjax.model.candidates import effective_size
 from glabcjax.model.decoding import Parameters
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.mixture import Tailed
 from glabcjax.runtime.devices import in_thread
+from glabcjax.storage.frozen.scaling import OutputTransform
+from glabcjax.storage.frozen.summaries import Summaries
 
 ESTIMATES = ("summaries", "outputs", "adjustment")
 HELD_OUT = 8  # one simulation in this many trains nothing, in any round
@@ -183,8 +185,8 @@ def learn(
     rows, training = tried.rows(succeeded), trains[succeeded]
     rows = rows if error is None else rows._replace(gaps=error(rng, rows.gaps))
     few = rows.rows(some_rows(np.arange(rows.size)))
-    coordinates = Coordinates.of(few.parameters, Standardiser.of(few.gaps)(few.gaps))
-    transform = OutputTransform.of(rng, coordinates(few.parameters), few.gaps, observation.values)
+    coordinates = Coordinates.of(few.parameters, fit_standardiser(few.gaps)(few.gaps))
+    transform = fit_transform(rng, coordinates(few.parameters), few.gaps, observation.values)
     coordinates = Coordinates.of(few.parameters, transform(few.gaps))
     inputs, origin = coordinates(rows.parameters), np.zeros_like(rows.gaps[:1])
     summaries, values = fit_summaries(inputs, rows.gaps, transform, *observation, training)

@@ -28,14 +28,14 @@ from glabcjax.learning.schedule import (
     round_share,
     rounds_in_time,
 )
-from glabcjax.learning.standardise import Standardiser
-from glabcjax.learning.summaries.regression import Summaries
+from glabcjax.learning.standardise import fit_standardiser
 from glabcjax.model.decoding import BatchDecoder, Parameters
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.mixture import mean_covariance
 from glabcjax.runtime.deadline import Deadline
+from glabcjax.storage.frozen.summaries import Summaries
 
 TEMPER = 0.5  # proposals follow prior × likelihood^TEMPER, which shows the likelihood's slopes
 SETTLED = 0.08  # a fall in a proposal's log width at which rounds may be fewer and larger
@@ -278,5 +278,5 @@ def _error_if_noise_free(simulations: Simulations) -> MeasurementError | None:
     )
     if not varied or not np.array_equal(first, second, equal_nan=True):
         return None
-    spread = Standardiser.of(gaps[~np.isnan(gaps[:, 0])]).spread
+    spread = fit_standardiser(gaps[~np.isnan(gaps[:, 0])]).spread
     return MeasurementError(np.where(np.isfinite(spread), NOISE_FREE * spread, 0))

@@ -1,47 +1,28 @@
-"""Putting columns of any units and tails on one footing, for NumPy and JAX arrays alike."""
-
-from typing import Any, NamedTuple
+"""Choosing the centres, spreads and rotations that put columns on one footing."""
 
 import numpy as np
 
-from glabcjax.basics.arrays import namespace
+from glabcjax.storage.frozen.scaling import Standardiser
 
-EDGE = 4.0  # in spreads: normal values pass unchanged, and wilder ones are drawn in
 MOST_ROWS = 2000  # give a centre and a spread to within 3%
+ROUNDINGS = 2  # of its own precision, within which a column is constant
 
 
-class Standardiser(NamedTuple):
-    centre: Any
-    spread: Any  # inf for a constant column
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "Standardiser":
-        values = some_rows(values).astype(float)
-        low, centre, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
-        spread = np.where(high > low, (high - low) / 3.29, values.std(axis=0))
-        spread = np.where(spread > 1e-6 * abs(centre) + 1e-36, spread, np.inf)
-        return cls(centre.astype(np.float32), spread.astype(np.float32))
-
-    def __call__(self, values: Any) -> Any:
-        with np.errstate(over="ignore"):
-            return tame((values - self.centre) / self.spread)
-
-
-def tame(values: Any) -> Any:
-    """The identity up to `EDGE`, and logarithmic beyond."""
-    xp = namespace(values)
-    inside = xp.clip(values, -EDGE, EDGE)
-    return inside + xp.copysign(xp.log1p(xp.minimum(abs(values - inside), 1e30)), values)
+def fit_standardiser(values: np.ndarray) -> Standardiser:
+    """It keeps the precision of `values`, so a large origin or an extreme unit costs nothing."""
+    real = np.result_type(values.dtype, np.float32)
+    values = some_rows(values).astype(float)
+    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
+    reach = abs(values - centre).max(axis=0)
+    deviation = reach * ((values - centre) / np.where(reach > 0, reach, 1)).std(axis=0)
+    spread = np.where(high > low, (high - low) / 3.29, deviation)
+    rounding = ROUNDINGS * np.finfo(real).eps * abs(centre) + np.finfo(real).tiny
+    spread[spread <= rounding] = np.inf
+    return Standardiser(centre.astype(real), spread.astype(real))
 
 
 def some_rows(values: np.ndarray, most: int = MOST_ROWS) -> np.ndarray:
     return values[:: -(-len(values) // most)]
-
-
-def quadratic(values: Any) -> Any:
-    """The columns, then all their products."""
-    rows, columns = np.triu_indices(values.shape[1])
-    return namespace(values).concatenate([values, values[:, rows] * values[:, columns]], axis=1)
 
 
 def whitening(residuals: np.ndarray, floor: float = 0.0) -> np.ndarray:

@@ -108,13 +108,13 @@ class Comparison:
             return measure_gap(name, gap, self.centred, self.scale, self.kept), gap + flatten(
                 self.target
             )
-        learned = self.learned.guarded(gap[None].astype(np.float32))[0].astype(gap.dtype)
+        learned = self.learned.guarded(gap[None])[0].astype(gap.dtype)
         return jnp.where(jnp.isfinite(gap).all(), jnp.linalg.norm(learned), jnp.nan), learned
 
     def gaps(self, summaries: np.ndarray) -> np.ndarray:
-        """Rows of flat summaries less the observed one, in 32 bits; all NaN for a failure."""
+        """Rows of flat summaries less the observed one; all NaN for a failure."""
         with np.errstate(over="ignore", invalid="ignore"):
-            gaps = (summaries - self.origin).astype(np.float32)
+            gaps = (summaries - self.origin).astype(self.scale.dtype)
         gaps[:, ~self.present] = 0
         gaps[~np.isfinite(gaps).all(axis=1)] = np.nan
         return gaps

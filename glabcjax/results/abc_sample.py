@@ -15,7 +15,6 @@ from glabcjax.kernels.importance import pick_winner
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.learning.adjustment import abc_weights, choose_width
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.learning.summaries.regression import Summaries
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
@@ -24,6 +23,7 @@ from glabcjax.results import export
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
 from glabcjax.results.trust.checks import LEAST_ESS
+from glabcjax.storage.frozen.summaries import Summaries
 
 NUM_CHAINS = 4
 SIMULATIONS_A_DRAW, WANTED_ESS = 15, (60, 1000)  # which set epsilon

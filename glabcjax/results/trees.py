@@ -17,17 +17,15 @@ from glabcjax.folder import Arrays
 from glabcjax.learning.likelihood.mixture_density import Shape
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.rounds import RoundState
-from glabcjax.learning.standardise import Standardiser
-from glabcjax.learning.summaries.features import Run
-from glabcjax.learning.summaries.point_masses import PointMasses
-from glabcjax.learning.summaries.regression import Features, StandardFeatures, Summaries
-from glabcjax.learning.summaries.transforms import OutputTransform
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.space import Space
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.mixture import Tailed
 from glabcjax.results.trust.checks import Check
+from glabcjax.storage.frozen.features import Run
+from glabcjax.storage.frozen.scaling import OutputTransform, Standardiser
+from glabcjax.storage.frozen.summaries import Features, PointMasses, StandardFeatures, Summaries
 
 # Stored files name these classes and their fields. A new field needs a default, and a class that
 # is renamed keeps its entry.

@@ -15,7 +15,7 @@ from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.particles import TemperedChains
 from glabcjax.learning.ridge import grouped_ridge, ridge
 from glabcjax.learning.summaries.regression import fit_summaries
-from glabcjax.learning.summaries.transforms import OutputTransform
+from glabcjax.learning.summaries.transforms import fit_transform
 from glabcjax.model.decoding import Parameters
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.space import Space
@@ -92,7 +92,7 @@ def test_summaries_behave_alike_on_their_training_rows_on_new_ones_and_in_jax(si
         (np.exp(theta + size**0.5 / 2 * rng.normal(size=(2000, size)) / 4) - 1).astype("f"),
         np.ones(size),
     )
-    transform = OutputTransform.of(rng, theta, gaps, observed)
+    transform = fit_transform(rng, theta, gaps, observed)
     assert not transform.power.any()  # multiplicative noise asks for logarithms
     summaries, values = fit_summaries(theta, gaps, transform, observed, [np.arange(size)], training)
     own, new = (np.polyfit(theta[rows, 0], values[rows, 0], 1)[0] for rows in (training, ~training))
@@ -110,7 +110,7 @@ def test_a_point_mass_among_the_outputs_costs_the_summaries_little(end):
     theta, design = rng.normal(size=(8000, 1)).astype("f"), np.linspace(-1.5, 1.5, 80)
     present = rng.random((8000, 80)) < 0.6
     gaps = np.where(present, theta * design + 3 * rng.normal(size=present.shape), end).astype("f")
-    transform = OutputTransform.of(rng, theta, gaps, np.zeros(80))
+    transform = fit_transform(rng, theta, gaps, np.zeros(80))
     summaries, _ = fit_summaries(theta, gaps, transform, np.zeros(80), [np.arange(80)], training)
     values = summaries(gaps[~training])
     explained = np.corrcoef(theta[~training, 0], values[:, 0])[0, 1] ** 2

@@ -6,9 +6,10 @@ import sys
 import numpy as np
 import pytest
 
-from glabcjax.learning.summaries.point_masses import PointMasses
+from glabcjax.learning.summaries.point_masses import fit_point_masses
 from glabcjax.proposals.base import Proposal
 from glabcjax.results import trees
+from glabcjax.storage.frozen.summaries import PointMasses
 
 
 def own_classes_named_by(cls):
@@ -25,7 +26,7 @@ def test_the_fields_of_a_stored_class_are_storable(name):
 
 def test_point_masses_round_trip():
     outputs = np.maximum(np.random.default_rng(0).normal(size=(200, 4)), 0)
-    masses = PointMasses.of(outputs, outputs)
+    masses = fit_point_masses(outputs, outputs)
     copy = trees.from_arrays(trees.to_arrays(masses))
     assert isinstance(copy, PointMasses)
     np.testing.assert_array_equal(copy, masses)

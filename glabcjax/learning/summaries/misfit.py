@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from glabcjax.learning.coordinates import Trend
-from glabcjax.learning.standardise import Standardiser
-from glabcjax.learning.summaries.features import Run, find_runs, pooled_features
+from glabcjax.learning.standardise import fit_standardiser
+from glabcjax.learning.summaries.runs import find_runs, fit_run
 from glabcjax.simulators import data
+from glabcjax.storage.frozen.features import pooled_features
 
 NEIGHBOURS = 12  # whose mean residual corrects the trend, where no quadratic follows the data
 MOST_OUTPUTS, MOST_FEATURES = 1024, 32  # looked at, and kept as the most predictable
@@ -27,9 +28,9 @@ def fit_misfit(
     if len(outputs) < 4 * NEIGHBOURS:
         return lambda rows, _: rng.random(len(rows))
     origin, order = np.median(outputs, axis=0), np.sort(parameters, axis=0)
-    standard = Standardiser.of(outputs - origin)
+    standard = fit_standardiser(outputs - origin)
     layout = data.parts(data.unflatten(np.arange(len(origin)), like))
-    runs = [Run.of(index, outputs - origin, origin) for index in find_runs(layout)]
+    runs = [fit_run(index, outputs - origin, origin) for index in find_runs(layout)]
 
     def features(rows: np.ndarray) -> np.ndarray:
         values = standard(rows - origin)
@@ -43,7 +44,7 @@ def fit_misfit(
         ranks = [np.searchsorted(known, column) for known, column in zip(order.T, rows.T)]
         return 3.46 * (np.column_stack(ranks) / len(order) - 0.5)
 
-    inputs, scale = ranked(parameters), Standardiser.of(features(outputs))
+    inputs, scale = ranked(parameters), fit_standardiser(features(outputs))
     values, tree = scale(features(outputs)), KDTree(inputs)
     trend, residuals = Trend.fit(inputs, values)
     local = residuals[tree.query(inputs, NEIGHBOURS + 1)[1][:, 1:]].mean(axis=1)

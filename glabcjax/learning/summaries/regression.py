@@ -4,95 +4,30 @@ The idea is Fearnhead and Prangle's (2012). Beside each estimate there may be on
 error, which carries what a mean cannot: a spread that depends on the data, or mirrored modes.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from glabcjax.basics.arrays import matmul, namespace
 from glabcjax.learning.coordinates import Trend
 from glabcjax.learning.ridge import grouped_ridge, ridge
-from glabcjax.learning.standardise import Standardiser, quadratic, some_rows, tame, whitening
-from glabcjax.learning.summaries.features import Run, find_runs, influences, pooled_features
-from glabcjax.learning.summaries.point_masses import PointMasses
-from glabcjax.learning.summaries.transforms import OutputTransform
+from glabcjax.learning.standardise import fit_standardiser, some_rows, whitening
+from glabcjax.learning.summaries.point_masses import fit_point_masses
+from glabcjax.learning.summaries.runs import find_runs, fit_run
+from glabcjax.storage.frozen.scaling import OutputTransform, quadratic, tame
+from glabcjax.storage.frozen.summaries import (
+    FEW_OUTPUTS,
+    Features,
+    StandardFeatures,
+    Summaries,
+    remoteness,
+    row_blocks,
+)
 
-FEW_OUTPUTS = 48  # enter the second regression themselves, with their squares
-MOST_INTERACTING = 8  # leading directions whose products are features
-SHAPED_NOISE = 4  # outputs for each direction, from which the noise's shape can be put to use
 MOST_SPREADS = 4  # summaries of squared errors; each is a further dimension to learn a density in
 LEAST_EXPLAINED = 0.02  # of a squared error's variance, beyond what the estimates explain
 WEAKEST = 0.3  # direction of the trend that is kept, in units of the noise
 FOLDS = 3
 TREND_ROWS, LINEAR_ROWS = 8000, 30_000  # enough for the directions, and for the first estimates
-BLOCK_ELEMENTS = 2**18  # of the outputs whose features are computed at once, to stay in the cache
-
-
-class Features(NamedTuple):
-    transform: OutputTransform
-    runs: list[Run]
-    linear: Any  # from standardised outputs to scores along `directions`, then first estimates
-    noise: Any  # each output's spread about the trend
-    directions: Any  # in which the trend moves the outputs, once they are divided by their noise
-    strengths: Any  # the spread of the outputs along each
-    masses: PointMasses | None = None
-
-    def groups(self, gaps: Any) -> list[Any]:
-        xp, outputs, count = namespace(gaps), self.transform(gaps), len(self.strengths)
-        scaled, fitted = outputs / self.noise, matmul(outputs, self.linear)
-        residuals = scaled - matmul(matmul(scaled, self.directions), self.directions.T)
-        scores, estimates = fitted[:, :count], fitted[:, count:]
-        leading = (scores / self.strengths)[:, :MOST_INTERACTING]
-        groups = [[scores], [quadratic(leading)[:, leading.shape[1] :]]]
-        if outputs.shape[1] <= FEW_OUTPUTS:
-            groups += [[outputs], [outputs**2], [abs(residuals)]]
-        else:
-            groups.append([estimates])
-        if outputs.shape[1] >= SHAPED_NOISE * count:
-            slopes = self.noise[:, None] * self.linear[:, :count]
-            groups += [[matmul(values, slopes)] for values in influences(residuals)]
-            if self.masses is not None:
-                at_mass, deviations = self.masses.split(gaps, outputs)
-                groups += [[matmul(at_mass, slopes)], [matmul(deviations * self.noise, slopes)]]
-        groups += pooled_features(self.runs, gaps, residuals)
-        return [xp.column_stack(group) for group in groups]
-
-    def __call__(self, gaps: Any) -> Any:
-        return namespace(gaps).concatenate(self.groups(gaps), axis=1)
-
-
-class StandardFeatures(NamedTuple):
-    features: Features
-    standard: Standardiser
-    mean: Any
-
-    def __call__(self, gaps: Any) -> Any:
-        return self.standard(self.features(gaps)) - self.mean
-
-
-class Summaries(NamedTuple):
-    """Maps rows of gaps to summaries whose noise, at fixed parameters, has about unit variance."""
-
-    transform: OutputTransform
-    features: StandardFeatures
-    coefficients: Any
-    radius: Any  # from the observed outputs, within which nearly all its training rows lay
-
-    def __call__(self, gaps: Any) -> Any:
-        def block(rows: Any) -> Any:
-            return matmul(self.features(rows), self.coefficients)
-
-        if namespace(gaps) is not np:
-            return block(gaps)
-        return np.concatenate([block(gaps[rows]) for rows in _blocks(*gaps.shape)])
-
-    def guarded(self, gaps: Any) -> Any:
-        """Gaps between summaries, then an entry that grows for outputs unlike any trained on.
-
-        Far-off simulations can map onto the observed summaries. This keeps them at a distance.
-        """
-        xp, origin = namespace(gaps), namespace(gaps).zeros_like(gaps[:1])
-        excess = xp.maximum(_remoteness(self.transform, gaps) / self.radius - 1, 0)
-        return xp.column_stack([self(gaps) - self(origin), 10 * excess])
 
 
 def fit_features(
@@ -104,7 +39,7 @@ def fit_features(
     training: np.ndarray,
 ) -> tuple[StandardFeatures, np.ndarray, np.ndarray]:
     """The features, each row's as if it had been left out, and the group of each."""
-    outputs, runs = transform(gaps), [Run.of(index, gaps, observed) for index in find_runs(layout)]
+    outputs, runs = transform(gaps), [fit_run(index, gaps, observed) for index in find_runs(layout)]
     noise, directions, strengths, project = _trend_directions(inputs[training], outputs[training])
 
     def linear(rows: np.ndarray) -> np.ndarray:
@@ -116,7 +51,7 @@ def fit_features(
         return np.hstack([project(near, values), estimates])
 
     # A row that helped to fit a feature would flatter it, so each fold's come from the others.
-    masses = PointMasses.of(gaps, outputs)
+    masses = fit_point_masses(gaps, outputs)
     features = Features(transform, runs, linear(training), noise, directions, strengths, masses)
     groups = np.concatenate(
         [[index] * part.shape[1] for index, part in enumerate(features.groups(gaps[:1]))]
@@ -130,9 +65,9 @@ def fit_features(
             if fold == FOLDS
             else features._replace(linear=linear(training & (folds != fold)))
         )
-        for at in _blocks(len(own), gaps.shape[1]):
+        for at in row_blocks(len(own), gaps.shape[1]):
             table[own[at]] = others(gaps[own[at]])
-    standard = Standardiser.of(table)
+    standard = fit_standardiser(table)
     table = standard(table)
     mean = table[training].mean(axis=0)
     table -= mean
@@ -162,7 +97,7 @@ def fit_summaries(
     mixing = _informative_directions(own, np.hstack([targets, errors[:, useful]]), inputs[training])
     values = table @ coefficients
     values[training] = own
-    radius = np.quantile(_remoteness(transform, some_rows(gaps)), 0.99) + np.float32(1e-6)
+    radius = np.quantile(remoteness(transform, some_rows(gaps)), 0.99) + np.float32(1e-6)
     return Summaries(transform, features, coefficients @ mixing, radius), values @ mixing
 
 
@@ -203,15 +138,5 @@ def _informative_directions(own: np.ndarray, targets: np.ndarray, inputs: np.nda
     return select @ whitening(Trend.fit(inputs, own @ select)[1], 1e-3)
 
 
-def _remoteness(transform: OutputTransform, gaps: Any) -> Any:
-    change = transform(gaps) - transform(namespace(gaps).zeros_like(gaps[:1]))
-    return (change**2).mean(axis=1) ** 0.5
-
-
 def _unit(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-12)
-
-
-def _blocks(count: int, width: int) -> list[slice]:
-    size = max(1, BLOCK_ELEMENTS // width)
-    return [slice(start, start + size) for start in range(0, max(count, 1), size)]

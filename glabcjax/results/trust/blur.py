@@ -6,13 +6,13 @@ import numpy as np
 
 from glabcjax.learning.measurement import MeasurementError, is_noise
 from glabcjax.learning.ridge import ridge
-from glabcjax.learning.standardise import tame
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.proposals.weighted import condense
 from glabcjax.results import export
 from glabcjax.results.result import Result
 from glabcjax.results.trust import checks
 from glabcjax.simulators import data
+from glabcjax.storage.frozen.scaling import tame
 
 MOST_WIDENING = 1.25  # of a standard deviation
 POINT, NOISE_FREE = (

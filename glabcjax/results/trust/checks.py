@@ -7,7 +7,7 @@ import numpy as np
 
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.learner import Fit, Region
-from glabcjax.learning.standardise import Standardiser, some_rows
+from glabcjax.learning.standardise import fit_standardiser, some_rows
 from glabcjax.model.candidates import effective_size
 from glabcjax.proposals.mixture import fit_tailed
 
@@ -57,7 +57,7 @@ def reproduces_data(gaps: np.ndarray, labels: Sequence[str], fit: Fit | None = N
     if fit is not None:
         statistics.append(_outlyingness(fit.summaries(rows.astype(np.float32))).max(axis=1))
     if len(gaps) >= 20 * gaps.shape[1] > 20:
-        statistics.append(_mahalanobis(Standardiser.of(gaps)(rows)))
+        statistics.append(_mahalanobis(fit_standardiser(gaps)(rows)))
     figure = max(map(_excess, statistics))
     worst = np.argsort(-scores[-1])[:MOST_NAMED]
     missed = sorted(worst[scores[-1, worst] >= 0.5 * scores[-1].max()])

@@ -5,70 +5,43 @@ predict. Each function takes NumPy or JAX arrays with one data set a row.
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from glabcjax.basics.arrays import namespace
-from glabcjax.learning.standardise import some_rows, tame
-from glabcjax.learning.summaries.transforms import SMALLEST_RATIO
+from glabcjax.basics.arrays import Numbers, namespace
+from glabcjax.storage.frozen.scaling import SMALLEST_RATIO, tame
 
-SHORTEST, SHORTEST_IN_TIME = 3, 10  # runs worth pooling; runs with lags and blocks worth taking
-MOST_RUNS, MOST_COLUMNS = 6, 4  # bound the features at a few hundred
+SHORTEST_IN_TIME = 10  # runs with lags and blocks worth taking
+MOST_PAIRS = 6  # of runs whose association is measured
 LEVELS = (0, 0.01, 0.03, 0.08, 0.16, 0.27, 0.38, 0.5, 0.62, 0.73, 0.84, 0.92, 0.97, 0.99, 1)
-LAGS, BLOCKS = 5, 3
+LAGS = 5
+BLOCKS = 3
 TINY = 1e-8  # under a logarithm, for values of order 1
 
 
 class Run(NamedTuple):
     """Outputs along one axis of the data, on a scale that they share."""
 
-    index: Any  # into the flat outputs
-    observed: Any  # less their median, over `unit`
-    unit: Any
-    shift: Any  # what `observed` lacks to be positive in all simulations; 0 if it never is
-    thresholds: Any
+    index: Numbers  # into the flat outputs
+    observed: Numbers  # less their median, over `unit`
+    unit: Numbers
+    shift: Numbers  # what `observed` lacks to be positive in all simulations; 0 if it never is
+    thresholds: Numbers
 
-    @classmethod
-    def of(cls, index: np.ndarray, gaps: np.ndarray, observed: np.ndarray) -> "Run":
-        centre = np.median(observed[index])
-        values = some_rows(gaps)[:, index] + (observed[index] - centre)
-        unit = np.ptp(np.quantile(values, [0.05, 0.95])) / 3.29 or values.std() or 1.0
-        shift = centre + np.all(values == values[0, 0] + np.round(values - values[0, 0]))
-        shift = shift / unit if 0 < shift < 10 * unit and values.min() >= -shift * 1.0001 else 0
-        own = (observed[index] - centre) / unit
-        thresholds = np.quantile(own, [0, 0.25, 0.5, 0.75], method="lower") + 1e-4
-        return cls(index, *(np.asarray(v, np.float32) for v in (own, unit, shift, thresholds)))
-
-    def values(self, gaps: Any) -> Any:
+    def values(self, gaps: Numbers) -> Numbers:
         with np.errstate(over="ignore"):
-            return namespace(gaps).clip(gaps[:, self.index] / self.unit + self.observed, -1e9, 1e9)
+            scaled = gaps[:, self.index] / self.unit + self.observed
+        return namespace(gaps).clip(scaled, -1e9, 1e9).astype(np.float32, copy=False)
 
 
-def find_runs(layout: list[np.ndarray]) -> list[np.ndarray]:
-    """Index arrays for the runs of data whose flat positions are `layout`; -1 marks a gap.
-
-    A table with many rows and columns is one run, which keeps its two axes.
-    """
-    runs = []
-    for index in map(np.squeeze, layout):
-        index = index.reshape(len(index), -1) if index.ndim > 1 else index.reshape(-1, 1)
-        index = index.T if index.shape[0] <= MOST_COLUMNS < index.shape[1] else index
-        if index.shape[1] <= MOST_COLUMNS:
-            runs += [column[column >= 0] for column in index.T]
-        if index.shape[1] > 1:
-            whole = index[(index >= 0).all(axis=1)]
-            runs.append(whole if whole.size > 0.8 * index.size else index[index >= 0])
-    runs = [run for run in runs if run.size >= SHORTEST]
-    return sorted(runs, key=np.size, reverse=True)[:MOST_RUNS]
-
-
-def pooled_features(runs: list[Run], gaps: Any, residuals: Any) -> list[list[Any]]:
+def pooled_features(runs: list[Run], gaps: Numbers, residuals: Numbers) -> list[list[Numbers]]:
     """Groups of features, each a list of columns or blocks of columns."""
-    groups: list[list[Any]] = []
+    groups: list[list[Numbers]] = []
     series = []
     for run in runs:
-        values, noise = run.values(gaps), residuals[:, run.index]
+        values = run.values(gaps)
+        noise = residuals[:, run.index]
         if values.ndim == 3:
             groups += _table(values)
             values, noise = (part.reshape(len(part), -1) for part in (values, noise))
@@ -78,15 +51,16 @@ def pooled_features(runs: list[Run], gaps: Any, residuals: Any) -> list[list[Any
         if values.shape[1] >= SHORTEST_IN_TIME:
             groups += [*_dependence(values), _noise_in_time(noise)]
     pairs = [p for p in itertools.combinations(series, 2) if p[0][0].shape == p[1][0].shape]
-    return groups + [_association(*pair) for pair in pairs[:MOST_RUNS]]
+    return groups + [_association(*pair) for pair in pairs[:MOST_PAIRS]]
 
 
-def influences(residuals: Any) -> list[Any]:
+def influences(residuals: Numbers) -> list[Numbers]:
     """Functions of each residual. Some mixture of them is near the score of any shape of noise.
 
     They are like a median's, an outlier-proof mean's, those for light tails, and that for skew.
     """
-    xp, size = namespace(residuals), abs(residuals).mean(1, keepdims=True) + TINY
+    xp = namespace(residuals)
+    size = abs(residuals).mean(1, keepdims=True) + TINY
     unit = residuals / size
     square = unit * unit
     light = xp.minimum(square, 6) / 3
@@ -100,7 +74,7 @@ def influences(residuals: Any) -> list[Any]:
     return [size * shape for shape in shapes]
 
 
-def _distribution(run: Run, values: Any) -> list[list[Any]]:
+def _distribution(run: Run, values: Numbers) -> list[list[Numbers]]:
     xp = namespace(values)
     ordered = _quantiles(values, LEVELS)
     logs = xp.log(xp.maximum(values + run.shift, SMALLEST_RATIO * run.shift + TINY)) * (
@@ -117,9 +91,11 @@ def _distribution(run: Run, values: Any) -> list[list[Any]]:
     return [moments, [ordered[:, 1:-1], *shares], [ordered[:, 0], ordered[:, -1]]]
 
 
-def _dependence(values: Any) -> list[list[Any]]:
-    xp, unit = namespace(values), _standardised(values)
-    steps, sizes = values[:, 1:] - values[:, :-1], _standardised(abs(unit))
+def _dependence(values: Numbers) -> list[list[Numbers]]:
+    xp = namespace(values)
+    unit = _standardised(values)
+    steps = values[:, 1:] - values[:, :-1]
+    sizes = _standardised(abs(unit))
     lags = [_mean_product(unit[:, lag:], unit[:, :-lag]) for lag in range(1, LAGS + 1)]
     level = tame(values)
     products = [_mean_product(level[:, lag:], level[:, :-lag]) for lag in (1, 2)]
@@ -137,10 +113,11 @@ def _dependence(values: Any) -> list[list[Any]]:
     ]
 
 
-def _transitions(level: Any) -> list[Any]:
+def _transitions(level: Numbers) -> list[Numbers]:
     """How the size and direction of a step depend on where the series was."""
     near = 1 / (1 + level * level)
-    steps, far = level[:, 1:] - level[:, :-1], level * level
+    steps = level[:, 1:] - level[:, :-1]
+    far = level * level
     states = [near[:, :-1], (near * level)[:, :-1], (near * near)[:, :-1]]
     features = [
         _mean_product(state, move)
@@ -152,13 +129,15 @@ def _transitions(level: Any) -> list[Any]:
     return features + [state.mean(1) for state in states]
 
 
-def _noise(residuals: Any) -> list[Any]:
-    xp, power = namespace(residuals), _mean_product(residuals, residuals)
+def _noise(residuals: Numbers) -> list[Numbers]:
+    xp = namespace(residuals)
+    power = _mean_product(residuals, residuals)
     return [power, xp.log(power + TINY), xp.log(abs(residuals).mean(1) + TINY)]
 
 
-def _noise_in_time(residuals: Any) -> list[Any]:
-    xp, unit = namespace(residuals), _standardised(residuals)
+def _noise_in_time(residuals: Numbers) -> list[Numbers]:
+    xp = namespace(residuals)
+    unit = _standardised(residuals)
     edges = np.linspace(0, residuals.shape[1], BLOCKS + 1).astype(int)
     blocks = [residuals[:, start:stop] for start, stop in itertools.pairwise(edges)]
     lags = [_mean_product(unit[:, lag:], unit[:, :-lag]) for lag in (1, 2, 3)]
@@ -171,19 +150,23 @@ def _noise_in_time(residuals: Any) -> list[Any]:
     ]
 
 
-def _table(values: Any) -> list[list[Any]]:
+def _table(values: Numbers) -> list[list[Numbers]]:
     """Variation between and within rows, and then columns."""
-    xp, groups = namespace(values), []
+    xp = namespace(values)
+    groups = []
     for axis in (2, 1):
-        means, variances = values.mean(axis), values.var(axis)
+        means = values.mean(axis)
+        variances = values.var(axis)
         within = [xp.log(variances.mean(1) + TINY), xp.log(variances + 1e-3).mean(1)]
         groups.append([_log_spread(means), means.std(1), *within, _quantiles(means, LEVELS[::2])])
     return groups
 
 
-def _association(first: tuple[Any, Any], second: tuple[Any, Any]) -> list[Any]:
-    (x, own), (y, other) = first, second
-    xp, correlation = namespace(x), _mean_product(x, y)
+def _association(first: tuple[Numbers, Numbers], second: tuple[Numbers, Numbers]) -> list[Numbers]:
+    (x, own) = first
+    (y, other) = second
+    xp = namespace(x)
+    correlation = _mean_product(x, y)
     return [
         correlation,
         xp.log(xp.maximum(1 - correlation**2, TINY)),
@@ -193,21 +176,21 @@ def _association(first: tuple[Any, Any], second: tuple[Any, Any]) -> list[Any]:
     ]
 
 
-def _quantiles(values: Any, levels: tuple[float, ...]) -> Any:
+def _quantiles(values: Numbers, levels: tuple[float, ...]) -> Numbers:
     ranks = np.unique(np.round(np.array(levels) * (values.shape[1] - 1)).astype(int))
     return namespace(values).sort(values, axis=1)[:, ranks]
 
 
-def _standardised(values: Any) -> Any:
+def _standardised(values: Numbers) -> Numbers:
     centred = values - values.mean(1, keepdims=True)
     return centred / (_mean_product(centred, centred)[:, None] ** 0.5 + TINY)
 
 
-def _log_spread(values: Any) -> Any:
+def _log_spread(values: Numbers) -> Numbers:
     return namespace(values).log(values.std(1) + TINY)
 
 
-def _mean_product(first: Any, second: Any) -> Any:
+def _mean_product(first: Numbers, second: Numbers) -> Numbers:
     if namespace(first) is np:  # several times as fast, with no temporary
         return np.einsum("ij,ij->i", first, second) / first.shape[1]
     return (first * second).mean(1)
