@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from glabcjax.adaptation.adaptive_isir import adaptive_isir
     from glabcjax.adaptation.settings import Adaptation
     from glabcjax.basics.checks import SamplingWarning
+    from glabcjax.checkpoints.load import load
     from glabcjax.inference.calibrate import calibrate
     from glabcjax.inference.infer import infer
     from glabcjax.inference.learn_summary import learn_summary
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from glabcjax.results.posterior import Posterior
     from glabcjax.results.result import Result
     from glabcjax.simulators.host import host_simulator, program_simulator
-    from glabcjax.storage.load import load
 
 __version__ = "0.1.0"
 
@@ -86,7 +86,7 @@ _HOMES = {
     "infer": "inference.infer",
     "isir": "kernels.isir",
     "learn_summary": "inference.learn_summary",
-    "load": "storage.load",
+    "load": "checkpoints.load",
     "mala": "kernels.mala",
     "metropolis": "kernels.metropolis",
     "multiple_try": "kernels.multiple_try",

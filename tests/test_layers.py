@@ -1,6 +1,7 @@
 """Imports run one way: a layer may use only those before it."""
 
 import ast
+import graphlib
 import re
 import sys
 import tomllib
@@ -11,6 +12,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "glabcjax"
 LAYERS = [
     "basics",
+    "storage",
     "ground",
     "internals",
     "runtime",
@@ -22,7 +24,7 @@ LAYERS = [
     "learning",
     "adaptation",
     "results",
-    "storage",
+    "checkpoints",
     "inference",
     "problems",
     "package",
@@ -37,7 +39,8 @@ def rank(module):
     return 1 if name != "__init__" and (PACKAGE / f"{name}.py").exists() else len(LAYERS) - 1
 
 
-def upward_imports(module, source):
+def imported_names(module, source):
+    """Every import of the package's own, those inside functions included."""
     found = []
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -45,7 +48,41 @@ def upward_imports(module, source):
         elif isinstance(node, ast.ImportFrom):
             base = module.split(".")[: -node.level] if node.level else []
             found += [".".join(filter(None, [*base, node.module, a.name])) for a in node.names]
-    return [name for name in found if name.startswith("glabcjax") and rank(name) > rank(module)]
+    return [name for name in found if name.startswith("glabcjax")]
+
+
+def upward_imports(module, source):
+    return [name for name in imported_names(module, source) if rank(name) > rank(module)]
+
+
+def find_cycle(sources):
+    """Modules that import each other in a ring, or None. `sources` is text by dotted name."""
+    graph = {}
+    for module, source in sources.items():
+        names = imported_names(module, source)
+        parents = [name.rpartition(".")[0] for name in names if name not in sources]
+        graph[module] = {name for name in names + parents if name in sources}
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_no_files_import_each_other():
+    sources = {}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        sources[".".join(parts).removesuffix(".__init__")] = path.read_text(encoding="utf-8")
+    assert find_cycle(sources) is None
+
+
+def test_a_planted_cycle_through_a_late_import_is_found():
+    sources = {
+        "glabcjax.results.a": "from glabcjax.results import b",
+        "glabcjax.results.b": "def late():\n    from glabcjax.results.a import thing",
+    }
+    assert set(find_cycle(sources)) == set(sources)
 
 
 def test_no_import_runs_upward():
@@ -58,7 +95,7 @@ def test_no_import_runs_upward():
     "line",
     [
         "from glabcjax.results.result import Result",
-        "import glabcjax.storage.folder",
+        "import glabcjax.checkpoints.archive",
         "from glabcjax import sample",
         "from ..chains import loop",
         "def late():\n    from glabcjax import inference",

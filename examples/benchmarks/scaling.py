@@ -93,7 +93,7 @@ def devices():
 
 def checkpoints():
     """Two runs differ by more than saving costs, so the time inside saving is also measured."""
-    from glabcjax.storage.checkpoint import Checkpoint
+    from glabcjax.checkpoints.checkpoint import Checkpoint
 
     inside = []
 

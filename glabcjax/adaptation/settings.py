@@ -9,6 +9,7 @@ from glabcjax.adaptation.search import Design, Trial, halton, lattice
 from glabcjax.basics import checks
 from glabcjax.kernels.multiple_try import MultipleTry, PersistentMultipleTry
 from glabcjax.proposals.families import Family, as_family
+from glabcjax.storage.outline import Record
 
 MOST_PROPOSALS = 128  # kept for plots; continual adaptation has no end
 
@@ -33,6 +34,7 @@ RECIPES = {  # by format
     2: Recipe(False, 0.01, lattice, PersistentMultipleTry),
     3: Recipe(False, 0.01, lattice, PersistentMultipleTry, hurries=True),
     4: Recipe(False, 0.01, lattice, PersistentMultipleTry, hurries=True, margin=2),
+    5: Recipe(False, 0.01, lattice, PersistentMultipleTry, hurries=True, margin=2),
 }
 
 
@@ -102,3 +104,30 @@ class Tuning:
         self.simulations.append(simulations)
         if len(self.proposals) < MOST_PROPOSALS:
             self.proposals.append(proposal)
+
+    def to_record(self) -> Record:
+        """All but the proposals."""
+        return {
+            "tolerances": list(self.tolerances),
+            "simulations": list(self.simulations),
+            "gamma": self.gamma,
+            "batch_size": self.batch_size,
+            "step_size": self.step_size,
+            "trials": [
+                [t.round, t.gamma, t.batch_size, t.step_size, t.esjd, t.cost, t.cesjd]
+                for t in self.trials
+            ],
+        }
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Tuning":
+        # Saved results of formats 2 to 4 hold a trial as a dict, in the same order.
+        rows = [row.values() if isinstance(row, dict) else row for row in record["trials"]]
+        return cls(
+            tolerances=list(record["tolerances"]),
+            simulations=list(record["simulations"]),
+            gamma=record["gamma"],
+            batch_size=record["batch_size"],
+            step_size=record["step_size"],
+            trials=[Trial(*row) for row in rows],
+        )

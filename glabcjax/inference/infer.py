@@ -13,6 +13,7 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import STORED, KeptOutputs, read_simulations
 from glabcjax.chains.timing import supervised
+from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.measurement import is_noise
@@ -23,14 +24,14 @@ from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
 from glabcjax.model.precision import of_parameters
-from glabcjax.results import export, saved
+from glabcjax.results import export
 from glabcjax.results.abc_sample import abc_result, weigh
 from glabcjax.results.posterior import NUM_CHAINS, NUM_DRAWS, Posterior
 from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
-from glabcjax.storage.rounds import RoundsCheckpoint, open_rounds
+from glabcjax.storage import outline
 
 USUAL_BUDGET, LEAST_SIMULATIONS = 100_000, 200
 FRESH_SHARE, FRESH = 0.03, (32, 1024)  # simulations from the answer itself, which only check it
@@ -112,7 +113,7 @@ def infer(
         )
         if saver:
             saver.save()
-            saver.archive.save(result=saved.to_arrays(posterior))
+            saver.archive.save(result=outline.to_arrays(posterior.to_record()))
     return _announced(posterior)
 
 

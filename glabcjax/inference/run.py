@@ -17,14 +17,14 @@ from glabcjax.chains.chains import Chains
 from glabcjax.chains.draws import Draws
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import measure_speed, require_time
+from glabcjax.checkpoints.checkpoint import Checkpoint, SavedRun, Sizing, describe_kernel
+from glabcjax.checkpoints.load import read_run
 from glabcjax.learning.particles import fit_proposal
 from glabcjax.model.candidates import normalise
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.proposals.mixture import mean_covariance
 from glabcjax.results.result import Result, from_chains
 from glabcjax.runtime.deadline import Deadline
-from glabcjax.storage.checkpoint import Checkpoint, SavedRun, Sizing, describe_kernel
-from glabcjax.storage.load import read_run
 
 SECONDS_A_SEGMENT = 0.5  # short enough for the bar and for Ctrl-C
 SIMULATING = 0.8  # the share of a time limit that is expected to go on simulations

@@ -13,7 +13,7 @@ from glabcjax.chains import starts
 from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import supervised
-from glabcjax.folder import FORMAT
+from glabcjax.checkpoints.checkpoint import ReplayDiverged, open_checkpoint
 from glabcjax.inference.run import finished_run, size_warmup, start_run
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
@@ -21,7 +21,7 @@ from glabcjax.model.model import Model
 from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
 from glabcjax.simulators.labels import as_mapping
-from glabcjax.storage.checkpoint import ReplayDiverged, open_checkpoint
+from glabcjax.storage.folder import FORMAT
 
 
 @lenient()

@@ -18,6 +18,7 @@ from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.starts import require_reachable
 from glabcjax.chains.timing import measure_speed, require_time, supervised
+from glabcjax.checkpoints.population import SavedPopulation, open_population
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.distance import learn_distance
 from glabcjax.learning.scales import resolve_scale
@@ -26,7 +27,6 @@ from glabcjax.model.model import Model
 from glabcjax.proposals.families import Family, as_family
 from glabcjax.results.result import Result, from_chains
 from glabcjax.results.trust import diagnostics
-from glabcjax.storage.population import SavedPopulation, open_population
 
 USUAL_A_PARTICLE, LEAST_A_PARTICLE = 250, 4  # simulations: the default cap, and the least allowed
 PLANNED_A_PARTICLE = 32  # simulations that blocks are sized by

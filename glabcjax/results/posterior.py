@@ -11,6 +11,8 @@ from glabcjax.model.model import Model
 from glabcjax.results import export, report
 from glabcjax.results.result import Result
 from glabcjax.results.trust.checks import Check, table
+from glabcjax.storage import saved
+from glabcjax.storage.outline import Record
 
 NUM_CHAINS, NUM_DRAWS = 4, 2560
 NOTE = (
@@ -81,9 +83,32 @@ class Posterior:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write everything but the model to a folder, for `load`."""
-        from glabcjax.results.saved import save
+        saved.save(self.to_record(), folder)
 
-        save(self, folder)
+    def to_record(self) -> Record:
+        """The keys here are the stored format."""
+        tests = [
+            {
+                "name": test.name,
+                "figure": test.figure,
+                "limit": test.limit,
+                "passed": test.passed,
+                "message": test.message,
+            }
+            for test in self.tests
+        ]
+        return {
+            "samples": self.samples,
+            "num_simulations": self.num_simulations,
+            "num_failed": self.num_failed,
+            "observed": self.observed,
+            "abc": None if self.abc is None else self.abc.to_record(),
+            "simulations": self.simulations,
+            "tests": tests,
+            "weights": self.weights,
+            "warnings": self.warnings,
+            "dims": self.dims,
+        }
 
     def __repr__(self) -> str:
         return report.as_text(self._headline, self.samples, self.warnings)

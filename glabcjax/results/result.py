@@ -11,9 +11,12 @@ from glabcjax.adaptation.settings import Tuning
 from glabcjax.chains.chains import Chains
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
+from glabcjax.model.identity import describe_target
 from glabcjax.model.model import Model
 from glabcjax.results import export, report
 from glabcjax.results.recycled import Recycled
+from glabcjax.storage import saved
+from glabcjax.storage.outline import Record
 
 Arrays = dict[str, np.ndarray]
 
@@ -123,9 +126,29 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write everything but the model and kernel to a folder, for `load`."""
-        from glabcjax.results.saved import save
+        saved.save(self.to_record(), folder)
 
-        save(self, folder)
+    def to_record(self) -> Record:
+        """The keys here are the stored format."""
+        recycled = None
+        if self.recycled is not None:
+            recycled = (self.recycled.to_arrays(), self.recycled.weighting, self.recycled.epsilon)
+        return {
+            "samples": self.samples,
+            "stats": self.stats,
+            "num_simulations": self.num_simulations,
+            "num_failed": self.num_failed,
+            "epsilon": self.epsilon,
+            "observed": self.observed,
+            "thin": self.thin,
+            "tuning": None if self.tuning is None else self.tuning.to_record(),
+            "recycled": recycled,
+            "target": self.target if self.model is None else describe_target(self.model),
+            "dims": self.dims,
+            "warmup_samples": self.warmup_samples,
+            "warmup_stats": self.warmup_stats,
+            "warnings": self.warnings,
+        }
 
     def __repr__(self) -> str:
         return report.as_text(self._headline, self.samples, self.warnings)

@@ -1,1 +1,1 @@
-"""Checkpoints and saved results, and their formats."""
+"""The stored formats: arrays, JSON and files. Nothing here knows the sampler's classes."""

@@ -116,7 +116,7 @@ def test_a_run_stopped_inside_a_group_resumes_exactly(long_run, tmp_path, monkey
 def test_a_long_run_of_format_2_replays_its_own_warm_up(long_run, tmp_path, monkeypatch):
     options = {"max_simulations": BUDGET, "checkpoint": tmp_path}
     with monkeypatch.context() as patch:
-        patch.setattr("glabcjax.storage.archive.FORMAT", 2)
+        patch.setattr("glabcjax.checkpoints.archive.FORMAT", 2)
         first = run(normal_model(), num_draws=100, **options)
     longer = run(normal_model(), num_draws=200, **options)
     assert longer.tuning.trials == first.tuning.trials != long_run.tuning.trials

@@ -4,10 +4,10 @@ import pytest
 from scipy import stats
 
 from glabcjax.adaptation.settings import RECIPES
-from glabcjax.folder import FORMAT
 from glabcjax.model.candidates import Candidates
 from glabcjax.proposals.families import FAMILIES, refit
 from glabcjax.proposals.mixture import fit_tailed, mean_covariance
+from glabcjax.storage.folder import FORMAT
 from tests.helpers import SIGMAS, normal_model
 
 KEY = jax.random.key(0)

@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import pytest
 
 import glabcjax as gl
-from glabcjax.folder import Folder
+from glabcjax.storage.folder import Folder
 from tests.helpers import NORMAL_PRIOR, add_noise, mixed, normal_model, run
 
 MODEL = normal_model()

@@ -7,12 +7,14 @@ import numpy as np
 from glabcjax.adaptation.search import Trial
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.basics.checks import warn
-from glabcjax.folder import MANIFEST, Arrays, Folder, under
-from glabcjax.results import export, saved
+from glabcjax.checkpoints import results
+from glabcjax.results import export
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
+from glabcjax.storage import outline
+from glabcjax.storage.folder import MANIFEST, Arrays, Folder, under
 
 
 def load(folder: Any) -> Result | Posterior:
@@ -35,7 +37,9 @@ def load(folder: Any) -> Result | Posterior:
         result = (
             read_run(source, manifest)
             if is_chains
-            else saved.from_arrays(source.read(manifest["files"]["result"][0]))
+            else results.from_record(
+                outline.from_arrays(source.read(manifest["files"]["result"][0]))
+            )
         )
     except ValueError:
         if source.read_manifest() == manifest:

@@ -8,12 +8,19 @@ import numpy as np
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
+from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
+from glabcjax.checkpoints.records import (
+    proposal_from_record,
+    proposal_to_record,
+    summaries_from_record,
+)
+from glabcjax.learning.likelihood.mixture_density import Shape
+from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.rounds import RoundState
 from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space
-from glabcjax.results import trees
-from glabcjax.storage.archive import SAVE_SECONDS, Archive, open_archive
+from glabcjax.storage import outline
 
 
 class RoundsCheckpoint:
@@ -24,14 +31,23 @@ class RoundsCheckpoint:
     def simulations(self) -> list[tuple[Simulations, np.ndarray]]:
         """Each saved batch, with its raw outputs."""
         return [
-            piece
+            (Simulations(**rows), raw)
             for arrays in self.archive.read("simulations")
-            for piece in trees.from_arrays(arrays)
+            for rows, raw in outline.from_arrays(arrays)
         ]
 
     def state(self) -> RoundState | None:
         arrays = next(self.archive.read("round"), None)
-        return arrays and trees.from_arrays(arrays, self.space)  # type: ignore[return-value]
+        if arrays is None:
+            return None
+        record = outline.from_arrays(arrays)
+        record["proposal"] = proposal_from_record(record["proposal"], self.space)
+        record["networks"] = {
+            name: (Shape(**shape), layers) for name, (shape, layers) in record["networks"].items()
+        }
+        record["summaries"] = summaries_from_record(record["summaries"])
+        record["error"] = record["error"] and MeasurementError(**record["error"])
+        return RoundState(**record)
 
     def add(self, rows: Simulations, raw: np.ndarray) -> None:
         self.fresh.append((rows, raw))
@@ -44,9 +60,24 @@ class RoundsCheckpoint:
             manifest["executed"] += sum(rows.size for rows, _ in fresh)
             manifest["failed"] += sum(int((~rows.succeeded).sum()) for rows, _ in fresh)
             self.archive.save(
-                simulations=trees.to_arrays(fresh) if fresh else {},
-                round={} if state is None else trees.to_arrays(state),
+                simulations=outline.to_arrays(_plain(fresh)) if fresh else {},
+                round={} if state is None else outline.to_arrays(_state_to_record(state)),
             )
+
+
+def _state_to_record(state: RoundState) -> outline.Record:
+    return _plain(state._asdict() | {"proposal": proposal_to_record(state.proposal)})
+
+
+def _plain(node: Any) -> Any:
+    """With each named tuple as a dict."""
+    if hasattr(node, "_asdict"):
+        node = node._asdict()
+    if isinstance(node, dict):
+        return {name: _plain(value) for name, value in node.items()}
+    if isinstance(node, list | tuple):
+        return type(node)(map(_plain, node))
+    return node
 
 
 @contextlib.contextmanager

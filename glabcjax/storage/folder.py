@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT = 4
+FORMAT = 5
 MANIFEST, LOCK, SOFT_LOCK = "run.json", "run.lock", "run.owner"
 SOFT_LOCK_SECONDS = 0.3  # for filelock to notice that the owner has died
 RETRIES, PAUSE_SECONDS = 50, 0.1  # Windows cannot replace a file that is being read, or the reverse

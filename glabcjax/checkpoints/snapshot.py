@@ -3,8 +3,8 @@
 import numpy as np
 
 from glabcjax.chains.chains import ChainState
-from glabcjax.folder import Arrays, prefixed, under
 from glabcjax.model.candidates import Candidates
+from glabcjax.storage.folder import Arrays, prefixed, under
 
 
 def to_arrays(state: ChainState) -> Arrays:

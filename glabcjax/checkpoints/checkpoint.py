@@ -18,16 +18,16 @@ from glabcjax.adaptation.settings import Tuning
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains, ChainState
 from glabcjax.chains.draws import Draws
-from glabcjax.folder import Arrays, prefixed, under
+from glabcjax.checkpoints import snapshot
+from glabcjax.checkpoints.archive import Archive, open_archive
+from glabcjax.checkpoints.rounds import RoundsCheckpoint
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.identity import describe_target, digest
 from glabcjax.model.model import Model
 from glabcjax.results import export
 from glabcjax.results.result import Result
-from glabcjax.storage import snapshot
-from glabcjax.storage.archive import Archive, open_archive
-from glabcjax.storage.rounds import RoundsCheckpoint
+from glabcjax.storage.folder import Arrays, prefixed, under
 
 ROUNDING = 1e-4  # of the range of a block's log priors
 

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.adaptation.population import Population
+from glabcjax.adaptation.population import MoveRate, Population
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.checkpoints import records
+from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
+from glabcjax.checkpoints.results import result_from_record
+from glabcjax.checkpoints.rounds import RoundsCheckpoint
 from glabcjax.model.model import Model
-from glabcjax.results import saved, trees
 from glabcjax.results.result import Result
-from glabcjax.storage.archive import SAVE_SECONDS, Archive, open_archive
-from glabcjax.storage.rounds import RoundsCheckpoint
+from glabcjax.storage import outline
 
 
 class SavedPopulation(NamedTuple):
@@ -48,24 +50,40 @@ class PopulationCheckpoint:
 
     def resume(self) -> SavedPopulation | None:
         arrays = next(self.archive.read("population"), None)
-        return None if arrays is None else SavedPopulation(**trees.from_arrays(arrays))
+        if arrays is None:
+            return None
+        record = outline.from_arrays(arrays)
+        now = record["population"]
+        now["particles"] = records.candidates_from_record(now["particles"])
+        now["path"] = records.trajectory_from_record(now.get("path"))
+        now["rate"] = MoveRate(**now["rate"])
+        record["population"] = Population(**now)
+        record["tuning"] = Tuning.from_record(record["tuning"])
+        record["learned"] = records.summaries_from_record(record["learned"])
+        return SavedPopulation(**record)
 
     def save(self, state: SavedPopulation) -> None:
         self.archive.manifest.update(executed=state.executed, failed=state.failed, finished=None)
-        self.archive.save(population=trees.to_arrays(state._asdict()))
+        now = state.population._asdict()
+        now["particles"] = records.candidates_to_record(now["particles"])
+        now["path"] = records.trajectory_to_record(now["path"])
+        now["rate"] = now["rate"]._asdict()
+        record = state._asdict()
+        record["population"] = now
+        record["tuning"] = state.tuning.to_record()
+        record["learned"] = records.summaries_to_record(state.learned)
+        self.archive.save(population=outline.to_arrays(record))
 
     def finish(self, result: Result, budget: int | None) -> None:
         """`budget` is the one that the run is complete for, unless the clock ended it."""
         self.archive.manifest["finished"] = budget
-        self.archive.save(result=saved.to_arrays(result))
+        self.archive.save(result=outline.to_arrays(result.to_record()))
 
     def finished(self, budget: int) -> Result | None:
         """The saved result, unless this call can go further."""
         if (self.archive.manifest.get("finished") or 0) < budget:
             return None
-        result = saved.from_arrays(next(self.archive.read("result")))
-        assert isinstance(result, Result)
-        return result
+        return result_from_record(outline.from_arrays(next(self.archive.read("result"))))
 
 
 @contextlib.contextmanager

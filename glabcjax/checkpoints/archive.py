@@ -10,11 +10,11 @@ import numpy as np
 
 from glabcjax.basics.checks import warn, within
 from glabcjax.basics.streams import Stream
-from glabcjax.folder import FORMAT, Arrays, Folder
 from glabcjax.model.decoding import prior_rows
 from glabcjax.model.identity import describe_prior, describe_simulator, describe_target, differences
 from glabcjax.model.model import Model
 from glabcjax.results import export
+from glabcjax.storage.folder import FORMAT, Arrays, Folder
 
 GROWING = ("warmup", "draws", "simulations")  # kinds of file that add up; others are replaced
 SAVE_SECONDS = 10  # between saves: well under 1% of a run's time

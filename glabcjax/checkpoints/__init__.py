@@ -1,0 +1,1 @@
+"""Saving runs as they go, and turning what was stored back into objects."""

@@ -1,0 +1,57 @@
+"""A stored record as a `Result` or a `Posterior`: the reverse of their `to_record` methods."""
+
+from glabcjax.adaptation.settings import Tuning
+from glabcjax.results.posterior import Posterior
+from glabcjax.results.recycled import Recycled
+from glabcjax.results.result import Result
+from glabcjax.results.trust.checks import Check
+from glabcjax.storage.outline import Record
+
+
+def from_record(record: Record) -> Result | Posterior:
+    if "tests" in record:
+        return posterior_from_record(record)
+    return result_from_record(record)
+
+
+def result_from_record(record: Record) -> Result:
+    tuning = record["tuning"]
+    recycled = record["recycled"]
+    return Result(
+        samples=record["samples"],
+        stats=record["stats"],
+        num_simulations=record["num_simulations"],
+        num_failed=record["num_failed"],
+        epsilon=record["epsilon"],
+        observed=record["observed"],
+        thin=record["thin"],
+        tuning=None if tuning is None else Tuning.from_record(tuning),
+        recycled=None if recycled is None else Recycled.from_arrays(*recycled),
+        target=record.get("target"),
+        dims=record.get("dims", {}),
+        warmup_samples=record["warmup_samples"],
+        warmup_stats=record["warmup_stats"],
+        warnings=record["warnings"],
+    )
+
+
+def posterior_from_record(record: Record) -> Posterior:
+    abc = record["abc"]
+    return Posterior(
+        samples=record["samples"],
+        num_simulations=record["num_simulations"],
+        num_failed=record["num_failed"],
+        observed=record["observed"],
+        abc=None if abc is None else result_from_record(abc),
+        simulations=record["simulations"],
+        tests=[_check_from_record(check) for check in record["tests"]],
+        weights=record["weights"],
+        warnings=record["warnings"],
+        dims=record.get("dims", {}),
+    )
+
+
+def _check_from_record(record: Record) -> Check:
+    return Check(
+        record["name"], record["figure"], record["limit"], record["passed"], record["message"]
+    )
