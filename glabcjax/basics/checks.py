@@ -16,19 +16,21 @@ import numpy as np
 
 from glabcjax.basics.arrays import is_traced
 
+RAW_KEYS = {(2,): "threefry2x32", (4,): "rbg"}  # the generator that a key's shape suggests
+
 
 class SamplingWarning(UserWarning):
     """The draws may not represent the posterior. The message says why and what to try."""
 
 
-def warn(message: str) -> None:
-    """Issue a `SamplingWarning` that points at the user's own line."""
+def warn(message: str, category: type[Warning] = SamplingWarning) -> None:
+    """Issue a warning that points at the user's own line."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SamplingWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
@@ -69,8 +71,11 @@ def as_key(key: Any) -> jax.Array:
     if isinstance(key, jax.Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+        if key.dtype == np.uint32 and key.shape in RAW_KEYS:
+            generator = RAW_KEYS[key.shape]
+            if generator == "rbg" and jax.default_prng_impl.value == "unsafe_rbg":
+                generator = "unsafe_rbg"
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=generator)
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key(key)
     found = f"an array of shape {key.shape}" if hasattr(key, "shape") else type(key).__name__

@@ -4,6 +4,7 @@ On a CPU, JAX runs Threefry (Salmon and others, 2011) as a loop that passes over
 Written out, it gives the same bits in a third of the time. Many copies would be slow to compile.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -21,26 +22,44 @@ PARITY = np.uint32(0x1BD11BDA)
 
 
 def unrolled(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn`, with the calls for random bits outside its loops written out, if they are few."""
+    """`fn`, with the calls for random bits outside its loops written out, if they are few.
+
+    This leans on the inside of JAX's traces, so whatever is unexpected leaves `fn` as it is.
+    """
     if jax.default_backend() != "cpu":
         return fn
 
     def run(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-        is_usual = jax.config.jax_threefry_partitionable and not holds_wide_values(closed.jaxpr)  # type: ignore[attr-defined]
-        if not is_usual or not 0 < len(list(_calls(closed.jaxpr))) <= MOST_CALLS:
-            return fn(*args)
-        outputs = jax.core.eval_jaxpr(_rewrite(closed.jaxpr), closed.consts, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        with contextlib.suppress(Exception):  # a fault of `fn` itself recurs below
+            if _is_worth_rewriting(closed.jaxpr):
+                jaxpr = _rewrite(closed.jaxpr)
+                outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
+                return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        return fn(*args)
 
     return run
 
 
+def _is_worth_rewriting(jaxpr: Any) -> bool:
+    if not jax.config.jax_threefry_partitionable or holds_wide_values(jaxpr):  # type: ignore[attr-defined]
+        return False
+    return 0 < len(list(_calls(jaxpr))) <= MOST_CALLS
+
+
 def _is_call(equation: Any) -> bool:
-    if equation.primitive.name != "random_bits" or equation.params["bit_width"] != 32:
+    """Whether it is just what `jax.random.bits` makes of one Threefry key, with no other option."""
+    if equation.primitive.name != "random_bits":
         return False
     key = equation.invars[0].aval
-    return str(key.dtype) == "key<fry>" and not key.shape
+    if str(key.dtype) != "key<fry>" or key.shape:
+        return False
+    plain = jax.make_jaxpr(lambda key: jax.random.bits(key, equation.params["shape"], np.uint32))
+    return [call.params for call in plain(_key_of(equation)).eqns] == [equation.params]
+
+
+def _key_of(call: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), call.invars[0].aval.dtype)
 
 
 def _calls(jaxpr: Any) -> Iterator[Any]:
@@ -58,8 +77,8 @@ def _rewrite(jaxpr: Any) -> Any:
             inner = params["jaxpr"].replace(jaxpr=_rewrite(params["jaxpr"].jaxpr))
             return equation.replace(params=params | {"jaxpr": inner})
         if _is_call(equation):
-            key = jax.ShapeDtypeStruct((), equation.invars[0].aval.dtype)
-            (call,) = jax.make_jaxpr(jax.jit(lambda key: _bits(key, params["shape"])))(key).eqns
+            written_out = jax.jit(lambda key: _bits(key, params["shape"]))
+            (call,) = jax.make_jaxpr(written_out)(_key_of(equation)).eqns
             return equation.replace(primitive=call.primitive, params=call.params)
         return equation
 

@@ -12,7 +12,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -133,13 +133,22 @@ def trace_function(
 ) -> Traced:
     """Trace `fn`, or `wrapper(fn, ...)`, and refuse it if it draws random numbers of its own."""
     parts = (fn,) if wrapper is None else (wrapper, fn)
+    generators = _Generators.now()
+    num_modules = len(sys.modules)
     try:
-        source, states = Closure.of(*parts), _generator_states()
-        first = Traced.of(source, *examples)
+        first = Traced.of(Closure.of(*parts), *examples)
     except Exception:  # its fields may be needed as concrete values; a real fault recurs below
-        source, states = Closure.opaque(*parts), _generator_states()
-        first = Traced.of(source, *examples)
-    require_repeatable(what, first, Traced.of(source, *examples), states)
+        first = Traced.of(Closure.opaque(*parts), *examples)
+    second = Traced.of(first.source, *examples)
+    is_changed = generators != _Generators.now() or not _are_alike(first, second)
+    if is_changed and len(sys.modules) > num_modules:
+        # It imported something. That happens once, and may draw numbers or bring in Equinox.
+        generators.restore()
+        first = second
+        second = Traced.of(first.source, *examples)
+    if generators != _Generators.now():
+        raise _hidden_randomness(what)
+    require_repeatable(what, first, second)
     return first
 
 
@@ -149,22 +158,40 @@ def fingerprint(traced: Traced) -> bytes:
     return hashlib.sha256(traced.program.identity[0] + "".join(_describe(consts)).encode()).digest()
 
 
-def require_repeatable(what: str, first: Traced, second: Traced, states: Any = None) -> None:
-    same = first.program.identity[0] == second.program.identity[0] and (
+def require_repeatable(what: str, first: Traced, second: Traced) -> None:
+    if not _are_alike(first, second):
+        raise _hidden_randomness(what)
+
+
+def _are_alike(first: Traced, second: Traced) -> bool:
+    return first.program.identity[0] == second.program.identity[0] and (
         is_traced(first)
         or all(np.array_equal(a, b, equal_nan=True) for a, b in zip(first.arrays, second.arrays))
     )
-    if not same or (states is not None and states != _generator_states()):
-        raise HiddenRandomness(
-            f"{what} draws random numbers from outside JAX, as from np.random or random. Traced, "
-            "it would draw them once and reuse them for ever. Draw from the key that a simulator "
-            "is given, or wrap the simulator in glabcjax.host_simulator and draw from its rng."
-        )
 
 
-def _generator_states() -> Any:
-    state: Any = np.random.get_state()
-    return state[1].tobytes(), *state[2:], random.getstate()
+def _hidden_randomness(what: str) -> HiddenRandomness:
+    return HiddenRandomness(
+        f"{what} draws random numbers from outside JAX, as from np.random or random. Traced, "
+        "it would draw them once and reuse them for ever. Draw from the key that a simulator "
+        "is given, or wrap the simulator in glabcjax.host_simulator and draw from its rng."
+    )
+
+
+class _Generators(NamedTuple):
+    """The states of the global generators."""
+
+    numpy: tuple[Any, ...]
+    python: tuple[Any, ...]
+
+    @classmethod
+    def now(cls) -> "_Generators":
+        state: Any = np.random.get_state()
+        return cls((state[0], state[1].tolist(), *state[2:]), random.getstate())
+
+    def restore(self) -> None:
+        np.random.set_state(self.numpy)
+        random.setstate(self.python)
 
 
 def _retrace(source: Closure, inputs: Any, arrays: list[Any]) -> Traced:
@@ -188,12 +215,24 @@ def _cast(value: Any, like: Any) -> Any:
     if _is_key(like):
         if _is_key(value) and value.dtype == like.dtype:
             return value
-        words = jax.eval_shape(jax.random.key_data, like)  # a key of another kind seeds one of this
-        return jax.random.wrap_key_data(jax.random.bits(value, words.shape, words.dtype))
+        return _seeded_by(value, like)
     value = jnp.asarray(value, like.dtype)
     if value.shape != like.shape:
         raise ValueError(f"An argument has shape {value.shape}, and the model's has {like.shape}.")
     return value
+
+
+def _seeded_by(key: Any, like: Any) -> Any:
+    """A key of the generator of `like`, from one of another."""
+    generators = []
+
+    def note(like: Any) -> Any:
+        generators.append(jax.random.key_impl(like))
+        return jax.random.key_data(like)
+
+    words = jax.eval_shape(note, like)
+    bits = jax.random.bits(key, words.shape, words.dtype)
+    return jax.random.wrap_key_data(bits, impl=generators[0])
 
 
 def _describe(node: Any) -> Iterator[str]:

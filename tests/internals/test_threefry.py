@@ -1,5 +1,7 @@
 """The written-out generator gives JAX's own bits, and only cheap models get it."""
 
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import glabcjax as gl
 from glabcjax.internals.threefry import MOST_CALLS, unrolled
 from glabcjax.simulators.cost import is_cheap
-from tests.helpers import NORMAL_PRIOR, add_noise
+from tests.helpers import NORMAL_PRIOR, add_noise, assert_moments, normal_posterior, run
 
 
 def several(key):
@@ -68,3 +70,23 @@ def test_a_model_is_cheap_only_if_all_of_it_is_sure_to_be():
     assert not is_cheap(gl.Model(NORMAL_PRIOR, until, 0.0))
     assert not is_cheap(gl.Model(NORMAL_PRIOR, add_noise, 0.0, summary=long_summary))
     assert not is_cheap(gl.Model(NORMAL_PRIOR, gl.host_simulator(lambda rng, _: rng.normal()), 0.0))
+
+
+@pytest.mark.skipif(
+    "mode" not in inspect.signature(jax.random.normal).parameters, reason="It needs JAX 0.12."
+)
+def test_a_cheap_simulator_may_ask_for_two_streams_of_bits():
+    def precise(key, params):
+        return params["theta"] + jax.random.normal(key, mode="highest")
+
+    model = gl.Model(NORMAL_PRIOR, precise, 1.0, epsilon=0.5)
+    result = run(model, kernel=gl.isir(model, batch_size=4), num_chains=64, num_draws=200)
+    mean, variance = normal_posterior()
+    assert is_cheap(model)
+    assert_moments(result.samples["theta"], mean, variance**0.5)
+
+
+@pytest.mark.parametrize("part", ["_is_call", "_rewrite", "_bits"])
+def test_any_surprise_leaves_the_function_as_it_is(part, monkeypatch):
+    monkeypatch.setattr(f"glabcjax.internals.threefry.{part}", lambda *_: {}["renamed"])
+    assert_same_bits(several)
