@@ -1,12 +1,13 @@
 """Posterior probabilities of models, from their evidence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from glabcjax.model.candidates import normalise
 from glabcjax.model.identity import describe_target, differences
+from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 from glabcjax.simulators.labels import as_mapping
 
@@ -19,9 +20,7 @@ def compare_models(results: Mapping[str, Result] | Sequence[Result], *, prior: A
     """
     import pandas
 
-    named: Any = dict(results if isinstance(results, Mapping) else enumerate(results))
-    if len(named) < 2 or not all(isinstance(result, Result) for result in named.values()):
-        raise ValueError(f"results must hold two or more from sample or smc, got {results!r:.80}.")
+    named = _by_name(results)
     evidence = np.array([(r.log_evidence, r.log_evidence_error) for r in named.values()])
     targets = {name: r.target or describe_target(r.model) for name, r in named.items()}
     first, *others = targets
@@ -42,3 +41,26 @@ def compare_models(results: Mapping[str, Result] | Sequence[Result], *, prior: A
     errors = (slopes**2 @ np.where(chances > 0, evidence[:, 1], 0) ** 2) ** 0.5
     columns = ["probability", "probability_error", "log_evidence", "log_evidence_error"]
     return pandas.DataFrame(np.column_stack([chances, errors, evidence]), list(named), columns)
+
+
+def _by_name(results: Any) -> dict[Any, Any]:
+    if isinstance(results, Mapping):
+        named = dict(results)
+    else:
+        named = dict(enumerate(results if isinstance(results, Iterable) else [results]))
+    for name, result in named.items():
+        if isinstance(result, Posterior):
+            raise ValueError(
+                f"results[{name!r}] is a Posterior from infer, which has no evidence: each model "
+                "learns its own summaries, so not even their `abc` runs can be compared. Give "
+                "every Model the same summary, scale and epsilon, as numbers, and pass what "
+                "glabcjax.sample or glabcjax.smc returns for each."
+            )
+        if not isinstance(result, Result):
+            raise ValueError(
+                f"results[{name!r}] is a {type(result).__name__}. Pass what glabcjax.sample or "
+                "glabcjax.smc returns for each model."
+            )
+    if len(named) < 2:
+        raise ValueError(f"results must hold two or more from sample or smc, got {len(named)}.")
+    return named

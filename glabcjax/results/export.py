@@ -1,6 +1,9 @@
 """Results as ArviZ data, on ArviZ 0.x and 1.x alike."""
 
+import importlib
+import tempfile
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,6 +16,25 @@ from glabcjax.simulators import data
 from glabcjax.simulators.batching import map_rows
 
 OBSERVED_NAME = "y"
+
+Groups = Mapping[str, Mapping[str, np.ndarray]]
+
+
+def import_arviz() -> ModuleType:
+    """ArviZ, which takes seconds to import.
+
+    Version 0.23 writes the date to the user's cache folder as it loads, and raises if it cannot.
+    """
+    try:
+        return importlib.import_module("arviz")
+    except OSError:
+        from unittest.mock import patch
+
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            patch("platformdirs.user_cache_dir", return_value=folder),
+        ):
+            return importlib.import_module("arviz")
 
 
 def as_group(observed: Any) -> dict[str, np.ndarray]:
@@ -45,7 +67,7 @@ def plate_dims(dims: Mapping[str, Sequence[str | None]]) -> dict[str, list[str]]
 
 def to_arviz(
     source: Any,
-    groups: Mapping[str, Mapping[str, np.ndarray]],
+    groups: Groups,
     attrs: Mapping[str, Any],
     *,
     posterior_predictive: bool | int,
@@ -75,25 +97,38 @@ def to_arviz(
 
 def _exported_name(name: str, others: set[str], dims: Mapping[str, Sequence[str]]) -> str:
     """netCDF allows no slash, and xarray takes a variable named as an axis for its labels."""
-    taken, safe = (
-        {"chain", "draw", *others, *(dim for own in dims.values() for dim in own)},
-        name.replace("/", "."),
-    )
+    taken = {"chain", "draw", *others, *(dim for own in dims.values() for dim in own)}
+    safe = name.replace("/", ".")
     while safe in taken:
         safe += "_"
     return safe
 
 
+def _without_scalar_data(groups: Groups) -> Groups:
+    """Give each lone datum an axis, since ArviZ 1's predictive plots reduce over one."""
+    scalars = [name for name, values in groups["observed_data"].items() if values.ndim == 0]
+    changed = dict(groups)
+    for group in ("observed_data", "posterior_predictive"):
+        changed[group] = {
+            name: values[..., None] if name in scalars else values
+            for name, values in groups[group].items()
+        }
+    return changed
+
+
 def _build(
-    groups: Mapping[str, Mapping[str, np.ndarray]],
+    groups: Groups,
     dims: Mapping[str, Sequence[str]],
     coords: Mapping[str, Any] | None,
     attrs: Mapping[str, Any],
     predicted_draws: np.ndarray,
 ) -> Any:
-    import arviz  # takes seconds
     import xarray
 
+    arviz = import_arviz()
+    has_trees = int(arviz.__version__.partition(".")[0]) >= 1
+    if has_trees and "posterior_predictive" in groups:
+        groups = _without_scalar_data(groups)
     coords = dict(coords or {})
     datasets = {}
     for group, arrays in groups.items():
@@ -111,6 +146,6 @@ def _build(
         if group == "posterior_predictive":
             labels["draw"] = predicted_draws
         datasets[group] = dataset.assign_coords(labels)
-    if int(arviz.__version__.partition(".")[0]) >= 1:
+    if has_trees:
         return xarray.DataTree.from_dict(datasets)
     return arviz.InferenceData(**datasets)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from glabcjax.basics.checks import warn
 from glabcjax.model.model import Model
 from glabcjax.results import export, report
 from glabcjax.results.result import Result
@@ -70,7 +71,8 @@ class Posterior:
         dims: Mapping[str, Sequence[str]] | None = None,
         coords: Mapping[str, Any] | None = None,
     ) -> Any:
-        """As `Result.to_arviz`."""
+        """As `Result.to_arviz`, with a warning not to trust ArviZ's diagnostics of these draws."""
+        warn(NOTE, UserWarning)
         return export.to_arviz(
             self,
             {"posterior": self.samples},

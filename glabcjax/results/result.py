@@ -62,10 +62,9 @@ class Result:
 
         `options` go to `arviz.summary`. The recycled columns are left out if they are unreliable.
         """
-        import arviz
-
         from glabcjax.results.table import Table
 
+        arviz = export.import_arviz()
         with np.errstate(all="ignore"):  # a fixed parameter has no R-hat
             table = arviz.summary(self.to_arviz(), **{"round_to": "none", **options})
         if options.get("fmt", "wide") != "wide":

@@ -1,6 +1,10 @@
+import os
 import re
+import subprocess
+import sys
 
 import arviz
+import matplotlib
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -57,3 +61,70 @@ def test_the_summary_keeps_its_numbers_and_prints_the_digits_that_count():
     text = repr(table)
     assert re.search(r"theta +0\.000(199|200)\d ", text) and "..." not in text
     assert max(map(len, text.splitlines())) <= 100 and all(name in text for name in table.columns)
+
+
+@pytest.mark.parametrize("datum", [1.0, 3])
+def test_a_scalar_observation_has_a_predictive_plot(datum):
+    def simulator(key, params):
+        return (3 + add_noise(key, params)).astype(type(datum))
+
+    model = gl.Model({"theta": dist.Normal()}, simulator, datum, epsilon=1.0)
+    result = run(model, kernel=gl.independent(model), num_chains=2, num_draws=40)
+    idata = result.to_arviz(posterior_predictive=True)
+    pyplot.close("all")
+    if hasattr(arviz, "plot_ppc_dist"):
+        arviz.plot_ppc_dist(idata, num_samples=5)
+    else:
+        arviz.plot_ppc(idata, kind="scatter", mean=False, num_pp_samples=5)
+    assert pyplot.gcf().axes[0].has_data()
+    assert idata.observed_data["y"].item() == datum
+    assert idata.posterior_predictive["y"].size == 80
+
+
+def learned_posterior():
+    """What `infer` returns, without the time that it takes."""
+    return gl.Posterior(
+        samples={"theta": np.random.default_rng(0).normal(size=(4, 100))},
+        num_simulations=1000,
+        num_failed=0,
+        observed=np.zeros(2),
+        abc=None,
+        simulations=({}, None),
+        tests=(),
+        weights={},
+        warnings=(),
+    )
+
+
+def test_exporting_learned_draws_warns_that_their_diagnostics_vouch_for_nothing():
+    with pytest.warns(UserWarning, match="ESS, R-hat") as caught:
+        learned_posterior().to_arviz()
+    assert caught[0].filename == __file__
+
+
+def test_comparing_learned_posteriors_says_what_to_call():
+    with pytest.raises(ValueError, match=r"results\['b'\] is a Posterior .*glabcjax.sample"):
+        gl.compare_models({"b": learned_posterior(), "a": learned_posterior()})
+    with pytest.raises(ValueError, match="is a Posterior from infer"):
+        gl.compare_models(learned_posterior())
+    with pytest.raises(ValueError, match=r"results\[0\] is a Model"):
+        gl.compare_models([MODEL, MODEL])
+
+
+SUMMARY = """
+import numpy as np, glabcjax as gl
+draws = np.tile([1.0, 3.0], (2, 50))
+fields = dict(num_simulations=1, num_failed=0, epsilon=1.0, observed=0.0)
+print(gl.Result(samples={"a": draws}, stats={"distance": draws}, **fields).summary()["mean"]["a"])
+"""
+
+
+@pytest.mark.long
+def test_a_summary_needs_no_home_to_write_in(tmp_path):
+    home = tmp_path / "home"
+    home.touch()  # a file, in which not even root can make a folder
+    changes = {"HOME": home, "XDG_CACHE_HOME": home, "MPLCONFIGDIR": matplotlib.get_cachedir()}
+    done = subprocess.run(
+        [sys.executable, "-c", SUMMARY], env=os.environ | changes, capture_output=True, text=True
+    )
+    assert done.stdout.strip() == "2.0", done.stderr
