@@ -8,6 +8,7 @@ import numpy as np
 from glabcjax.basics.checks import warn
 from glabcjax.basics.streams import Stream, wrap
 from glabcjax.chains.candidate_stream import CandidateStream
+from glabcjax.chains.modes import find_gaps, straddle
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import ImportanceKernel
@@ -24,6 +25,7 @@ SMALLEST_PILOT, USUAL_PILOT = 256, 2048  # it doubles from the first towards the
 TRIES_AT_INIT = 32  # finds weight at a start where one simulation in ten has it
 COVER_PROBES = 256  # notices a missing 1% of the posterior
 DISTINCT_STARTS, FEWEST_STARTS = 32, 3  # enough to meet every mode of a few; too few to meet two
+MODE_PROBES = 128  # meets a mode that has a few percent of the weight
 HOPELESS = 1e4  # best distance over epsilon
 
 
@@ -69,7 +71,34 @@ def from_pilot(
         pilot = Candidates.join([pilot, source.take(min(pilot.size, int(bound) - pilot.size))])
     require_reachable(model, pilot.distance, bool(weights.any()), pilot.size)
     _check_cover(kernel, pilot, weights, stream)
-    return pilot.rows(apart(stream.generator(), pilot.log_weights(model), count)).point
+    return choose(stream.generator(), kernel, pilot, pilot.log_weights(model), count)
+
+
+def choose(
+    rng: np.random.Generator,
+    kernel: Kernel | None,
+    simulated: Candidates,
+    log_weights: np.ndarray,
+    count: int,
+) -> Point:
+    """Starts among simulations. Chains that cannot jump begin on both sides of any gap in them."""
+    rows = apart(rng, log_weights, count)
+    if kernel is None or _jumps(kernel):
+        return simulated.rows(rows).point
+    probes = resample(rng, normalise(log_weights), MODE_PROBES)
+    seen = np.union1d(rows, probes)
+    gaps = find_gaps(simulated.vector[seen])
+    if count == 1 and any(gap.is_plain for gap in gaps):
+        warn(
+            "Start-up saw modes that lie far apart, and one chain without a global move will "
+            "stay in one of them. Add a global move with global_local, or leave out kernel."
+        )
+    chosen = straddle(rng, gaps, np.searchsorted(seen, rows), log_weights[seen])
+    return simulated.rows(seen[chosen]).point
+
+
+def _jumps(kernel: Kernel) -> bool:
+    return any(part.is_global for _, part in kernel.components())
 
 
 def apart(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> np.ndarray:
@@ -83,10 +112,9 @@ def apart(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> np.n
 
 def of_starts(kernel: Kernel, points: Point) -> Iterator[str]:
     """A warning for local chains that share their starts."""
-    distinct, count = len(np.unique(points.unconstrained, axis=0)), len(points.distance)
-    if distinct < min(count, FEWEST_STARTS) and not any(
-        part.is_global for _, part in kernel.components()
-    ):
+    distinct = len(np.unique(points.unconstrained, axis=0))
+    count = len(points.distance)
+    if distinct < min(count, FEWEST_STARTS) and not _jumps(kernel):
         yield (
             f"The {count} chains began at only {distinct} distinct point(s) and make no global "
             "move, so R-hat cannot show a mode that they all miss. Start them apart, or add a "
