@@ -1,4 +1,4 @@
-"""Ordinary NumPyro models as ABC models. An observed site's `log_prob` is never called."""
+"""Ordinary NumPyro models as ABC models. Inference never calls an observed site's `log_prob`."""
 
 import dataclasses
 import math
@@ -9,17 +9,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
 from glabcjax.basics.modes import lenient
-from glabcjax.internals.tracing import UNTRACEABLE, Traced
+from glabcjax.internals.tracing import UNTRACEABLE
 from glabcjax.model.model import Model
+from glabcjax.model.observations.simulator import Simulator
+from glabcjax.model.observations.survey import Observation, survey
+from glabcjax.model.observations.unknown import require_faithful_site
 from glabcjax.model.priors.program import Position, Prior, run
 from glabcjax.model.priors.sites import depends_on, from_program
-from glabcjax.pytrees import Closure, pytree, static
+from glabcjax.pytrees import Closure
+from glabcjax.simulators.data import require_finite
 
 
 class Simulated(Distribution):
@@ -60,7 +63,7 @@ def from_numpyro(
     The data are a dict keyed by site name; that is what `summary` and `distance` receive.
     `options` are `Model`'s keywords.
 
-    >>> import numpyro.distributions as dist
+    >>> import numpyro, numpyro.distributions as dist
     >>> def coin(flips):
     ...     p = numpyro.sample("p", dist.Beta(1, 1))
     ...     numpyro.sample("heads", dist.Binomial(10, p), obs=flips)
@@ -75,17 +78,41 @@ def from_numpyro(
             "JAX cannot trace model_fn. Write it with jax.numpy, or move NumPy code into "
             "glabcjax.host_simulator."
         ) from error
-    observed = jax.device_get(_evaluate(Traced.of(Closure.of(_observed, prior.program))))
-    if not observed:
+    sites = survey(prior.program)
+    if not sites:
         raise ValueError(
             "model_fn has no observed site. Pass the data through args= or kwargs= so that a "
             "numpyro.sample call gets obs=."
         )
-    prior, latent = _without_noisy_sites(prior), tuple(site.name for site in prior.sites)
-    fixed, named = _fixed_sites(prior, observed), _conditioned(model_fn)
-    dropped = tuple(name for name in fixed if name in named)
-    observed = {name: values for name, values in observed.items() if name not in dropped}
-    return Model(prior, _Simulator(prior.program, latent, fixed, dropped), observed, **options)
+    prior = _without_noisy_sites(prior)
+    fixed = _fixed_sites(prior, {name: site.value for name, site in sites.items()})
+    for name, site in sites.items():
+        if site.unknown and name not in fixed:
+            require_faithful_site(prior, name, site)
+
+    constants = _conditioned(model_fn).intersection(fixed)
+    names = {name: site.label for name, site in sites.items() if name not in constants}
+    observed = {label: sites[name].data for name, label in names.items()}
+    has_gaps = not all(sites[name].present.all() for name in names)
+    if has_gaps and options.get("missing", "raise") == "raise":  # only a mask makes a gap
+        for name, label in names.items():
+            require_finite("observed", {label: np.where(sites[name].present, observed[label], 0)})
+        options["missing"] = "ignore"
+    dims = tuple((names.get(name, name), axes[: _rank(sites, name)]) for name, axes in prior.dims)
+    simulator = Simulator(
+        prior.program,
+        {name: site.record for name, site in sites.items() if site.record is not None},
+        {name: site.rows for name, site in sites.items() if site.record is not None},
+        tuple(site.name for site in prior.sites),
+        fixed,
+        tuple(names.items()),
+    )
+    return Model(dataclasses.replace(prior, dims=dims), simulator, observed, **options)
+
+
+def _rank(sites: Mapping[str, Observation], name: str) -> int | None:
+    """How many axes an observed site has as data, where an interval is one number."""
+    return sites[name].data.ndim if name in sites else None
 
 
 def _conditioned(model_fn: Any) -> set[str]:
@@ -125,65 +152,13 @@ def _fixed_sites(prior: Prior, observed: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def _plain(value: Any) -> Any:
+    if np.ma.is_masked(value):
+        return value.astype(float).filled(np.nan)
     return value.to_numpy() if hasattr(value, "to_numpy") and np.ndim(value) == 1 else value
 
 
 def _call(model_fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     model_fn(*args, **kwargs)
-
-
-def _observations(trace: Mapping[str, Any]) -> dict[str, Array]:
-    return {n: jnp.asarray(m["value"]) for n, m in trace.items() if m.get("is_observed")}
-
-
-@jax.jit
-def _evaluate(traced: Traced) -> Any:
-    return traced()
-
-
-def _observed(program: Closure) -> dict[str, Array]:
-    return _observations(run(program, jax.random.key(0)))
-
-
-@pytree
-class _Simulator:
-    program: Closure
-    latent: tuple[str, ...] = static()
-    fixed: tuple[str, ...] = static()  # observed sites that keep their values
-    dropped: tuple[str, ...] = static()  # those of them that are not data either
-
-    def __call__(self, key: Array, params: Position) -> Any:
-        def draw(message: dict[str, Any]) -> Array | None:
-            return None if message.get("name") in self.fixed else _draw_observation(message)
-
-        # `substitute` is among the few handlers that NumPyro carries into `scan` and `cond`.
-        forward = handlers.substitute(self.program, substitute_fn=draw)
-        trace = run(handlers.substitute(forward, {name: params[name] for name in self.latent}), key)
-        return {
-            name: value for name, value in _observations(trace).items() if name not in self.dropped
-        }
-
-
-def _draw_observation(message: dict[str, Any]) -> Array | None:
-    if message["type"] != "sample" or not message["is_observed"]:
-        return None
-    fn, shape = message["fn"], jnp.shape(jnp.asarray(message["value"]))
-    sample_shape = message["kwargs"]["sample_shape"]
-    if sample_shape + fn.shape() != shape:
-        try:  # data without a plate are independent draws
-            fn = message["fn"] = fn.expand(shape[len(sample_shape) : len(shape) - fn.event_dim])
-            fits = sample_shape + fn.shape() == shape
-        except ValueError:
-            fits = False
-        if not fits:
-            raise ValueError(
-                f"site {message['name']!r} simulates shape {fn.shape()} but observes shape {shape}"
-            )
-    draw = jnp.asarray(fn(rng_key=numpyro.prng_key(), sample_shape=sample_shape))
-    if "_scan_current_index" in message["infer"]:  # it may feed a carry of the data's type
-        held = jnp.result_type(message["value"])
-        return draw.astype(held if jnp.issubdtype(held, jnp.floating) else draw.dtype)
-    return draw
 
 
 def _without_noisy_sites(prior: Prior) -> Prior:
@@ -203,8 +178,8 @@ def _without_noisy_sites(prior: Prior) -> Prior:
     for name in noisy:
         if name in position:
             raise ValueError(
-                f"The prior of site {name!r} depends on numpyro.prng_key(), so it has no "
-                "density. Draw that noise with numpyro.sample."
+                f"The prior of site {name!r} depends on numpyro.prng_key() or on a value that "
+                "obs_mask imputes, so it has no density. Draw that with numpyro.sample."
             )
     if noisy:
         warnings.warn(

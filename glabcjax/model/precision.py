@@ -1,20 +1,36 @@
 """Saying so when the working precision cannot hold a prior, the data or the answer."""
 
+import contextlib
+import dataclasses
+import warnings
 from collections.abc import Iterator, Mapping
 
+import jax
 import numpy as np
+from numpyro import handlers
 
 from glabcjax.model.decoding import BLOCK, describe, draw_prior, scalars
+from glabcjax.model.priors.program import run
+from glabcjax.model.priors.supports import log_density
 from glabcjax.model.space import Space
 
 MOST_LOST = 0.01  # of a prior's mass, on one value or at an edge
 LARGE, HUGE = 2**20, 2**24  # in 32 bits, numbers this large are 1/8 and 2 apart
 PRIOR_STEPS, POSTERIOR_STEPS = 64, 48  # of rounding, that simulations must span
 IN_64_BITS = 'call jax.config.update("jax_enable_x64", True) before building the model'
+OTHER_PRIORS = (
+    "Use a less extreme prior, such as a Normal on the parameter's logarithm, its logit or its "
+    "offset from a fixed origin"
+)
 
 
 def require_representable(space: Space) -> None:
     """Refuse a prior whose draws pile up on single numbers, as they do when rounded to an edge."""
+    if fault := _fault(space):
+        raise ValueError(f"{fault}{_or_in_64_bits(space.dtype) if _fits_64_bits(space) else ''}.")
+
+
+def _fault(space: Space) -> str | None:
     drawn = describe(space, draw_prior(space, np.random.default_rng(0), 4 * BLOCK))
     for column in np.flatnonzero(space.continuous):
         values = drawn.vector[:, column]
@@ -24,17 +40,43 @@ def require_representable(space: Space) -> None:
             np.unique(values[finite], return_counts=True)[1].max(initial=0) / len(values),
         )
         if share > MOST_LOST:
-            raise ValueError(
+            return (
                 f"{share:.0%} of the prior of {space.labels[column]} lies on one value or at an "
-                f"edge in {space.dtype}, where it has no density. Put the prior on its logarithm, "
-                "its logit or its offset from a fixed origin; give a point mass an indicator of "
-                f"its own; or {IN_64_BITS}."
+                f"edge in {space.dtype}, where it has no density. {OTHER_PRIORS}, and give a point "
+                "mass an indicator of its own"
             )
-    if (share := 1 - np.isfinite(drawn.log_prior).mean()) > MOST_LOST:
-        raise ValueError(
-            f"{share:.0%} of the prior's own draws have no finite density in {space.dtype}. Check "
-            f"its arguments, make it less extreme, or {IN_64_BITS}."
+    is_lost = ~np.isfinite(drawn.log_prior)
+    if is_lost.mean() > MOST_LOST:
+        return (
+            f"{is_lost.mean():.0%} of the draws from the prior of "
+            f"{_without_density(space, drawn.vector[is_lost][0])} have no finite density in "
+            f"{space.dtype}. Check its arguments. {OTHER_PRIORS}"
         )
+    return None
+
+
+def _without_density(space: Space, vector: np.ndarray) -> str:
+    """The first site that has none at this vector, or all of them if that cannot be told."""
+    position = space.decode(vector).position
+    with warnings.catch_warnings(action="ignore"):
+        trace = run(handlers.substitute(space.prior.program, position), jax.random.key(0))
+        for site in space.sites:
+            density = log_density(trace[site.name]["fn"], trace[site.name]["value"])
+            if not (np.isfinite(density).all() and np.isfinite(vector[site.columns]).all()):
+                return site.name
+    return " or ".join(site.name for site in space.sites)
+
+
+def _fits_64_bits(space: Space) -> bool:
+    if space.dtype == np.float64:
+        return False
+    with contextlib.suppress(Exception), jax.enable_x64():
+        return not _fault(Space.of(dataclasses.replace(space.prior, dtype=np.dtype(np.float64))))
+    return False
+
+
+def _or_in_64_bits(dtype: np.dtype) -> str:
+    return "" if dtype == np.float64 else f"; or {IN_64_BITS}"
 
 
 def require_resolved(target: np.ndarray, summaries: np.ndarray, from_prior: bool) -> None:
@@ -63,7 +105,7 @@ def raise_rounded(value: np.ndarray) -> None:
     raise ValueError(
         f"Near the observed {value:.9g}, {value.dtype} numbers are {np.spacing(abs(value)):.2g} "
         "apart, which rounds away what tells simulations apart. Subtract a fixed origin in both "
-        f"the simulator and the data, or {IN_64_BITS}."
+        f"the simulator and the data{_or_in_64_bits(value.dtype)}."
     )
 
 
@@ -76,6 +118,6 @@ def of_parameters(samples: Mapping[str, np.ndarray]) -> Iterator[str]:
         ):
             yield (
                 f"The posterior of {label} is hardly wider than the rounding of {values.dtype}. "
-                f"Infer its offset from a fixed origin, or {IN_64_BITS}."
+                f"Infer its offset from a fixed origin{_or_in_64_bits(values.dtype)}."
             )
             return

@@ -11,8 +11,8 @@ from jax import Array
 
 from glabcjax.basics.modes import lenient
 from glabcjax.internals.tracing import Traced, require_repeatable
+from glabcjax.model.priors.agreement import require_faithful_prior
 from glabcjax.model.priors.program import Decoded, Position, Prior, Site
-from glabcjax.model.priors.sites import improper
 from glabcjax.pytrees import Closure, pytree, static
 
 __all__ = ["Decoded", "Position", "Space"]
@@ -40,9 +40,21 @@ class Space:
                 sample = Traced.of(Closure.of(Prior.sample, prior), key)
                 encode = Traced.of(Closure.of(Prior.encode, prior), decode.shapes.position, key)
         except NotImplementedError as error:
-            raise improper([site.name for site in prior.sites]) from error
+            raise TypeError(
+                f"The prior of one of {[site.name for site in prior.sites]} has no log_prob, or a "
+                "transform without an inverse. Give it a distribution that has both."
+            ) from error
         require_repeatable("The prior", decode, again)
+        with lenient():
+            for site, kind in prior.unknown:
+                require_faithful_prior(site, kind, sample, lambda vector: decode(vector).log_prior)
         return cls(sample, encode, decode, prior.sites, prior.derived, prior.dims, prior.dtype)
+
+    @property
+    def prior(self) -> Prior:
+        """The program that was frozen."""
+        bound: Any = self._decode.source.function()
+        return bound.args[0]
 
     @property
     def size(self) -> int:

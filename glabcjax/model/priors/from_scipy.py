@@ -1,4 +1,4 @@
-"""Frozen SciPy distributions as NumPyro ones, with their `loc` and `scale`."""
+"""SciPy's distributions as NumPyro ones: the same family if there is one, or else a table."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions.transforms import AffineTransform
+
+from glabcjax.model.priors.tables import Functions, tabulate
+
+FAR_TAIL = 10  # standard deviations, beyond which a normal tail soon underflows in 32 bits
 
 # Each takes SciPy's shape arguments by their names, then `loc` and `scale`.
 SHIFTED: dict[str, Callable[..., Any]] = {
@@ -48,10 +52,17 @@ DISCRETE: dict[str, Callable[..., Any]] = {
     "betabinom": lambda n, a, b: dist.BetaBinomial(a, b, n.astype(int)),
     "nbinom": lambda n, p: dist.NegativeBinomialProbs(n, 1 - p),
 }
+# The classes of the interface that SciPy 1.15 brought.
+NEWER: dict[str, Callable[[Any], Any]] = {
+    "StandardNormal": lambda _: dist.Normal(0.0, 1.0),
+    "Normal": lambda given: dist.Normal(given.mu, given.sigma),
+    "Uniform": lambda given: dist.Uniform(given.a, given.b),
+    "Binomial": lambda given: dist.Binomial(np.asarray(given.n, int), given.p),
+}
 
 
 def is_scipy(value: Any) -> bool:
-    return type(value).__module__.startswith("scipy.stats")
+    return bool(_ancestors(value))
 
 
 def from_scipy(argument: str, frozen: Any) -> Any:
@@ -60,32 +71,53 @@ def from_scipy(argument: str, frozen: Any) -> Any:
         return dist.MultivariateNormal(frozen.mean, frozen.cov)
     if kind == "dirichlet_frozen":
         return dist.Dirichlet(frozen.alpha.astype(float))
-    name = getattr(getattr(frozen, "dist", None), "name", kind)
-    if hasattr(frozen, "kwds"):
-        names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-        given = {"loc": 0, "scale": 1, **dict(zip(names, frozen.args)), **frozen.kwds}
-        *shapes, loc, scale = (np.asarray(given[each], float) for each in names)
-        if np.isnan(frozen.support()).any():
-            raise ValueError(
-                f"{argument} has arguments that SciPy's {name} does not allow: {given}."
-            )
-        if name in SHIFTED:
-            return SHIFTED[name](*shapes, loc, scale)
-        if name in SCALED:
-            return _moved(SCALED[name](*shapes, scale), loc, 1.0)
-        if name == "randint":
-            return dist.DiscreteUniform(
-                (shapes[0] + loc).astype(int), (shapes[1] + loc - 1).astype(int)
-            )
-        if name in DISCRETE and not loc.any():
-            return DISCRETE[name](*shapes)
-    known = ", ".join(
-        sorted([*SHIFTED, *SCALED, *DISCRETE, "randint", "multivariate_normal", "dirichlet"])
-    )
+    if hasattr(frozen, "kwds") and hasattr(frozen, "ppf"):
+        return _from_frozen(argument, frozen)
+    if hasattr(frozen, "iccdf"):
+        return _from_newer(argument, frozen)
     raise TypeError(
-        f"{argument} is SciPy's {name}, which cannot be converted. Use a NumPyro distribution, or "
-        f"one of these, frozen with its arguments and, if discrete, without loc: {known}."
+        f"{argument} is SciPy's {getattr(frozen, 'name', kind)}, which cannot be converted. Use a "
+        "NumPyro distribution, SciPy's multivariate_normal or dirichlet, or a SciPy distribution "
+        "of one variable that has been given its arguments, such as scipy.stats.norm(0, 1)."
     )
+
+
+def _from_frozen(argument: str, frozen: Any) -> Any:
+    name = frozen.dist.name
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0, "scale": 1, **dict(zip(names, frozen.args)), **frozen.kwds}
+    *shapes, loc, scale = (np.asarray(given[each], float) for each in names)
+    if np.isnan(frozen.support()).any():
+        raise ValueError(f"{argument} has arguments that SciPy's {name} does not allow: {given}.")
+    is_far = name == "truncnorm" and np.any((shapes[0] > FAR_TAIL) | (shapes[1] < -FAR_TAIL))
+    if name in SHIFTED and not is_far:
+        return SHIFTED[name](*shapes, loc, scale)
+    if name in SCALED:
+        return _moved(SCALED[name](*shapes, scale), loc, 1.0)
+    if name == "randint":
+        low, high = ((end + loc).astype(int) for end in shapes)
+        return dist.DiscreteUniform(low, high - 1)
+    if name in DISCRETE and not loc.any():
+        return DISCRETE[name](*shapes)
+    *ends, _ = np.broadcast_arrays(*frozen.support(), frozen.cdf(0))
+    pmf = getattr(frozen, "pmf", None)
+    return tabulate(argument, Functions(frozen.cdf, frozen.sf, frozen.ppf, frozen.isf, pmf, *ends))
+
+
+def _from_newer(argument: str, given: Any) -> Any:
+    ends = np.broadcast_arrays(*given.support())
+    if np.isnan(ends).any():
+        raise ValueError(f"{argument} has arguments that SciPy does not allow: {given}.")
+    name = type(given).__name__
+    if name in NEWER and type(given).__module__.startswith("scipy.stats"):
+        return NEWER[name](given)
+    pmf = given.pmf if "DiscreteDistribution" in _ancestors(given) else None
+    return tabulate(argument, Functions(given.cdf, given.ccdf, given.icdf, given.iccdf, pmf, *ends))
+
+
+def _ancestors(value: Any) -> list[str]:
+    """The names of its classes that are SciPy's, which exports few of them."""
+    return [cls.__name__ for cls in type(value).__mro__ if cls.__module__.startswith("scipy.stats")]
 
 
 def _moved(base: Any, loc: Any, scale: Any) -> Any:

@@ -16,7 +16,8 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from glabcjax.basics.arrays import add_up
-from glabcjax.model.priors.supports import is_inside, is_narrower, stand_in
+from glabcjax.internals.reparams import plain_angles
+from glabcjax.model.priors.supports import is_inside, is_narrower, log_density, stand_in
 from glabcjax.pytrees import Closure, pytree, static
 
 Position = dict[str, Array]
@@ -50,6 +51,7 @@ class Prior:
     derived: tuple[str, ...] = static()  # deterministic sites and fixed parameters
     dims: tuple[tuple[str, tuple[str | None, ...]], ...] = static()
     dtype: Any = static()
+    unknown: tuple[tuple[Site, str], ...] = static(default=())  # with the class that is not known
 
     def sample(self, key: Array) -> Array:
         """Draw an unconstrained vector from the prior."""
@@ -80,10 +82,10 @@ class Prior:
         free = {site.name: vector[site.columns].reshape(site.free_shape) for site in self.sites}
         chosen = handlers.substitute(self.program, substitute_fn=lambda m: _constrain(m, free))
         trace = run(chosen, jax.random.key(0))
-        log_density = log_jacobian = jnp.zeros((), self.dtype)
+        log_prior = log_jacobian = jnp.zeros((), self.dtype)
         for site in self.sites:
             fn, value = trace[site.name]["fn"], trace[site.name]["value"]
-            log_density += add_up(fn.log_prob(value))
+            log_prior += add_up(log_density(fn, value))
             if site.discrete:
                 valid &= jnp.all(value == jnp.round(free[site.name]))
             elif is_narrower(fn):
@@ -91,7 +93,7 @@ class Prior:
             if not site.discrete:
                 bijection = biject_to(fn.support)
                 log_jacobian += add_up(bijection.log_abs_det_jacobian(free[site.name], value))
-        total = (log_density + log_jacobian).astype(self.dtype)
+        total = (log_prior + log_jacobian).astype(self.dtype)
         return Decoded(
             {site.name: trace[site.name]["value"].reshape(site.shape) for site in self.sites},
             {name: jnp.asarray(trace[name]["value"]) for name in self.derived},
@@ -115,7 +117,7 @@ class Prior:
 
 def run(program: Callable[[], Any], key: Array) -> dict[str, Any]:
     """Trace a NumPyro program, hidden from any handlers that the caller has open."""
-    with handlers.block():
+    with handlers.block(), plain_angles():
         return handlers.trace(handlers.seed(program, key)).get_trace()
 
 

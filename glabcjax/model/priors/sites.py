@@ -1,7 +1,7 @@
 """Finding a prior's parameters, in a dict of distributions or in a NumPyro program."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,19 @@ import numpy as np
 import numpyro
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
-from numpyro.distributions import Distribution, MaskedDistribution
+from numpyro import handlers
+from numpyro.distributions import Distribution
 
+from glabcjax.model.priors.catalogue import MASKED, holds, parts, unknown_part
 from glabcjax.model.priors.from_scipy import from_scipy, is_scipy
 from glabcjax.model.priors.program import Prior, Site, free_shape_of, run
-from glabcjax.model.priors.supports import is_number, is_point_mass, require_density
+from glabcjax.model.priors.supports import (
+    improper,
+    is_number,
+    is_point_mass,
+    require_density,
+    unwrapped,
+)
 from glabcjax.pytrees import Closure
 
 
@@ -26,7 +34,7 @@ def from_distributions(argument: str, distributions: Mapping[str, Any]) -> Prior
         if not isinstance(name, str) or not (isinstance(value, Distribution) or is_number(value)):
             kind = f"{type(value).__module__}.{type(value).__name__}"
             raise TypeError(
-                f"{argument}[{name!r}] must be a NumPyro distribution, a frozen SciPy one or a "
+                f"{argument}[{name!r}] must be a NumPyro distribution, a SciPy one or a "
                 "number, under a string name, such as numpyro.distributions.Normal(0, 1); got "
                 f"{kind}."
             )
@@ -56,49 +64,126 @@ def depends_on(jaxpr: Any, output: int) -> list[bool]:
 
 
 def _inspect(program: Closure, observes: bool) -> Prior:
-    found: list[tuple[str, tuple[int, ...], Any]] = []  # the last is None for a deterministic site
+    found: list[_Found] = []
     dims = []
 
-    def look(key: Array, program: Closure) -> list[Array]:
-        values = []
-        for name, message in run(program, key).items():
+    def look(key: Array, program: Closure) -> list[_Sources]:
+        trace = _draw(program, key)
+        sources = []
+        for name, message in trace.items():
             _require_generative(message, observes)
-            if message["type"] not in ("sample", "deterministic"):
+            if message["type"] not in ("sample", "deterministic") or is_imputed(name, trace):
                 continue
-            shape = jnp.shape(message["value"])
-            dims.append((name, _plate_names(message, len(shape))))
+            dims.append((name, _plate_names(message, jnp.ndim(message["value"]))))
             if message["type"] == "deterministic" or not message["is_observed"]:
-                layout = None
-                if message["type"] == "sample" and not is_point_mass(message["fn"]):
-                    require_density(name, message["fn"])
-                    support = message["fn"].support
-                    layout = free_shape_of(support, shape), support.is_discrete
-                found.append((name, shape, layout))
-                values.append(jnp.asarray(message["value"]))
-        return values
+                found.append(_describe(name, message))
+                sources.append(_sources(message))
+        return sources
 
-    try:
-        jaxpr = jax.make_jaxpr(look)(jax.random.key(0), program).jaxpr
-    except NotImplementedError as error:
-        raise improper([name for name, _, _ in found]) from error
+    closed, shapes = jax.make_jaxpr(look, return_shape=True)(jax.random.key(0), program)
+    randomness = [depends_on(closed.jaxpr, index)[0] for index in range(len(closed.out_avals))]
     sites: list[Site] = []
     derived = []
-    for index, (name, shape, layout) in enumerate(found):
-        if layout is not None and depends_on(jaxpr, index)[0]:
-            sites.append(
-                Site(name, shape, layout[0], sites[-1].columns.stop if sites else 0, layout[1])
-            )
+    unknown = []
+    for each, is_random in zip(found, jax.tree.unflatten(jax.tree.structure(shapes), randomness)):
+        if is_random.weight:
+            raise _factor(each.name, "Delta whose log_density varies")
+        if each.free_shape is not None and is_random.value:
+            start = sites[-1].columns.stop if sites else 0
+            sites.append(Site(each.name, each.shape, each.free_shape, start, each.discrete))
+            if each.unknown:
+                unknown.append((sites[-1], each.unknown))
+        elif each.free_shape is not None and is_random.key is False:
+            raise fixed_key(each.name)
         else:  # a handler such as `substitute` may have fixed it
-            derived.append(name)
+            derived.append(each.name)
     if not sites:
         raise ValueError("prior has no parameters; give it at least one distribution.")
-    return Prior(program, tuple(sites), tuple(derived), tuple(dims), jnp.result_type(float))
+    real = jnp.result_type(float)
+    return Prior(program, tuple(sites), tuple(derived), tuple(dims), real, tuple(unknown))
 
 
-def improper(names: list[str]) -> TypeError:
-    return TypeError(
-        "Every prior must be proper, with `sample`, `log_prob` and a support that NumPyro can "
-        f"transform. One among or after the sites {names} is not."
+def _draw(program: Closure, key: Array) -> dict[str, Any]:
+    """Trace the program, and name a site that cannot be drawn."""
+    met = []
+
+    def meet(message: Mapping[str, Any]) -> None:
+        if message["type"] == "sample" and not message["is_observed"]:
+            met.append((message["name"], message["fn"]))
+
+    try:
+        return run(handlers.substitute(program, substitute_fn=meet), key)
+    except NotImplementedError as error:
+        if met and not _can_be_drawn(met[-1][1]):
+            raise improper(*met[-1]) from error
+        raise
+
+
+class _Found(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    free_shape: tuple[int, ...] | None = None  # None for a deterministic site
+    discrete: bool = False
+    unknown: str | None = None
+
+
+class _Sources(NamedTuple):
+    """The parts of a site that may or may not be random."""
+
+    value: Array
+    key: Array | None = None  # if it was drawn
+    weight: Array | None = None  # of a point mass
+
+
+def _describe(name: str, message: Mapping[str, Any]) -> _Found:
+    shape = jnp.shape(message["value"])
+    if message["type"] == "deterministic" or is_point_mass(message["fn"]):
+        return _Found(name, shape)
+    fn = message["fn"]
+    require_density(name, fn)
+    try:
+        free_shape = free_shape_of(fn.support, shape)
+    except NotImplementedError as error:
+        raise improper(name, fn) from error
+    return _Found(name, shape, free_shape, fn.support.is_discrete, unknown_part(fn))
+
+
+def _sources(message: Mapping[str, Any]) -> _Sources:
+    value = jnp.asarray(message["value"])
+    if message["type"] == "deterministic":
+        return _Sources(value)
+    if is_point_mass(message["fn"]):
+        return _Sources(value, weight=jnp.asarray(unwrapped(message["fn"]).log_density))
+    return _Sources(value, key=message["kwargs"]["rng_key"])
+
+
+def _can_be_drawn(fn: Any) -> bool:
+    return all(type(part).sample is not Distribution.sample for part in parts(fn))
+
+
+def is_imputed(name: str, trace: Mapping[str, Any]) -> bool:
+    """Whether `obs_mask` made this site: its draws for the gaps, or those merged with the data.
+
+    They are the simulator's noise, and not parameters.
+    """
+    stem = name.removesuffix("_unobserved")
+    made = [trace.get(stem + suffix, {}) for suffix in ("", "_observed", "_unobserved")]
+    return [message.get("type") for message in made] == ["deterministic", "sample", "sample"] and (
+        made[1]["is_observed"] and holds(made[2]["fn"], MASKED)
+    )
+
+
+def fixed_key(name: str) -> ValueError:
+    return ValueError(
+        f"Site {name!r} draws from a key that handlers.seed or rng_key= has fixed, so every "
+        "simulation would get the same value. Remove that; handlers.substitute fixes a site."
+    )
+
+
+def _factor(name: str, kind: str) -> ValueError:
+    return ValueError(
+        f"Site {name!r} is a {kind}, which cannot be simulated. "
+        "Express it as a prior distribution, or have the simulator return NaN where it is 0."
     )
 
 
@@ -109,14 +194,11 @@ def _require_generative(message: Mapping[str, Any], observes: bool) -> None:
     if message["type"] != "sample":
         return
     if message["is_observed"] and message["infer"].get("is_auxiliary"):
+        raise _factor(name, "numpyro.factor")
+    if message["scale"] is not None:
         raise ValueError(
-            f"Site {name!r} is a numpyro.factor, which cannot be simulated. "
-            "Express it as a prior distribution, or have the simulator return NaN where it is 0."
-        )
-    if message["scale"] is not None or isinstance(message["fn"], MaskedDistribution):
-        raise ValueError(
-            f"Site {name!r} is scaled or masked, which changes its density but not its draws. "
-            "Remove the handler, and drop unwanted observations with `summary=`."
+            f"Site {name!r} is scaled by handlers.scale, which changes its density but not its "
+            "draws. Remove the handler. To drop observations, use handlers.mask."
         )
     if message["is_observed"] and not observes:
         raise ValueError(f"prior observes site {name!r}. Use from_numpyro for a model with obs=.")
