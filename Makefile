@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 TESTS ?=
+PIP_OPTIONS ?=
 # Packages are installed uncompiled, so without bytecode every process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -29,5 +30,5 @@ $(BIN)/python:
 
 # Python compiles what it imports. Compiling all the rest would be half the time of installing.
 $(VENV)/.package $(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable '.$(if $(filter package,$*),,[$*])'
+	$(BIN)/python -m pip install --quiet --no-compile $(PIP_OPTIONS) --editable '.$(if $(filter package,$*),,[$*])'
 	touch $@
