@@ -110,7 +110,10 @@ def numpy_simulator(key, params):
         ({"weighting": "normal"}, "weighting must be one of"),
         ({"scale": [1, 0, 1]}, "scale must be positive"),
         ({"scale": [1, 1]}, "scale has shape"),
-        ({"prior": {"theta": stats.ncx2(1, 2)}}, r"prior\['theta'\] is SciPy's ncx2.*NumPyro"),
+        (
+            {"prior": {"theta": stats.wishart(3, 1.0)}},
+            r"prior\['theta'\] is SciPy's wishart.*NumPyro",
+        ),
         ({"prior": dist.Normal()}, "prior must be a dict"),
         ({"simulator": numpy_simulator}, "host_simulator"),
         ({"simulator": lambda rng, p: rng.normal(size=3)}, "host_simulator"),
