@@ -235,6 +235,12 @@ def host_engine(
 
 
 def first_error(model: Any) -> str:
-    """A paragraph on the first exception that `on_error="reject"` hid, if there was one."""
-    first = failures_of(model.engine.simulator).first if model.engine.skips else None
-    return f"\n\nThe first exception was:\n{first}" if first else ""
+    """A paragraph on why a host simulator failed, if it raised or only ever returned None."""
+    if not model.engine.skips:
+        return ""
+    failures = failures_of(model.engine.simulator)
+    if failures.first:
+        return f"\n\nThe first exception was:\n{failures.first}"
+    if failures.nones == failures.calls > 0:
+        return "\n\nThe simulator returned None every time. Is a `return` missing?"
+    return ""

@@ -15,6 +15,8 @@ import numpy as np
 from glabcjax.basics import checks
 from glabcjax.pytrees import Constant
 from glabcjax.simulators import data, executors
+from glabcjax.simulators.processes.pool import Cancelled, WorkerDied
+from glabcjax.simulators.processes.shipping import with_globals
 from glabcjax.simulators.programs.program import Program
 from glabcjax.simulators.timeouts import Supervised, TimedFunction
 from glabcjax.simulators.worker import Chunk, Job, Reader, run_chunk
@@ -61,7 +63,8 @@ class HostSimulator:
                     on_done(rows[:count], chunk)
             finally:
                 if chunk.raised is not None:
-                    raise chunk.raised.error
+                    error = chunk.raised.error  # `Cancelled` if a worker was sent a signal
+                    raise WorkerDied() if isinstance(error, Cancelled) else error
             self._note(chunk)
             return rows[count:]
 
@@ -100,17 +103,18 @@ class HostSimulator:
 
     @contextlib.contextmanager
     def _executor(self) -> Iterator[Any]:
-        fn, executor = self.fn.value, self.executor.value
-        if not (isinstance(fn, Supervised) and isinstance(executor, int)):
+        fn = self.fn.value
+        executor = self.executor.value
+        if isinstance(fn, Supervised):
+            fn.prepare()
+        if not isinstance(executor, int):
             yield executors.as_executor(executor)
-            return
-        fn.cancelled.clear()
-        with futures.ThreadPoolExecutor(executor) as threads:
-            try:
+        elif isinstance(fn, Supervised):  # its calls are in other processes already
+            with futures.ThreadPoolExecutor(executor) as threads:
                 yield threads
-            except BaseException:
-                fn.cancel()
-                raise
+        else:
+            with executors.LocalProcesses(executor) as processes:
+                yield processes
 
     def _groups(self, executor: Any, job: Job, seeds: np.ndarray) -> list[np.ndarray]:
         if self.batch_size is not None:
@@ -129,7 +133,7 @@ class HostSimulator:
         keep: Callable[[np.ndarray, Chunk], np.ndarray],
     ) -> None:
         """A chunk that runs out of time comes back, and its rest goes out in pieces that fit."""
-        job = job._replace(simulator=executors.with_globals(job.simulator), seconds=SECONDS_AWAY)
+        job = job._replace(simulator=with_globals(job.simulator), seconds=SECONDS_AWAY)
         work = functools.partial(run_chunk, job)
         dispatch = executors.Dispatch(executor, work, self.worker_timeout)
         try:
@@ -143,19 +147,24 @@ class HostSimulator:
                     rows = rest[start : start + fitting]
                     dispatch.submit(rows, *inputs(rows))
         except BaseException:
-            for rows, chunk in dispatch.stop(self._interrupt):
+            for rows, chunk in dispatch.stop(lambda: self._interrupt(executor)):
                 with contextlib.suppress(BaseException):  # the first exception is the one to tell
                     keep(rows, chunk)
             raise
 
-    def _interrupt(self) -> None:
-        if isinstance(self.fn.value, Supervised) and isinstance(self.executor.value, int):
+    def _interrupt(self, executor: Any) -> None:
+        """End the calls in hand, where that is in our power."""
+        if isinstance(self.fn.value, Supervised):
             self.fn.value.cancel()
+        elif isinstance(executor, executors.LocalProcesses):
+            executor.interrupt()
 
     def _note(self, chunk: Chunk) -> None:
         failures = failures_of(self)
         failures.first = failures.first or chunk.error
         failures.timeouts += chunk.timeouts
+        failures.calls += len(chunk.distances)
+        failures.nones += chunk.nones
         doubt = chunk.doubt
         if doubt and not failures.has_doubted:
             failures.has_doubted = True
@@ -164,10 +173,12 @@ class HostSimulator:
 
 @dataclasses.dataclass
 class Failures:
-    """What `on_error="reject"` has hidden since the run began."""
+    """Why simulations have failed since the run began."""
 
     first: str | None = None
     timeouts: int = 0
+    calls: int = 0
+    nones: int = 0  # calls that returned None
     has_doubted: bool = False  # whether a program's output has been warned of
 
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glabcjax.simulators import data, labels
+from glabcjax.simulators.processes.raised import Raised
 from glabcjax.simulators.programs.stdout import Printed
-from glabcjax.simulators.raised import Raised
 
 PREPARED_ROWS = 32  # whose generators are made together, while that code is in the cache
+REJECTED = object()  # the output of a call whose exception counts as a failure
 
 
 class Reader(NamedTuple):
@@ -61,6 +62,7 @@ class Chunk(NamedTuple):
     timeouts: int
     doubt: str | None  # the first warning about how a program's output was read
     raised: Raised | None = None  # what cut the chunk short
+    nones: int = 0  # rows for which the simulator returned None
 
 
 class SimulationTimeout(TimeoutError):
@@ -84,9 +86,11 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     doubt = None
     raised = None
     done = 0
+    nones = 0
     end = time.monotonic() + job.seconds
     try:
         for row, output in enumerate(_simulate(job, seeds, params, errors)):
+            nones += output is None
             if isinstance(output, Printed):
                 output, own_doubt = output.as_data(
                     reader.names, reader.shapes, reader.summary is None
@@ -105,7 +109,8 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
             done = 0
     first = "".join(traceback.format_exception(errors[0])) if errors else None
     timeouts = sum(isinstance(error, SimulationTimeout) for error in errors)
-    return Chunk(distances[:done], summaries[:done], raw[:done], first, timeouts, doubt, raised)
+    finished = distances[:done], summaries[:done], raw[:done]
+    return Chunk(*finished, first, timeouts, doubt, raised, nones)
 
 
 def _read(
@@ -118,7 +123,7 @@ def _read(
 ) -> np.ndarray | None:
     """The flat summary of one output, or None for a failure. The flat output goes into `raw`."""
     raw[:] = np.nan
-    if output is None:
+    if output is None or output is REJECTED:
         return None
     reader = job.reader
     names = reader.names if reader.template is None or job.absent is not None else labels.NONE
@@ -132,7 +137,7 @@ def _read(
         summary = _attempt(
             job, errors, "summary", own, reader.summarize, output, simulated, job.absent
         )
-        if summary is None:
+        if summary is None or summary is REJECTED:
             return None
         simulated = labels.align("The summary's output", summary, reader.summary_names)
     data.require_match("data" if reader.summary is None else "summary", simulated, job.target)
@@ -151,7 +156,7 @@ def _is_complete(simulated: Any, absent: Any) -> bool:
 def _simulate(
     job: Job, seeds: np.ndarray, params: dict[str, np.ndarray], errors: list[Exception]
 ) -> Iterator[Any]:
-    """Each row's data set in turn, or None where it failed."""
+    """Each row's data set in turn, or else None or `REJECTED`."""
     count = len(seeds)
     if not job.batched:
         for start in range(0, count, PREPARED_ROWS):
@@ -164,7 +169,9 @@ def _simulate(
     batch = _attempt(
         job, errors, "simulator", params, job.simulator, _generator(seeds), _own(params)
     )
-    if batch is not None:
+    if isinstance(batch, list) and len(batch) == count and any(one is None for one in batch):
+        yield from batch
+    elif batch is not None and batch is not REJECTED:
         batch = labels.align_batch("The simulator's output", batch, job.reader.names)
         if any(part.shape[:1] != (count,) for part in data.parts(batch)):
             raise ValueError(
@@ -173,7 +180,7 @@ def _simulate(
             )
         yield from (data.each(lambda part, at=row: part[at, ...], batch) for row in range(count))
     elif count == 1:
-        yield None
+        yield batch
     else:  # one bad row must not take the rest with it
         for row in range(count):
             alone = {name: values[row : row + 1] for name, values in params.items()}
@@ -184,18 +191,13 @@ def _attempt(
     job: Job, errors: list[Exception], what: str, params: Any, fn: Callable[..., Any], *args: Any
 ) -> Any:
     try:
-        output = fn(*args)
-        if output is None:
-            raise TypeError(
-                f"The {what} returned None. With on_error='reject' that is a failed simulation."
-            )
-        return output
+        return fn(*args)
     except Exception as error:
         error.add_note(f"The {what} raised this at the parameters {params}.")
         if not job.rejects:
             raise
         errors.append(error if not errors or isinstance(error, SimulationTimeout) else Exception())
-        return None
+        return REJECTED
 
 
 def _generator(seeds: np.ndarray) -> np.random.Generator:

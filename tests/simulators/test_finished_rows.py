@@ -1,5 +1,6 @@
 """Simulations are handed over as they end, whatever stops the rest."""
 
+import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -78,3 +79,34 @@ def test_the_callback_can_stop_the_run(monkeypatch):
     with pytest.raises(InterruptedError):
         outputs(lambda rng, params: calls.append(0) or pair(rng, params), stop)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"timeout": 60, "on_error": "reject"}])
+def test_workers_hand_over_what_they_ended_and_not_what_was_cut_short(tmp_path, options):
+    def stalling(rng, params):
+        row = int(params["theta"])
+        if row == 3:  # in the middle of the first chunk
+            (tmp_path / "stalled").touch()
+            time.sleep(60)
+        if row == 20:
+            while not (tmp_path / "stalled").exists():
+                time.sleep(0.01)
+            raise KeyboardInterrupt
+        (tmp_path / str(row)).touch()
+        return [0.0, 0.0]
+
+    handed = []
+    with pytest.raises(KeyboardInterrupt):
+        outputs(stalling, lambda index, *_: handed.extend(index), executor=2, **options)
+    ended = {int(path.name) for path in tmp_path.iterdir() if path.name.isdigit()}
+    assert {0, 1, 2, 19} <= set(handed) <= ended and len(handed) >= len(ended) - 1
+
+
+def test_a_crash_loses_no_other_chunk():
+    def lethal(rng, params):
+        return os._exit(1) if params["theta"] == 39 else [0.0, 0.0]
+
+    handed = []
+    with pytest.raises(RuntimeError, match="worker process died"):
+        outputs(lethal, lambda index, *_: handed.extend(index), executor=1)
+    assert sorted(handed) == list(range(39))
