@@ -1,5 +1,6 @@
 """Simulations as users hold them, to and from the rows that are learnt from."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.mixture import fit_tailed
 from glabcjax.simulators import data, labels
+from glabcjax.simulators.coding import as_numbers
 
 STORED = -1  # the stage of rows that came from the user
 MOST_KEPT = 2**25  # numbers of output; the newest simulations are kept
@@ -126,52 +128,68 @@ def _vectors(rng: np.random.Generator, model: Model, params: Any) -> np.ndarray:
 
 
 def _summaries(model: Model, outputs: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    what = "The stored outputs"
     comparison = model.comparison
     if hasattr(outputs, "columns"):
         outputs = _from_frame(outputs, model)
-    outputs = data.to_numpy("The stored outputs", outputs)
-    for like in (model.observed, comparison.target):
-        if data.shapes(outputs) == data.each(lambda part: (count, *part.shape), like):
+    outputs = data.to_numpy(what, outputs, any_kind=True)
+    is_real = all(part.dtype.kind in "biuf" for part in data.parts(outputs))
+
+    def fits(like: Any) -> bool:
+        return bool(data.shapes(outputs) == data.each(lambda part: (count, *part.shape), like))
+
+    forms = (
+        (True, model.observed, model.engine.coding),
+        (False, comparison.target, comparison.coding),
+    )
+    for is_raw, like, known in forms:
+        in_python = is_raw and model.engine.skips and model.engine.summary is not None
+        if is_real and fits(like):  # as a posterior keeps them
+            coding = known
+            break
+        if fits(known.decode(like)):
+            if not (in_python and known.covering(outputs).has_text == known.has_text):
+                known.require_covers(what, outputs)
+            outputs, coding = as_numbers(what, outputs, known)
             break
     else:
         raise ValueError(
             f"The stored outputs have shape {data.shapes(outputs)}. They need a first axis of "
             f"{count:,}, one for each parameter set, and then the observed data's shape "
-            f"{data.shapes(model.observed)}."
+            f"{data.shapes(model.engine.coding.decode(model.observed))}."
         )
     flat = np.hstack(
-        [
-            part.reshape(count, data.size(own))
-            for part, own in zip(data.parts(outputs), data.parts(like))
-        ]
+        [part.reshape(count, math.prod(part.shape[1:])) for part in data.parts(outputs)]
     )
     flat = flat if flat.dtype.kind == "f" else flat.astype(float)
-    if like is not model.observed:
+    if not is_raw:
         return flat, flat[:, :0]
     if comparison.summary is None or not count:
         return flat, flat
-    complete = (
-        np.isfinite(flat) | (False if comparison.absent is None else comparison.absent)
-    ).all(axis=1)
+    usable = data.is_usable(flat, comparison.admits_inf)
+    complete = (usable if comparison.absent is None else usable | comparison.absent).all(axis=1)
     summaries = np.full((count, comparison.scale.size), np.nan)
-    if model.engine.skips and model.engine.summary is not None:
+    if in_python:
         for row in np.flatnonzero(complete):
             one = data.each(lambda part, at=row: part[at], outputs)
-            summaries[row] = data.flatten(model.engine.summarize(one, comparison.absent))
+            summaries[row] = data.flatten(model.engine.summarize(one, comparison.absent, coding))
     elif complete.any():
         summaries[complete] = model.summarize_rows(flat[complete])
-    return summaries, flat
+    return summaries, flat if coding == known else flat[:, :0]
 
 
 def _from_frame(frame: Any, model: Model) -> Any:
     """One simulation a row. Columns are matched by name where the data have names."""
-    observed = model.observed
-    if isinstance(observed, Mapping):
-        flat = data.labels(observed, "")
-        if set(flat) <= set(frame.columns):
-            return data.unflatten(frame[flat].to_numpy(float, na_value=np.nan), observed)
-        return {
-            name: np.array(list(frame[name]), float) for name in frame.columns if name in observed
-        }
-    values = labels.align_batch("The stored outputs", frame, model.names)
-    return values.reshape(-1, *observed.shape) if values.shape[1] == observed.size else values
+    what = "The stored outputs"
+    observed = model.engine.coding.decode(model.observed)
+    if not isinstance(observed, Mapping):
+        values = labels.align_batch(what, frame, model.names)
+        return values.reshape(-1, *observed.shape) if values.shape[1] == observed.size else values
+    named = {}
+    for name, part in observed.items():
+        columns = data.labels({name: part}, "")
+        if set(columns) <= set(frame.columns):
+            named[name] = frame[columns].to_numpy().reshape(-1, *part.shape)
+        elif name in frame.columns:  # an array in each cell
+            named[name] = list(frame[name])
+    return named

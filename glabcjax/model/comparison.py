@@ -12,7 +12,17 @@ from glabcjax.basics.checks import one_of
 from glabcjax.model.distances import EXCHANGEABLE, measure, measure_gap, rows
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators import labels
-from glabcjax.simulators.data import each, flatten, parts, require_finite, shapes, size, unflatten
+from glabcjax.simulators.coding import REAL, Coding
+from glabcjax.simulators.data import (
+    each,
+    flatten,
+    is_usable,
+    parts,
+    require_finite,
+    shapes,
+    size,
+    unflatten,
+)
 
 LEARNED = "learned"
 
@@ -32,6 +42,8 @@ class Comparison:
     omitted: Any = None  # and where the flat summary has
     kept: Any = None  # and the entries or rows that a built-in distance then takes
     learned: Any = None  # once warm-up has learnt them, the summaries of a learned distance
+    coding: Coding = static(default=REAL)  # of the summary
+    admits_inf: bool = static(default=False)  # in simulated data, since the observed hold inf
 
     def aimed_at(self, observed: Any, summary: Any, dtype: Any, gaps: bool) -> "Comparison":
         """The same comparison with other data, whose `summary` is given."""
@@ -59,8 +71,12 @@ class Comparison:
             centred = each(
                 lambda part: (part - part[first]).astype(dtype), unflatten(1.0 * exact, target)
             )
+        admits_inf = self.admits_inf
+        if not is_traced(observed):
+            admits_inf = bool(np.isinf(flatten(observed)).any())
         return dataclasses.replace(
             self,
+            admits_inf=admits_inf,
             target=target,
             residue=(exact - flatten(target)).astype(dtype),
             centred=centred,
@@ -89,10 +105,11 @@ class Comparison:
         return parts(unflatten(np.where(self.present, np.arange(self.scale.size), -1), self.target))
 
     def complete(self, simulated: Any) -> Any:
-        """Whether a data set is finite wherever the observed one is."""
+        """Whether a data set can be summarized: it has numbers wherever the observed one has."""
         if self.absent is None:
-            return jnp.array([jnp.isfinite(part).all() for part in parts(simulated)]).all()
-        return (jnp.isfinite(flatten(simulated)) | self.absent).all()
+            usable = [is_usable(part, self.admits_inf).all() for part in parts(simulated)]
+            return jnp.array(usable).all()
+        return (is_usable(flatten(simulated), self.admits_inf) | self.absent).all()
 
     def compare(self, summary: Any) -> tuple[Any, Any]:
         """The distance of a flat summary, and the summary to keep beside it."""
@@ -120,8 +137,18 @@ class Comparison:
         return gaps
 
 
-def flat_scale(scale: Any, target: Any, names: labels.Labels) -> Any:
-    """One positive number for each entry of the summary, which carried these `names`."""
+def flat_scale(scale: Any, target: Any, coding: Coding, names: labels.Labels) -> Any:
+    """One positive number for each entry of the summary. A complex entry's parts share theirs."""
+    native = coding.decode(target)
+    flat = _flat_scale(scale, native, names)
+    if not coding.kinds:
+        return flat
+    repeats = [np.full(part.size, 2 if part.dtype.kind == "c" else 1) for part in parts(native)]
+    return flat.repeat(np.concatenate(repeats))
+
+
+def _flat_scale(scale: Any, target: Any, names: labels.Labels) -> Any:
+    """`names` are those that the summary carried."""
     if isinstance(scale, str):
         one_of("scale", scale, ["auto"])
         return np.full(size(target), np.nan)

@@ -21,7 +21,9 @@ from glabcjax.model.space import Position
 from glabcjax.pytrees import Closure, Constant, pytree, static
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.callbacks import relay_of
+from glabcjax.simulators.coding import REAL, Coding
 from glabcjax.simulators.host import HostSimulator, failures_of
+from glabcjax.simulators.programs.program import Program
 from glabcjax.simulators.worker import Chunk, Job, Reader
 
 
@@ -48,6 +50,9 @@ class HostEngine:
     template: Constant | None = static()
     fixed: tuple[tuple[str, Constant], ...] = static()
     shapes: Any = static()  # of the data
+    coding: Coding = static(default=REAL)  # of the data
+    summary_coding: Coding = static(default=REAL)
+    admits_inf: bool = static(default=False)
     skips = True
 
     def call(self, fn: Callable[..., Any], *args: Any) -> Any:
@@ -121,17 +126,24 @@ class HostEngine:
         order = np.argsort(index)
         return summaries[order], raw[order]
 
-    def summarize(self, numbers: Any, absent: Any = None) -> Any:
-        """One data set of NumPy arrays, under a summary in Python."""
-        summary = self._reader.summarize(numbers, numbers, absent)
-        return labels.align("The summary's output", summary, self.names[1])
+    def summarize(self, numbers: Any, absent: Any = None, coding: Coding | None = None) -> Any:
+        """One data set of real NumPy arrays, under a summary in Python."""
+        reader = self._reader
+        summary = reader.summarize(None, numbers, coding or self.coding, absent, checks.warn)
+        return reader.summary_numbers(summary, checks.warn)
 
     @property
     def _reader(self) -> Reader:
-        summary, template = (
-            None if held is None else held.value for held in (self.summary, self.template)
+        return Reader(
+            names=self.names[0],
+            summary=None if self.summary is None else self.summary.value,
+            summary_names=self.names[1],
+            template=None if self.template is None else self.template.value,
+            shapes=self.shapes,
+            coding=self.coding,
+            summary_coding=self.summary_coding,
+            admits_inf=self.admits_inf,
         )
-        return Reader(self.names[0], summary, self.names[1], template, self.shapes)
 
     def _job(self, target: Any, **options: Any) -> Job:
         fixed = {name: held.value for name, held in self.fixed}
@@ -210,6 +222,7 @@ def host_engine(
     simulator: HostSimulator,
     comparison: Comparison,
     observed: Any,
+    coding: Coding,
     names: labels.Labels,
     summary: Summary,
     fixed: dict[str, Any],
@@ -220,6 +233,12 @@ def host_engine(
     def held(fn: Any) -> Constant | None:
         return Constant(fn.function()) if isinstance(fn, Closure) else None
 
+    program = simulator.fn.value
+    if coding.kinds and isinstance(program, Program) and program.parse is None:
+        raise TypeError(
+            "observed holds complex numbers or text, and a program's output is read as real "
+            "numbers. Give program_simulator a parse= that returns data of the observed kind."
+        )
     distance, shapes = held(comparison.distance), data.shapes(observed)
     if long and comparison.name in DISTANCES and not isinstance(summary.fn, Traced):
         distance = Constant(comparison.name)  # so that only a number travels
@@ -231,6 +250,9 @@ def host_engine(
         None if summary.template is None else Constant(summary.template),
         tuple((name, Constant(value)) for name, value in fixed.items()),
         tuple(shapes.items()) if isinstance(shapes, dict) else shapes,
+        coding,
+        summary.coding,
+        comparison.admits_inf,
     )
 
 

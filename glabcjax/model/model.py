@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from glabcjax.model.space import Position, Space
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.batching import batch_limit
+from glabcjax.simulators.coding import as_numbers
 from glabcjax.simulators.host import HostSimulator
 from glabcjax.simulators.traced import traced_engine
 
@@ -58,7 +60,8 @@ class Model:
         prior: a dict of NumPyro or frozen SciPy distributions, where a number is a fixed
             parameter; or a NumPyro function without arguments.
         simulator: `fn(key, params)` giving one data set for one parameter set.
-        observed: an array or a dict of arrays; lists, scalars and pandas objects also do.
+        observed: an array or a dict of arrays; lists, scalars and pandas objects also do. They
+            may be complex, and under a summary may hold inf or, for a host simulator, text.
         summary: a function applied to simulated and observed data alike.
         distance: "euclidean", "rms", "mean_absolute", "max", "wasserstein", "energy", or
             `fn(simulated, observed)` on the scaled summaries; or "learned", for one that `sample`
@@ -114,23 +117,27 @@ class Model:
             raise ValueError("distance='learned' finds its own scales. Leave out scale.")
 
         if on_host:
-            self.observed = labels.align("observed", observed)
-            data.require_finite("observed", self.observed, self.ignores_gaps)
+            self.observed, coding = as_numbers("observed", labels.arrange("observed", observed))
         else:
             self.engine, self.observed = traced_engine(
-                simulator, self.space.example, observed, real, self.ignores_gaps
+                simulator, self.space.example, observed, real
             )
-        taken = take_summary(summary, observed, self.observed, on_host, real)
-        comparison = Comparison(name, taken.fn).aimed_at(
+            coding = self.engine.coding
+        data.require_finite("observed", self.observed, self.ignores_gaps, summary is not None)
+        taken = take_summary(summary, observed, self.observed, coding, on_host, real)
+        if taken.template is None:  # or else the summary is given every column
+            for message in labels.numbers_in_labels("observed", observed):
+                checks.warn(message)
+        comparison = Comparison(name, taken.fn, coding=taken.coding).aimed_at(
             self.observed, taken.value, real, self.ignores_gaps
         )
         in_numpy = on_host and not isinstance(taken.fn, Traced)
         self.comparison = dataclasses.replace(
             comparison,
-            distance=take_distance(distance, comparison.target, in_numpy)
+            distance=take_distance(distance, comparison.target, taken.coding, in_numpy)
             if callable(distance)
             else None,
-            scale=flat_scale(scale, comparison.target, taken.names).astype(real),
+            scale=flat_scale(scale, comparison.target, taken.coding, taken.names).astype(real),
         )
         if isinstance(simulator, HostSimulator):
             fixed = (
@@ -142,6 +149,7 @@ class Model:
                 simulator,
                 self.comparison,
                 self.observed,
+                coding,
                 self.names,
                 taken,
                 fixed,
@@ -206,21 +214,11 @@ class Model:
 
     def with_observed(self, observed: Any) -> "Model":
         """The same model on other data of the same shape. Nothing compiles again."""
-        observed, skips = labels.align("observed", observed, self.names), self.engine.skips
-        if self.names.is_table and not isinstance(self.observed, Mapping):
-            observed = np.column_stack([observed[name] for name in self.names.order])
-        elif (
-            isinstance(self.observed, Mapping)
-            and not isinstance(observed, Mapping)
-            and self.names.axes
-        ):
-            observed = data.to_numpy("observed", dict(zip(self.names.axes[0] or (), observed)))
-        data.require_finite("observed", observed, self.ignores_gaps)
-        data.require_match("data", self.observed, observed)
-        observed = data.each(
-            functools.partial(data.exactly_as, strict=not skips), observed, self.observed
-        )
         summary = self.comparison.summary
+        observed = self._as_observed(observed)
+        data.require_finite("observed", observed, self.ignores_gaps, summary is not None)
+        as_before = functools.partial(data.exactly_as, strict=not self.engine.skips)
+        observed = data.each(as_before, observed, self.observed)
         if summary is None:
             value = observed
         elif isinstance(summary, Traced):
@@ -228,20 +226,31 @@ class Model:
         else:
             value = self.engine.summarize(observed)
         comparison = self.comparison.aimed_at(observed, value, self.space.dtype, self.ignores_gaps)
-        return self._replace(observed=observed, comparison=comparison)
+        engine = self.engine
+        if engine.skips:
+            engine = dataclasses.replace(engine, admits_inf=comparison.admits_inf)
+        return self._replace(observed=observed, comparison=comparison, engine=engine)
 
     @lenient()
     def simulate(self, key: Array, params: Position) -> Any:
-        """One data set for one parameter set. Fixed parameters may be left out."""
+        """One data set for one parameter set. Fixed parameters may be left out.
+
+        Under `jit` or `vmap`, complex data and text come as real numbers, as `observed` holds them.
+        """
         params = labels.as_mapping(params)
+        if not isinstance(params, Mapping):
+            raise TypeError(f"params must be a dict of one parameter set, got {params!r:.80}.")
         params = jax.tree.map(jnp.asarray, params, is_leaf=lambda node: isinstance(node, list))
-        key, example = checks.as_key(key), self.space.example
+        example = self.space.example
         if missing := [site.name for site in self.space.sites if site.name not in params]:
             raise KeyError(f"params lacks {missing}.")
+        self._require_one_set(params)
+        key = checks.as_key(key)
         if example.keys() - params.keys():
             params = self.space.decode(self.space.encode(params, key)).derived | params
         params = {name: params[name] for name in example}
-        return self.engine.call(self.engine.generate, key, params, self.observed)
+        simulated = self.engine.call(self.engine.generate, key, params, self.observed)
+        return simulated if is_traced(simulated) else self.engine.coding.decode(simulated)
 
     def summarize(self, simulated: Any) -> Array:
         """The flat, unscaled summary of one data set."""
@@ -300,6 +309,46 @@ class Model:
         model = copy.copy(self)
         vars(model).update(changes)
         return model
+
+    def _as_observed(self, given: Any) -> Any:
+        """New data in the order, the form and the coding of this model's."""
+        coding = self.engine.coding
+        is_by_label = isinstance(given, Mapping) and not isinstance(self.observed, Mapping)
+        plain = labels.arrange("observed", list(given.values()) if is_by_label else given)
+        is_real = all(part.dtype.kind in "biuf" for part in data.parts(plain))
+        if coding.kinds and is_real and data.shapes(plain) == data.shapes(self.observed):
+            return plain  # as `self.observed` and results hold them
+        own = coding.decode(self.observed)
+        observed = plain
+        if data.size(plain) == data.size(own):  # or else their labels would be blamed
+            observed = labels.arrange("observed", given, self.names)
+            is_named = isinstance(observed, Mapping)
+            if self.names.is_table and is_named and not isinstance(own, Mapping):
+                if set(observed) == set(self.names.order):
+                    observed = np.column_stack([observed[name] for name in self.names.order])
+            elif isinstance(own, Mapping) and not is_named and self.names.axes:
+                named = dict(zip(self.names.axes[0] or (), observed))
+                observed = data.to_numpy("observed", named, any_kind=True)
+        if data.shapes(observed) != data.shapes(own):
+            raise ValueError(
+                f"observed has shape {data.shapes(observed)}, and with_observed takes only data of "
+                f"this model's shape, {data.shapes(own)}, since the simulator stays as it is. For "
+                "other data, build a new Model, with a simulator that gives their shape."
+            )
+        coding.require_covers("observed", observed)
+        return coding.encode("observed", observed)
+
+    def _require_one_set(self, params: Position) -> None:
+        for name, like in self.space.example.items():
+            shape = np.shape(params.get(name, like))
+            # A host simulator is not traced, so it can take a number in a list of one.
+            is_near = self.engine.skips and math.prod(shape) == math.prod(like.shape)
+            if shape != like.shape and not is_near:
+                raise ValueError(
+                    f"simulate takes one parameter set, where {name!r} has shape {like.shape}; got "
+                    f"shape {shape}. For n sets along a first axis, call jax.vmap(model.simulate)"
+                    "(jax.random.split(key, n), params), with a dict of arrays as params."
+                )
 
     def _as_width(self, epsilon: Any) -> Any:
         if is_traced(epsilon):

@@ -21,9 +21,17 @@ def parts(data: Any) -> list[Any]:
 
 
 def flatten(data: Any) -> Any:
-    """One vector, with a dict's entries in the order of their names."""
-    vectors = [part.reshape(-1) for part in parts(data)]
+    """One real vector, with a dict's entries in the order of their names."""
+    real = (as_pairs(part) if part.dtype.kind == "c" else part for part in parts(data))
+    vectors = [part.reshape(-1) for part in real]
     return vectors[0] if len(vectors) == 1 else namespace(vectors[0]).concatenate(vectors)
+
+
+def as_pairs(part: Any) -> Any:
+    """Real and imaginary parts along a new last axis. If one is NaN, both are."""
+    xp = namespace(part)
+    pairs = xp.stack([xp.real(part), xp.imag(part)], axis=-1)
+    return xp.where(xp.isnan(part)[..., None], np.nan, pairs)
 
 
 def size(data: Any) -> int:
@@ -53,8 +61,11 @@ def to_jax(data: Any) -> Any:
     return each(namespace(None).asarray, data)
 
 
-def to_numpy(name: str, data: Any) -> Any:
-    """Copy lists, scalars and pandas objects to NumPy. Integers become signed, and gaps NaN."""
+def to_numpy(name: str, data: Any, any_kind: bool = False) -> Any:
+    """Copy lists, scalars and pandas objects to NumPy. Integers become signed, and gaps NaN.
+
+    With `any_kind`, complex numbers and text pass too, for a `Coding` to take.
+    """
     if isinstance(data, float) or (type(data) is np.ndarray and data.dtype.kind == "f"):
         return np.array(data)  # a host simulator's usual output, so it skips the checks
     if hasattr(type(data), "columns"):
@@ -67,30 +78,45 @@ def to_numpy(name: str, data: Any) -> Any:
     def convert(part: Any) -> Any:
         if is_traced(part):
             return namespace(None).asarray(part)
-        if np.ma.is_masked(part):
-            return part.astype(float).filled(np.nan)
         try:
-            array = np.array(part)
-            if array.dtype.kind in "OV":
-                array = _with_nan(array)
-        except (TypeError, ValueError):
-            array = np.array("")
-        if array.dtype.kind not in "biuf":
+            array = _as_array(part, any_kind)
+        except (TypeError, ValueError, ArithmeticError):
+            array = None
+        if array is None or array.dtype.kind not in ("biufcUO" if any_kind else "biuf"):
+            wanted = "numbers or of strings," if any_kind else "real numbers"
             raise TypeError(
-                f"{name} must be an array of real numbers or a dict of them; got {part!r:.80}."
+                f"{name} must be an array of {wanted} or a dict of them; got {part!r:.80}."
             )
         return array.astype(np.int64) if array.dtype.kind in "iu" else array
 
     return each(convert, data)
 
 
-def _with_nan(array: np.ndarray) -> np.ndarray:
+def _as_array(part: Any, keeps_text: bool) -> np.ndarray:
+    """An array of objects comes back only if all of them are strings."""
+    if np.ma.is_masked(part):
+        return part.astype(complex if part.dtype.kind == "c" else float).filled(np.nan)
+    array = np.array(part)
+    if array.dtype.kind not in "OVUT" or (array.dtype.kind == "U" and hasattr(part, "dtype")):
+        return array
+    entries = np.array(part, object)
+    if keeps_text and entries.size and all(isinstance(entry, str) for entry in entries.flat):
+        return array if array.dtype.kind == "U" else entries
+    if array.dtype.kind == "U":
+        raise TypeError("NumPy has made text of numbers that stood beside text.")
     gaps = np.vectorize(lambda entry: type(entry).__name__ == "NAType", otypes=[bool])
-    return np.where(gaps(array), np.nan, array).astype(float)
+    is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in entries.flat)
+    return np.where(gaps(entries), np.nan, entries).astype(complex if is_complex else float)
 
 
-def require_finite(name: str, data: Any, gaps: bool = False) -> None:
-    """Raise an error that names the first entry that is infinite or, unless `gaps`, NaN."""
+def is_usable(values: Any, admits_inf: bool) -> Any:
+    """Which entries a summary may be given."""
+    xp = namespace(values)
+    return ~xp.isnan(values) if admits_inf else xp.isfinite(values)
+
+
+def require_finite(name: str, data: Any, gaps: bool = False, admits_inf: bool = False) -> None:
+    """Raise an error that names the first entry that is NaN or infinite, unless that is allowed."""
     if gaps and not is_traced(data) and np.isnan(flatten(data)).all():
         raise ValueError(f"{name} has nothing but gaps; it needs at least one number.")
     if not size(data):
@@ -98,13 +124,16 @@ def require_finite(name: str, data: Any, gaps: bool = False) -> None:
     if is_traced(data):
         return
     for entry, part in data.items() if isinstance(data, Mapping) else [(None, data)]:
-        bad = np.argwhere(np.isinf(part) if gaps else ~np.isfinite(part))
+        bad = np.argwhere(~is_usable(part, admits_inf) & ~(gaps & np.isnan(part)))
         if len(bad):
             index = tuple(int(i) for i in bad[0])
             where = ("" if entry is None else f"[{entry!r}]") + (str(list(index)) if index else "")
+            if np.isnan(part[index]):
+                fix = "If NaN or a masked entry marks a gap in the data, pass missing='ignore'."
+            else:
+                fix = "Data may hold inf if a summary= turns them into finite numbers."
             raise ValueError(
-                f"{name}{where} is {part[index]}, and every entry must be finite. "
-                "If NaN or a masked entry marks a gap in the data, pass missing='ignore'."
+                f"{name}{where} is {part[index]}, and every entry must be finite. {fix}"
             )
 
 

@@ -179,7 +179,7 @@ class Failures:
     timeouts: int = 0
     calls: int = 0
     nones: int = 0  # calls that returned None
-    has_doubted: bool = False  # whether a program's output has been warned of
+    has_doubted: bool = False  # whether the reading of an output has been warned of
 
 
 @functools.cache

@@ -3,7 +3,9 @@
 The observed data set the order. Simulated data that carry no names are taken to be in it.
 """
 
-from collections.abc import Mapping
+import numbers
+import re
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,9 @@ import numpy as np
 from glabcjax.simulators import data
 
 MOST_SHOWN = 6
+NUMERAL = re.compile(r"[\s<>=~$€£]*[+-]?\.?\d[\d.,]*([eE][+-]?\d+)?[\s%]*")
+
+Doubt = Callable[[str], None]  # takes a warning
 
 
 class Labels(NamedTuple):
@@ -18,6 +23,7 @@ class Labels(NamedTuple):
     dims: tuple[Any, ...] = ()  # xarray's names for the axes
     parts: tuple[tuple[str, "Labels"], ...] = ()  # of a dict or a table, in the order given
     is_table: bool = False
+    is_named: bool = False  # whether the index is known to be more than row numbers
 
     @property
     def order(self) -> list[str]:
@@ -30,27 +36,40 @@ NONE = Labels()
 def labels_of(value: Any) -> Labels:
     value = _with_index(value)
     if _is_frame(value):
-        rows = Labels((_own_labels(value.index),))
+        rows = Labels((_own_labels(value.index),), is_named=_is_named(value))
         return Labels(
             rows.axes, parts=tuple((_text(c), rows) for c in value.columns), is_table=True
         )
     if isinstance(value, Mapping):
         return Labels(parts=tuple((name, labels_of(part)) for name, part in value.items()))
     if _is_series(value):
-        return Labels((_own_labels(value.index),))
+        return Labels((_own_labels(value.index),), is_named=_is_named(value))
     if _is_xarray(value):
         axes = (tuple(value.indexes[dim]) if dim in value.indexes else None for dim in value.dims)
-        return Labels(tuple(axes), tuple(value.dims))
+        return Labels(tuple(axes), tuple(value.dims), is_named=_is_named(value))
     return NONE
 
 
-def align(name: str, value: Any, labels: Labels = NONE, strict: bool = True) -> Any:
-    """`value` as NumPy data in the order of `labels`.
+def _warn(message: str) -> None:
+    from glabcjax.basics.checks import warn  # it imports JAX, which a worker does without
+
+    warn(message)
+
+
+def align(name: str, value: Any, labels: Labels = NONE) -> Any:
+    """`value` as real NumPy data in the order of `labels`."""
+    return data.to_numpy(name, arrange(name, value, labels))
+
+
+def arrange(
+    name: str, value: Any, labels: Labels = NONE, strict: bool = True, doubt: Doubt = _warn
+) -> Any:
+    """`value` as NumPy data of any kind, in the order of `labels`.
 
     Unless `strict`, an axis whose numbers or dates differ is left as it is: a summary will follow.
     """
     if type(value) is np.ndarray and not labels.parts or isinstance(value, float):
-        return data.to_numpy(name, value)
+        return data.to_numpy(name, value, any_kind=True)
     value = _with_index(value)
     if _is_frame(value):
         if labels.parts or labels == NONE:
@@ -69,9 +88,10 @@ def align(name: str, value: Any, labels: Labels = NONE, strict: bool = True) -> 
         if labels.parts or not labels.axes or labels.axes[0] is None:
             known = dict(labels.parts)
             named = {
-                k: align(f"{name}[{k!r}]", v, known.get(k, NONE), strict) for k, v in value.items()
+                key: arrange(f"{name}[{key!r}]", part, known.get(key, NONE), strict, doubt)
+                for key, part in value.items()
             }
-            return data.to_numpy(name, named)
+            return data.to_numpy(name, named, any_kind=True)
         entries = list(value.values())
         value = [entries[i] for i in _order(name, tuple(value), labels.axes[0], True)]
     elif _is_series(value) or _is_xarray(value):
@@ -81,33 +101,56 @@ def align(name: str, value: Any, labels: Labels = NONE, strict: bool = True) -> 
                     f"{name} has the dims {value.dims}, and the observed data {labels.dims}."
                 )
             value = value.transpose(*labels.dims)
-        found, value = labels_of(value).axes, data.to_numpy(name, value)
-        for axis, (own, wanted) in enumerate(zip(found, labels.axes)):
+        found = labels_of(value)
+        value = data.to_numpy(name, value, any_kind=True)
+        for axis, (own, wanted) in enumerate(zip(found.axes, labels.axes)):
             if own != wanted and (own or wanted):
-                value = value.take(_order(name, own, wanted, strict, value.shape[axis]), axis)
-    return data.to_numpy(name, value)
+                order = _order(name, own, wanted, strict, value.shape[axis])
+                if order != sorted(order) and not (found.is_named and labels.is_named):
+                    _doubt_row_numbers(name, own, wanted, doubt)
+                value = value.take(order, axis)
+        return value
+    return data.to_numpy(name, value, any_kind=True)
 
 
-def align_batch(name: str, value: Any, labels: Labels) -> Any:
-    """The same for many data sets along a first axis."""
+def align_batch(name: str, value: Any, labels: Labels, doubt: Doubt = _warn) -> Any:
+    """What `arrange` gives, for many data sets along a first axis."""
     if _is_frame(value) and not labels.parts:  # one data set a row
+        own = _own_labels(value.columns)
         wanted = labels.axes[0] if labels.axes else None
-        columns = _order(name, _own_labels(value.columns), wanted, True, value.shape[1])
-        return data.to_numpy(name, value.iloc[:, columns].to_numpy(float, na_value=np.nan))
-    if isinstance(value, Mapping) and not labels.parts and labels.axes and labels.axes[0]:
+        order = _order(name, own, wanted, True, value.shape[1])
+        if order != sorted(order) and not (own and labels.is_named):
+            _doubt_row_numbers(name, own, wanted, doubt)
+        value = value.iloc[:, order].to_numpy()
+    elif isinstance(value, Mapping) and not labels.parts and labels.axes and labels.axes[0]:
         entries = list(value.values())
-        return np.stack(
-            [entries[i] for i in _order(name, tuple(value), labels.axes[0], True)], axis=1
-        )
-    if isinstance(value, Mapping):
+        order = _order(name, tuple(value), labels.axes[0], True)
+        value = np.stack([entries[i] for i in order], axis=1)
+    elif isinstance(value, Mapping):
         known = dict(labels.parts)
-        return data.to_numpy(
-            name, {k: align_batch(name, v, known.get(k, NONE)) for k, v in value.items()}
-        )
-    if _is_xarray(value) and labels.dims:
+        value = {k: align_batch(name, v, known.get(k, NONE), doubt) for k, v in value.items()}
+    elif _is_xarray(value) and labels.dims:
         first = tuple(dim for dim in value.dims if dim not in labels.dims)
-        return align(name, value, Labels((None, *labels.axes), (*first, *labels.dims)))
-    return data.to_numpy(name, value)
+        longer = labels._replace(axes=(None, *labels.axes), dims=(*first, *labels.dims))
+        return arrange(name, value, longer, doubt=doubt)
+    return data.to_numpy(name, value, any_kind=True)
+
+
+def numbers_in_labels(name: str, value: Any) -> Iterator[str]:
+    """A warning for each column that is taken to label the rows, though it holds numbers."""
+    if isinstance(value, Mapping):
+        for key, part in value.items():
+            yield from numbers_in_labels(f"{name}[{key!r}]", part)
+    elif _is_frame(value):
+        for column in _label_columns(value):
+            entries = value[column].dropna()
+            if entries.dtype.kind == "m" or any(map(_looks_like_a_number, entries)):
+                yield (
+                    f"{name}[{column!r}] holds {_some(tuple(entries))}, which are not all plain "
+                    "numbers, so it labels the rows and is no part of the data. If it is data, "
+                    "convert it, as with pd.to_numeric or .dt.total_seconds(). If not, call "
+                    f".set_index({column!r})."
+                )
 
 
 def as_mapping(value: Any) -> Any:
@@ -117,17 +160,25 @@ def as_mapping(value: Any) -> Any:
     return dict(value) if _is_series(value) and _own_labels(value.index) else value
 
 
-def like_observed(value: Any, observed: Any) -> Any:
-    """Plain simulated data in the pandas form of the observed, for a summary that needs that."""
+def like_observed(value: Any, observed: Any, doubt: Doubt = _warn) -> Any:
+    """Plain simulated data in the form of the observed, for a summary that needs that."""
+    if isinstance(observed, list | tuple) and isinstance(value, np.ndarray) and value.ndim:
+        return value.tolist()
+    if isinstance(observed, dict) and isinstance(value, dict):
+        return {key: like_observed(part, observed.get(key), doubt) for key, part in value.items()}
     if hasattr(value, "iloc") and hasattr(observed, "iloc") and _own_labels(value.index):
         same = (
             value.index.is_unique
             and len(value) == len(observed)
             and set(value.index) == set(observed.index)
         )
-        value = value.loc[observed.index] if same else value
+        if same and not value.index.equals(observed.index):
+            if not (_is_named(value) and _is_named(observed)):
+                own, wanted = map(_own_labels, (value.index, observed.index))
+                _doubt_row_numbers("The simulator's output", own, wanted, doubt)
+            value = value.loc[observed.index]
     if _is_frame(observed) and not _is_frame(value):
-        columns = [c for c in observed.columns if _is_numeric(observed[c])]
+        columns = list(_with_index(observed).columns)
         frame = type(observed)(value, columns=None if isinstance(value, Mapping) else columns)
         if len(frame) != len(observed):
             return frame
@@ -161,18 +212,47 @@ def _order(name: str, own: Any, wanted: Any, strict: bool, size: int = 0) -> Any
     return list(range(size))
 
 
+def _doubt_row_numbers(name: str, own: Any, wanted: Any, doubt: Doubt) -> None:
+    """Warn if rows were moved to match labels that may be only what sorting left of a count."""
+    count = tuple(range(len(own or wanted)))
+    if set(own or wanted) == set(count):
+        doubt(
+            f"{name} has the index {_some(own or count)}, and was put in the order of the observed "
+            f"data's, {_some(wanted or count)}. If these are only row numbers, as sorting or "
+            "shuffling leaves, that is wrong: call .reset_index(drop=True) on both, to match by "
+            "position. If they are labels, name both indexes with .rename_axis(...)."
+        )
+
+
+def _is_named(value: Any) -> bool:
+    if _is_xarray(value):
+        return bool(value.indexes)
+    is_tally = _is_series(value) and str(value.name) in ("count", "proportion")  # of value_counts
+    return is_tally or any(name is not None for name in value.index.names)
+
+
 def _with_index(value: Any) -> Any:
     """A table's columns of dates or text say which row is which, so they become its index."""
-    if not _is_frame(value):
-        return value
-    keys = [column for column in value.columns if not _is_numeric(value[column])]
-    return value.set_index(keys) if 0 < len(keys) < value.shape[1] else value
+    keys = _label_columns(value) if _is_frame(value) else []
+    return value.set_index(keys) if keys else value
+
+
+def _label_columns(frame: Any) -> list[Any]:
+    keys = [column for column in frame.columns if not _is_numeric(frame[column])]
+    return keys if len(keys) < frame.shape[1] else []
 
 
 def _is_numeric(column: Any) -> bool:
     if column.dtype.kind != "O":
-        return column.dtype.kind in "biuf"
-    return all(isinstance(entry, int | float | np.number) for entry in column.dropna())
+        return column.dtype.kind in "biufc"
+    kinds = numbers.Number | np.bool_ | np.ndarray | list
+    return all(isinstance(entry, kinds) for entry in column.dropna())
+
+
+def _looks_like_a_number(entry: Any) -> bool:
+    if isinstance(entry, str):
+        return NUMERAL.fullmatch(entry) is not None
+    return isinstance(entry, numbers.Number)
 
 
 def _own_labels(index: Any) -> tuple[Any, ...] | None:

@@ -12,6 +12,7 @@ from glabcjax.basics.arrays import is_traced
 from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, Traced, trace_function
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators import data, labels
+from glabcjax.simulators.coding import REAL, Coding, as_numbers
 
 
 @pytree
@@ -20,6 +21,7 @@ class TracedEngine:
 
     fn: Traced
     dtypes: tuple[Any, ...] = static()
+    coding: Coding = static(default=REAL)
     skips = False
 
     def call(self, fn: Callable[..., Any], *args: Any) -> Any:
@@ -27,7 +29,8 @@ class TracedEngine:
 
     def generate(self, key: Array, params: Mapping[str, Array], like: Any) -> Any:
         dtypes = iter(self.dtypes)
-        return data.each(lambda x: x.astype(next(dtypes)), self.fn(key, params))
+        simulated = self.coding.encode("The simulator's output", self.fn(key, params))
+        return data.each(lambda x: x.astype(next(dtypes)), simulated)
 
     def compare(
         self, key: Array, params: Mapping[str, Array], active: Any, model: Any, keep: bool
@@ -39,7 +42,7 @@ class TracedEngine:
 
 
 def traced_engine(
-    simulator: Callable[..., Any], params: Any, observed: Any, real: Any, gaps: bool
+    simulator: Callable[..., Any], params: Any, observed: Any, real: Any
 ) -> tuple[TracedEngine, Any]:
     """Check a JAX simulator against the data without running it, and give both one type."""
     hint = "If it is NumPy or other Python code, wrap it: glabcjax.host_simulator(simulator)."
@@ -53,17 +56,26 @@ def traced_engine(
         raise TypeError(f"JAX cannot trace simulator(key, params): {reason}. {hint}") from error
     simulated = fn.shapes
     if isinstance(simulated, Mapping):
-        observed = labels.align("observed", observed, labels.labels_of(dict.fromkeys(simulated)))
+        observed = labels.arrange("observed", observed, labels.labels_of(dict.fromkeys(simulated)))
     else:
-        own, observed = labels.labels_of(observed), labels.align("observed", observed)
+        own = labels.labels_of(observed)
+        observed = labels.arrange("observed", observed)
         if own.is_table:
             observed = np.column_stack([observed[name] for name in own.order])
-    data.require_finite("observed", observed, gaps)
+    if REAL.covering(observed).has_text:
+        raise TypeError(
+            "observed holds text, which a JAX simulator cannot give. Turn it into the numbers that "
+            "the simulator uses, or use glabcjax.host_simulator with a summary=."
+        )
+    if not data.size(observed):
+        data.require_finite("observed", observed)
     data.require_match("data", simulated, observed)
+    observed, coding = as_numbers("observed", observed, REAL.covering(simulated))
+    simulated = jax.eval_shape(lambda output: coding.encode("The output", output), simulated)
     dtypes = data.each(lambda x, y: _common_dtype(x, y, real), simulated, observed)
     with np.errstate(over="ignore"):
         observed = data.each(lambda part, dtype: part.astype(dtype), observed, dtypes)
-    return TracedEngine(fn, tuple(data.parts(dtypes))), observed
+    return TracedEngine(fn, tuple(data.parts(dtypes)), coding), observed
 
 
 def _as_data(simulator: Callable[..., Any], key: Array, params: Any) -> Any:

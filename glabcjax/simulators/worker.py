@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glabcjax.simulators import data, labels
+from glabcjax.simulators.coding import REAL, Coding, as_numbers
 from glabcjax.simulators.processes.raised import Raised
 from glabcjax.simulators.programs.stdout import Printed
 
@@ -24,19 +25,47 @@ class Reader(NamedTuple):
     summary_names: labels.Labels = labels.NONE
     template: Any = None  # the observed data as given, if the summary takes that form
     shapes: Any = None  # of the observed data: one, or a pair with its name for each array
+    coding: Coding = REAL  # of the observed data
+    summary_coding: Coding = REAL
+    admits_inf: bool = False  # as it does if the observed data hold inf
 
-    def summarize(self, output: Any, numbers: Any, absent: Any) -> Any:
-        """`numbers` is `output` in NumPy, and `absent` the flat mask of the observed gaps."""
+    def numbers(self, simulated: Any) -> tuple[Any, Coding]:
+        """A summary can take complex numbers, or long words, that the observed data lack."""
+        what = "The simulator's output"
+        numbers, coding = as_numbers(what, simulated, self.coding)
+        if coding != self.coding and (
+            self.summary is None or coding.has_text != self.coding.has_text
+        ):
+            self.coding.require_covers(what, simulated)
+        return numbers, coding
+
+    def summarize(
+        self, output: Any, numbers: Any, coding: Coding, absent: Any, doubt: labels.Doubt
+    ) -> Any:
+        """`numbers` is `output` under `coding`, and `absent` the flat mask of the observed gaps.
+
+        `output` is None if there are only the numbers.
+        """
         assert self.summary is not None
         if absent is not None:
             if data.size(numbers) != absent.size:
                 raise ValueError(
                     "With missing='ignore', simulated data need the observed data's shape."
                 )
-            output = numbers = data.with_gaps(numbers, absent)
-        return self.summary(
-            numbers if self.template is None else labels.like_observed(output, self.template)
-        )
+            numbers = data.with_gaps(numbers, absent)
+        if self.template is None:
+            return self.summary(coding.decode(numbers))
+        if output is None or absent is not None:
+            output = coding.decode(numbers)
+        return self.summary(labels.like_observed(output, self.template, doubt))
+
+    def summary_numbers(self, summary: Any, doubt: labels.Doubt) -> Any:
+        what = "The summary's output"
+        summary = labels.arrange(what, summary, self.summary_names, doubt=doubt)
+        numbers, coding = as_numbers(what, summary, self.summary_coding)
+        if coding != self.summary_coding:
+            self.summary_coding.require_covers(what, summary)
+        return numbers
 
 
 class Job(NamedTuple):
@@ -60,7 +89,7 @@ class Chunk(NamedTuple):
     raw: np.ndarray  # flat
     error: str | None  # the first exception that was rejected, with its traceback
     timeouts: int
-    doubt: str | None  # the first warning about how a program's output was read
+    doubt: str | None  # the first warning about how an output was read
     raised: Raised | None = None  # what cut the chunk short
     nones: int = 0  # rows for which the simulator returned None
 
@@ -83,20 +112,21 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     }
     reader = job.reader
     errors: list[Exception] = []
-    doubt = None
+    doubts: list[str] = []
     raised = None
     done = 0
     nones = 0
     end = time.monotonic() + job.seconds
     try:
-        for row, output in enumerate(_simulate(job, seeds, params, errors)):
+        for row, output in enumerate(_simulate(job, seeds, params, errors, doubts.append)):
             nones += output is None
             if isinstance(output, Printed):
                 output, own_doubt = output.as_data(
                     reader.names, reader.shapes, reader.summary is None
                 )
-                doubt = doubt or own_doubt
-            flat = _read(job, output, raw[row], errors, params, row)
+                if own_doubt:
+                    doubts.append(own_doubt)
+            flat = _read(job, output, raw[row], errors, doubts.append, params, row)
             if flat is not None:
                 summaries[row] = flat[: summaries.shape[1]]
                 distances[row] = job.measure(flat) if job.measure else 0
@@ -109,6 +139,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
             done = 0
     first = "".join(traceback.format_exception(errors[0])) if errors else None
     timeouts = sum(isinstance(error, SimulationTimeout) for error in errors)
+    doubt = doubts[0] if doubts else None
     finished = distances[:done], summaries[:done], raw[:done]
     return Chunk(*finished, first, timeouts, doubt, raised, nones)
 
@@ -118,6 +149,7 @@ def _read(
     output: Any,
     raw: np.ndarray,
     errors: list[Exception],
+    doubt: labels.Doubt,
     params: dict[str, np.ndarray],
     row: int,
 ) -> np.ndarray | None:
@@ -127,19 +159,19 @@ def _read(
         return None
     reader = job.reader
     names = reader.names if reader.template is None or job.absent is not None else labels.NONE
-    simulated = labels.align("The simulator's output", output, names, reader.summary is None)
-    if not _is_complete(simulated, job.absent):
+    strict = reader.summary is None
+    arranged = labels.arrange("The simulator's output", output, names, strict, doubt)
+    simulated, coding = reader.numbers(arranged)
+    if not _is_complete(simulated, job.absent, reader.admits_inf):
         return None
     if job.raw is not None and data.shapes(simulated) == data.shapes(job.raw):
         raw[:] = data.flatten(simulated)
     if reader.summary is not None:
-        own = _row(params, row)
-        summary = _attempt(
-            job, errors, "summary", own, reader.summarize, output, simulated, job.absent
-        )
+        given = output, simulated, coding, job.absent, doubt
+        summary = _attempt(job, errors, "summary", _row(params, row), reader.summarize, *given)
         if summary is None or summary is REJECTED:
             return None
-        simulated = labels.align("The summary's output", summary, reader.summary_names)
+        simulated = reader.summary_numbers(summary, doubt)
     data.require_match("data" if reader.summary is None else "summary", simulated, job.target)
     flat = data.flatten(simulated).astype(float)
     if job.omitted is not None:
@@ -147,14 +179,18 @@ def _read(
     return flat
 
 
-def _is_complete(simulated: Any, absent: Any) -> bool:
+def _is_complete(simulated: Any, absent: Any, admits_inf: bool) -> bool:
     if absent is None or data.size(simulated) != absent.size:
-        return all(np.isfinite(part).all() for part in data.parts(simulated))
-    return bool((np.isfinite(data.flatten(simulated)) | absent).all())
+        return all(data.is_usable(part, admits_inf).all() for part in data.parts(simulated))
+    return bool((data.is_usable(data.flatten(simulated), admits_inf) | absent).all())
 
 
 def _simulate(
-    job: Job, seeds: np.ndarray, params: dict[str, np.ndarray], errors: list[Exception]
+    job: Job,
+    seeds: np.ndarray,
+    params: dict[str, np.ndarray],
+    errors: list[Exception],
+    doubt: labels.Doubt,
 ) -> Iterator[Any]:
     """Each row's data set in turn, or else None or `REJECTED`."""
     count = len(seeds)
@@ -172,7 +208,7 @@ def _simulate(
     if isinstance(batch, list) and len(batch) == count and any(one is None for one in batch):
         yield from batch
     elif batch is not None and batch is not REJECTED:
-        batch = labels.align_batch("The simulator's output", batch, job.reader.names)
+        batch = labels.align_batch("The simulator's output", batch, job.reader.names, doubt)
         if any(part.shape[:1] != (count,) for part in data.parts(batch)):
             raise ValueError(
                 f"A batched simulator got {count} parameter sets and returned shape "
@@ -184,7 +220,7 @@ def _simulate(
     else:  # one bad row must not take the rest with it
         for row in range(count):
             alone = {name: values[row : row + 1] for name, values in params.items()}
-            yield from _simulate(job, seeds[row : row + 1], alone, errors)
+            yield from _simulate(job, seeds[row : row + 1], alone, errors, doubt)
 
 
 def _attempt(

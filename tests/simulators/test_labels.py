@@ -51,7 +51,7 @@ def test_summaries_in_pandas():
     def means(frame):
         return frame.groupby("site", sort=False).n.mean()
 
-    assert distance(GROUPED[::-1], GROUPED, summary=means) == 0
+    assert distance(GROUPED[::-1].reset_index(drop=True), GROUPED, summary=means) == 0
     assert distance(GROUPED[:2], GROUPED, summary=means) == pytest.approx(5**0.5)
     assert distance({"n": GROUPED.n.to_numpy() + 1}, GROUPED, summary=means) == pytest.approx(
         2**0.5

@@ -149,7 +149,9 @@ try:
 except KeyboardInterrupt:
     pass
 """
-PROGRAM = """gl.program_simulator(["sh", "-c", 'touch "$0/$$"; exec sleep 100', folder], executor=2)"""
+PROGRAM = (
+    """gl.program_simulator(["sh", "-c", 'touch "$0/$$"; exec sleep 100', folder], executor=2)"""
+)
 
 
 @pytest.mark.long
