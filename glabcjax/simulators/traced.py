@@ -64,8 +64,8 @@ def traced_engine(
             observed = np.column_stack([observed[name] for name in own.order])
     if REAL.covering(observed).has_text:
         raise TypeError(
-            "observed holds text, which a JAX simulator cannot give. Turn it into the numbers that "
-            "the simulator uses, or use glabcjax.host_simulator with a summary=."
+            "observed must be an array of numbers, and holds text, which a JAX simulator cannot "
+            "give. Turn it into numbers, or use glabcjax.host_simulator with a summary=."
         )
     if not data.size(observed):
         data.require_finite("observed", observed)

@@ -190,15 +190,32 @@ class _Signals:
             self.has_cut = True  # a reply may be on its way; `_serve` ends after it
 
 
+class _Memory:
+    """In a worker: what its first call loads is no leak."""
+
+    def __init__(self) -> None:
+        import psutil
+
+        self.process = psutil.Process()
+        self.most: int | None = None
+        self.next_look = -math.inf
+
+    def has_leaked(self) -> bool:
+        if time.monotonic() < self.next_look:
+            return False
+        self.next_look = time.monotonic() + POLL_SECONDS
+        used: int = self.process.memory_info().rss
+        if self.most is None:
+            self.most = used + max(used, LEAKED_BYTES)
+        return used > self.most
+
+
 def _serve(pipe: multiprocessing.connection.Connection) -> None:
     """A worker's life: answer each request with its outcome, and whether it can take another."""
-    import psutil
-
     with contextlib.suppress(Exception):  # there may be no standard error
         faulthandler.enable()
     signals = _Signals()
-    process = psutil.Process()
-    most_memory = math.inf
+    memory = _Memory()
     fn: Any = None
     with contextlib.suppress(EOFError, ConnectionError, Cancelled):
         while message := _next_message(pipe, signals):
@@ -213,13 +230,11 @@ def _serve(pipe: multiprocessing.connection.Connection) -> None:
             except BaseException as error:
                 outcome = Raised(error)
             signals.is_calling = False
-            memory = process.memory_info().rss
-            if kind == "call" and most_memory == math.inf:
-                most_memory = memory + max(memory, LEAKED_BYTES)
+            has_leaked = kind == "call" and memory.has_leaked()
             for stream in (sys.stdout, sys.stderr):  # it may be killed before it next could
                 with contextlib.suppress(Exception):
                     stream.flush()
-            pipe.send_bytes(_reply(outcome, not signals.has_cut and memory < most_memory))
+            pipe.send_bytes(_reply(outcome, not (signals.has_cut or has_leaked)))
     if signals.has_cut:
         guardian.kill_tree(os.getpid())  # with whatever the simulator had started
 
