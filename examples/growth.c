@@ -1,4 +1,4 @@
-/* Logistic growth of a colony, birth by birth and death by death. Prints its size on days 1 to 12.
+/* Logistic growth of a colony, birth by birth and death by death. Prints days 1 to 12 as CSV.
  *
  *     cc -O2 -o growth growth.c -lm && ./growth RATE CAPACITY SEED
  */
@@ -22,6 +22,7 @@ int main(int argc, char **argv) {
     double rate = atof(argv[1]), capacity = atof(argv[2]), time = 0, size = 10;
     state = strtoull(argv[3], NULL, 10);
     uniform();
+    puts("day,size");
     for (int day = 1; day <= 12; day++) {
         while (size > 0) {
             double births = rate * size, deaths = rate * size * size / capacity;
@@ -30,7 +31,7 @@ int main(int argc, char **argv) {
             size += uniform() * (births + deaths) < births ? 1 : -1;
         }
         time = day; /* waiting times have no memory */
-        printf("%.0f\n", size);
+        printf("%d,%.0f\n", day, size);
     }
     return 0;
 }

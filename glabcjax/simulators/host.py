@@ -249,8 +249,10 @@ def program_simulator(
 
     Args:
         command: a list of arguments. `{name}` stands for a parameter, `{name[0]}` for an entry of
-            one, and `{seed}` for a 31-bit seed. Other braces are left alone.
-        parse: `fn(stdout, folder)` giving the data. By default the numbers on standard output do.
+            one, `{name:.3f}` for it in a format, and `{seed}` for a 31-bit seed. Other braces are
+            left alone.
+        parse: `fn(stdout, folder)` giving the data. By default standard output is read, as plain
+            numbers, a table, `name = value` lines or JSON. It may be up to 100 MB long.
         timeout: seconds for each call, after which the program and its children are ended.
         executor: how many programs to run at once, or an executor as for `host_simulator`.
         on_error: "raise", or "reject" to give a call that fails or times out zero weight.

@@ -1,27 +1,30 @@
 """Any executable as a simulator. No shell is involved."""
 
 import contextlib
+import math
 import os
-import re
 import shlex
 import shutil
 import signal
 import subprocess
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from glabcjax.simulators.programs import stdout
+from glabcjax.simulators.programs import dialects, stdout
+from glabcjax.simulators.programs.command import advice, fill
 from glabcjax.simulators.timeouts import Supervised, kill_tree
 from glabcjax.simulators.worker import SimulationTimeout
 
-PLACEHOLDER = re.compile(r"\{([^{}\[\]]+)(?:\[(\d+(?:, ?\d+)*)\])?\}")
 SCRIPTS = {".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".slim"}
 ERROR_BYTES = 2000  # from the end of standard error
+MOST_BYTES = 100 * 10**6  # on standard output, and on standard error
+WATCH_SECONDS = 0.02  # between two looks at how much has been printed
 
 
 class Program(Supervised):
@@ -43,7 +46,9 @@ class Program(Supervised):
             )
         if parse is not None and not callable(parse):
             raise TypeError(f"parse must be a function (stdout, folder), got {parse!r:.80}.")
-        self.command, self.parse, self.seconds = [str(part) for part in command], parse, seconds
+        self.command = [str(part) for part in command]
+        self.parse = parse
+        self.seconds = seconds
         # It runs in a folder of its own, from which relative paths would lead nowhere.
         for index, part in enumerate(self.command):
             is_code = (
@@ -62,42 +67,57 @@ class Program(Supervised):
 
     def __call__(self, rng: np.random.Generator, params: dict[str, np.ndarray]) -> Any:
         values = {"seed": np.asarray(rng.integers(1, 2**31)), **params}
-        command = [
-            PLACEHOLDER.sub(lambda match: _fill(match, values), part) for part in self.command
-        ]
+        arguments, warning = fill(self.command, values)
+        with tempfile.TemporaryDirectory(prefix="glabcjax-") as folder:
+            try:
+                text = self._output_of(arguments, folder)
+                if self.parse is None:
+                    printed = stdout.read(text)
+                    printed.warning = warning
+                    return printed
+                parsed = self.parse(text, Path(folder))
+            except Exception as error:
+                if warning is not None:
+                    error.add_note(warning)
+                raise
+        if parsed is None or warning is None:
+            return parsed
+        return stdout.carrying(parsed, warning)
+
+    def _output_of(self, arguments: list[str], folder: str) -> str:
         # Files, unlike pipes, are not held open by children that outlive the program.
-        with (
-            tempfile.TemporaryDirectory(prefix="glabcjax-") as folder,
-            tempfile.TemporaryFile() as output,
-            tempfile.TemporaryFile() as errors,
-        ):
-            status = self._run(command, folder, output, errors)
-            if status != 0:
-                errors.seek(max(errors.seek(0, os.SEEK_END) - ERROR_BYTES, 0))
-                end = (
-                    f"\nCommand: {shlex.join(command)}\nEnd of standard "
-                    f"error:\n{stdout.decode(errors.read())}"
-                )
-                if status is None:
-                    raise SimulationTimeout(
-                        f"The program took more than timeout={self.seconds:g} seconds, and was "
-                        f"ended.{end}"
+        with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
+            status = self._run(arguments, folder, output, errors)
+            for name, stream in (("output", output), ("error", errors)):
+                if _size(stream) > MOST_BYTES:
+                    raise RuntimeError(
+                        f"The program printed more than the limit of {MOST_BYTES // 10**6} MB on "
+                        f"standard {name}. Print less, or write the data to a file and read that "
+                        f"with parse=.\nCommand: {shlex.join(arguments)}"
                     )
-                raise RuntimeError(
-                    f"The program exited with status {status}. It ran in a temporary folder.{end}"
-                )
-            output.seek(0)
-            text = stdout.decode(output.read())
-            return (
-                stdout.read_numbers(text) if self.parse is None else self.parse(text, Path(folder))
+            if status == 0:
+                output.seek(0)
+                return dialects.decode(output.read(MOST_BYTES))
+            errors.seek(max(_size(errors) - ERROR_BYTES, 0))
+            end = (
+                f"\nCommand: {shlex.join(arguments)}\nEnd of standard "
+                f"error:\n{dialects.decode(errors.read(ERROR_BYTES))}"
             )
+        if status is None:
+            raise SimulationTimeout(
+                f"The program took more than timeout={self.seconds:g} seconds, and was ended.{end}"
+            )
+        raise RuntimeError(
+            f"The program exited with status {status}. It ran in a temporary folder."
+            f"{advice(self.command, arguments)}{end}"
+        )
 
     def _run(
-        self, command: list[str], folder: str, output: IO[bytes], errors: IO[bytes]
+        self, arguments: list[str], folder: str, output: IO[bytes], errors: IO[bytes]
     ) -> int | None:
         """The exit status, or None after a time-out. Nothing that it started is left running."""
         process = subprocess.Popen(
-            command,
+            arguments,
             cwd=folder,
             stdin=subprocess.DEVNULL,
             stdout=output,
@@ -105,34 +125,35 @@ class Program(Supervised):
             start_new_session=True,
         )
         # `wait` with a time limit polls, which would slow short programs.
+        deadline = time.monotonic() + (math.inf if self.seconds is None else self.seconds)
+        ended = threading.Event()
         late = threading.Event()
 
-        def expire() -> None:
-            late.set()
-            kill_tree(process.pid)
+        def watch() -> None:
+            while not ended.wait(min(WATCH_SECONDS, deadline - time.monotonic())):
+                if time.monotonic() >= deadline:
+                    late.set()
+                if late.is_set() or max(_size(output), _size(errors)) > MOST_BYTES:
+                    kill_tree(process.pid)
+                    return
 
-        timer = threading.Timer(self.seconds or 0, expire)
+        watcher = threading.Thread(target=watch, daemon=True)
         try:
             with self.watching(process.pid):
-                if self.seconds is not None:
-                    timer.start()
+                watcher.start()
                 status = process.wait()
         finally:
-            timer.cancel()
+            ended.set()
             if process.poll() is None:
                 kill_tree(process.pid)
             if hasattr(os, "killpg"):
                 with contextlib.suppress(OSError):
                     os.killpg(process.pid, signal.SIGKILL)
             process.wait()
+            if watcher.is_alive():
+                watcher.join()
         return None if late.is_set() else status
 
 
-def _fill(match: re.Match[str], values: dict[str, np.ndarray]) -> str:
-    """A value to its last digit. An array is one argument, with commas between its entries."""
-    if match[1] not in values:
-        return match[0]
-    value = values[match[1]][tuple(map(int, match[2].split(","))) if match[2] else ...]
-    return ",".join(
-        repr(int(entry) if isinstance(entry, bool) else entry) for entry in np.ravel(value).tolist()
-    )
+def _size(stream: IO[bytes]) -> int:
+    return os.fstat(stream.fileno()).st_size
