@@ -135,6 +135,20 @@ def test_an_error_ends_the_calls_beside_it_and_what_they_started(tmp_path, optio
     assert simulate(model_of(lambda rng, p: 3.0, executor=2, **options)) == 3
 
 
+def test_a_simulator_can_end_forks_of_its_own():
+    def forking(rng, params):
+        context = get_context("fork")
+        started = context.Event()
+        child = context.Process(target=lambda: (started.set(), time.sleep(30)))
+        child.start()
+        started.wait()
+        child.terminate()
+        child.join()
+        return child.exitcode
+
+    assert simulate(model_of(forking, executor=1)) == -signal.SIGTERM
+
+
 STUCK = """
 import os, pathlib, re, signal, subprocess, sys, numpyro.distributions as dist, glabcjax as gl
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it

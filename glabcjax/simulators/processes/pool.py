@@ -179,6 +179,12 @@ class _Signals:
         self.has_cut = False
         signal.signal(signal.SIGINT, self._handle)
         signal.signal(signal.SIGTERM, self._handle)
+        if hasattr(os, "register_at_fork"):  # a simulator's own pool ends its forks with SIGTERM
+            os.register_at_fork(after_in_child=self._restore)
+
+    def _restore(self) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def _handle(self, number: int, _: object) -> None:
         if self.has_cut:
