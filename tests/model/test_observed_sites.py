@@ -20,6 +20,10 @@ KEEP = np.array([True, False, True])
 YES, NO = True, False
 
 
+def mostly_long(cases, *quick):
+    return [c if c in quick else pytest.param(c, marks=pytest.mark.long) for c in cases]
+
+
 def observing(site, y, prior=None, **options):
     """A program with one parameter, `a`."""
 
@@ -107,7 +111,7 @@ CENSORED = {
 
 
 @pytest.mark.filterwarnings("ignore:.*support")
-@pytest.mark.parametrize("kind", CENSORED)
+@pytest.mark.parametrize("kind", mostly_long(CENSORED, "left", "every interval"))
 def test_censoring_of_every_kind(kind):
     assert_matches_as_log_prob_says(observing(*CENSORED[kind]), 0.4)
 
@@ -120,6 +124,18 @@ def test_under_one_detection_limit_every_entry_may_be_censored():
     drawn = simulations(model, a=1.0)
     assert (drawn.max(axis=0) == 1).all()
     np.testing.assert_allclose((drawn == 1).mean(axis=0), 0.5, atol=SIGMAS * 0.5 / 20_000**0.5)
+
+
+@pytest.mark.long
+def test_a_batch_of_student_vectors_shares_no_scale():
+    def site(a):
+        return dist.MultivariateStudentT(3.0, jnp.full((2, 1), a), jnp.eye(1)).to_event(1)
+
+    observed = simulations(gl.from_numpyro(observing(site, np.zeros((2, 1)))), a=0.0)
+    space = gl.from_numpyro(observing(dist.Normal, np.zeros((2, 1)), site(0.0))).space
+    latent = jax.vmap(space.sample)(jax.random.split(jax.random.key(0), 20_000))
+    for draws in (observed[..., 0], latent):
+        assert abs(stats.spearmanr(abs(draws)).statistic) < SIGMAS / 20_000**0.5
 
 
 def coin(a):
@@ -179,7 +195,6 @@ MASKED = {
         lambda a: coin(a).expand([3, 3]).to_event(1).mask(KEEP), [[1, 1, 0], [0, 0, 0], [1, 1, 1]]
     ),
     "handler": masked_by_handler,
-    "obs_mask": observing(lambda a: coin(a).expand([3]), [1, 0, 1], obs_mask=KEEP),
     "in a scan": chain("inside"),
     "in a reversed scan": chain("inside", reverse=True),
     "around a scan": chain("outside"),
@@ -188,16 +203,17 @@ MASKED = {
 }
 
 
-@pytest.mark.parametrize("kind", MASKED)
+@pytest.mark.parametrize("kind", mostly_long(MASKED, "handler"))
 def test_a_mask_at_any_depth_is_a_gap(kind):
-    if kind == "obs_mask":  # whose draws for the gaps are no parameters
-        model = gl.from_numpyro(MASKED[kind])
-        assert model.space.labels == ["a"]
-        np.testing.assert_array_equal(model.observed["y"], [1, np.nan, 1])
-        found = (simulations(model, a=0.0)[:, KEEP] == 1).all(axis=1).mean()
-        assert abs(found - 0.25) < SIGMAS * (0.25 / 20_000) ** 0.5
-    else:
-        assert_matches_as_log_prob_says(MASKED[kind], 0.4)
+    assert_matches_as_log_prob_says(MASKED[kind], 0.4)
+
+
+def test_obs_mask_is_a_gap_and_adds_no_parameter():
+    model = gl.from_numpyro(observing(lambda a: coin(a).expand([3]), [1, 0, 1], obs_mask=KEEP))
+    assert model.space.labels == ["a"]
+    np.testing.assert_array_equal(model.observed["y"], [1, np.nan, 1])
+    found = (simulations(model, a=0.0)[:, KEEP] == 1).all(axis=1).mean()
+    assert abs(found - 0.25) < SIGMAS * (0.25 / 20_000) ** 0.5
 
 
 def test_a_mask_beneath_a_transform_is_a_gap():
@@ -323,7 +339,7 @@ HANDLED = {
 }
 
 
-@pytest.mark.parametrize("handler", HANDLED)
+@pytest.mark.parametrize("handler", mostly_long(HANDLED, "do"))
 def test_a_handler_does_what_it_does_in_numpyro(handler):
     program, parameters, datum = HANDLED[handler]
     model = gl.from_numpyro(program)
@@ -344,6 +360,7 @@ def test_every_handler_and_reparameteriser_is_accounted_for():
     assert shipped(reparam, reparam.Reparam) == {f"{name}Reparam" for name in known}
 
 
+@pytest.mark.long
 def test_an_angle_under_circular_reparam_keeps_its_prior():
     program = observing(dist.Normal, 0.0, dist.VonMises(3.0, 2.0))
     program = handlers.reparam(program, {"a": reparam.CircularReparam()})

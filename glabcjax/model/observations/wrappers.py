@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro import distributions as dist
 
-from glabcjax.model.priors.catalogue import CENSORED, MASKED, UNDRAWABLE, holds, is_a, parts
+from glabcjax.model.priors.catalogue import CENSORED, MASKED, UNDRAWABLE, holds, is_a, mended, parts
 from glabcjax.model.priors.supports import WRAPPERS
 
 
@@ -52,7 +52,7 @@ def fitted_to(
             expanded = fn.expand(shape[len(sample_shape) : len(shape) - fn.event_dim])
     if sample_shape + expanded.shape() != shape:
         raise ValueError(f"site {name!r} simulates shape {fn.shape()} but observes shape {shape}")
-    return expanded
+    return mended(expanded)
 
 
 def _peel_censoring(name: str, fn: Any) -> Peeled:

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from numpyro import distributions as dist
 
-# Their draws follow their density, if those of their parts do.
+# Once `mended`, their draws follow their density, if those of their parts do.
 FAITHFUL = frozenset(
     """
     AsymmetricLaplace AsymmetricLaplaceQuantile BernoulliLogits BernoulliProbs Beta BetaBinomial
@@ -58,6 +60,25 @@ def parts(fn: Any) -> Iterator[Any]:
 
 def holds(fn: Any, kinds: tuple[type, ...]) -> bool:
     return any(is_a(part, kinds) for part in parts(fn))
+
+
+def mended(fn: Any) -> Any:
+    """`fn`, with independent draws for a batch of Student vectors.
+
+    NumPyro gives those that have one `df` between them one random scale too.
+    """
+
+    def shares_scale(part: Any) -> bool:
+        is_student = type(part) is dist.MultivariateStudentT
+        return is_student and jnp.shape(part.df) != part.batch_shape
+
+    def mend(part: Any) -> Any:
+        if not shares_scale(part):
+            return part
+        df = jnp.broadcast_to(part.df, part.batch_shape)
+        return dist.MultivariateStudentT(df, part.loc, part.scale_tril, validate_args=False)
+
+    return jax.tree.map(mend, fn, is_leaf=shares_scale) if any(map(shares_scale, parts(fn))) else fn
 
 
 def unknown_part(fn: Any) -> str | None:

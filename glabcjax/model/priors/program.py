@@ -17,6 +17,7 @@ from numpyro.distributions import biject_to
 
 from glabcjax.basics.arrays import add_up
 from glabcjax.internals.reparams import plain_angles
+from glabcjax.model.priors.catalogue import mended
 from glabcjax.model.priors.supports import is_inside, is_narrower, log_density, stand_in
 from glabcjax.pytrees import Closure, pytree, static
 
@@ -57,7 +58,9 @@ class Prior:
         """Draw an unconstrained vector from the prior."""
         only = self.sites[0] if len(self.sites) == 1 else None
 
-        def unsplit(message: Mapping[str, Any]) -> Array | None:
+        def draw(message: dict[str, Any]) -> Array | None:
+            if message["type"] == "sample":
+                message["fn"] = mended(message["fn"])
             # Splitting a key costs as much as a draw, and a lone site needs no split.
             if only is None or only.discrete or message["name"] != only.name:
                 return None
@@ -65,7 +68,7 @@ class Prior:
                 return None
             return message["fn"].sample(key, message["kwargs"]["sample_shape"])
 
-        return self._pack(run(handlers.substitute(self.program, substitute_fn=unsplit), key), key)
+        return self._pack(run(handlers.substitute(self.program, substitute_fn=draw), key), key)
 
     def encode(self, position: Mapping[str, Any], key: Array) -> Array:
         """The vector for named parameters, NaN outside the support. `key` places integers."""
