@@ -57,7 +57,7 @@ def _fault(space: Space) -> str | None:
 
 def _without_density(space: Space, vector: np.ndarray) -> str:
     """The first site that has none at this vector, or all of them if that cannot be told."""
-    position = space.decode(vector).position
+    position = space.decode(jax.numpy.asarray(vector)).position
     with warnings.catch_warnings(action="ignore"):
         trace = run(handlers.substitute(space.prior.program, position), jax.random.key(0))
         for site in space.sites:

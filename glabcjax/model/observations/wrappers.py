@@ -38,7 +38,9 @@ def peel(name: str, fn: Any) -> Peeled:
         return _peel_transforms(name, fn)
     _require_drawable(name, fn)
     points = [part.log_density for part in parts(fn) if isinstance(part, dist.Delta)]
-    terms = {"Delta's log_density": lambda _: sum(map(jnp.sum, points))} if points else {}
+    terms: dict[str, Callable[[Array], Array]] = {}
+    if points:
+        terms["Delta's log_density"] = lambda _: jnp.array([jnp.sum(each) for each in points])
     return Peeled(fn, jnp.asarray(True), jnp.asarray(False), jnp.asarray(False), False, terms)
 
 

@@ -163,10 +163,10 @@ def _unconstrain(
 
 
 def _in_all(holds: np.ndarray) -> np.ndarray:
-    return holds.reshape(len(holds), -1).all(axis=1)
+    return np.asarray(holds.reshape(len(holds), -1).all(axis=1))
 
 
-def _along(x: Array, inputs: Array, outputs: Array) -> tuple[Array, Array]:
+def _along(x: Array, inputs: np.ndarray, outputs: np.ndarray) -> tuple[Array, Array]:
     """The value and slope at `x` of the line through these points, continued past its ends."""
 
     def one(x: Array, inputs: Array, outputs: Array) -> tuple[Array, Array]:
