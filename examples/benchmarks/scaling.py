@@ -94,6 +94,7 @@ def devices():
 def checkpoints():
     """Two runs differ by more than saving costs, so the time inside saving is also measured."""
     from glabcjax.checkpoints.checkpoint import Checkpoint
+    from glabcjax.checkpoints.journal import Journal
 
     inside = []
 
@@ -101,7 +102,7 @@ def checkpoints():
         def wrapper(self, *args):
             # Simulations that are already queued are no cost of saving, so they finish first.
             jax.block_until_ready(args)
-            for draws in getattr(self, "kept", {}).values():
+            for draws in self.sampling.kept.values() if hasattr(self, "sampling") else ():
                 draws.settle()
             began = time.perf_counter()
             value = method(self, *args)
@@ -110,12 +111,9 @@ def checkpoints():
 
         return wrapper
 
-    for name in ("begin_warmup", "recall", "remember", "begin_sampling", "finish"):
+    for name in ("attach", "save_warmup", "save_chains"):
         setattr(Checkpoint, name, clocked(getattr(Checkpoint, name)))
-    save = Checkpoint.save_chains
-    Checkpoint.save_chains = lambda self, **more: (
-        save(self, **more) if more else clocked(save)(self)
-    )
+    Journal.remember = clocked(Journal.remember)
     model, budget = gl.problems.influenza(), {"max_simulations": 3_000_000}
     with tempfile.TemporaryDirectory() as folder:
         timed(model, num_draws=1, checkpoint=f"{folder}/warm", **budget)

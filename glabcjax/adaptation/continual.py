@@ -1,6 +1,6 @@
 """The paper's continual refitting, on the pooled candidates of all chains."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,12 +13,22 @@ from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import as_family, refit
 
 
+class ContinualState(NamedTuple):
+    collected: Candidates | None = None  # since the last refit
+    trained_on: Candidates | None = None  # by the last refit
+
+
 class ContinualAdaptation:
     """Collects candidates, and refits whenever it has `size` of them."""
 
-    def __init__(self, model: Model, adaptation: Adaptation, size: int, key: Any) -> None:
-        self.model, self.adaptation, self.size, self.key = model, adaptation, size, key
-        self.tuning = Tuning()
+    def __init__(
+        self, model: Model, adaptation: Adaptation, size: int, key: jax.Array, tuning: Tuning
+    ) -> None:
+        self.model = model
+        self.adaptation = adaptation
+        self.size = size
+        self.key = key
+        self.tuning = tuning
         self.collected: list[Candidates] = []
         self.trained_on: Candidates | None = None
 
@@ -37,8 +47,10 @@ class ContinualAdaptation:
         """A new proposal, if one is due and can be fitted."""
         if self.room > 0:
             return None
-        rows, self.collected = Candidates.join(self.collected), []
-        final, path = self.adaptation.final_tolerance, self.tuning.tolerances
+        rows = Candidates.join(self.collected)
+        self.collected = []
+        final = self.adaptation.final_tolerance
+        path = self.tuning.tolerances
         tolerance = count_alive(
             rows.distance,
             path[-1] if path else np.inf,
@@ -52,22 +64,20 @@ class ContinualAdaptation:
             self.tuning.note(tolerance, simulations, proposal)
         return proposal
 
-    def recall(self, tolerances: list[float], simulations: list[int]) -> None:
-        """Take on the refits that a resumed run had made."""
-        self.tuning.tolerances.extend(tolerances)
-        self.tuning.simulations.extend(simulations)
+    def state(self) -> ContinualState:
+        collected = Candidates.join(self.collected) if self.collected else None
+        return ContinualState(collected, self.trained_on)
 
-    def state(self) -> tuple[Candidates | None, Candidates | None]:
-        return Candidates.join(self.collected) if self.collected else None, self.trained_on
-
-    def restore(self, collected: Candidates | None, trained_on: Candidates | None) -> Any:
-        """Take back what `state` gave, and return the proposal that was then in use."""
-        self.collected, self.trained_on = [] if collected is None else [collected], trained_on
+    def restore(self, state: ContinualState) -> Proposal | None:
+        """Take back what `state` gave, and fit again the proposal that was then in use, if any."""
+        self.collected = [] if state.collected is None else [state.collected]
+        self.trained_on = state.trained_on
+        if state.trained_on is None:
+            return None
         path = self.tuning.tolerances
-        return trained_on and self.fit(trained_on, path[-1], len(path) - 1)
+        return self.fit(state.trained_on, path[-1], len(path) - 1)
 
     def fit(self, rows: Candidates, tolerance: float, number: int) -> Proposal | None:
         key = jax.random.fold_in(self.key, number)
-        return refit(
-            as_family(self.adaptation.family), key, self.model, rows, tolerance, basic=True
-        )
+        family = as_family(self.adaptation.family)
+        return refit(family, key, self.model, rows, tolerance, basic=True)

@@ -5,12 +5,17 @@ give the expected squared jump at any gamma, batch size and step size, so that t
 further simulations and its trials differ by no sampling noise.
 """
 
-import math
-
 import numpy as np
 
-from glabcjax.adaptation.search import Settings, Trial, best, between, esjd, sequential_search
-from glabcjax.adaptation.settings import Recipe
+from glabcjax.adaptation.search import (
+    Settings,
+    Trial,
+    best,
+    between,
+    esjd,
+    lattice,
+    sequential_search,
+)
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model
@@ -19,8 +24,11 @@ from glabcjax.simulators.cost import CANDIDATE_COST, simulation_cost
 
 STEP_SIZES = (0.05, 4.0)  # in units of a mode's spread, over the root of the dimension
 BATCH_SIZES = (1, 256)  # larger batches save no more overhead
-MOST_LOCAL_SHARE = 0.9  # of the simulations
-STEP_OVERHEAD, CHEAP_OVERHEAD = 0.1, 0.4  # in simulations: always, and more if they cost nothing
+# The local moves' share of the simulations. They free a chain from a tail that the proposal covers
+# badly, which is too rare to show in a mean jump.
+LOCAL_SHARES = (0.01, 0.9)
+STEP_OVERHEAD = 0.1  # in simulations
+CHEAP_OVERHEAD = 0.4  # more, if they cost nothing
 COMPILED_OVERHEAD = 1.2  # the same, beside the cheaper candidates of a long run
 NEGLIGIBLE = 1e-4  # a candidate this much lighter than its state is never accepted
 STEP_BANDWIDTH = 0.35  # of the smoothing over log step sizes
@@ -28,7 +36,8 @@ STEP_BANDWIDTH = 0.35  # of the smoothing over log step sizes
 
 class JumpEstimator:
     def __init__(self, model: Model, covariance: np.ndarray) -> None:
-        self.model, self.factor = model, np.linalg.cholesky(covariance / len(covariance))
+        self.model = model
+        self.factor = np.linalg.cholesky(covariance / len(covariance))
 
     def propose_locally(self, rng: np.random.Generator, states: Candidates) -> np.ndarray:
         """A pilot move from each state, at a step size of its own; NaN if the prior bars it."""
@@ -53,10 +62,12 @@ class JumpEstimator:
         """Pair each candidate with a state. Both are weighted under the candidates' proposal."""
         new, old = (rows.log_weights(self.model).astype(float) for rows in (candidates, states))
         top = max(new.max(), old.max())
-        weights, current = np.exp(new - top), np.exp(old - top)
+        weights = np.exp(new - top)
+        current = np.exp(old - top)
         self.running = np.cumsum(np.resize(weights, len(weights) + BATCH_SIZES[1]))
         self.rows = np.flatnonzero(weights > NEGLIGIBLE * current)
-        self.weights, self.count = weights[self.rows], len(weights)
+        self.weights = weights[self.rows]
+        self.count = len(weights)
         self.larger = np.maximum(self.weights, current[self.rows])
         self.jumps = (candidates.vector[self.rows] - states.vector[self.rows]).astype(float)
 
@@ -78,10 +89,13 @@ class JumpEstimator:
             self.walks[step_size] = moves.sum(), (moves * self.lengths).sum()
         return self.walks[step_size]
 
-    def search(self, rng: np.random.Generator, recipe: Recipe) -> tuple[Trial, list[Trial]]:
-        """The best trial, and all of them. The step size acts alone, so it is settled first."""
-        cost = math.inf if recipe.basic else simulation_cost(self.model.engine)
-        most = COMPILED_OVERHEAD if recipe.hurries else CHEAP_OVERHEAD
+    def search(self, rng: np.random.Generator, hurries: bool) -> tuple[Trial, list[Trial]]:
+        """The best trial, and all of them. The step size acts alone, so it is settled first.
+
+        A run that `hurries` has its candidates compiled, which makes its steps dearer beside them.
+        """
+        cost = simulation_cost(self.model.engine)
+        most = COMPILED_OVERHEAD if hurries else CHEAP_OVERHEAD
         overhead = STEP_OVERHEAD + most * CANDIDATE_COST / (CANDIDATE_COST + cost)
 
         def measure(gamma: float, batch_size: int, step_size: float) -> tuple[float, float]:
@@ -92,13 +106,11 @@ class JumpEstimator:
             return 0.0, 1, between(*STEP_SIZES, unit[0])
 
         def mixed(unit: np.ndarray) -> Settings:
-            batch_size, share = (
-                round(between(*BATCH_SIZES, unit[0])),
-                between(recipe.least_local_share, MOST_LOCAL_SHARE, unit[1]),
-            )
+            batch_size = round(between(*BATCH_SIZES, unit[0]))
+            share = between(*LOCAL_SHARES, unit[1])
             return (1 - share) / (1 - share + share * batch_size), batch_size, step_size
 
-        walks = sequential_search(walk, measure, 1, 2, 8, rng, recipe.design)
+        walks = sequential_search(walk, measure, 1, 2, 8, rng, lattice)
         step_size = best(walks).step_size
-        mixes = sequential_search(mixed, measure, 2, 4, 12, rng, recipe.design)
+        mixes = sequential_search(mixed, measure, 2, 4, 12, rng, lattice)
         return best(mixes), walks + mixes

@@ -13,6 +13,7 @@ from glabcjax.kernels.foreign import as_kernel
 from glabcjax.kernels.global_local import same_target
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.model.model import Model
+from glabcjax.proposals.families import Family, as_family
 
 USUAL_DRAWS, USUAL_WARMUP, USUAL_CHAINS = 1000, 500, 8
 USUAL_BUDGET, USUAL_HOST_BUDGET = 1_000_000, 100_000
@@ -69,6 +70,19 @@ class Request:
         return self.kernel is None or self.model.epsilon is None
 
     @property
+    def fits_proposal(self) -> bool:
+        """Whether warm-up's stages fit the global move's proposal."""
+        return self.runs_stages and (self.kernel is None or self.adaptation is not None)
+
+    @property
+    def is_continual(self) -> bool:
+        return self.adaptation is not None and self.adaptation.continual
+
+    @property
+    def family(self) -> Family:
+        return as_family((self.adaptation or Adaptation()).family)
+
+    @property
     def stage_size(self) -> int | None:
         """Candidates between refits, where that is fixed."""
         if self.adaptation is None or not (self.adaptation.interval or self.adaptation.continual):
@@ -107,7 +121,8 @@ class Request:
                 f"kernel was built on {kernel.model}, and sample was given another model, "
                 f"{self.model}. Build the kernel on the model that you pass."
             )
-        self.kernel, self.model = kernel, model
+        self.kernel = kernel
+        self.model = model
 
     def _adaptable(self) -> list[ImportanceKernel]:
         parts = [] if self.kernel is None else self.kernel.components()

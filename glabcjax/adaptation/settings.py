@@ -1,41 +1,16 @@
 """How the proposal adapts, and the record of what warm-up chose."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from glabcjax.adaptation.search import Design, Trial, halton, lattice
+from glabcjax.adaptation.search import Trial
 from glabcjax.basics import checks
-from glabcjax.kernels.multiple_try import MultipleTry, PersistentMultipleTry
 from glabcjax.proposals.families import Family, as_family
 from glabcjax.storage.outline import Record
 
 MOST_PROPOSALS = 128  # kept for plots; continual adaptation has no end
-
-
-class Recipe(NamedTuple):
-    """The rules of warm-up that differ between checkpoint formats. A replay needs its own."""
-
-    basic: bool  # see `refit`
-    # The local moves' least share of the simulations. They free a chain from a tail that the
-    # proposal covers badly, which is too rare to show in a mean jump.
-    least_local_share: float
-    design: Design
-    global_move: type[MultipleTry]
-    # In a long run of a cheap model, whose time is the sampler's own: whether fits are rough until
-    # the tolerance arrives, and steps are priced against compiled candidates.
-    hurries: bool = False
-    margin: float = 0  # see `fit_tailed`
-
-
-RECIPES = {  # by format
-    1: Recipe(True, 0.04, halton, MultipleTry),
-    2: Recipe(False, 0.01, lattice, PersistentMultipleTry),
-    3: Recipe(False, 0.01, lattice, PersistentMultipleTry, hurries=True),
-    4: Recipe(False, 0.01, lattice, PersistentMultipleTry, hurries=True, margin=2),
-    5: Recipe(False, 0.01, lattice, PersistentMultipleTry, hurries=True, margin=2),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +51,9 @@ class Adaptation:
 
     @property
     def share_alive(self) -> float:
-        return (0.8 if self.continual else 0.2) if self.alpha is None else self.alpha
+        if self.alpha is not None:
+            return self.alpha
+        return 0.8 if self.continual else 0.2
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """From what the user gave to a kernel that is ready to run, and the chains' first points."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -9,136 +10,195 @@ import numpy as np
 from glabcjax.adaptation.continual import ContinualAdaptation
 from glabcjax.adaptation.jumps import JumpEstimator
 from glabcjax.adaptation.request import Request
-from glabcjax.adaptation.settings import Adaptation, Recipe, Tuning
-from glabcjax.adaptation.stages import AdaptedProposal, adapt_proposal
+from glabcjax.adaptation.settings import Adaptation, Tuning
+from glabcjax.adaptation.stages import Fit, Stages, StageState
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import starts
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.importance import with_proposal
+from glabcjax.kernels.multiple_try import PersistentMultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.learning.distance import learn_distance
 from glabcjax.learning.rounds import RoundsJournal
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.candidates import resample
 from glabcjax.model.model import Model, Point
-from glabcjax.proposals.families import Defensive, as_family
+from glabcjax.proposals.base import Proposal
+from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.mixture import local_covariance, mean_covariance
 
-LOCAL_PILOTS, LARGEST_LOCAL_PILOT = 150, 2**14  # under 1% of the budget finds a step size
+LOCAL_PILOTS = 150  # the budget over the pilot: under 1% of it finds a step size
+LARGEST_LOCAL_PILOT = 2**14
+
+
+class WarmupState(NamedTuple):
+    """Where warm-up stands between two of its steps."""
+
+    model: Model  # with its distance and, by the first stage, its scale
+    first: Proposal | None  # for the region where a learned distance holds
+    stages: StageState | None = None
+
+
+class WarmupJournal(Protocol):
+    """Keeps warm-up's state, so that a resumed run goes on from where it stood."""
+
+    @property
+    def rounds(self) -> RoundsJournal: ...
+
+    def warmup_state(self) -> WarmupState | None: ...
+
+    def save_warmup(self, state: WarmupState, fit: Fit | None) -> None: ...
+
+
+Save = Callable[[WarmupState, Fit | None], None]  # is given each state, and any new fit in it
+
+
+class Tuned(NamedTuple):
+    """What warm-up chose. With the request, it makes the kernel."""
+
+    model: Model  # with its epsilon, scale and distance
+    tuning: Tuning | None = None
+    proposal: Proposal | None = None  # of the global move, if warm-up fits it
+    step_factor: np.ndarray | None = None  # the Cholesky factor of the default kernel's walk
+
+    def kernel(self, request: Request) -> Kernel:
+        if request.kernel is None:
+            assert self.tuning is not None and self.tuning.batch_size is not None
+            move = PersistentMultipleTry(self.model, self.proposal, self.tuning.batch_size)
+            return GlobalLocal(move, RandomWalk(self.model, self.step_factor), self.tuning.gamma)
+        kernel = with_model(request.kernel, self.model)
+        return with_proposal(kernel, self.proposal) if request.fits_proposal else kernel
+
+    def continual(self, request: Request, stream: Stream) -> ContinualAdaptation | None:
+        if not request.is_continual:
+            return None
+        assert request.adaptation and request.stage_size and self.tuning
+        return ContinualAdaptation(
+            self.model, request.adaptation, request.stage_size, stream.key(), self.tuning
+        )
 
 
 class WarmupResult(NamedTuple):
-    kernel: Kernel  # on the model with its epsilon and scale filled in
+    tuned: Tuned
     points: Point
-    tuning: Tuning | None = None
     move_rate: float | None = None  # of a kernel that warm-up built
-    continual: ContinualAdaptation | None = None
 
 
 def warm_up(
-    runner: SimulationRunner,
-    request: Request,
-    stream: Stream,
-    journal: RoundsJournal | None,
-    stages: int | None,
-    recipe: Recipe,
+    runner: SimulationRunner, request: Request, stream: Stream, journal: WarmupJournal | None
 ) -> WarmupResult:
-    """`stages` is the number that a replay must repeat, whatever the clock says."""
-    model, first = learn_distance(
-        runner, request.model, request.budget, stream.child("learn"), journal
-    )
-    model = resolve_scale(runner, model, request.budget, stream.child("scale"))
-    recipe = recipe._replace(hurries=recipe.hurries and runner.is_long_and_cheap)
-    kernel, adaptation, count = request.kernel, request.adaptation, request.num_chains
-    points = tuning = move_rate = continual = None
-    if request.runs_stages:
-        fits = kernel is None or adaptation is not None
-        adaptation = adaptation or Adaptation()
-        adapted = adapt_proposal(
-            runner,
-            model,
-            stream.child("stages"),
-            family=as_family(adaptation.family) if fits else None,
-            adaptation=adaptation,
-            budget=request.budget,
-            fixed_size=request.stage_size,
-            proposal=first,
-            stages=stages,
-            recipe=recipe,
+    state = journal.warmup_state() if journal else None
+    save = journal.save_warmup if journal else _save_nothing
+    if state is None:
+        rounds = journal.rounds if journal else None
+        model, first = learn_distance(
+            runner, request.model, request.budget, stream.child("learn"), rounds
         )
-        model, tuning = model.with_epsilon(adapted.epsilon), adapted.tuning
-        weights, rows = adapted.pooled.weights(adapted.epsilon), adapted.pooled.rows
-        starts.require_reachable(model, rows.distance, bool(weights.any()), adapted.pooled.total)
-        logs = rows.log_weights(model)
-        points = rows.rows(starts.apart(stream.child("starts").generator(), logs, count)).point
-        if kernel is None:
-            kernel, tuning, move_rate = build_kernel(
-                runner, model, adapted, request.budget, stream.child("search"), recipe
+        state = WarmupState(model, first)
+        save(state, None)
+    return tune(runner, request, stream, state, save)
+
+
+def _save_nothing(state: WarmupState, fit: Fit | None) -> None:
+    pass
+
+
+def tune(
+    runner: SimulationRunner, request: Request, stream: Stream, state: WarmupState, save: Save
+) -> WarmupResult:
+    """The rest of warm-up, once the model has its distance."""
+    scaled = resolve_scale(runner, state.model, request.budget, stream.child("scale"))
+    state = state._replace(model=scaled)
+    count = request.num_chains
+    own = stream.child("starts")
+    tuned = Tuned(state.model, Tuning() if request.is_continual else None)
+    points = None
+    move_rate = None
+    if request.runs_stages:
+        stages = _run_stages(runner, request, stream.child("stages"), state, save)
+        model = state.model.with_epsilon(stages.epsilon)
+        rows = stages.pooled.rows
+        log_weights = rows.log_weights(model)
+        has_weight = bool((log_weights > -np.inf).any())
+        starts.require_reachable(model, rows.distance, has_weight, stages.pooled.total)
+        points = rows.rows(starts.apart(own.generator(), log_weights, count)).point
+        tuned = Tuned(model, stages.tuning, stages.proposal)
+        if request.kernel is None:
+            tuned, move_rate = _search(
+                runner, model, stages, request.budget, stream.child("search")
             )
-        elif fits:
-            kernel = with_proposal(kernel, adapted.proposal)
-    elif adaptation is not None and request.stage_size is not None:
-        continual = ContinualAdaptation(model, adaptation, request.stage_size, stream.key())
-        tuning = continual.tuning
-    assert kernel is not None
-    kernel = with_model(kernel, model)
     if request.init is not None:
-        points = starts.from_init(runner, model, request.init, count, stream.child("starts"))
+        points = starts.from_init(runner, tuned.model, request.init, count, own)
     elif points is None:
-        points = starts.from_pilot(runner, kernel, count, stream.child("starts"), first)
-    return WarmupResult(kernel, points, tuning, move_rate, continual)
+        points = starts.from_pilot(runner, tuned.kernel(request), count, own, state.first)
+    return WarmupResult(tuned, points, move_rate)
 
 
-def build_kernel(
-    runner: SimulationRunner,
-    model: Model,
-    adapted: AdaptedProposal,
-    budget: int,
-    stream: Stream,
-    recipe: Recipe,
-) -> tuple[Kernel, Tuning, float]:
-    """Multiple-try from the fitted proposal with a random walk, both tuned by cESJD."""
-    pooled, last, rng = adapted.pooled, adapted.last, stream.generator()
-    weights = pooled.weights(adapted.epsilon)
-    if isinstance(adapted.proposal, Defensive) and adapted.proposal.on_host:
-        covariance = mean_covariance(adapted.proposal.fitted)
+def _run_stages(
+    runner: SimulationRunner, request: Request, stream: Stream, state: WarmupState, save: Save
+) -> StageState:
+    stages = Stages(
+        runner,
+        state.model,
+        stream,
+        family=request.family if request.fits_proposal else None,
+        adaptation=request.adaptation or Adaptation(),
+        budget=request.budget,
+        fixed_size=request.stage_size,
+    )
+    progress = state.stages
+    if progress is None:
+        progress = stages.first_state(state.first)
+        state = state._replace(stages=progress)
+        save(state, None)
+    for fit in stages.run(progress):
+        save(state, fit)
+    return progress
+
+
+def _search(
+    runner: SimulationRunner, model: Model, stages: StageState, budget: int, stream: Stream
+) -> tuple[Tuned, float]:
+    """Multiple-try with a random walk, both tuned by cESJD, and the chance that a step moves."""
+    assert stages.last is not None
+    pooled = stages.pooled
+    rng = stream.generator()
+    weights = pooled.weights(model.epsilon)
+    if isinstance(stages.proposal, Defensive) and stages.proposal.on_host:
+        covariance = mean_covariance(stages.proposal.fitted)
     else:
-        broad = pooled.weights(max(adapted.epsilon, adapted.tuning.tolerances[-1]))
+        broad = pooled.weights(max(model.epsilon, stages.tolerance))
         covariance = local_covariance(stream.key(), pooled.rows.vector, broad)
     jumps = JumpEstimator(model, covariance)
 
     count = runner.charge(max(1, min(budget // LOCAL_PILOTS, LARGEST_LOCAL_PILOT)))
     states = pooled.rows.rows(resample(rng, weights, count))
     jumps.learn_local(states, runner.at(model, jumps.propose_locally(rng, states), stream))
-    jumps.learn_global(pooled.latest.rows(resample(rng, weights, last.size)), last)
-    best, trials = jumps.search(rng, recipe)
+    jumps.learn_global(pooled.latest.rows(resample(rng, weights, stages.last.size)), stages.last)
+    best, trials = jumps.search(rng, runner.is_long_and_cheap)
 
     tuning = dataclasses.replace(
-        adapted.tuning,
+        stages.tuning,
         trials=trials,
         gamma=best.gamma,
         batch_size=best.batch_size,
         step_size=best.step_size,
     )
-    move_rate = jumps.step(best.gamma, best.batch_size, best.step_size)[0]
-    kernel = tuned_kernel(model, adapted.proposal, covariance, tuning, recipe)
-    return kernel, tuning, max(move_rate, 1e-9)
+    move_rate, _ = jumps.step(best.gamma, best.batch_size, best.step_size)
+    factor = step_factor(model, covariance, best.step_size)
+    return Tuned(model, tuning, stages.proposal, factor), max(move_rate, 1e-9)
 
 
-def tuned_kernel(
-    model: Model, proposal: Any, covariance: Any, tuning: Tuning, recipe: Recipe
-) -> Kernel:
+def step_factor(model: Model, covariance: np.ndarray, step_size: float) -> np.ndarray:
     """`covariance` is that of one mode."""
-    assert tuning.batch_size is not None
-    factor = tuning.step_size * np.linalg.cholesky(covariance / len(covariance))
-    walk = RandomWalk(model, factor.astype(model.space.dtype))
-    return GlobalLocal(recipe.global_move(model, proposal, tuning.batch_size), walk, tuning.gamma)
+    factor = step_size * np.linalg.cholesky(covariance / len(covariance))
+    return factor.astype(model.space.dtype)
 
 
 def with_model(kernel: Kernel, model: Model) -> Kernel:
-    def is_model(node: Any) -> bool:
+    def is_model(node: object) -> bool:
         return isinstance(node, Model)
 
     return jax.tree.map(lambda node: model if is_model(node) else node, kernel, is_leaf=is_model)

@@ -29,16 +29,26 @@ class CandidateStream:
         is_long: bool = False,
     ) -> None:
         self.is_long = is_long
-        self.runner, self.model, self.proposal, self.stream = runner, model, proposal, stream
+        self.runner = runner
+        self.model = model
+        self.proposal = proposal
+        self.stream = stream
         self.index = runner.recycling.new_source(proposal)
-        self.produced = 0
-        self.spare: Candidates | None = None
+        self.spare = runner.recall(stream)
+        self.produced = self.num_spare
         self.in_flight: collections.deque[PendingBlock] = collections.deque()
 
     def adopt(self, proposal: Proposal | None) -> None:
         """Go on with another proposal. What was drawn from the old one is dropped."""
-        self.proposal, self.spare = proposal, None
+        self.proposal = proposal
+        self.spare = None
         self.runner.recycling.proposals[self.index] = proposal
+
+    def give_up_spare(self) -> None:
+        """They came from another proposal, so they serve only the recycled sample."""
+        if self.spare is not None:
+            self.runner.recycling.add(self.index, self.spare)
+        self.spare = None
 
     @property
     def num_spare(self) -> int:
@@ -53,10 +63,13 @@ class CandidateStream:
 
         Unless they are wanted `at_once`, a last part of a group is left until the rest is known.
         """
-        runner, block = self.runner, self.runner.block
-        group, done = runner.group if self.is_compiled else 1, self.produced // block
+        runner = self.runner
+        block = runner.block
+        group = runner.group if self.is_compiled else 1
+        done = self.produced // block
         stop = done + min(math.ceil((count - self.num_spare) / block), MOST_IN_FLIGHT * group)
-        stop -= 0 if at_once else stop % group
+        if not at_once:
+            stop -= stop % group
         while (next_block := done + len(self.in_flight)) < stop:
             start = self.produced + len(self.in_flight) * block
             source = self.model, self.proposal, self.stream
@@ -69,18 +82,17 @@ class CandidateStream:
     def settle(self) -> None:
         """Count and keep what was begun for a request that will not come."""
         while self.in_flight:
-            block = self.runner.read(self.in_flight.popleft())
-            self.produced += block.size
+            block = self._read()
             self.spare = block if self.spare is None else Candidates.join([self.spare, block])
 
     def take(self, count: int) -> Candidates:
         pieces = [] if self.spare is None else [self.spare]
-        missing, self.spare = count - self.num_spare, None
+        missing = count - self.num_spare
+        self.spare = None
         self.runner.require(missing)
         while missing > 0:
             self.expect(1 if self.model.engine.skips else missing, at_once=True)
-            pieces.append(self.runner.read(self.in_flight.popleft()))
-            self.produced += pieces[-1].size
+            pieces.append(self._read())
             missing -= pieces[-1].size
         if missing:
             self.spare = pieces[-1].rows(slice(missing, None))
@@ -90,3 +102,8 @@ class CandidateStream:
             self.model.require_resolved(taken.summary[:FIRST_LOOK], True)
         self.runner.recycling.add(self.index, taken)
         return taken
+
+    def _read(self) -> Candidates:
+        block = self.runner.read(self.in_flight.popleft(), self.stream, self.produced)
+        self.produced += block.size
+        return block

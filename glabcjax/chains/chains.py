@@ -15,11 +15,13 @@ from glabcjax.kernels.multiple_try import PersistentMultipleTry
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Point
 from glabcjax.proposals.base import Proposal
+from glabcjax.proposals.families import log_ratios
 from glabcjax.runtime.devices import round_up
 
 INPUT_ELEMENTS = 2**18  # of one segment's inputs, which then fit a CPU's cache
 SIMULATIONS_A_SEGMENT = 2**19  # bounds the candidates held at once
 COINS_AT_ONCE = 2**16  # when pricing the iterations ahead
+ROUNDING = 1e-3  # of a log weight: far more than machines differ by
 
 
 class Trajectory(NamedTuple):
@@ -44,10 +46,6 @@ class Refitting(Protocol):
 
     def update(self, simulations: int) -> Proposal | None: ...
 
-    def state(self) -> tuple[Candidates | None, Candidates | None]: ...
-
-    def restore(self, collected: Candidates | None, trained_on: Candidates | None) -> Any: ...
-
 
 class ChainState(NamedTuple):
     """All that the chains need to go on exactly as they would have."""
@@ -58,14 +56,6 @@ class ChainState(NamedTuple):
     produced: list[int]  # this and the next two have an entry for each candidate stream
     recycled: list[int]
     spare: list[Candidates | None]
-    collected: Candidates | None  # this and the next belong to continual refitting
-    trained_on: Candidates | None
-
-    def for_another_kernel(self) -> "ChainState":
-        """Without the weights and spare candidates, which held for the old proposal."""
-        rows = self.rows.copy()
-        rows[:, loop.LOG_WEIGHT] = np.nan
-        return self._replace(rows=rows, spare=[None] * len(self.spare))
 
 
 class Chains:
@@ -77,8 +67,11 @@ class Chains:
         stream: Stream,
         continual: Refitting | None = None,
     ) -> None:
-        self.kernel, self.continual = kernel, continual
-        self.runner, self.stream, self.model = runner, stream, kernel.model
+        self.kernel = kernel
+        self.continual = continual
+        self.runner = runner
+        self.stream = stream
+        self.model = kernel.model
         parts = sorted(kernel.components(), key=lambda p: not isinstance(p[1], ImportanceKernel))
         self.bounds = np.cumsum([share for share, _ in parts])[:-1]
         self.prepared = [part for _, part in parts if isinstance(part, ImportanceKernel)]
@@ -87,7 +80,8 @@ class Chains:
             CandidateStream(runner, self.model, part.proposal, stream.child(index), is_long=True)
             for index, part in enumerate(self.prepared)
         ]
-        self.iteration, self.is_cold = 0, True
+        self.iteration = 0
+        self.is_cold = True
         self.count = len(starts.distance)
         # Devices take equal shares, so spare chains make up the number. They are never returned.
         self.width = round_up(self.count, len(runner.devices))
@@ -119,7 +113,6 @@ class Chains:
         return loop.unpack(self.rows[: self.count])
 
     def state(self) -> ChainState:
-        collected, trained_on = self.continual.state() if self.continual else (None, None)
         return ChainState(
             rows=self.rows[: self.count],
             iteration=self.iteration,
@@ -127,8 +120,6 @@ class Chains:
             produced=[source.produced for source in self.streams],
             recycled=[self.runner.recycling.counts[source.index] for source in self.streams],
             spare=[source.spare for source in self.streams],
-            collected=collected,
-            trained_on=trained_on,
         )
 
     def restore(self, state: ChainState) -> None:
@@ -136,14 +127,33 @@ class Chains:
         memories, structure = jax.tree.flatten(self.memories)
         memories[: len(state.memories)] = [leaf[padded] for leaf in state.memories]
         self.memories = jax.tree.unflatten(structure, memories)
-        if self.continual is not None:
-            proposal = self.continual.restore(state.collected, state.trained_on)
-            if state.trained_on is not None:
-                self.adopt(proposal)
-        self.rows, self.iteration = state.rows[padded], state.iteration
-        for source, produced, spare in zip(self.streams, state.produced, state.spare):
-            source.produced, source.spare = produced, spare
-        self.runner.recycling.recount([source.index for source in self.streams], state.recycled)
+        self.rows = state.rows[padded]
+        self.iteration = state.iteration
+        for index, source in enumerate(self.streams):
+            source.produced = state.produced[index]
+            source.spare = state.spare[index]
+            self.runner.recycling.counts[source.index] = state.recycled[index]
+
+    def is_weighted_as_before(self) -> bool:
+        """Whether restored weights hold for a proposal that had to be fitted again."""
+        if len(self.streams) != 1:
+            return True
+        source = self.streams[0]
+        points = self.points
+        stored = [self.rows[: self.count, loop.LOG_WEIGHT]]
+        found = [log_ratios(source.proposal, points) + self.model.log_kernel(points.distance)]
+        if source.spare is not None:
+            stored.append(source.spare.log_ratio)
+            found.append(log_ratios(source.proposal, source.spare))
+        before = np.concatenate(stored)
+        known = np.isfinite(before)
+        return np.allclose(np.concatenate(found)[known], before[known], rtol=1e-5, atol=ROUNDING)
+
+    def forget_weights(self) -> None:
+        """After a change of proposal, for which the weights and spare candidates do not hold."""
+        self.rows[:, loop.LOG_WEIGHT] = np.nan
+        for source in self.streams:
+            source.give_up_spare()
 
     def adopt(self, proposal: Proposal | None) -> None:
         """Make global moves from another proposal."""
@@ -188,12 +198,14 @@ class Chains:
             self.inputs.keys[:count, : self.count] = keys.reshape(count, self.count, 2)
         self.inputs.thresholds[:count] = -np.inf
         spent = np.zeros((count, self.count), np.int32)
-        ahead = ahead if self.continual is None and not self.model.engine.skips else 0
+        if self.continual is not None or self.model.engine.skips:
+            ahead = 0
         if self.runner.is_threaded:  # threads need not wait for the loop, nor for it to compile
             self._expect(self.choices(self.iteration, count + ahead))
             if self.is_cold:
                 jax.block_until_ready(self._run_loop(0, choices))
-            ahead, self.is_cold = 0, False
+            ahead = 0
+            self.is_cold = False
         for index in range(len(self.prepared)):
             steps = np.flatnonzero(choices[:count] == index)
             if len(steps):
@@ -203,7 +215,8 @@ class Chains:
         if ahead:
             self._expect(self.choices(self.iteration + count, ahead))
         self.memories, path, reports = jax.device_get(outputs)
-        path, reports = path[:count], reports[:count]
+        path = path[:count]
+        reports = reports[:count]
         self.runner.record(reports[..., loop.SIMULATIONS].sum(), reports[..., loop.FAILED].sum())
         if self.runner.remaining < 0:
             raise ValueError(
@@ -219,7 +232,8 @@ class Chains:
         self.iteration += count
         if self.continual is not None and (new := self.continual.update(self.runner.executed)):
             self.adopt(new)
-        path, reports = path[:, : self.count], reports[:, : self.count]
+        path = path[:, : self.count]
+        reports = reports[:, : self.count]
         return Trajectory(
             path[..., : loop.LOG_PRIOR],
             path[..., loop.DISTANCE],
@@ -237,16 +251,23 @@ class Chains:
             loop.trimmed(source.proposal, self.width) if source.is_compiled else source.proposal
             for source in self.streams
         )
-        return self.model.engine.call(
+        return self.runner.call(
+            self.model,
             loop.compiled_loop(self.runner.devices, self.width, self.runner.is_cheap),
             loop.Moves(self.model, proposals, self.stepped),
-            *(np.int32(count), choices, self.inputs, self.rows, self.memories),
+            np.int32(count),
+            choices,
+            self.inputs,
+            self.rows,
+            self.memories,
         )
 
     def _prepare(self, index: int, steps: np.ndarray) -> np.ndarray:
         """Write these steps' winners and thresholds, and return the simulations that each took."""
-        kernel, source = self.prepared[index], self.streams[index]
-        size, batches = kernel.batch_size, len(steps) * self.count
+        kernel = self.prepared[index]
+        source = self.streams[index]
+        size = kernel.batch_size
+        batches = len(steps) * self.count
         first = (source.produced - source.num_spare) // size
         candidates = source.take(batches * size)
         if self.continual is not None:

@@ -6,7 +6,7 @@ is known, so the buffer serves every epsilon, is finest for small ones, and grow
 logarithm of the run. It does not depend on how the candidates arrive in batches.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,9 @@ class WeightedCandidates(NamedTuple):
 
 class RecyclingBuffer:
     def __init__(self, model: Model) -> None:
-        width = model.space.size + model.keeps_summaries * model.comparison.scale.size + 6
+        width = model.space.size + 6
+        if model.keeps_summaries:
+            width += model.comparison.scale.size
         self.capacity = max(256, min(CAPACITY, ELEMENTS // width))
         self.bounds = np.full(LEVELS, np.inf, model.space.dtype)
         self.proposals: list[Proposal | None] = []
@@ -44,7 +46,10 @@ class RecyclingBuffer:
         self.pieces: list[Rows] = []
         self.unsaved: list[Rows] | None = None  # a list once a checkpoint wants them
         self.failures: list[np.ndarray] = []
-        self.size = self.settled = self.num_failures = 0
+        self.saved_failures = 0  # how many of those arrays a checkpoint has
+        self.size = 0
+        self.settled = 0  # the size when the bounds were last lowered
+        self.num_failures = 0
 
     def new_source(self, proposal: Proposal | None) -> int:
         self.proposals.append(proposal)
@@ -56,11 +61,13 @@ class RecyclingBuffer:
             failed = (candidates.distance == np.inf) & (candidates.log_prior > -np.inf)
             self.failures.append(candidates.vector[failed][: self.capacity - self.num_failures])
             self.num_failures += len(self.failures[-1])
-        first, found = self.counts[source] + 1, []
+        first = self.counts[source] + 1
+        found = []
         self.counts[source] += candidates.size
         # A candidate's level is the number of times that 2 divides its number.
         for level in range(min(self.counts[source].bit_length(), LEVELS)):
-            start, step = (2**level - first) % 2 ** (level + 1), 2 ** (level + 1)
+            step = 2 ** (level + 1)
+            start = (2**level - first) % step
             near = np.flatnonzero(candidates.distance[start::step] < self.bounds[level])
             found.append(start + step * near)
         index = np.concatenate(found)
@@ -69,7 +76,8 @@ class RecyclingBuffer:
         if self._is_crowded(len(index)):  # before copying rows that would go at once
             self._tighten(rows)
             rows = _where(rows, self._is_within(rows))
-            index, self.settled = rows["number"] - first, self.size + len(rows["number"])
+            index = rows["number"] - first
+            self.settled = self.size + len(index)
         rows |= {
             name: getattr(candidates, name).take(index, axis=0)
             for name in COLUMNS
@@ -90,17 +98,23 @@ class RecyclingBuffer:
     def track_unsaved(self) -> None:
         self.unsaved = []
 
-    def recount(self, sources: list[int], counts: Any) -> None:
-        for source, count in zip(sources, counts):
-            self.counts[source] = int(count)
+    def take_unsaved(self) -> tuple[Rows, list[np.ndarray]]:
+        """The new rows that still matter, and the vectors of new failures."""
+        rows = _join(self.unsaved or [])
+        failures = self.failures[self.saved_failures :]
+        self.unsaved = []
+        self.saved_failures = len(self.failures)
+        if rows and self.pieces:
+            self._tighten()
+            rows = _where(rows, self._is_within(rows))
+        return rows, failures
 
-    def take_unsaved(self) -> Rows:
-        """The new rows that still matter."""
-        rows, self.unsaved = _join(self.unsaved or []), []
-        if not rows or not self.pieces:
-            return rows
-        self._tighten()
-        return _where(rows, self._is_within(rows))
+    def restore(self, rows: Rows, failures: list[np.ndarray]) -> None:
+        """Take back what `take_unsaved` gave."""
+        self.reload(rows)
+        self.failures += failures
+        self.num_failures += sum(map(len, failures))
+        self.saved_failures = len(self.failures)
 
     def combine(self, model: Model, states: Point) -> WeightedCandidates | None:
         """All sources as one importance sample. `states` are points that the chains reached."""
@@ -112,12 +126,15 @@ class RecyclingBuffer:
         places = rows["source"].take(near).astype(np.int64) << 48 | rows["number"].take(near)
         order = near.take(np.argsort(places, kind="stable"))
         columns = [rows[name].take(order, axis=0) for name in COLUMNS]
-        kept, source = Candidates._make((*columns, order)), rows["source"][order]
+        kept = Candidates._make((*columns, order))
+        source = rows["source"][order]
         passed = kept.distance >= self.bounds[self.bounds < np.inf, None]
-        powers, levels = 2.0 ** np.arange(LEVELS + 1), passed.sum(axis=0, dtype=np.uint8)
+        powers = 2.0 ** np.arange(LEVELS + 1)
+        levels = passed.sum(axis=0, dtype=np.uint8)
         copies = powers.take(levels)
         kept = kept._replace(log_ratio=kept.log_ratio + np.log(powers).take(levels))
-        trust, counts = self._trust(model, kept, source, states), np.array(self.counts)
+        trust = self._trust(model, kept, source, states)
+        counts = np.array(self.counts)
         if not trust @ counts:
             return None
         trust /= trust @ counts
@@ -133,12 +150,15 @@ class RecyclingBuffer:
             failures=np.concatenate([kept.vector[:0], *self.failures]),
         )
 
-    def _trust(self, model: Model, kept: Candidates, source: np.ndarray, states: Point) -> Any:
+    def _trust(
+        self, model: Model, kept: Candidates, source: np.ndarray, states: Point
+    ) -> np.ndarray:
         """Each source's inverse variance, 1 / E[its weight] over the posterior.
 
         That is zero for a proposal that misses part of the posterior, whose sample would mislead.
         """
-        log_weights, rng = kept.log_weights(model), np.random.default_rng(0)
+        log_weights = kept.log_weights(model)
+        rng = np.random.default_rng(0)
         if (
             all(proposal is None for proposal in self.proposals)
             or log_weights.max(initial=-np.inf) == -np.inf
@@ -171,7 +191,8 @@ class RecyclingBuffer:
             edge = np.partition(distance, self.capacity)[self.capacity]
             self.bounds[index] = min(self.bounds[index], edge)
             higher = np.flatnonzero(level > index)
-            distance, level = distance.take(higher), level.take(higher)
+            distance = distance.take(higher)
+            level = level.take(higher)
         if len(self.pieces) > MOST_PIECES // 2:
             self.pieces = [_join(self.pieces)]
         for index, piece in enumerate(self.pieces):

@@ -16,10 +16,11 @@ from glabcjax.chains.proposing import Proposed, can_compile, propose, propose_gr
 from glabcjax.chains.recycling import RecyclingBuffer
 from glabcjax.internals.threefry import unrolled
 from glabcjax.model.candidates import Candidates
-from glabcjax.model.model import Model, Point, Simulation
+from glabcjax.model.model import Model, Simulation
 from glabcjax.proposals.base import Proposal
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.runtime.devices import ROWS, WHOLE, has_spare_cores, in_thread, round_up, spread
+from glabcjax.runtime.ledger import Ledger, in_use
 from glabcjax.simulators.cost import CANDIDATE_COST, is_cheap, simulation_cost
 from glabcjax.simulators.host import Failures, failures_of
 
@@ -28,26 +29,26 @@ SMALLEST_BLOCK = 64  # without a cap, a few wasted simulations matter less than 
 BLOCKS_A_RUN = 48  # at least, so that what the last block leaves unused is about 2% at most
 WORTH_A_THREAD = 5e5  # a block's cost, in the rough nanoseconds of `simulation_cost`
 WORTH_COMPILING = 4**7  # the default has blocks this large from 1.6 million simulations
-JOURNALED = ("log_prior", "distance", "summary", "executed", "failed")
-
-
-class Journal(Protocol):
-    """Keeps warm-up's simulations, so that a resumed run need not repeat them."""
-
-    def recall(
-        self, keys: Any, vectors: Any, scale: Any
-    ) -> tuple[str, dict[str, np.ndarray] | None]: ...
-
-    def remember(self, name: str, outputs: dict[str, Any], executed: int, failed: int) -> None: ...
 
 
 class Block(NamedTuple):
     rows: Candidates
     failed: np.ndarray
-    entry: str | None  # its name in the journal, if it is yet to go there
 
 
 PendingBlock = Callable[[], Block]  # waits for a block that is being worked on
+
+
+class Journal(Protocol):
+    """Keeps the blocks that were paid for since a run's state was last saved."""
+
+    def recall(self, stream: Stream) -> Candidates | None:
+        """The first rows of a stream, which an earlier process paid for and counted."""
+
+    def remember(self, stream: Stream, start: int, block: Block) -> None: ...
+
+    def match(self, keys: np.ndarray, vectors: np.ndarray, model: Model) -> Simulation | None:
+        """A stored simulation of these rows, from a format that did not store parameters."""
 
 
 class SimulationRunner:
@@ -68,31 +69,28 @@ class SimulationRunner:
         progress: bool = False,
         stage_size: int | None = None,
         block: int | None = None,
-        journal: Journal | None = None,
         deadline: Deadline | None = None,
     ) -> None:
         self.limit = math.inf if limit is None else limit
         self.devices = tuple(jax.local_devices()[:1] if model.engine.skips else jax.devices())
-        largest = min(LARGEST_BLOCK, model.simulation_batch)
-        share = max(
-            planned / BLOCKS_A_RUN / len(self.devices), SMALLEST_BLOCK if limit is None else 1
-        )
-        rows = min(int(share) if model.engine.skips else 4 ** int(math.log(share, 4)), largest)
-        if stage_size is not None:
-            share = math.ceil(stage_size / len(self.devices))
-            rows = math.ceil(share / math.ceil(share / largest))
-        self.block = round_up(block or rows * len(self.devices), len(self.devices))
+        if block is None:
+            block = _block_size(model, planned, limit, stage_size, len(self.devices))
+        self.block = round_up(block, len(self.devices))
         self.group = max(1, LARGEST_BLOCK // self.block)  # blocks that are proposed together
         self.is_cheap = is_cheap(model)
         self.is_long_and_cheap = self.is_cheap and self.block >= WORTH_COMPILING
         cost = self.block * (simulation_cost(model.engine) + CANDIDATE_COST)
         has_room = has_spare_cores(self.devices) and not model.is_memory_tight
         self.is_threaded = has_room and WORTH_A_THREAD < cost < math.inf
-        self.executed = self.failed = 0
+        self.executed = 0
+        self.failed = 0
+        self.forfeited = 0  # of those executed: stored by an old format, and of no use now
         if model.engine.skips:
             vars(failures_of(model.engine.simulator)).update(vars(Failures()))
         self.recycling = RecyclingBuffer(model)
-        self.journal, self.deadline = journal, deadline or Deadline()
+        self.journal: Journal | None = None
+        self.ledger: Ledger | None = None
+        self.deadline = deadline or Deadline()
         quiet = not progress or jax.process_index() > 0
         self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=True, disable=quiet)
 
@@ -119,10 +117,21 @@ class SimulationRunner:
 
     def end_warmup(self, limit: int | None) -> None:
         """Stop journalling, and take the cap of the whole run, which a resumed call may raise."""
-        self.journal, self.limit = None, math.inf if limit is None else limit
+        self.journal = None
+        self.limit = math.inf if limit is None else limit
 
     def restore(self, executed: int, failed: int) -> None:
-        self.executed, self.failed = executed, failed
+        self.record(executed - self.executed, failed - self.failed)
+
+    @property
+    def num_recalled(self) -> int:
+        """Host simulations that took no time, since an earlier process had made them."""
+        return 0 if self.ledger is None else self.ledger.num_recalled
+
+    def call(self, model: Model, program: Callable[..., Any], *args: Any) -> Any:
+        """Run compiled code that simulates."""
+        with in_use(self.ledger):
+            return model.engine.call(program, *args)
 
     def announce(self, phase: str, total: float | None = None) -> None:
         if total is not None:
@@ -161,74 +170,94 @@ class SimulationRunner:
 
         def begin() -> list[PendingBlock]:
             wanted = slice(skipped, skipped + count * self.block)
-            vectors, ratios = (
-                np.split(c[wanted], count) for c in propose_group(proposal, stream, rows)
+            vectors, ratios = propose_group(proposal, stream, rows)
+            blocks = map(
+                Proposed.of, np.split(vectors[wanted], count), np.split(ratios[wanted], count)
             )
             keys = np.split(_seeds(stream, start, count * self.block), count)
-            return [
-                self._launch(model, *own) for own in zip(map(Proposed.of, vectors, ratios), keys)
-            ]
+            return [self._launch(model, block, own) for block, own in zip(blocks, keys)]
 
         if self.is_threaded and self.journal is None:
             wait = in_thread(lambda: [collect() for collect in begin()])
             return [functools.partial(lambda at: wait()[at], at) for at in range(count)]
         return begin()
 
-    def read(self, pending: PendingBlock) -> Candidates:
-        rows, failed, entry = pending()
-        self.record(np.count_nonzero(rows.executed), np.count_nonzero(failed))
-        if entry is not None and self.journal is not None:
-            columns = rows.log_prior, rows.distance, rows.summary, rows.executed, failed
-            self.journal.remember(entry, dict(zip(JOURNALED, columns)), self.executed, self.failed)
-        return rows
+    def recall(self, stream: Stream) -> Candidates | None:
+        return None if self.journal is None else self.journal.recall(stream)
+
+    def read(self, pending: PendingBlock, stream: Stream, start: int) -> Candidates:
+        """Wait for the block of `stream` from number `start`, and count it."""
+        block = pending()
+        self.record(np.count_nonzero(block.rows.executed), np.count_nonzero(block.failed))
+        if self.journal is not None:
+            self.journal.remember(stream, start, block)
+        return block.rows
 
     def at(self, model: Model, vectors: np.ndarray, stream: Stream) -> Candidates:
         """One simulation at each row."""
-        self.require(len(vectors))
-        size, dtype = self.charge(len(vectors)), model.space.dtype
-        padded = np.full((size, vectors.shape[1]), np.nan, dtype)  # a host simulator skips NaN
-        padded[: len(vectors)] = vectors
-        pieces = []
-        for start in range(0, size, self.block):
-            block = Proposed.of(padded[start : start + self.block])
-            pieces.append(self.read(self._launch(model, block, _seeds(stream, start, self.block))))
-        return Candidates.join(pieces).rows(slice(len(vectors)))
+
+        def launch(start: int) -> PendingBlock:
+            rows = vectors[start : start + self.block]
+            padded = np.full((self.block, vectors.shape[1]), np.nan, model.space.dtype)
+            padded[: len(rows)] = rows  # a host simulator skips the rest, which are NaN
+            return self._launch(model, Proposed.of(padded), _seeds(stream, start, self.block))
+
+        return self._blocks(stream, len(vectors), launch).rows(slice(len(vectors)))
 
     def successes(
         self, model: Model, proposal: Proposal | None, stream: Stream, count: int
     ) -> Candidates:
         """Those of `count` candidates that did not fail, with their summaries however long."""
-        self.require(count)
-        long = not model.keeps_summaries
-        starts = range(0, count, self.block)
-        rows = Candidates.join(
-            [self.read(self.launch(model, proposal, stream, at, long)) for at in starts]
-        )
+        whole = not model.keeps_summaries
+        launch = functools.partial(self.launch, model, proposal, stream, whole=whole)
+        rows = self._blocks(stream, count, launch)
         return rows.rows(rows.distance < np.inf)
+
+    def _blocks(
+        self, stream: Stream, count: int, launch: Callable[[int], PendingBlock]
+    ) -> Candidates:
+        """Whole blocks that hold a stream's first `count` rows."""
+        paid = self.recall(stream)
+        pieces = [] if paid is None else [paid]
+        first = 0 if paid is None else paid.size
+        self.require(max(count - first, 0))
+        for start in range(first, count, self.block):
+            pieces.append(self.read(launch(start), stream, start))
+        return Candidates.join(pieces)
 
     def _launch(
         self, model: Model, proposed: Proposed, keys: np.ndarray, whole: bool = False
     ) -> PendingBlock:
         vectors, floors, log_ratio = proposed
-        entry, known = None, None
+        simulation = None
         if self.journal is not None:
             self.deadline.check()
-            entry, known = self.journal.recall(keys, vectors, model.comparison.scale)
-        if known is None:
+            simulation = self.journal.match(keys, vectors, model)
+        if simulation is None:
             fn = _evaluate_whole if whole else _evaluate
             alone = self.is_cheap and self.is_threaded
             evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS, ROWS), ROWS, one_core=alone)
-            simulation = model.engine.call(evaluating, model, keys, vectors, floors)
-        else:
-            log_prior, distance, *rest = (known[name] for name in JOURNALED)
-            simulation, entry = Simulation(Point(vectors, log_prior, distance), *rest), None
+            simulation = self.call(model, evaluating, model, keys, vectors, floors)
 
         def collect() -> Block:
             point, summary, executed, failed = jax.tree.map(np.asarray, simulation)
-            columns = *point, log_ratio(point.log_prior), summary, executed
-            return Block(Candidates._make(columns), failed, entry)
+            columns = (*point, log_ratio(point.log_prior), summary, executed)
+            return Block(Candidates._make(columns), failed)
 
         return collect
+
+
+def _block_size(
+    model: Model, planned: float, limit: int | None, stage_size: int | None, num_devices: int
+) -> int:
+    largest = min(LARGEST_BLOCK, model.simulation_batch)
+    if stage_size is not None:
+        stage = math.ceil(stage_size / num_devices)
+        return math.ceil(stage / math.ceil(stage / largest)) * num_devices
+    smallest = SMALLEST_BLOCK if limit is None else 1
+    share = max(planned / BLOCKS_A_RUN / num_devices, smallest)
+    rows = int(share) if model.engine.skips else 4 ** int(math.log(share, 4))
+    return min(rows, largest) * num_devices
 
 
 def _seeds(stream: Stream, start: int, count: int) -> np.ndarray:

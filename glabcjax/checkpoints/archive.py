@@ -1,12 +1,14 @@
 """A locked folder with its manifest: what the checkpoints of all entry points share."""
 
 import contextlib
+import math
+import os
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from glabcjax.basics.checks import warn, within
 from glabcjax.basics.streams import Stream
@@ -14,41 +16,82 @@ from glabcjax.model.decoding import prior_rows
 from glabcjax.model.identity import describe_prior, describe_simulator, describe_target, differences
 from glabcjax.model.model import Model
 from glabcjax.results import export
-from glabcjax.storage.folder import FORMAT, Arrays, Folder
+from glabcjax.storage import outline
+from glabcjax.storage.folder import FORMAT, Arrays, Folder, Manifest
 
-GROWING = ("warmup", "draws", "simulations")  # kinds of file that add up; others are replaced
+GROWING = ("simulations",)  # kinds of file that `save` adds to; it replaces the others
 SAVE_SECONDS = 10  # between saves: well under 1% of a run's time
 NUM_PROBES = 5  # points at which two priors are compared
 
 
 class Archive:
-    def __init__(self, folder: Folder, manifest: dict[str, Any], interval: float) -> None:
-        self.folder, self.manifest, self.interval = folder, manifest, interval
+    def __init__(self, folder: Folder, manifest: Manifest, interval: float) -> None:
+        self.folder = folder
+        self.manifest = manifest
+        self.interval = interval
         self.saved_at = time.monotonic()
+        self.writing = threading.RLock()
 
     @property
     def due(self) -> bool:
         return time.monotonic() - self.saved_at >= self.interval
 
+    def has(self, kind: str) -> bool:
+        return bool(self.manifest["files"].get(kind))
+
     def read(self, kind: str) -> Iterator[Arrays]:
         return map(self.folder.read, self.manifest["files"].get(kind, []))
 
+    def records(self, kind: str) -> Iterator[Any]:
+        for entry in self.manifest["files"].get(kind, []):
+            yield outline.read(self.folder, entry)
+
+    def record(self, kind: str) -> Any:
+        """The one record of a kind that each save replaces, or None."""
+        return next(self.records(kind), None)
+
     def save(self, **groups: Arrays) -> None:
-        if jax.process_index() == 0:
-            files = self.manifest["files"]
+        """Write these arrays, each group as a file of its kind. An empty group changes nothing."""
+        written = {kind: arrays for kind, arrays in groups.items() if arrays}
+        self._write(written, [kind for kind in written if kind not in GROWING], {})
+
+    def commit(
+        self,
+        *,
+        append: Mapping[str, object] = {},
+        replace: Mapping[str, object] = {},
+        entries: Mapping[str, object] = {},
+    ) -> None:
+        """Write records by kind, and change the manifest's `entries`: all of it, or none.
+
+        An empty record is not written, so replacing a kind with None removes it.
+        """
+        records = {**append, **replace}
+        groups = {kind: outline.to_arrays(record) for kind, record in records.items() if record}
+        self._write(groups, list(replace), entries)
+
+    def _write(
+        self, groups: Mapping[str, Arrays], replaced: list[str], entries: Mapping[str, object]
+    ) -> None:
+        with self.writing:
             self.manifest["saves"] += 1
-            for kind, arrays in groups.items():
-                if arrays:
+            files = {k: v for k, v in self.manifest["files"].items() if k not in replaced}
+            if jax.process_index() == 0:
+                for kind, arrays in groups.items():
                     entry = self.folder.write(kind, self.manifest["saves"], arrays)
-                    files[kind] = [*files.get(kind, []), entry] if kind in GROWING else [entry]
-            self.folder.write_manifest(self.manifest)
-            self.folder.keep_only({entry["name"] for kind in files.values() for entry in kind})
-        self.saved_at = time.monotonic()
+                    files[kind] = [*files.get(kind, []), entry]
+                changes = {**entries, "format": FORMAT, "files": files}
+                self.folder.write_manifest(self.manifest | changes)
+                self.manifest.update(changes)
+                self.folder.keep_only({entry["name"] for kind in files.values() for entry in kind})
+            else:
+                self.manifest.update(entries)
+            self.saved_at = time.monotonic()
 
 
 @contextlib.contextmanager
 def open_archive(
-    path: Any,
+    path: str | os.PathLike[str],
     model: Model,
     stream: Stream,
     *,
@@ -58,11 +101,16 @@ def open_archive(
     interval: float,
 ) -> Iterator[Archive]:
     """Lock a folder, and check that whatever run it holds is whole and is that of this call."""
-    folder, interval = Folder(path), within("checkpoint_interval", interval, 0, np.inf)
+    folder = Folder(path)
+    interval = within("checkpoint_interval", interval, 0, math.inf)
     with folder.lock() if jax.process_index() == 0 else contextlib.nullcontext():
         stored = folder.read_manifest()
-        keys = stream.keys(0, NUM_PROBES)
-        probes = stored["probes"] if stored else prior_rows(model.space, keys).tolist()
+        if stored is None:
+            probes = prior_rows(model.space, stream.keys(0, NUM_PROBES)).tolist()
+        else:
+            _require_kind(folder, stored, kind)
+            _forget_class_names(stored)
+            probes = stored["probes"]
         identity = {
             "key": list(stream.entropy),
             **describe_target(model),
@@ -71,25 +119,20 @@ def open_archive(
             **options,
         }
         manifest = stored or _new_manifest(kind, model, identity, probes, max_simulations)
-        if manifest.get("kind", "sample") != kind:
-            raise ValueError(
-                f"{folder.path} holds a {manifest.get('kind', 'sample')!r}, and not a run of "
-                f"{kind}. Nothing was changed. Choose another folder."
-            )
         _require_same_run(folder, manifest, identity, max_simulations)
         _warn_of_edits(folder, manifest, model)
         for entries in manifest["files"].values():  # find damage before anything is written
             for entry in entries:
-                folder.read(entry)
+                outline.read(folder, entry)
         archive = Archive(folder, manifest, interval)
         if stored is None:
-            archive.save()  # marks the folder as ours
+            archive.commit()  # marks the folder as ours
         yield archive
 
 
 def _new_manifest(
-    kind: str, model: Model, identity: Any, probes: Any, cap: int | None
-) -> dict[str, Any]:
+    kind: str, model: Model, identity: dict[str, Any], probes: list[list[float]], cap: int | None
+) -> Manifest:
     return {
         "format": FORMAT,
         "kind": kind,
@@ -107,9 +150,28 @@ def _new_manifest(
     }
 
 
-def _require_same_run(folder: Folder, manifest: Any, identity: Any, cap: int | None) -> None:
+def _require_kind(folder: Folder, manifest: Manifest, kind: str) -> None:
+    found = manifest.get("kind", "sample")
+    if found != kind:
+        raise ValueError(
+            f"{folder.path} holds a {found!r}, and not a run of {kind}. Nothing was changed. "
+            "Choose another folder."
+        )
+
+
+def _forget_class_names(manifest: Manifest) -> None:
+    """Formats 1 to 4 began the description of each of a kernel's moves with its class."""
+    described = manifest["identity"].get("kernel")
+    if described and manifest["format"] < 5:
+        *moves, numbers = described
+        manifest["identity"]["kernel"] = [*(move.partition(" ")[2] for move in moves), numbers]
+
+
+def _require_same_run(
+    folder: Folder, manifest: Manifest, identity: dict[str, Any], cap: int | None
+) -> None:
     changed = differences(manifest["identity"], identity)
-    if (cap or np.inf) < max(manifest["max_simulations"] or 0, manifest["executed"]):
+    if cap is not None and cap < max(manifest["max_simulations"] or 0, manifest["executed"]):
         changed.append("max_simulations, which may only rise")
     if changed:
         raise ValueError(
@@ -118,12 +180,15 @@ def _require_same_run(folder: Folder, manifest: Any, identity: Any, cap: int | N
         )
 
 
-def _warn_of_edits(folder: Folder, manifest: dict[str, Any], model: Model) -> None:
+def _warn_of_edits(folder: Folder, manifest: Manifest, model: Model) -> None:
     """Not an error: a run that its simulator crashed must go on once that is mended."""
     simulator = describe_simulator(model)
-    if differences(manifest.setdefault("simulator", simulator), simulator):
+    stored = manifest.get("simulator", {})
+    if differences(stored, simulator):
         warn(
             f"The simulator's code has changed since the run in {folder.path} began, and its saved "
             "simulations are being reused. Unless the change leaves the output as it was, this "
             "posterior is wrong: choose another folder."
         )
+    else:
+        manifest["simulator"] = simulator | stored

@@ -1,207 +1,221 @@
 """Saving a run of `sample` as it goes, and giving back the state to continue from.
 
-Warm-up is a fixed function of the key and of its simulations, so only those are saved, and a
-resumed run replays it without simulating. The chains are saved as a snapshot beside their draws.
+In warm-up that is the state after the last stage, with the simulations paid for since. Afterwards
+it is the tuned kernel, written once, and a snapshot of the chains beside their draws.
 """
 
 import contextlib
-import dataclasses
+import math
+import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from glabcjax.adaptation.continual import ContinualAdaptation, ContinualState
 from glabcjax.adaptation.plan import Plan
 from glabcjax.adaptation.request import Request
-from glabcjax.adaptation.settings import Tuning
+from glabcjax.adaptation.stages import Fit
+from glabcjax.adaptation.warmup import Tuned, WarmupState
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.chains import Chains, ChainState
+from glabcjax.chains.chains import Chains
 from glabcjax.chains.draws import Draws
+from glabcjax.chains.runner import SimulationRunner
 from glabcjax.checkpoints import snapshot
 from glabcjax.checkpoints.archive import Archive, open_archive
+from glabcjax.checkpoints.journal import Journal
+from glabcjax.checkpoints.load import read_draws, read_recycled
+from glabcjax.checkpoints.migration import OLD_KINDS, Migration, OldBlocks
 from glabcjax.checkpoints.rounds import RoundsCheckpoint
+from glabcjax.checkpoints.sources import Sources
 from glabcjax.kernels.base import Kernel
-from glabcjax.model.decoding import BatchDecoder, describe
+from glabcjax.kernels.importance import ImportanceKernel
+from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.identity import describe_target, digest
-from glabcjax.model.model import Model
+from glabcjax.model.model import Model, Point
 from glabcjax.results import export
+from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
 from glabcjax.storage.folder import Arrays, prefixed, under
 
-ROUNDING = 1e-4  # of the range of a block's log priors
-
-
-class ReplayDiverged(Exception):
-    """A finished run's warm-up would have to simulate: this machine or release tunes otherwise."""
-
 
 class Sizing(NamedTuple):
-    """What warm-up plans with. Under a time limit it is measured, so a replay must be told."""
+    """What warm-up plans with. Under a time limit it is measured, once."""
 
     max_simulations: int | None
     executed: int = 0  # in measuring
     failed: int = 0
-    stages: int | None = None  # that the clock allowed
 
 
-class SavedRun(NamedTuple):
-    """Where a run stood at its last save, once warm-up had ended."""
+class Sampling(NamedTuple):
+    """The chains of a run, and all that is saved with them."""
 
-    epsilon: float
-    scale: np.ndarray
-    kernel: list[str]  # as `describe_kernel` gives it
-    tuning: dict[str, Any] | None
-    chains: ChainState
-    executed: int
-    failed: int
+    tuned: Tuned
+    starts: Point
+    chains: Chains
+    continual: ContinualAdaptation | None
     plan: Plan
-    same_length: bool  # whether this call asks for what the plan was made for
-    draws: dict[str, list[Arrays]]  # by phase
-    candidates: list[Arrays]
+    kept: dict[str, Draws]  # by phase
 
 
 class Checkpoint:
     def __init__(self, archive: Archive, request: Request) -> None:
-        self.archive, self.manifest, self.request = archive, archive.manifest, request
+        self.archive = archive
+        self.manifest = archive.manifest
+        self.request = request
         self.asked = [request.num_draws, request.max_simulations]
-        self.known: dict[str, Arrays] = {}
-        self.fresh: Arrays = {}
         self.rounds = RoundsCheckpoint(archive, request.model.space)
-        for arrays in archive.read("warmup"):
-            for path, array in arrays.items():
-                name, column = path.split("/")
-                self.known.setdefault(name, {})[column] = array
+        self.sources = Sources(archive, request.model, request.family, request.kernel)
+        self.has_kernel = archive.has("kernel")
+        self.closing = contextlib.ExitStack()
 
     @property
     def sizing(self) -> Sizing | None:
         """What warm-up was sized by, if that is settled."""
-        manifest, pilot = self.manifest, self.manifest.get("pilot")
-        if "plan" not in manifest and pilot is None:
+        pilot = self.manifest.get("pilot")
+        has_begun = any(map(self.archive.has, ("stages", "warmup", "state")))
+        if pilot is None and not has_begun:
             return None
-        stages = len(manifest["tuning"]["tolerances"]) if pilot and manifest.get("tuning") else None
-        executed, failed = pilot or (0, 0)
-        return Sizing(manifest["max_simulations"], executed, failed, stages)
+        return Sizing(self.manifest["max_simulations"], *(pilot or (0, 0)))
 
     @property
     def block(self) -> int | None:
         return self.manifest.get("block")
 
-    def begin_warmup(self, sizing: Sizing, block: int, decoder: BatchDecoder) -> None:
-        self.manifest["max_simulations"] = sizing.max_simulations
-        if sizing.executed:
-            self.manifest["pilot"] = [sizing.executed, sizing.failed]
-        self.manifest.setdefault("block", block)
-        if not self.manifest["files"].get("model"):
-            observed = prefixed("observed", export.as_group(self.request.model.observed))
-            self._save(model=observed | Draws(decoder, 0, self.request.num_chains, 1).since(0))
+    @property
+    def plan(self) -> Plan:
+        return snapshot.plan_from_record(self.manifest["plan"])
 
-    def recall(self, keys: Any, vectors: Any, scale: Any) -> tuple[str, Arrays | None]:
-        name = digest(jax.device_get((keys, vectors, scale)))[:24]
-        known = self.known.pop(name, None)
-        if known is None and self.known:
-            known = self._nearly(np.asarray(vectors))
-        if known is None and self.is_finished:
-            raise ReplayDiverged
-        return name, known
-
-    def _nearly(self, vectors: np.ndarray) -> Arrays | None:
-        """The next saved block, if its parameters differ from these only as machines round."""
-        name = next(iter(self.known))
-        saved, here = (
-            self.known[name]["log_prior"],
-            describe(self.request.model.space, vectors).log_prior,
-        )
-        finite = np.isfinite(saved)  # a row under its proposal's floor was saved as outside
-        if finite.shape != here.shape or finite.sum() < 2 or not np.isfinite(here[finite]).all():
-            return None
-        alike = abs(saved[finite] - here[finite]).max() < ROUNDING * np.ptp(here[finite])
-        return self.known.pop(name) if alike else None
+    @property
+    def asks_as_before(self) -> bool:
+        return self.manifest.get("asked") == self.asked
 
     @property
     def is_finished(self) -> bool:
         """Whether the saved run already holds all that this call asks for."""
-        ended = "recycled" in self.manifest["files"] and not self.manifest.get("cut")
-        return ended and self.manifest["asked"] == self.asked
+        if not self.archive.has("recycled") or self.manifest.get("cut"):
+            return False
+        return self.asks_as_before or (self.request.num_draws or math.inf) <= self.plan.num_draws
 
-    def remember(self, name: str, outputs: Arrays, executed: int, failed: int) -> None:
-        self.fresh |= prefixed(name, outputs)
-        if "plan" not in self.manifest:
-            self.manifest.update(executed=executed, failed=failed)
-        if self.archive.due:
-            self.flush()
+    def attach(self, runner: SimulationRunner, sizing: Sizing, decoder: BatchDecoder) -> None:
+        """Keep what this runner simulates from now on."""
+        self.runner = runner
+        self.journal = Journal(self.archive, runner)
+        self.closing.callback(self.journal.flush)
+        runner.journal = self.journal
+        runner.ledger = self.journal.ledger
+        runner.recycling.track_unsaved()
+        self.manifest["max_simulations"] = sizing.max_simulations
+        self.manifest.setdefault("block", runner.block)
+        if sizing.executed and "pilot" not in self.manifest:
+            self.manifest["pilot"] = [sizing.executed, sizing.failed]
+            self.manifest["executed"] += sizing.executed
+            self.manifest["failed"] += sizing.failed
+        if not self.archive.has("model"):
+            observed = prefixed("observed", export.as_group(self.request.model.observed))
+            layout = Draws(decoder, 0, self.request.num_chains, 1).since(0)
+            self.archive.commit(replace={"model": observed | layout})
 
-    def flush(self) -> None:
-        if self.fresh:
-            self._save()
-
-    def resume(self) -> SavedRun | None:
-        """The state to continue from, or None if warm-up had not ended."""
-        manifest = self.manifest
-        if "plan" not in manifest:
+    def warmup_state(self) -> WarmupState | None:
+        if self.archive.has("warmup"):
+            self.journal.old_blocks = OldBlocks(self.archive, self.runner)
+        record = self.archive.record("stages")
+        if record is None:
             return None
-        pieces = list(self.archive.read("draws"))
-        return SavedRun(
-            epsilon=float(manifest["epsilon"]),
-            scale=next(self.archive.read("scale"))["scale"],
-            kernel=manifest["kernel"],
-            tuning=manifest["tuning"],
-            chains=snapshot.from_arrays(next(self.archive.read("state"))),
-            executed=manifest["executed"],
-            failed=manifest["failed"],
-            plan=Plan(**manifest["plan"]),
-            same_length=manifest["asked"] == self.asked,
-            draws={phase: [under(phase, p) for p in pieces] for phase in ("posterior", "warmup")},
-            candidates=[under("candidates", piece) for piece in pieces],
+        self.journal.restore_counts()
+        self.sources.restore_recycling(self.runner.recycling, record["recycling"])
+        return snapshot.warmup_from_record(record, self.request.model, self.sources)
+
+    def save_warmup(self, state: WarmupState, fit: Fit | None) -> None:
+        self.sources.add(fit)
+        record = snapshot.warmup_to_record(state, self.sources)
+        record["recycling"] = self.sources.recycling_to_record(self.runner.recycling)
+        unsaved = self.sources.take_unsaved(self.runner.recycling)
+        self.journal.save_state(append=unsaved, replace={"stages": record}, entries={})
+
+    def end_warmup(self) -> None:
+        if self.journal.old_blocks is not None:
+            self.journal.old_blocks.forfeit()
+
+    def resume(self, sized: Request, stream: Stream) -> snapshot.SavedRun | None:
+        """The state to continue from, or None if warm-up had not ended."""
+        if not self.archive.has("state"):
+            return None
+        self.journal.restore_counts()
+        if not self.has_kernel:
+            left = (self.request.max_simulations or math.inf) - self.runner.executed
+            migration = Migration(self.archive, self.runner, sized, self.sources)
+            return migration.run(stream, 0 if self.is_finished else left)
+        record = self.archive.record("kernel")
+        tuned, starts = snapshot.tuned_from_record(
+            record, self.manifest["tuning"], self.request.model, self.sources
         )
+        state = self.archive.record("state")
+        recycling = record["recycling"] | {"bounds": state["bounds"]}
+        self.sources.restore_recycling(self.runner.recycling, recycling)
+        return snapshot.SavedRun(tuned, starts, *snapshot.chains_from_record(state))
 
-    def begin_sampling(
-        self, chains: Chains, plan: Plan, kernel: Kernel, tuning: Tuning | None, kept: Any
-    ) -> None:
-        """Follow these chains and their `Draws` by phase. A new run gets its first snapshot."""
-        self.chains, self.plan, self.tuning, self.kept = chains, plan, tuning, kept
-        self.saved = {name: draws.filled for name, draws in kept.items()}
-        self.saved_iteration = chains.iteration
-        self.manifest["kernel"] = describe_kernel(kernel)
-        if "plan" not in self.manifest:
-            self.manifest["target"] = describe_target(chains.model)
-            self.save_chains(scale={"scale": chains.model.comparison.scale})
+    def draws(self, phase: str) -> Iterator[Arrays]:
+        pieces = (under(phase, piece) for piece in read_draws(self.archive.folder, self.manifest))
+        return filter(None, pieces)
 
-    def save_chains(self, **more: Arrays) -> None:
+    def stored_recycled(self) -> Recycled | None:
+        """That of a finished run in an old format, which stored too little to make it again."""
+        if self.has_kernel or not self.is_finished:
+            return None
+        return read_recycled(self.archive.folder, self.manifest)
+
+    def begin_sampling(self, sampling: Sampling) -> None:
+        """Follow these chains. A run that is new, or migrated, gets its first snapshot."""
+        self.sampling = sampling
+        self.saved_draws = {phase: draws.filled for phase, draws in sampling.kept.items()}
+        self.saved_iteration = sampling.chains.iteration
+        if not self.has_kernel and self.saved_iteration < sampling.plan.iterations:
+            self.save_chains()
+
+    def save_chains(self, recycled: Arrays | None = None) -> None:
         """Call this only where a stored draw ends."""
-        chains, runner = self.chains, self.chains.runner
-        new = prefixed("candidates", runner.recycling.take_unsaved())
-        for name, draws in self.kept.items():
-            new |= prefixed(name, draws.since(self.saved[name]))
-            self.saved[name] = draws.filled
-        self.manifest.update(
-            plan=self.plan._asdict(),
-            asked=self.asked,
-            cut=chains.iteration < self.plan.iterations,
-            executed=runner.executed,
-            failed=runner.failed,
-            epsilon=repr(chains.model.epsilon),
-            tuning=self.tuning and vars(dataclasses.replace(self.tuning, proposals=[])),
-        )
-        self.manifest["files"].pop("recycled", None)
-        self._save(state=snapshot.to_arrays(chains.state()), draws=new, **more)
+        tuned, starts, chains, continual, plan, kept = self.sampling
+        buffer = self.runner.recycling
+        entries = {
+            "plan": snapshot.plan_to_record(plan),
+            "asked": self.asked,
+            "cut": chains.iteration < plan.iterations,
+            "epsilon": repr(chains.model.epsilon),
+            "tuning": None if tuned.tuning is None else tuned.tuning.to_record(),
+        }
+        replace: dict[str, object] = {"recycled": recycled}
+        if not self.has_kernel:
+            record = snapshot.tuned_to_record(tuned, starts, self.sources)
+            count = len(buffer.proposals) - len(chains.streams)
+            record["recycling"] = self.sources.recycling_to_record(buffer, count)
+            replace |= {"kernel": record, **dict.fromkeys(("stages", *OLD_KINDS))}
+            entries["target"] = describe_target(chains.model)
+        draws = {}
+        for phase, own in kept.items():
+            if own.filled > self.saved_draws[phase]:
+                draws |= prefixed(phase, own.since(self.saved_draws[phase]))
+                self.saved_draws[phase] = own.filled
+        append = self.sources.take_unsaved(buffer) | {"draws": draws}
+        refitting = ContinualState() if continual is None else continual.state()
+        state = snapshot.chains_to_record(chains.state(), refitting)
+        replace["state"] = state | {"bounds": buffer.bounds}
+        self.journal.save_state(append=append, replace=replace, entries=entries)
+        self.has_kernel = True
 
     def finish(self, result: Result) -> None:
         """Save the end of the run, unless it had already been saved."""
-        recycled = {} if result.recycled is None else result.recycled.to_arrays()
-        if self.chains.iteration > self.saved_iteration:
-            self.save_chains(recycled=recycled)
-        elif self.manifest["asked"] == self.asked and "recycled" not in self.manifest["files"]:
-            self._save(recycled=recycled)
-
-    def _save(self, **groups: Arrays) -> None:
-        fresh, self.fresh = self.fresh, {}
-        self.archive.save(**groups, warmup=fresh)
+        recycled = None if result.recycled is None else result.recycled.to_arrays()
+        if self.sampling.chains.iteration > self.saved_iteration:
+            self.save_chains(recycled)
+        elif recycled and self.asks_as_before and not self.archive.has("recycled"):
+            self.archive.commit(replace={"recycled": recycled})
 
 
 @contextlib.contextmanager
 def open_checkpoint(
-    path: Any, interval: float, request: Request, stream: Stream
+    path: str | os.PathLike[str] | None, interval: float, request: Request, stream: Stream
 ) -> Iterator[Checkpoint | None]:
     if path is None:
         yield None
@@ -216,28 +230,54 @@ def open_checkpoint(
         interval=interval,
     ) as archive:
         checkpoint = Checkpoint(archive, request)
-        try:
+        with checkpoint.closing:
+            checkpoint.closing.callback(checkpoint.rounds.save)
             yield checkpoint
-        finally:
-            checkpoint.rounds.save()
-            checkpoint.flush()
 
 
 def _describe_options(request: Request) -> dict[str, Any]:
     """All that a resumed call must repeat, besides its key and model."""
-    kernel, adaptation = request.kernel, request.adaptation
-    options = adaptation and {k: getattr(v, "__name__", v) for k, v in vars(adaptation).items()}
-    return {
-        "kernel": kernel and describe_kernel(kernel),
-        "adaptation": options and {k: str(v) for k, v in options.items() if not callable(v)},
-        "init": request.init and digest({n: np.asarray(v, float) for n, v in request.init.items()}),
-        **{n: getattr(request, n) for n in ("num_chains", "num_warmup", "thin", "save_warmup")},
+    options: dict[str, Any] = {
+        "kernel": None,
+        "adaptation": None,
+        "init": None,
+        "num_chains": request.num_chains,
+        "num_warmup": request.num_warmup,
+        "thin": request.thin,
+        "save_warmup": request.save_warmup,
     }
+    if request.kernel is not None:
+        options["kernel"] = _describe_kernel(request.kernel)
+        options["the kernel's global moves"] = _describe_acceptance(request.kernel)
+    if request.adaptation is not None:
+        adaptation = request.adaptation
+        family = getattr(adaptation.family, "__name__", adaptation.family)
+        options["adaptation"] = {
+            "alpha": str(adaptation.alpha),
+            "interval": str(adaptation.interval),
+            "final_tolerance": str(adaptation.final_tolerance),
+            "max_refits": str(adaptation.max_refits),
+            "continual": str(adaptation.continual),
+        }
+        if not callable(family):
+            options["adaptation"]["family"] = str(family)
+    if request.init is not None:
+        options["init"] = digest({name: np.asarray(v, float) for name, v in request.init.items()})
+    return options
 
 
-def describe_kernel(kernel: Kernel) -> list[str]:
-    """Stored checkpoints hold this, so the kernels' class names and leaves must not change."""
-    parts = [f"{type(part).__name__} {share!r} {part.cost}" for share, part in kernel.components()]
+def _describe_kernel(kernel: Kernel) -> list[str]:
+    """Each move's share and cost, and a digest of the numbers that the user gave."""
+    moves = [f"{share!r} {move.cost}" for share, move in kernel.components()]
     leaves = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, Model))
     # Sorted, because the order of a NumPyro distribution's leaves differs between processes.
-    return [*parts, digest(sorted(digest(leaf) for leaf in leaves if not isinstance(leaf, Model)))]
+    return [*moves, digest(sorted(digest(leaf) for leaf in leaves if not isinstance(leaf, Model)))]
+
+
+def _describe_acceptance(kernel: Kernel) -> list[float | None]:
+    """Tells one kind of global move from another by what it does, whatever its class is called."""
+    probe = (np.array(0.0), np.array(1.0), np.array(0.3))
+    return [
+        float(move.log_threshold(*probe)) if isinstance(move, ImportanceKernel) else None
+        for _, move in kernel.components()
+    ]

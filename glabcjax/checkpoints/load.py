@@ -1,10 +1,10 @@
 """Reading a saved result or a checkpoint, without its model."""
 
-from typing import Any
+import os
+from collections.abc import Iterator
 
 import numpy as np
 
-from glabcjax.adaptation.search import Trial
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.basics.checks import warn
 from glabcjax.checkpoints import results
@@ -14,10 +14,10 @@ from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
 from glabcjax.storage import outline
-from glabcjax.storage.folder import MANIFEST, Arrays, Folder, under
+from glabcjax.storage.folder import MANIFEST, Arrays, Entry, Folder, Manifest, under
 
 
-def load(folder: Any) -> Result | Posterior:
+def load(folder: str | os.PathLike[str]) -> Result | Posterior:
     """What `save` wrote, or what a checkpoint holds so far, even while its run goes on.
 
     It has no `model` or `kernel`. A checkpoint of `sample` has no draws until warm-up ends, and no
@@ -33,15 +33,13 @@ def load(folder: Any) -> Result | Posterior:
             f"{source.path} holds an unfinished {manifest['kind']}, with no answer yet. Make the "
             "same call again."
         )
+    result: Result | Posterior
     try:
-        result = (
-            read_run(source, manifest)
-            if is_chains
-            else results.from_record(
-                outline.from_arrays(source.read(manifest["files"]["result"][0]))
-            )
-        )
-    except ValueError:
+        if is_chains:
+            result = _read_run(source, manifest)
+        else:
+            result = results.from_record(outline.read(source, manifest["files"]["result"][0]))
+    except (ValueError, FileNotFoundError):
         if source.read_manifest() == manifest:
             raise
         return load(folder)  # the run replaced a file while it was being read
@@ -50,40 +48,44 @@ def load(folder: Any) -> Result | Posterior:
     return result
 
 
-def read_run(source: Folder, manifest: dict[str, Any]) -> Result:
-    files, identity = manifest["files"], manifest["identity"]
-    first = source.read(files["model"][0])
-    pieces = [
-        {
-            name: array
-            for name, array in source.read(entry).items()
-            if "candidates/" not in name[:11]
-        }
-        for entry in files.get("draws", [])
-    ]
+def read_draws(source: Folder, manifest: Manifest) -> Iterator[Arrays]:
+    """Each saved piece, under names such as "posterior/samples/theta"."""
+    for entry in manifest["files"].get("draws", []):
+        piece = _read_named(source, manifest, entry)
+        # Formats 1 to 4 kept the recycled candidates in the same files.
+        yield {name: array for name, array in piece.items() if not name.startswith("candidates/")}
+
+
+def read_recycled(source: Folder, manifest: Manifest) -> Recycled | None:
+    if "recycled" not in manifest["files"]:
+        return None
+    arrays = _read_named(source, manifest, manifest["files"]["recycled"][0])
+    return Recycled.from_arrays(arrays, manifest["identity"]["weighting"], _epsilon(manifest))
+
+
+def _read_run(source: Folder, manifest: Manifest) -> Result:
+    identity = manifest["identity"]
+    layout = _read_named(source, manifest, manifest["files"]["model"][0])
+    pieces = list(read_draws(source, manifest))
 
     def joined(phase: str, group: str) -> Arrays:
+        """Shaped (chain, draw, ...)."""
+        own = [under(f"{phase}/{group}", piece) for piece in pieces]
         return {
-            name: np.concatenate([empty, *(p[f"{phase}/{group}/{name}"] for p in pieces)]).swapaxes(
-                0, 1
-            )
-            for name, empty in under(group, first).items()
+            name: np.concatenate([empty, *(piece[name] for piece in own if piece)]).swapaxes(0, 1)
+            for name, empty in under(group, layout).items()
         }
 
-    epsilon = float(manifest["epsilon"].replace("None", "nan"))
-    samples, stats = joined("posterior", "samples"), joined("posterior", "stats")
+    epsilon = _epsilon(manifest)
+    samples = joined("posterior", "samples")
+    stats = joined("posterior", "stats")
     messages: list[str] = []
     if stats["moved"].size:
         parameters = {name: samples[name] for name in manifest["parameters"]}
         messages += diagnostics.of_failures(manifest["failed"], manifest["executed"])
         messages += diagnostics.of_chains(parameters, stats, identity["weighting"], epsilon)
-    observed, tuning = under("observed", first), manifest.get("tuning")
-    if tuning is not None:
-        tuning = Tuning(**{**tuning, "trials": [Trial(*trial) for trial in tuning["trials"]]})
-    recycled = None
-    if "recycled" in files:
-        arrays = source.read(files["recycled"][0])
-        recycled = Recycled.from_arrays(arrays, identity["weighting"], epsilon)
+    observed = under("observed", layout)
+    tuning = manifest.get("tuning")
     return Result(
         samples=samples,
         stats=stats,
@@ -92,11 +94,29 @@ def read_run(source: Folder, manifest: dict[str, Any]) -> Result:
         epsilon=epsilon,
         observed=observed if manifest["named_data"] else observed[export.OBSERVED_NAME],
         thin=manifest.get("plan", {}).get("thin", 1),
-        tuning=tuning,
-        recycled=recycled,
+        tuning=None if tuning is None else Tuning.from_record(tuning),
+        recycled=read_recycled(source, manifest),
         warnings=tuple(messages),
         target=manifest.get("target"),
         dims=manifest["dims"],
         warmup_samples=joined("warmup", "samples") if identity["save_warmup"] else None,
         warmup_stats=joined("warmup", "stats") if identity["save_warmup"] else None,
     )
+
+
+def _epsilon(manifest: Manifest) -> float:
+    return float(manifest["epsilon"].replace("None", "nan"))
+
+
+def _read_named(source: Folder, manifest: Manifest, entry: Entry) -> Arrays:
+    """Formats 1 to 4 named a zip's members after parameters, and Windows turned their \\ into /."""
+    record = outline.read(source, entry)
+    parameters = manifest["parameters"]
+    stored = {name.replace("\\", "/"): name for name in parameters}
+    mended = {}
+    for path, array in record.items():
+        group, separator, name = path.partition("samples/")
+        if separator and name not in parameters:
+            name = stored.get(name, name)
+        mended[group + separator + name] = array
+    return mended

@@ -1,94 +1,138 @@
-"""Saving a run of `smc` after each stage."""
+"""Saving a run of `smc` after each stage. The keys here are the stored format."""
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from glabcjax.adaptation.population import MoveRate, Population
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.adaptation.stages import Fit
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.checkpoints import records
 from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
+from glabcjax.checkpoints.journal import Journal
 from glabcjax.checkpoints.results import result_from_record
 from glabcjax.checkpoints.rounds import RoundsCheckpoint
+from glabcjax.checkpoints.snapshot import tuning_from_record, tuning_to_record
+from glabcjax.checkpoints.sources import Sources
 from glabcjax.model.model import Model
+from glabcjax.proposals.base import Proposal
+from glabcjax.proposals.families import Family
 from glabcjax.results.result import Result
-from glabcjax.storage import outline
+from glabcjax.storage.outline import Record
 
 
-class SavedPopulation(NamedTuple):
-    population: Population
+class SmcState(NamedTuple):
+    """Where a run stands between two stages."""
+
+    model: Model  # with its distance and, once there is a population, its scale
+    proposal: Proposal | None
     tuning: Tuning
-    scale: np.ndarray
-    learned: Any
-    executed: int
-    failed: int
-
-    @classmethod
-    def of(
-        cls, model: Model, population: Population, tuning: Tuning, runner: SimulationRunner
-    ) -> "SavedPopulation":
-        comparison, tuning = model.comparison, dataclasses.replace(tuning, proposals=[])
-        return cls(
-            population, tuning, comparison.scale, comparison.learned, runner.executed, runner.failed
-        )
-
-    def resolve(self, model: Model) -> Model:
-        """The model with the scale and distance that the run chose."""
-        return (
-            model if self.learned is None else model.with_learned(self.learned)
-        ).with_flat_scale(self.scale)
+    population: Population | None = None
 
 
 class PopulationCheckpoint:
-    def __init__(self, archive: Archive, model: Model) -> None:
-        self.archive, self.rounds = archive, RoundsCheckpoint(archive, model.space)
-
-    def resume(self) -> SavedPopulation | None:
-        arrays = next(self.archive.read("population"), None)
-        if arrays is None:
-            return None
-        record = outline.from_arrays(arrays)
-        now = record["population"]
-        now["particles"] = records.candidates_from_record(now["particles"])
-        now["path"] = records.trajectory_from_record(now.get("path"))
-        now["rate"] = MoveRate(**now["rate"])
-        record["population"] = Population(**now)
-        record["tuning"] = Tuning.from_record(record["tuning"])
-        record["learned"] = records.summaries_from_record(record["learned"])
-        return SavedPopulation(**record)
-
-    def save(self, state: SavedPopulation) -> None:
-        self.archive.manifest.update(executed=state.executed, failed=state.failed, finished=None)
-        now = state.population._asdict()
-        now["particles"] = records.candidates_to_record(now["particles"])
-        now["path"] = records.trajectory_to_record(now["path"])
-        now["rate"] = now["rate"]._asdict()
-        record = state._asdict()
-        record["population"] = now
-        record["tuning"] = state.tuning.to_record()
-        record["learned"] = records.summaries_to_record(state.learned)
-        self.archive.save(population=outline.to_arrays(record))
-
-    def finish(self, result: Result, budget: int | None) -> None:
-        """`budget` is the one that the run is complete for, unless the clock ended it."""
-        self.archive.manifest["finished"] = budget
-        self.archive.save(result=outline.to_arrays(result.to_record()))
+    def __init__(self, archive: Archive, model: Model, family: Family) -> None:
+        self.archive = archive
+        self.model = model
+        self.family = family
+        self.rounds = RoundsCheckpoint(archive, model.space)
+        self.closing = contextlib.ExitStack()
 
     def finished(self, budget: int) -> Result | None:
-        """The saved result, unless this call can go further."""
+        """The saved result with its model, unless this call can go further."""
         if (self.archive.manifest.get("finished") or 0) < budget:
             return None
-        return result_from_record(outline.from_arrays(next(self.archive.read("result"))))
+        result = result_from_record(self.archive.record("result"))
+        model = records.target_from_record(self.archive.record("population"), self.model)
+        return dataclasses.replace(result, model=model.with_epsilon(result.epsilon))
+
+    def resume(self, runner: SimulationRunner) -> SmcState | None:
+        """The last state, if any. What `runner` simulates is kept from now on."""
+        self.runner = runner
+        self.sources = Sources(self.archive, self.model, self.family)
+        self.journal = Journal(self.archive, runner)
+        self.closing.callback(self.journal.flush)
+        runner.journal = self.journal
+        runner.ledger = self.journal.ledger
+        runner.recycling.track_unsaved()
+        record = self.archive.record("population")
+        if record is None:
+            return None
+        self.journal.restore_counts()
+        if "recycling" in record:  # formats 2 to 4 stored no proposals or candidates
+            self.sources.restore_recycling(runner.recycling, record["recycling"])
+        return SmcState(
+            model=records.target_from_record(record, self.model),
+            proposal=self.sources.proposal(record.get("proposal")),
+            tuning=tuning_from_record(record["tuning"], self.sources),
+            population=_population_from_record(record["population"]),
+        )
+
+    def save(self, state: SmcState, fit: Fit | None = None) -> None:
+        self._save(state, fit, {}, None)
+
+    def finish(self, state: SmcState, fit: Fit | None, result: Result, budget: int | None) -> None:
+        """`budget` is the one that the run is complete for, unless the clock ended it."""
+        self._save(state, fit, {"result": result.to_record()}, budget)
+
+    def _save(
+        self, state: SmcState, fit: Fit | None, more: dict[str, Record], finished: int | None
+    ) -> None:
+        self.sources.add(fit)
+        record = records.target_to_record(state.model) | {
+            "proposal": self.sources.number(state.proposal),
+            "tuning": tuning_to_record(state.tuning, self.sources),
+            "population": _population_to_record(state.population),
+            "recycling": self.sources.recycling_to_record(self.runner.recycling),
+        }
+        self.journal.save_state(
+            append=self.sources.take_unsaved(self.runner.recycling),
+            replace={"population": record, **more},
+            entries={"finished": finished},
+        )
+
+
+def _population_to_record(population: Population | None) -> Record | None:
+    if population is None:
+        return None
+    rate = population.rate
+    return {
+        "particles": records.candidates_to_record(population.particles),
+        "stage": population.stage,
+        "tolerance": population.tolerance,
+        "rate": {"moves": rate.moves, "local_is_better": rate.local_is_better},
+        "owed": population.owed,
+        "path": records.trajectory_to_record(population.path),
+    }
+
+
+def _population_from_record(record: Record | None) -> Population | None:
+    if record is None:
+        return None
+    particles = records.candidates_from_record(record["particles"])
+    assert particles is not None
+    return Population(
+        particles=particles,
+        stage=record["stage"],
+        tolerance=record["tolerance"],
+        rate=MoveRate(record["rate"]["moves"], record["rate"]["local_is_better"]),
+        owed=record.get("owed", 0.0),
+        path=records.trajectory_from_record(record.get("path")),
+    )
 
 
 @contextlib.contextmanager
 def open_population(
-    path: Any, model: Model, stream: Stream, options: dict[str, Any], cap: int | None
+    path: str | os.PathLike[str] | None,
+    model: Model,
+    family: Family,
+    stream: Stream,
+    options: dict[str, Any],
+    cap: int | None,
 ) -> Iterator[PopulationCheckpoint | None]:
     if path is None:
         yield None
@@ -96,8 +140,7 @@ def open_population(
     with open_archive(
         path, model, stream, kind="smc", options=options, max_simulations=cap, interval=SAVE_SECONDS
     ) as archive:
-        checkpoint = PopulationCheckpoint(archive, model)
-        try:
+        checkpoint = PopulationCheckpoint(archive, model, family)
+        with checkpoint.closing:
+            checkpoint.closing.callback(checkpoint.rounds.save)
             yield checkpoint
-        finally:
-            checkpoint.rounds.save()

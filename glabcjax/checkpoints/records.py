@@ -7,6 +7,7 @@ import numpy as np
 
 from glabcjax.chains.chains import Trajectory
 from glabcjax.model.candidates import Candidates
+from glabcjax.model.model import Model
 from glabcjax.model.space import Space
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.gaussians import Gaussians
@@ -21,6 +22,21 @@ def summaries_to_record(summaries: Summaries | None) -> Record | None:
 
 def summaries_from_record(record: Record | None) -> Summaries | None:
     return None if record is None else Summaries.from_record(record)
+
+
+def target_to_record(model: Model) -> Record:
+    """What a run may have chosen of its target."""
+    return {
+        "epsilon": model.epsilon,
+        "scale": model.comparison.scale,
+        "learned": summaries_to_record(model.comparison.learned),
+    }
+
+
+def target_from_record(record: Record, model: Model) -> Model:
+    if model.comparison.is_unlearned:
+        model = model.with_learned(summaries_from_record(record["learned"]))
+    return model.with_flat_scale(record["scale"]).with_epsilon(record.get("epsilon", model.epsilon))
 
 
 def proposal_to_record(proposal: Defensive | None) -> Record | None:

@@ -4,25 +4,21 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
 
 from glabcjax.adaptation.plan import Plan, choose_spacing, fit_to_budget
 from glabcjax.adaptation.request import LEAST_BUDGET, Request
-from glabcjax.adaptation.settings import RECIPES, Tuning
-from glabcjax.adaptation.warmup import WarmupResult, tuned_kernel, with_model
+from glabcjax.adaptation.warmup import warm_up
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.draws import Draws
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import measure_speed, require_time
-from glabcjax.checkpoints.checkpoint import Checkpoint, SavedRun, Sizing, describe_kernel
-from glabcjax.checkpoints.load import read_run
-from glabcjax.learning.particles import fit_proposal
-from glabcjax.model.candidates import normalise
+from glabcjax.checkpoints.checkpoint import Checkpoint, Sampling, Sizing
+from glabcjax.checkpoints.snapshot import SavedRun
 from glabcjax.model.decoding import BatchDecoder
-from glabcjax.proposals.mixture import mean_covariance
+from glabcjax.proposals.mixture import fit_mixture
 from glabcjax.results.result import Result, from_chains
 from glabcjax.runtime.deadline import Deadline
 
@@ -32,77 +28,99 @@ FINISHING = 0.03  # and the share kept for the result and its diagnostics
 FASTEST_GROWTH = 8  # of a segment over the last, whose time may have been luck
 
 
-class Run(NamedTuple):
-    chains: Chains
-    plan: Plan
-    kept: dict[str, Draws]  # by phase
-    tuning: Tuning | None
-    saver: Checkpoint | None
+class Run:
+    def __init__(self, sampling: Sampling, saver: Checkpoint | None) -> None:
+        self.sampling = sampling
+        self.chains = sampling.chains
+        self.plan = sampling.plan
+        self.posterior = sampling.kept["posterior"]
+        self.warmup = sampling.kept.get("warmup")
+        self.saver = saver
+        if saver:
+            saver.begin_sampling(sampling)
 
     def advance(self) -> None:
-        chains, runner = self.chains, self.chains.runner
+        chains = self.chains
+        runner = chains.runner
         steps = max(self.plan.iterations - chains.iteration, 0) * chains.count
         runner.announce("sampling", runner.executed + steps * chains.kernel.cost)
-        self._advance_to(self.plan.num_warmup, self.kept.get("warmup"))
-        self._advance_to(self.plan.iterations, self.kept["posterior"])
+        self._advance_to(self.plan.num_warmup, self.warmup)
+        self._advance_to(self.plan.iterations, self.posterior)
         runner.announce("done", runner.executed)
 
     def of_time(self, request: Request) -> Iterator[str]:
         """A warning if the clock ended the run before a length that was asked for."""
-        if self.chains.iteration < self.plan.iterations and (
-            request.num_draws or request.max_simulations
-        ):
+        has_length = request.num_draws or request.max_simulations
+        if has_length and self.chains.iteration < self.plan.iterations:
             yield (
-                f"max_seconds allowed only {self.kept['posterior'].filled:,} of the "
+                f"max_seconds allowed only {self.posterior.filled:,} of the "
                 f"{self.plan.num_draws:,} draws a chain. With a checkpoint, the same call again "
                 "continues."
             )
 
     def result(self) -> Result:
-        posterior, warmup = self.kept["posterior"], self.kept.get("warmup")
-        samples, stats = posterior.by_chain()
-        early = warmup.by_chain() if warmup else (None, None)
-        return from_chains(
+        samples, stats = self.posterior.by_chain()
+        warmup_samples, warmup_stats = self.warmup.by_chain() if self.warmup else (None, None)
+        result = from_chains(
             self.chains,
-            posterior.decoder,
+            self.posterior.decoder,
             samples=samples,
             stats=stats,
-            tuning=self.tuning,
+            tuning=self.sampling.tuned.tuning,
             thin=self.plan.thin,
-            warmup_samples=early[0],
-            warmup_stats=early[1],
+            warmup_samples=warmup_samples,
+            warmup_stats=warmup_stats,
         )
+        stored = self.saver.stored_recycled() if self.saver else None
+        return result if stored is None else dataclasses.replace(result, recycled=stored)
 
     def _advance_to(self, stop: int, draws: Draws | None) -> None:
-        chains, thin = self.chains, 1 if draws is None else draws.thin
-        deadline = chains.runner.deadline
-        is_brisk = chains.runner.is_cheap and not deadline.is_set  # no segment can take long
+        chains = self.chains
+        runner = chains.runner
+        deadline = runner.deadline
+        thin = 1 if draws is None else draws.thin
+        is_brisk = runner.is_cheap and not deadline.is_set  # no segment can take long
         length = max(1, chains.longest // FASTEST_GROWTH) if is_brisk else 1
         while chains.iteration < stop:
-            began, left = time.monotonic(), stop - chains.iteration
+            began = time.monotonic()
+            recalled = runner.num_recalled
+            left = stop - chains.iteration
             count = min(length, left)
-            overshoot = (count - left) % thin  # a segment ends with a draw if it can, to be saved
-            count -= overshoot if overshoot < count else 0
+            overshoot = (count - left) % thin
+            if overshoot < count:  # a segment ends with a draw if it can, to be saved
+                count -= overshoot
             ahead = 2 * (chains.longest if is_brisk else count)
-            segment = chains.advance(
-                count, min(ahead, self.plan.iterations - chains.iteration - count)
-            )
+            ahead = min(ahead, self.plan.iterations - chains.iteration - count)
+            segment = chains.advance(count, ahead)
             if draws is not None:
                 draws.add(segment)
+
             spare = deadline.left - FINISHING * deadline.seconds if deadline.is_set else math.inf
             if chains.iteration < stop and (stop - chains.iteration) % thin == 0:
-                is_late = spare <= 0 and draws is self.kept["posterior"]
-                for source in chains.streams if is_late or deadline.is_terminated else ():
-                    source.settle()
-                if self.saver and (self.saver.archive.due or deadline.is_terminated):
-                    self.saver.save_chains()
-                deadline.check()
+                is_late = spare <= 0 and draws is self.posterior
+                self._between_draws(is_late)
                 if is_late:
                     return
-            seconds = min(SECONDS_A_SEGMENT, max(spare, SECONDS_A_SEGMENT / 10))
-            growth = min(seconds / max(time.monotonic() - began, 1e-6), FASTEST_GROWTH)
-            growth = 2 if jax.process_count() > 1 else growth  # all hosts must make the same cuts
-            length = max(1, min(int(length * growth), chains.longest))
+            if runner.num_recalled == recalled:  # else its time says nothing of the simulator's
+                length = min(_next_length(length, time.monotonic() - began, spare), chains.longest)
+
+    def _between_draws(self, is_late: bool) -> None:
+        deadline = self.chains.runner.deadline
+        if is_late or deadline.is_terminated:
+            for source in self.chains.streams:
+                source.settle()
+        if self.saver and (self.saver.journal.is_due or deadline.is_terminated):
+            self.saver.save_chains()
+        deadline.check()
+
+
+def _next_length(length: int, seconds: float, spare_seconds: float) -> int:
+    """Of a segment, after one of `length` iterations that took `seconds`."""
+    if jax.process_count() > 1:  # all hosts must make the same cuts
+        return 2 * length
+    wanted = min(SECONDS_A_SEGMENT, max(spare_seconds, SECONDS_A_SEGMENT / 10))
+    growth = min(wanted / max(seconds, 1e-6), FASTEST_GROWTH)
+    return max(1, int(length * growth))
 
 
 def size_warmup(
@@ -123,66 +141,56 @@ def start_run(
     runner: SimulationRunner,
     request: Request,
     sized: Request,
-    warm: WarmupResult,
     decoder: BatchDecoder,
     stream: Stream,
     saver: Checkpoint | None,
 ) -> Run:
-    """Chains at their starts, or where the checkpoint left them. `sized` is what warm-up had."""
-    saved = saver.resume() if saver else None
-    if saved is None:
-        chains = Chains(runner, warm.kernel, warm.points, stream, warm.continual)
-        warmup, thin = choose_spacing(sized, chains, warm.move_rate)
-        plan, kernel = fit_to_budget(request, chains, warmup, thin), warm.kernel
-    else:
-        # The saved epsilon and scales win, in case the replay came out otherwise.
-        model = warm.kernel.model.with_epsilon(saved.epsilon).with_flat_scale(saved.scale)
-        kernel = with_model(warm.kernel, model)
-        chains = _resume_chains(runner, warm._replace(kernel=kernel), saved, stream)
-        plan = saved.plan
-        if not saved.same_length:
-            plan = fit_to_budget(request, chains, plan.num_warmup, plan.thin)
-    kept = {"posterior": Draws(decoder, plan.num_draws, chains.count, plan.thin)}
-    if request.save_warmup:
-        kept["warmup"] = Draws(decoder, plan.num_warmup, chains.count, 1)
-    for phase, draws in kept.items():
-        for piece in saved.draws[phase] if saved else ():
-            draws.extend(piece)
+    """Warm up, and put the chains at their starts. `sized` is the call that warm-up plans for."""
+    tuned, starts, move_rate = warm_up(runner, sized, stream, saver)
     if saver:
-        runner.recycling.track_unsaved()
-        saver.begin_sampling(chains, plan, kernel, warm.tuning, kept)
-    return Run(chains, plan, kept, warm.tuning, saver)
+        saver.end_warmup()
+    runner.end_warmup(request.max_simulations)
+    continual = tuned.continual(request, stream)
+    chains = Chains(runner, tuned.kernel(request), starts, stream.child("chains"), continual)
+    num_warmup, thin = choose_spacing(sized, chains, move_rate)
+    plan = fit_to_budget(request, chains, num_warmup, thin)
+    kept = _room_for_draws(request, plan, decoder)
+    return Run(Sampling(tuned, starts, chains, continual, plan, kept), saver)
 
 
-def _resume_chains(
-    runner: SimulationRunner, warm: WarmupResult, saved: SavedRun, stream: Stream
-) -> Chains:
-    if warm.continual is not None and saved.tuning is not None:
-        warm.continual.recall(saved.tuning["tolerances"], saved.tuning["simulations"])
-    chains = Chains(runner, warm.kernel, warm.points, stream, warm.continual)
-    # Another machine or release may have tuned otherwise. Any kernel serves the same target.
-    same = describe_kernel(warm.kernel) == saved.kernel
-    chains.restore(saved.chains if same else saved.chains.for_another_kernel())
-    runner.restore(saved.executed, saved.failed)
-    for rows in saved.candidates:
-        runner.recycling.reload(rows)
-    return chains
+def resume_run(
+    runner: SimulationRunner,
+    request: Request,
+    saved: SavedRun,
+    decoder: BatchDecoder,
+    stream: Stream,
+    saver: Checkpoint,
+) -> Run:
+    """Put the chains where the checkpoint left them."""
+    tuned = saved.tuned
+    runner.end_warmup(request.max_simulations)
+    continual = tuned.continual(request, stream)
+    chains = Chains(runner, tuned.kernel(request), saved.starts, stream.child("chains"), continual)
+    if continual is not None and (proposal := continual.restore(saved.continual)):
+        chains.adopt(proposal)
+    chains.restore(saved.chains)
+    is_refitted = request.is_continual or request.family is not fit_mixture
+    if saved.has_new_proposal or (is_refitted and not chains.is_weighted_as_before()):
+        chains.forget_weights()
+
+    plan = saver.plan
+    left = max(plan.iterations - chains.iteration, 0)
+    if not saver.asks_as_before or chains.affordable(left) < left:  # as on more devices
+        plan = fit_to_budget(request, chains, plan.num_warmup, plan.thin)
+    kept = _room_for_draws(request, plan, decoder)
+    for phase, draws in kept.items():
+        for piece in saver.draws(phase):
+            draws.extend(piece)
+    return Run(Sampling(tuned, saved.starts, chains, continual, plan, kept), saver)
 
 
-def finished_run(saver: Checkpoint, request: Request, stream: Stream) -> Result:
-    """A saved run as it stands, with its model, and a kernel fitted again if warm-up fitted one."""
-    saved, result, state = (
-        saver.resume(),
-        read_run(saver.archive.folder, saver.manifest),
-        saver.rounds.state(),
-    )
-    assert saved is not None and result.recycled is not None
-    model = request.model if state is None else request.model.with_learned(state.summaries)
-    model, kernel = model.with_epsilon(saved.epsilon).with_flat_scale(saved.scale), request.kernel
-    if kernel is None:
-        assert result.tuning is not None
-        weights = normalise(result.recycled.log_weights)
-        proposal = fit_proposal(stream.generator(), model.space, result.recycled.vector, weights)
-        covariance, recipe = mean_covariance(proposal.fitted), RECIPES[saver.manifest["format"]]
-        kernel = tuned_kernel(model, proposal, covariance, result.tuning, recipe)
-    return dataclasses.replace(result, model=model, kernel=with_model(kernel, model), warnings=())
+def _room_for_draws(request: Request, plan: Plan, decoder: BatchDecoder) -> dict[str, Draws]:
+    kept = {"posterior": Draws(decoder, plan.num_draws, request.num_chains, plan.thin)}
+    if request.save_warmup:
+        kept["warmup"] = Draws(decoder, plan.num_warmup, request.num_chains, 1)
+    return kept

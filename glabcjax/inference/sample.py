@@ -5,23 +5,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from glabcjax.adaptation.request import USUAL_CHAINS, Request
-from glabcjax.adaptation.settings import RECIPES, Adaptation
-from glabcjax.adaptation.warmup import warm_up
+from glabcjax.adaptation.settings import Adaptation
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import starts
 from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import supervised
-from glabcjax.checkpoints.checkpoint import ReplayDiverged, open_checkpoint
-from glabcjax.inference.run import finished_run, size_warmup, start_run
+from glabcjax.checkpoints.checkpoint import open_checkpoint
+from glabcjax.inference.run import resume_run, size_warmup, start_run
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
 from glabcjax.simulators.labels import as_mapping
-from glabcjax.storage.folder import FORMAT
 
 
 @lenient()
@@ -70,7 +68,8 @@ def sample(
     >>> result.samples["theta"].shape
     (8, 500, 2)
     """
-    stream, init = Stream.from_key(key), as_mapping(init)
+    stream = Stream.from_key(key)
+    init = as_mapping(init)
     request = Request(
         model,
         kernel=kernel,
@@ -102,29 +101,20 @@ def sample(
             progress=progress,
             stage_size=sized.stage_size,
             block=saver.block if saver else None,
-            journal=saver,
             deadline=deadline,
         )
         with runner.bar:
             runner.announce("warm-up")
             runner.record(sizing.executed, sizing.failed)
             if saver:
-                saver.begin_warmup(sizing, runner.block, decoder)
-            try:
-                recipe = RECIPES[saver.manifest["format"] if saver else FORMAT]
-                warm = warm_up(
-                    runner, sized, stream, saver.rounds if saver else None, sizing.stages, recipe
-                )
-            except ReplayDiverged:
-                assert saver is not None
-                return diagnostics.diagnose(
-                    finished_run(saver, request, stream), stated=model.epsilon
-                )
-            runner.end_warmup(request.max_simulations)
-            run = start_run(runner, request, sized, warm, decoder, stream.child("chains"), saver)
+                saver.attach(runner, sizing, decoder)
+            if saver and (saved := saver.resume(sized, stream)):
+                run = resume_run(runner, request, saved, decoder, stream, saver)
+            else:
+                run = start_run(runner, request, sized, decoder, stream, saver)
             run.advance()
         result = run.result()
         if saver:
             saver.finish(result)
-    others = [*starts.of_starts(warm.kernel, warm.points), *run.of_time(request)]
+    others = [*starts.of_starts(run.chains.kernel, run.sampling.starts), *run.of_time(request)]
     return diagnostics.diagnose(result, stated=model.epsilon, others=others)

@@ -1,13 +1,12 @@
 """`smc`: from a model to a population of particles."""
 
-import dataclasses
 import math
 import os
 from typing import Any
 
 import numpy as np
 
-from glabcjax.adaptation.population import Population, Smc, thin
+from glabcjax.adaptation.population import Population, Smc, Stage, thin
 from glabcjax.adaptation.request import usual_budget
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.basics import checks
@@ -18,7 +17,7 @@ from glabcjax.chains.draws import require_room
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.starts import require_reachable
 from glabcjax.chains.timing import measure_speed, require_time, supervised
-from glabcjax.checkpoints.population import SavedPopulation, open_population
+from glabcjax.checkpoints.population import PopulationCheckpoint, SmcState, open_population
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.distance import learn_distance
 from glabcjax.learning.scales import resolve_scale
@@ -28,7 +27,8 @@ from glabcjax.proposals.families import Family, as_family
 from glabcjax.results.result import Result, from_chains
 from glabcjax.results.trust import diagnostics
 
-USUAL_A_PARTICLE, LEAST_A_PARTICLE = 250, 4  # simulations: the default cap, and the least allowed
+USUAL_A_PARTICLE = 250  # simulations: the default cap
+LEAST_A_PARTICLE = 4
 PLANNED_A_PARTICLE = 32  # simulations that blocks are sized by
 UNFINISHED = (
     "max_seconds ended the run before its last stage was complete. With a checkpoint, the same "
@@ -63,14 +63,16 @@ def smc(
         max_seconds: stop within about this time, at the tolerance that has been reached.
         checkpoint: a folder to save each stage in. The same call again continues.
     """
-    stream, fit = Stream.from_key(key), as_family(family)
+    stream = Stream.from_key(key)
+    fit_family = as_family(family)
     require_model(model)
     count = checks.whole("num_particles", num_particles, 20)
     alpha = checks.within("alpha", alpha, 0, 1, strict=True)
     cap = None
     if max_simulations is not None:
         cap = checks.whole("max_simulations", max_simulations, LEAST_A_PARTICLE * count)
-    budget, stated = cap or max(usual_budget(model), USUAL_A_PARTICLE * count), model.epsilon
+    budget = cap or max(usual_budget(model), USUAL_A_PARTICLE * count)
+    stated = model.epsilon
     decoder = BatchDecoder(model.space)
     require_room(decoder, count, LONGEST_PATH)
     options = {
@@ -81,42 +83,30 @@ def smc(
 
     with (
         supervised(model, max_seconds, checkpoint) as deadline,
-        open_population(checkpoint, model, stream, options, cap) as saver,
+        open_population(checkpoint, model, fit_family, stream, options, cap) as saver,
     ):
-        saved = saver.resume() if saver else None
-        if saver and saved and (result := saver.finished(budget)):
-            result = dataclasses.replace(
-                result, model=saved.resolve(model).with_epsilon(result.epsilon)
-            )
-            return diagnostics.diagnose(result, stated=stated, length="num_particles")
+        if saver and (finished := saver.finished(budget)):
+            return diagnostics.diagnose(finished, stated=stated, length="num_particles")
         planned = min(budget / 4, PLANNED_A_PARTICLE * count)
         runner = SimulationRunner(
             model, planned, limit=budget, progress=progress, deadline=deadline
         )
         with runner.bar:
-            runner.record(*((saved.executed, saved.failed) if saved else (0, 0)))
+            state = saver.resume(runner) if saver else None
             speed = _speed(runner, model, count, stream.child("timing"))
-            if saved is None:
-                model, now, proposal = _first_population(
-                    runner, model, count, stream, saver and saver.rounds
-                )
-                tuning = Tuning()
-            else:
-                model, now, proposal, tuning = (
-                    saved.resolve(model),
-                    saved.population,
-                    None,
-                    saved.tuning,
-                )
-            stages = Smc(runner, model, stream, count=count, alpha=alpha, family=fit, speed=speed)
-            stage = None
-            while True:
-                if saver:
-                    saver.save(SavedPopulation.of(model, now, tuning, runner))
-                deadline.check()
-                if stage and stage.is_last:
-                    break
-                now, stage, proposal = stages.step(now, tuning, proposal)
+            if state is None or state.population is None:
+                state = _first_population(runner, model, state, count, stream, saver)
+            runner.end_warmup(budget)
+            stages = Smc(
+                runner,
+                state.model,
+                stream,
+                count=count,
+                alpha=alpha,
+                family=fit_family,
+                speed=speed,
+            )
+            state, stage = _run_stages(stages, state, saver)
             runner.announce("done", runner.executed)
 
         vectors, stats = thin(stage.path, count)
@@ -125,14 +115,11 @@ def smc(
             decoder,
             samples=decoder(vectors[None]),
             stats={name: values[None] for name, values in stats.items()},
-            tuning=tuning,
-            warnings=_of_reach(
-                stated, now.tolerance, "max_seconds" if stage.is_cut else "max_simulations", runner
-            )
-            or (UNFINISHED,) * bool(stage.is_cut and (stated is not None or cap)),
+            tuning=state.tuning,
+            warnings=_of_ending(stage, stated, cap),
         )
         if saver:
-            saver.finish(result, None if stage.is_cut else budget)
+            saver.finish(state, stage.fit, result, None if stage.is_cut else budget)
     return diagnostics.diagnose(result, stated=stated, length="num_particles")
 
 
@@ -148,25 +135,59 @@ def _speed(runner: SimulationRunner, model: Model, count: int, stream: Stream) -
 
 
 def _first_population(
-    runner: SimulationRunner, model: Model, count: int, stream: Stream, journal: Any
-) -> tuple[Model, Population, Any]:
-    """The model with its scale and distance, the first particles, and their proposal."""
+    runner: SimulationRunner,
+    model: Model,
+    state: SmcState | None,
+    count: int,
+    stream: Stream,
+    saver: PopulationCheckpoint | None,
+) -> SmcState:
+    """Give the model its distance and scale, and draw the first particles."""
     budget = int(runner.limit)
-    model, proposal = learn_distance(
-        runner, model, budget - 3 * count, stream.child("learn"), journal
-    )
-    model = resolve_scale(runner, model, min(budget, 100 * count), stream.child("scale"))
-    particles = CandidateStream(runner, model, proposal, stream.child("prior")).take(count)
+    if state is None:
+        rounds = saver.rounds if saver else None
+        model, first = learn_distance(
+            runner, model, budget - 3 * count, stream.child("learn"), rounds
+        )
+        state = SmcState(model, first, Tuning())
+        if saver:
+            saver.save(state)
+    model = resolve_scale(runner, state.model, min(budget, 100 * count), stream.child("scale"))
+    particles = CandidateStream(runner, model, state.proposal, stream.child("prior")).take(count)
     require_reachable(model.with_epsilon(np.inf), particles.distance, True, count)
-    return model, Population(particles), proposal
+    state = state._replace(model=model, population=Population(particles))
+    if saver:
+        saver.save(state)
+    return state
 
 
-def _of_reach(
-    stated: float | None, reached: float, limit: str, runner: SimulationRunner
-) -> tuple[str, ...]:
-    if stated is None or reached <= stated:
-        return ()
-    return (
-        f"{runner.executed:,} simulations reach only epsilon={reached:.3g}, not {stated:g}. The "
-        f"particles are from that wider posterior. Raise {limit}, or use fewer particles.",
-    )
+def _run_stages(
+    stages: Smc, state: SmcState, saver: PopulationCheckpoint | None
+) -> tuple[SmcState, Stage]:
+    """Up to the last stage, which is saved with the result."""
+    deadline = stages.runner.deadline
+    while True:
+        assert state.population is not None
+        deadline.check()
+        population, stage = stages.step(state.population, state.tuning, state.proposal)
+        state = state._replace(population=population)
+        if stage.fit is not None:
+            state = state._replace(proposal=stage.fit.proposal)
+        if stage.is_last and not deadline.is_terminated:
+            return state, stage
+        if saver:
+            saver.save(state, stage.fit)
+
+
+def _of_ending(stage: Stage, stated: float | None, cap: int | None) -> tuple[str, ...]:
+    """A warning for a run that fell short of what was asked."""
+    if stated is not None and stage.tolerance > stated:
+        limit = "max_seconds" if stage.is_cut else "max_simulations"
+        return (
+            f"{stage.chains.runner.executed:,} simulations reach only "
+            f"epsilon={stage.tolerance:.3g}, not {stated:g}. The particles are from that wider "
+            f"posterior. Raise {limit}, or use fewer particles.",
+        )
+    if stage.is_cut and (stated is not None or cap):
+        return (UNFINISHED,)
+    return ()

@@ -3,6 +3,7 @@
 Functions cannot be compared, so they are described by what they do to fixed inputs.
 """
 
+import functools
 import hashlib
 import os
 import re
@@ -36,31 +37,33 @@ def describe_target(model: Model) -> dict[str, Any]:
     """Everything that K(d(x, y)) depends on."""
     comparison = model.comparison
     target = np.asarray(data.flatten(comparison.target))
-    distance: Any = comparison.name
-    if distance is None:
-        nearby = (target + _pattern(target.size) * step for step in (0.1, 1))
-        summaries = (data.unflatten(s.astype(target.dtype), comparison.target) for s in nearby)
-        distance = [_probe(model, comparison.distance, s, comparison.target) for s in summaries]
-    if comparison.learned is not None:
-        distance = f"{distance} {digest(comparison.learned)}"
     summary = None
     if comparison.summary is not None:
         other = data.each(lambda x: (np.roll(x, 1) * 2 + 1).astype(x.dtype), model.observed)
         summary = [_project(target), _probe(model, comparison.summary, other)]
     observed = data.flatten(data.each(lambda x: np.asarray(x, np.float32) + 0, model.observed))
-    residue = (
-        {"remainder of the data": digest(comparison.residue)}
-        if model.engine.skips and abs(target).max() > LARGE
-        else {}
-    )
-    return residue | {
+    description = {
         "observed data": digest(observed),
         "summary": summary,
         "scale": "auto" if isinstance(model.scale, str) else _project(np.log(comparison.scale)),
-        "distance": distance,
+        "distance": _describe_distance(model, target),
         "weighting": model.weighting,
         "epsilon": repr(model.epsilon),
     }
+    if model.engine.skips and abs(target).max() > LARGE:
+        description["remainder of the data"] = digest(comparison.residue)
+    return description
+
+
+def _describe_distance(model: Model, target: np.ndarray) -> str | list[float | None]:
+    comparison = model.comparison
+    if comparison.learned is not None:
+        return f"{comparison.name} {digest(comparison.learned)}"
+    if comparison.name is not None:
+        return comparison.name
+    nearby = (target + _pattern(target.size) * step for step in (0.1, 1))
+    summaries = (data.unflatten(s.astype(target.dtype), comparison.target) for s in nearby)
+    return [_probe(model, comparison.distance, s, comparison.target) for s in summaries]
 
 
 def describe_prior(model: Model, probes: Any) -> list[Any]:
@@ -79,11 +82,7 @@ def describe_simulator(model: Model) -> dict[str, str]:
     its own bytecode.
     """
     if model.engine.skips:
-        fn = model.engine.simulator.fn.value
-        if isinstance(fn, Program):
-            return {"command": digest([os.path.basename(part) for part in fn.command])}
-        code = getattr(fn.__wrapped__ if isinstance(fn, TimedFunction) else fn, "__code__", None)
-        return {} if code is None else {sys.implementation.cache_tag: digest(_instructions(code))}
+        return _describe_host_function(model.engine.simulator.fn.value)
     simulator: Any = model.engine.fn.source.function()
     (simulator,) = simulator.args  # without the wrapper that checks its output
     traced = jax.make_jaxpr(lambda *args: simulator(*args))(jax.random.key(0), model.space.example)
@@ -93,6 +92,58 @@ def describe_simulator(model: Model) -> dict[str, str]:
     arrays = [c for c in traced.consts if not jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)]
     versions = f"jax {jax.__version__}, numpyro {numpyro.__version__}"
     return {versions: digest([text.encode(), *arrays])}
+
+
+def _describe_host_function(fn: Any) -> dict[str, str]:
+    if isinstance(fn, Program):
+        return {"command": digest([os.path.basename(part) for part in fn.command])}
+    if isinstance(fn, TimedFunction):
+        fn = fn.__wrapped__
+    python = sys.implementation.cache_tag
+    description = {f"{python} with constants": digest(repr(_written(fn)))}
+    if hasattr(fn, "__code__"):  # all that formats 1 to 4 stored
+        description[python] = digest(_instructions(fn.__code__))
+    return description
+
+
+def _written(fn: Any) -> list[object]:
+    """A callable's code, with the constants in its body, its defaults and its bound arguments."""
+    if isinstance(fn, functools.partial):
+        return [_written(fn.func), _constant(fn.args), _named(fn.keywords)]
+    if not hasattr(fn, "__code__"):
+        fn = type(fn).__call__
+    if not hasattr(fn, "__code__"):
+        return []
+    parts: list[object] = [
+        _body(fn.__code__, fn.__doc__),
+        _constant(getattr(fn, "__defaults__", None)),
+        _named(getattr(fn, "__kwdefaults__", None) or {}),
+    ]
+    if hasattr(fn, "__wrapped__"):
+        parts.append(_written(fn.__wrapped__))
+    return parts
+
+
+def _body(code: CodeType, docstring: str | None = None) -> list[object]:
+    constants = [_constant(value) for value in code.co_consts if value is not docstring]
+    return [code.co_code, code.co_names, constants]
+
+
+def _named(arguments: Mapping[str, object]) -> list[object]:
+    return [(name, _constant(arguments[name])) for name in sorted(arguments)]
+
+
+def _constant(value: object) -> object:
+    """The same in every process. An object that may change while a run goes on is left out."""
+    if isinstance(value, CodeType):
+        return _body(value)
+    if isinstance(value, tuple):
+        return [_constant(item) for item in value]
+    if isinstance(value, frozenset):
+        return sorted(repr(_constant(item)) for item in value)
+    if isinstance(value, str | bytes | int | float | complex):
+        return repr(value)
+    return None
 
 
 def _instructions(code: CodeType) -> list[Any]:

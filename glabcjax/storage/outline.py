@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.storage.folder import Arrays
+from glabcjax.storage.folder import Arrays, Entry, Folder, damaged
 
 Record = dict[str, Any]
 OUTLINE = "outline"
@@ -46,6 +46,22 @@ OLD_CLASSES = frozenset(
 
 class UnknownTag(ValueError):
     """An outline holds a kind of value that this release cannot read."""
+
+
+def read(folder: Folder, entry: Entry) -> Any:
+    """The record in a file. Formats 1 to 4 wrote some with no outline: those are flat dicts."""
+    arrays = folder.read(entry)
+    if OUTLINE not in arrays:
+        return arrays
+    try:
+        return from_arrays(arrays)
+    except UnknownTag as error:
+        raise ValueError(
+            f"{folder.path / entry['name']} cannot be read. {error} Nothing was changed, and the "
+            "folder is safe. Open it with the release that wrote it, or a newer one."
+        ) from None
+    except (KeyError, TypeError, ValueError):
+        raise damaged(folder.path / entry["name"], "is damaged") from None
 
 
 def to_arrays(record: object) -> Arrays:

@@ -113,16 +113,6 @@ def test_a_run_stopped_inside_a_group_resumes_exactly(long_run, tmp_path, monkey
     np.testing.assert_equal(resumed.recycled.to_arrays(), long_run.recycled.to_arrays())
 
 
-def test_a_long_run_of_format_2_replays_its_own_warm_up(long_run, tmp_path, monkeypatch):
-    options = {"max_simulations": BUDGET, "checkpoint": tmp_path}
-    with monkeypatch.context() as patch:
-        patch.setattr("glabcjax.checkpoints.archive.FORMAT", 2)
-        first = run(normal_model(), num_draws=100, **options)
-    longer = run(normal_model(), num_draws=200, **options)
-    assert longer.tuning.trials == first.tuning.trials != long_run.tuning.trials
-    assert np.array_equal(longer.samples["theta"][:, :100], first.samples["theta"])
-
-
 def test_rough_early_fits_keep_a_small_mode():
     def folded(key, params):
         return abs(params["theta"]) + 0.05 * jax.random.normal(key)

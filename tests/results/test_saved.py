@@ -126,14 +126,3 @@ def test_stored_runs_that_were_stopped_continue(version, stored, tmp_path):
     assert len(calls) == result.num_simulations - saved > 0 < saved
     mean, variance = normal_posterior()
     assert_posterior(name, result.samples["theta"], mean, variance**0.5)
-
-
-def test_a_run_of_format_3_replays_its_own_warm_up(tmp_path, monkeypatch):
-    model, options = gl.problems.mixture(), {"max_simulations": 200_000}
-    with monkeypatch.context() as patch:
-        patch.setattr("glabcjax.checkpoints.archive.FORMAT", 3)
-        first = run(model, num_draws=100, checkpoint=tmp_path, **options)
-    longer = run(model, num_draws=200, checkpoint=tmp_path, **options)
-    newest = run(model, num_draws=100, **options)
-    assert longer.tuning.trials == first.tuning.trials != newest.tuning.trials
-    assert np.array_equal(longer.samples["theta"][:, :100], first.samples["theta"])

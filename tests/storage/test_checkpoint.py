@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 import pytest
 
 import glabcjax as gl
+from glabcjax.storage import outline
 from glabcjax.storage.folder import Folder
 from tests.helpers import NORMAL_PRIOR, add_noise, mixed, normal_model, run
 
@@ -61,7 +62,7 @@ def test_extending_writes_only_the_new_draws(copy, finished):
     assert_same(longer, run(MODEL, num_draws=950, **OPTIONS))
     assert_same(longer, gl.load(copy))
     (new,) = (name for name in contents(copy).keys() - before.keys() if name.startswith("draws"))
-    assert len(np.load(copy / new)["posterior/stats/moved"]) == 50
+    assert len(outline.from_arrays(np.load(copy / new))["posterior/stats/moved"]) == 50
     assert all(contents(copy)[name] == before[name] for name in before if name.startswith("draws"))
 
 

@@ -1,0 +1,200 @@
+"""The simulations that a run has paid for since its state was last saved.
+
+Blocks of warm-up are kept with their parameters and weights, by their place in a stream, so they
+serve on any machine. A host simulator's calls are also kept one by one, until their block or the
+next state covers them.
+"""
+
+import collections
+import threading
+import time
+from collections.abc import Mapping
+
+import numpy as np
+
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.runner import Block, SimulationRunner
+from glabcjax.checkpoints import records
+from glabcjax.checkpoints.archive import Archive
+from glabcjax.checkpoints.migration import OldBlocks
+from glabcjax.model.candidates import Candidates
+from glabcjax.model.model import Model, Simulation
+from glabcjax.runtime.ledger import Calls, Ledger
+from glabcjax.storage.outline import Record
+
+EARLY = 0.9  # of the interval: a state that is saved then spares writing the calls before it
+MOST_CALL_BYTES = 2**26  # between two writes: calls that come faster are as quickly made again
+
+
+class Journal:
+    def __init__(self, archive: Archive, runner: SimulationRunner) -> None:
+        self.archive = archive
+        self.runner = runner
+        self.stored_blocks = _read_blocks(archive)
+        self.old_blocks: OldBlocks | None = None
+        self.new_blocks: list[Record] = []
+        self.counted = (runner.executed, runner.failed)  # what the state and the blocks cover
+        self.covered_at = time.monotonic()
+
+        stored = [_calls_from_record(r) for pieces in archive.records("calls") for r in pieces]
+        self.ledger = Ledger(stored, self._keep)
+        self.new_calls: list[Calls] = []
+        self.new_bytes = 0
+        self.num_calls = sum(len(calls.seeds) for calls in stored)  # beyond what is counted
+        self.calls_are_covered = False  # those on disk
+        self.timer: threading.Timer | None = None
+        self.timer_error: OSError | None = None
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it is time to save a block or a state."""
+        return time.monotonic() - self.covered_at >= EARLY * self.archive.interval
+
+    def restore_counts(self) -> None:
+        """Give the runner the count of all that the stored state and blocks cover."""
+        manifest = self.archive.manifest
+        self.counted = manifest.get("counted", (manifest["executed"], manifest["failed"]))
+        self.runner.restore(*self.counted)
+        self.runner.forfeited = manifest.get("forfeited", 0)
+
+    def recall(self, stream: Stream) -> Candidates | None:
+        pieces = self.stored_blocks.pop(stream.entropy, None)
+        return None if pieces is None else Candidates.join(pieces)
+
+    def match(self, keys: np.ndarray, vectors: np.ndarray, model: Model) -> Simulation | None:
+        return None if self.old_blocks is None else self.old_blocks.match(keys, vectors, model)
+
+    def remember(self, stream: Stream, start: int, block: Block) -> None:
+        rows = records.candidates_to_record(block.rows)
+        with self.archive.writing:
+            self.new_blocks.append({"stream": stream.entropy, "start": start, "rows": rows})
+            self._cover()
+            if self.is_due:
+                self.flush()
+                self.covered_at = time.monotonic()
+
+    def save_state(
+        self,
+        *,
+        append: Mapping[str, object],
+        replace: Mapping[str, object],
+        entries: Mapping[str, object],
+    ) -> None:
+        """Save a state that covers every simulation which the runner has counted."""
+        with self.archive.writing:
+            self.new_blocks = []
+            self._cover()
+            self._write(append, {**replace, "blocks": None}, entries)
+            self.covered_at = time.monotonic()
+
+    def flush(self) -> None:
+        with self.archive.writing:
+            self._stop_timer()
+            if self.new_blocks or self.new_calls:
+                blocks = self.new_blocks
+                self.new_blocks = []
+                self._write({"blocks": blocks}, {}, {})
+
+    def _cover(self) -> None:
+        """The calls so far are now part of a block or a state."""
+        self.counted = (self.runner.executed, self.runner.failed)
+        self.new_calls = []
+        self.new_bytes = 0
+        self.calls_are_covered = True
+
+    def _keep(self, calls: Calls) -> None:
+        with self.archive.writing:
+            if self.timer_error is not None:
+                raise self.timer_error
+            if self.new_bytes < MOST_CALL_BYTES:
+                self.new_calls.append(calls)
+                self.new_bytes += sum(column.nbytes for column in calls)
+            wait = self.archive.saved_at + self.archive.interval - time.monotonic()
+            if wait <= 0:
+                self.flush()
+            elif self.timer is None and wait < threading.TIMEOUT_MAX:
+                self.timer = threading.Timer(wait, self._flush_from_timer)  # the next may be slow
+                self.timer.daemon = True
+                self.timer.start()
+
+    def _flush_from_timer(self) -> None:
+        with self.archive.writing:
+            try:
+                if self.timer is threading.current_thread():
+                    self.flush()
+            except OSError as error:
+                self.timer_error = error
+
+    def _stop_timer(self) -> None:
+        if self.timer is not None:
+            self.timer.cancel()
+            self.timer = None
+
+    def _write(
+        self,
+        append: Mapping[str, object],
+        replace: Mapping[str, object],
+        entries: Mapping[str, object],
+    ) -> None:
+        self._stop_timer()
+        append = dict(append)
+        replace = dict(replace)
+        calls = self.new_calls
+        self.new_calls = []
+        self.new_bytes = 0
+        if self.calls_are_covered:
+            calls = self.ledger.unclaimed() + calls
+            self.num_calls = 0
+            replace["calls"] = _calls_to_records(calls)
+        else:
+            append["calls"] = _calls_to_records(calls)
+        self.calls_are_covered = False
+        self.num_calls += sum(len(piece.seeds) for piece in calls)
+
+        executed, failed = self.counted
+        executed += self.num_calls
+        if self.old_blocks is not None:
+            replace["warmup"] = self.old_blocks.to_record()
+            executed += self.old_blocks.count("executed")
+            failed += self.old_blocks.count("failed")
+        counts = {
+            "counted": list(self.counted),
+            "executed": executed,
+            "failed": failed,
+            "forfeited": self.runner.forfeited,
+        }
+        self.archive.commit(append=append, replace=replace, entries={**entries, **counts})
+
+
+def _read_blocks(archive: Archive) -> dict[tuple[int, ...], list[Candidates]]:
+    """Each stream's blocks, as far as they follow on from its first row."""
+    blocks: dict[tuple[int, ...], list[Candidates]] = {}
+    sizes: collections.Counter[tuple[int, ...]] = collections.Counter()
+    for piece in archive.records("blocks"):
+        for record in piece:
+            stream = record["stream"]
+            rows = records.candidates_from_record(record["rows"])
+            if rows is not None and record["start"] == sizes[stream]:
+                blocks.setdefault(stream, []).append(rows)
+                sizes[stream] += rows.size
+    return blocks
+
+
+def _calls_to_records(pieces: list[Calls]) -> list[Record]:
+    by_width = collections.defaultdict(list)
+    for piece in pieces:
+        by_width[piece.outputs.shape[1]].append(piece)
+    joined = (Calls(*map(np.concatenate, zip(*alike))) for alike in by_width.values())
+    return [
+        {
+            "seeds": calls.seeds,
+            "parameters": calls.parameters,
+            "distances": calls.distances,
+            "outputs": calls.outputs,
+        }
+        for calls in joined
+    ]
+
+
+def _calls_from_record(record: Record) -> Calls:
+    return Calls(record["seeds"], record["parameters"], record["distances"], record["outputs"])
