@@ -37,7 +37,7 @@ class WarmupState(NamedTuple):
     """Where warm-up stands between two of its steps."""
 
     model: Model  # with its distance and, by the first stage, its scale
-    first: Proposal | None  # for the region where a learned distance holds
+    first: Defensive | None  # for the region where a learned distance holds
     stages: StageState | None = None
 
 

@@ -17,7 +17,9 @@ class Draws:
     """
 
     def __init__(self, decoder: BatchDecoder, num_draws: int, num_chains: int, thin: int) -> None:
-        self.decoder, self.thin, self.iterations = decoder, thin, 0
+        self.decoder = decoder
+        self.thin = thin
+        self.iterations = 0
         require_room(decoder, num_draws, num_chains)
         self._unsettled: tuple[slice, Any] = slice(0), dict
         lead = (num_draws, num_chains)
@@ -29,7 +31,9 @@ class Draws:
         return self.iterations // self.thin
 
     def add(self, segment: Trajectory) -> None:
-        count, offset, first = len(segment.moved), self.iterations % self.thin, self.filled
+        count = len(segment.moved)
+        offset = self.iterations % self.thin
+        first = self.filled
         self.iterations += count
         starts = np.maximum(np.arange(-offset, count, self.thin), 0)
         touched = slice(first, first + len(starts))
@@ -37,7 +41,8 @@ class Draws:
             values = getattr(segment, name)
             values = values if self.thin == 1 else combine.reduceat(values, starts)
             combine(self.stats[name][touched], values, out=self.stats[name][touched])
-        kept, rows = slice(self.thin - 1 - offset, None, self.thin), slice(first, self.filled)
+        kept = slice(self.thin - 1 - offset, None, self.thin)
+        rows = slice(first, self.filled)
         for name in ("distance", "is_global"):
             self.stats[name][rows] = getattr(segment, name)[kept]
         self.settle()
@@ -84,7 +89,8 @@ def _stat_types(decoder: BatchDecoder) -> dict[str, Any]:
 def require_room(decoder: BatchDecoder, num_draws: int, num_chains: int) -> None:
     row = sum(math.prod(shape) * dtype.itemsize for shape, dtype in decoder.layout.values())
     row += sum(np.dtype(dtype).itemsize for dtype in _stat_types(decoder).values())
-    needed, memory = row * num_draws * num_chains, _physical_memory()
+    needed = row * num_draws * num_chains
+    memory = _physical_memory()
     if needed > 0.8 * memory:
         raise MemoryError(
             f"{num_chains:,} chains of {num_draws:,} draws need {needed / 2**30:,.1f} GiB, and "

@@ -3,7 +3,6 @@
 import contextlib
 import time
 from collections.abc import Iterator
-from typing import Any
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.candidate_stream import CandidateStream
@@ -12,11 +11,12 @@ from glabcjax.model.model import Model
 from glabcjax.runtime.deadline import Deadline, time_limit
 
 PILOT_SHARE = 0.02  # of the time, and of any cap on simulations
-JAX_BLOCK, LARGEST_PILOT = 64, 4096  # a larger pilot would only time the package's own overhead
+JAX_BLOCK = 64
+LARGEST_PILOT = 4096  # a larger pilot would only time the package's own overhead
 
 
 @contextlib.contextmanager
-def supervised(model: Model, max_seconds: float | None, checkpoint: Any) -> Iterator[Deadline]:
+def supervised(model: Model, max_seconds: float | None, checkpoint: object) -> Iterator[Deadline]:
     """A run's deadline. However the run ends, no process that it was timing is left."""
     on_host = model.engine.skips
     with time_limit(max_seconds, checkpoint is not None or on_host) as deadline:
@@ -40,13 +40,16 @@ def measure_speed(
         1, min(model.engine.simulator.workers if model.engine.skips else JAX_BLOCK, most // 3)
     )
     runner = SimulationRunner(model, most, block=block)
-    source, count, speed = CandidateStream(runner, model, None, stream), runner.block, 0.0
+    source = CandidateStream(runner, model, None, stream)
+    count = runner.block
+    speed = 0.0
     source.take(count)
     pilot = deadline.share(PILOT_SHARE)
     while not speed or (pilot.check() and source.produced + count <= most):
         began = time.monotonic()
         source.take(count)
-        speed, count = count / (time.monotonic() - began), 2 * count
+        speed = count / (time.monotonic() - began)
+        count *= 2
     return speed, runner.executed, runner.failed
 
 

@@ -144,9 +144,8 @@ class Checkpoint:
             return None
         self.journal.restore_counts()
         if not self.has_kernel:
-            left = (self.request.max_simulations or math.inf) - self.runner.executed
             migration = Migration(self.archive, self.runner, sized, self.sources)
-            return migration.run(stream, 0 if self.is_finished else left)
+            return migration.run(stream, may_simulate=not self.is_finished)
         record = self.archive.record("kernel")
         tuned, starts = snapshot.tuned_from_record(
             record, self.manifest["tuning"], self.request.model, self.sources
@@ -192,7 +191,7 @@ class Checkpoint:
             record["recycling"] = self.sources.recycling_to_record(buffer, count)
             replace |= {"kernel": record, **dict.fromkeys(("stages", *OLD_KINDS))}
             entries["target"] = describe_target(chains.model)
-        draws = {}
+        draws: Arrays = {}
         for phase, own in kept.items():
             if own.filled > self.saved_draws[phase]:
                 draws |= prefixed(phase, own.since(self.saved_draws[phase]))

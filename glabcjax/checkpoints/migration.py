@@ -50,7 +50,7 @@ class OldBlocks:
         return sum(int(np.count_nonzero(block[field])) for block in self.blocks.values())
 
     def to_record(self) -> Arrays:
-        record = {}
+        record: Arrays = {}
         for name, block in self.blocks.items():
             record |= prefixed(name, block)
         return record
@@ -110,7 +110,7 @@ class Migration:
         model = self.start.model.with_flat_scale(archive.record("scale")["scale"])
         self.model = model.with_epsilon(float(archive.manifest["epsilon"]))
 
-    def run(self, stream: Stream, may_simulate: float) -> snapshot.SavedRun:
+    def run(self, stream: Stream, may_simulate: bool) -> snapshot.SavedRun:
         """The run's state, with its candidates put into the runner's recycling buffer."""
         chains, continual = snapshot.chains_from_record(self.archive.record("state"))
         points = loop.unpack(chains.rows)
@@ -121,7 +121,7 @@ class Migration:
             rows = self._weighted(buffer, chains)
             size = effective_size(normalise(rows.log_weights(self.model)))
             is_scant = size < points_needed(self.model.space.size, self.request.budget) / 2
-            if is_scant and self._can_tune_again(may_simulate):
+            if is_scant and may_simulate and self._can_tune_again(chains):
                 tuned = self._tune_again(tuned, stream)
             else:
                 tuned = self._refit(tuned, rows, stream.child("migration"))
@@ -199,10 +199,11 @@ class Migration:
         factor = step_factor(model, covariance, tuned.tuning.step_size)
         return tuned._replace(proposal=proposal, step_factor=factor)
 
-    def _can_tune_again(self, may_simulate: float) -> bool:
-        """Whether the run had barely left warm-up, and could pay for it all a second time."""
-        stored = self.old_blocks.count("executed")
-        return self.runner.executed < self.request.budget / 2 and 2 * stored < may_simulate
+    def _can_tune_again(self, chains: ChainState) -> bool:
+        """Whether the run had barely left warm-up, and has room for one that matches no block."""
+        budget = self.request.budget
+        has_room = budget - self.runner.executed > budget / 4
+        return has_room and sum(chains.produced) < self.old_blocks.count("executed") / 2
 
     def _tune_again(self, tuned: Tuned, stream: Stream) -> Tuned:
         """Warm up afresh, for the proposal alone. The stored blocks are free where they serve."""

@@ -19,6 +19,7 @@ from glabcjax.checkpoints.records import (
 )
 from glabcjax.checkpoints.sources import Sources
 from glabcjax.model.model import Model, Point
+from glabcjax.proposals.families import Defensive
 from glabcjax.storage.folder import Arrays, prefixed, under
 from glabcjax.storage.outline import Record
 
@@ -46,7 +47,9 @@ def warmup_from_record(record: Record, model: Model, sources: Sources) -> Warmup
     stages = record["stages"]
     if stages is not None:
         stages = _stages_from_record(stages, model, sources)
-    return WarmupState(model, sources.proposal(record["first"]), stages)
+    first = sources.proposal(record["first"])
+    assert first is None or isinstance(first, Defensive)
+    return WarmupState(model, first, stages)
 
 
 def _stages_to_record(state: StageState, sources: Sources) -> Record:

@@ -125,7 +125,17 @@ class Recycled:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], weighting: str, epsilon: float) -> "Recycled":
         named = {n.removeprefix("samples/"): a for n, a in arrays.items() if n not in STORED}
-        return cls(epsilon, weighting, *(arrays[name][()] for name in STORED), named.copy)  # type: ignore[call-arg]
+        return cls(
+            epsilon=epsilon,
+            weighting=weighting,
+            vector=arrays["vector"],
+            summaries=arrays["summaries"],
+            distance=arrays["distance"],
+            log_ratio=arrays["log_ratio"],
+            copies=arrays["copies"],
+            overlap=float(arrays["overlap"]),
+            _decode=named.copy,
+        )
 
     def __repr__(self) -> str:
         rows = len(self.distance)

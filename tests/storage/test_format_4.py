@@ -16,6 +16,7 @@ from tests.storage.released_runs import (
     normal_mean,
     probe_distances,
 )
+from tests.storage.stopping import manifest, stopped_once_saved
 
 STORED = Path(__file__).with_name("format-4")
 MEAN, VARIANCE = normal_posterior()
@@ -55,10 +56,34 @@ def test_smc_continues(tmp_path):
     assert_posterior("smc", result.samples["theta"], MEAN, VARIANCE**0.5)
 
 
+@pytest.mark.parametrize("name", ["sample-warm-up", "sample-warmed-up"])
+def test_a_run_with_no_draws_pays_for_none_of_its_warm_up_again(name, tmp_path):
+    result = resume(gl.sample, normal_mean, name, tmp_path, max_simulations=8000)
+    assert manifest(tmp_path / name)["forfeited"] == 0 and result.num_simulations <= 8000
+    assert result.kernel.global_kernel.proposal is not None
+    assert_posterior("sample", result.samples["theta"], MEAN, VARIANCE**0.5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["sample-warm-up", "sample-warmed-up"])
+def test_under_another_warm_up_its_simulations_still_count(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("glabcjax.adaptation.stages.MARGIN", 9)
+    result = resume(gl.sample, normal_mean, name, tmp_path, max_simulations=8000)
+    assert manifest(tmp_path / name)["forfeited"] > 0 and result.num_simulations <= 8000
+    assert_posterior("sample", result.samples["theta"], MEAN, VARIANCE**0.5)
+
+
 def test_a_learned_distance_stays_the_same_target(tmp_path):
     before = gl.load(STORED / "learned-distance").samples["theta"]
-    name = "learned-distance"
-    result = resume(gl.sample, mixed_outputs, name, tmp_path, **CALLS[name])
+    folder = shutil.copytree(STORED / "learned-distance", tmp_path / "run")
+    options = CALLS["learned-distance"] | {"checkpoint": folder}
+    paid = manifest(folder)["executed"]
+    simulator = Simulator()
+    model = mixed_outputs(simulator)
+    with stopped_once_saved(lambda saved: saved["format"] > 4):  # so that both formats are read
+        listen(gl.sample, 0, model, **options)
+    result = listen(gl.sample, 0, model, **options)[0]
+    assert simulator.calls == result.num_simulations - paid
     released = json.loads((STORED / "learned-distances.json").read_text())
     assert before.size and np.array_equal(result.samples["theta"][:, : before.shape[1]], before)
     assert result.epsilon == released["epsilon"]

@@ -1,0 +1,50 @@
+"""Runs of `sample` and `smc` in format 5. The stored folders must never be remade."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import glabcjax as gl
+from tests.helpers import assert_moments, listen, normal_posterior
+from tests.storage.released_runs import Simulator, normal_mean
+from tests.storage.stopping import manifest
+
+STORED = Path(__file__).with_name("format-5")
+pytestmark = pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
+
+
+def resume(entry_point, name, tmp_path, epsilon=0.5, **options):
+    """The stored run continued: it pays for no simulation that it had, and is right."""
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    paid = manifest(folder)["executed"]
+    simulator = Simulator()
+    model = normal_mean(simulator).with_epsilon(epsilon)
+    result = listen(entry_point, 0, model, checkpoint=folder, **options)[0]
+    assert simulator.calls == result.num_simulations - paid and paid > 0
+    mean, variance = normal_posterior(epsilon=epsilon)
+    assert_moments(result.samples["theta"], mean, variance**0.5)
+    return result
+
+
+@pytest.mark.parametrize(
+    ("name", "adaptation"),
+    [("sample-warm-up", None), ("sample", None), ("sample-gaussian", gl.Adaptation("gaussian"))],
+)
+def test_sample_continues(name, adaptation, tmp_path):
+    before = gl.load(STORED / name).samples["theta"]
+    result = resume(gl.sample, name, tmp_path, max_simulations=8000, adaptation=adaptation)
+    assert (before.size == 0) == (name == "sample-warm-up")
+    assert np.array_equal(result.samples["theta"][:, : before.shape[1]], before)
+
+
+def test_smc_continues(tmp_path):
+    assert len(resume(gl.smc, "smc", tmp_path, 0.1, num_particles=400).tuning.proposals) > 1
+
+
+def test_a_saved_result_opens_whole():
+    result = gl.load(STORED / "result")
+    mean, variance = normal_posterior()
+    assert_moments(result.samples["theta"], mean, variance**0.5)
+    assert result.epsilon == 0.5 and result.recycled.ess > 500 and result.tuning.trials
