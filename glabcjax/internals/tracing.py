@@ -5,24 +5,32 @@ closed-over array had changed. Here a function is known by what it computes, and
 reads are leaves. So nothing is stale, and new numbers still compile nothing.
 """
 
-import contextlib
+from __future__ import annotations
+
 import hashlib
 import random
 import re
 import sys
-from collections.abc import Callable, Iterator
-from itertools import chain
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax import Array, ShapeDtypeStruct
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 
 from glabcjax.basics.arrays import is_traced
+from glabcjax.internals import jaxprs
+from glabcjax.internals.borrowed import relying_on
+from glabcjax.internals.jaxprs import LAYOUT, PyTree, describe, is_key
 from glabcjax.internals.replay import holds_wide_values, is_wide, replay
+from glabcjax.internals.soft_failures import soft_failures
 from glabcjax.pytrees import Closure
+
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -31,7 +39,6 @@ UNTRACEABLE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 ADDRESS = re.compile(r"0x[0-9a-f]+")
-_failing_softly = jax.make_user_context(False)  # keeps such traces apart in JAX's caches
 
 
 class HiddenRandomness(TypeError):
@@ -42,18 +49,29 @@ class Program:
     """The static part of a trace. Two are equal if they compute the same."""
 
     def __init__(
-        self, source: Closure, inputs: Any, jaxpr: Any, outputs: Any, consts: list[Any]
+        self,
+        source: Closure,
+        inputs: PyTree,
+        jaxpr: Jaxpr,
+        outputs: PyTreeDef,
+        consts: Sequence[Array],
     ) -> None:
-        self.source, self.inputs, self.jaxpr, self.outputs = source, inputs, jaxpr, outputs
-        self.keys = [jax.random.key_impl(const) if _is_key(const) else None for const in consts]
-        self.is_mixed = holds_wide_values(jaxpr)
+        self.source = source
+        self.inputs = inputs
+        self.jaxpr = jaxpr
+        self.outputs = outputs
+        self.generators = [jax.random.key_impl(each) if is_key(each) else None for each in consts]
+        with relying_on(LAYOUT):
+            self.is_mixed = holds_wide_values(jaxpr)
+            wide = [index for index, variable in enumerate(jaxpr.constvars) if is_wide(variable)]
         # As leaves, 64-bit constants would be rounded on their way into a 32-bit program.
-        self.wide = {i: np.array(consts[i]) for i, v in enumerate(jaxpr.constvars) if is_wide(v)}
-        self.text = "\n".join(chain(_describe(jaxpr), *map(_describe, self.wide.values())))
+        self.wide = {index: np.array(consts[index]) for index in wide}
+        self.text = "\n".join(describe([jaxpr, *self.wide.values()]))
+        self.digest = hashlib.sha256(ADDRESS.sub("", self.text).encode()).digest()
         # Python that runs later, as a callback does, is not in the trace. Its owner stands for it.
-        owner = source.constants if "callback" in self.text or ADDRESS.search(self.text) else None
-        digest = hashlib.sha256(ADDRESS.sub("", self.text).encode()).digest()
-        self.identity = digest, jax.tree.structure(inputs), outputs, owner
+        calls_python = "callback" in self.text or ADDRESS.search(self.text)
+        owner = source.constants if calls_python else None
+        self.identity = self.digest, jax.tree.structure(inputs), outputs, owner
         self.hash = hash(self.identity)
 
     def __hash__(self) -> int:
@@ -65,38 +83,29 @@ class Program:
 
 @jax.tree_util.register_pytree_node_class
 class Traced:
-    def __init__(self, program: Program, arrays: Any) -> None:
-        self.program, self.arrays = program, list(arrays)
+    """A program, and as leaves the constants that it reads and then its source's own arrays."""
+
+    def __init__(self, program: Program, arrays: Iterable[Any]) -> None:
+        self.program = program
+        self.arrays = list(arrays)
 
     @classmethod
-    def of(cls, source: Closure, *examples: Any) -> "Traced":
+    def of(cls, source: Closure, *examples: PyTree) -> Traced:
         """`source` for arguments like `examples`, which may be `ShapeDtypeStruct`s."""
         inputs = jax.tree.map(_abstract, examples)
-        with _soft_failures():
-            closed, shapes = jax.make_jaxpr(lambda fn, args: fn(*args), return_shape=True)(
-                source, inputs
-            )
-        jaxpr = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
+        trace = jax.make_jaxpr(lambda fn, args: fn(*args), return_shape=True)
+        with soft_failures():
+            closed, shapes = trace(source, inputs)
+        jaxpr = jaxprs.pruned(closed.jaxpr)
         program = Program(source, inputs, jaxpr, jax.tree.structure(shapes), closed.consts)
-        consts = [jax.random.key_data(c) if _is_key(c) else c for c in closed.consts]
-        arrays = [
-            a if isinstance(a, jax.Array | float) else np.array(a)
-            for a in (*consts, *source.arrays)
-        ]
-        return cls(program, arrays)
+        return cls(program, map(_as_leaf, (*closed.consts, *source.arrays)))
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         program = self.program
-        structure: Any = jax.tree.structure(program.inputs)
-        given = structure.flatten_up_to(args)
+        given = jax.tree.structure(program.inputs).flatten_up_to(args)  # type: ignore[attr-defined]
         values = list(map(_cast, given, jax.tree.leaves(program.inputs)))
-        consts = [
-            program.wide.get(i, array)
-            if impl is None
-            else jax.random.wrap_key_data(array, impl=impl)
-            for i, (array, impl) in enumerate(zip(self.arrays, program.keys))
-        ]
-        run: Any = replay if program.is_mixed else jax.core.eval_jaxpr
+        consts = self._consts()
+        run = replay if program.is_mixed else jaxprs.evaluate
         outputs = run(program.jaxpr, consts, *self.arrays[len(consts) :], *values)
         return jax.tree.unflatten(program.outputs, [jnp.asarray(output) for output in outputs])
 
@@ -105,7 +114,7 @@ class Traced:
         return self.program.source
 
     @property
-    def shapes(self) -> Any:
+    def shapes(self) -> PyTree:
         outputs = [_abstract(atom.aval) for atom in self.program.jaxpr.outvars]
         return jax.tree.unflatten(self.program.outputs, outputs)
 
@@ -114,22 +123,39 @@ class Traced:
         """Whether it can be differentiated only in reverse mode."""
         return "custom_vjp" in self.program.text
 
+    def reads_last_argument(self) -> list[bool]:
+        """For each leaf of the output, whether it is computed from the arguments' last leaf."""
+        return [used[-1] for used in jaxprs.inputs_used(self.program.jaxpr)]
+
     def tree_flatten(self) -> tuple[list[Any], Program]:
         return self.arrays, self.program
 
     @classmethod
-    def tree_unflatten(cls, program: Program, arrays: Any) -> "Traced":
+    def tree_unflatten(cls, program: Program, arrays: Iterable[Any]) -> Traced:
         return cls(program, arrays)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        inputs = jax.tree.map(
-            lambda a: "key" if _is_key(a) else np.zeros(a.shape, a.dtype), self.program.inputs
-        )
+    def __reduce__(self) -> tuple[Callable[..., Traced], tuple[object, ...]]:
+        def example(like: ShapeDtypeStruct) -> np.ndarray | str:
+            return "key" if is_key(like) else np.zeros(like.shape, like.dtype)
+
+        inputs = jax.tree.map(example, self.program.inputs)
         return _retrace, (self.source, inputs, jax.device_get(self.arrays))
+
+    def _consts(self) -> list[ArrayLike]:
+        consts: list[ArrayLike] = []
+        for index, generator in enumerate(self.program.generators):
+            if generator is None:
+                consts.append(self.program.wide.get(index, self.arrays[index]))
+            else:
+                consts.append(jax.random.wrap_key_data(self.arrays[index], impl=generator))
+        return consts
 
 
 def trace_function(
-    what: str, fn: Callable[..., Any], *examples: Any, wrapper: Any = None
+    what: str,
+    fn: Callable[..., PyTree],
+    *examples: PyTree,
+    wrapper: Callable[..., PyTree] | None = None,
 ) -> Traced:
     """Trace `fn`, or `wrapper(fn, ...)`, and refuse it if it draws random numbers of its own."""
     parts = (fn,) if wrapper is None else (wrapper, fn)
@@ -154,8 +180,8 @@ def trace_function(
 
 def fingerprint(traced: Traced) -> bytes:
     """Of a function and the constants that it reads. As static data, it keeps traces fresh."""
-    consts = traced.arrays[: len(traced.program.keys)]
-    return hashlib.sha256(traced.program.identity[0] + "".join(_describe(consts)).encode()).digest()
+    consts = traced.arrays[: len(traced.program.generators)]
+    return hashlib.sha256(traced.program.digest + "".join(describe(consts)).encode()).digest()
 
 
 def require_repeatable(what: str, first: Traced, second: Traced) -> None:
@@ -164,10 +190,11 @@ def require_repeatable(what: str, first: Traced, second: Traced) -> None:
 
 
 def _are_alike(first: Traced, second: Traced) -> bool:
-    return first.program.identity[0] == second.program.identity[0] and (
-        is_traced(first)
-        or all(np.array_equal(a, b, equal_nan=True) for a, b in zip(first.arrays, second.arrays))
-    )
+    if first.program.digest != second.program.digest:
+        return False
+    if is_traced(first):
+        return True
+    return all(np.array_equal(*pair, equal_nan=True) for pair in zip(first.arrays, second.arrays))
 
 
 def _hidden_randomness(what: str) -> HiddenRandomness:
@@ -185,7 +212,7 @@ class _Generators(NamedTuple):
     python: tuple[Any, ...]
 
     @classmethod
-    def now(cls) -> "_Generators":
+    def now(cls) -> _Generators:
         state: Any = np.random.get_state()
         return cls((state[0], state[1].tolist(), *state[2:]), random.getstate())
 
@@ -194,26 +221,31 @@ class _Generators(NamedTuple):
         random.setstate(self.python)
 
 
-def _retrace(source: Closure, inputs: Any, arrays: list[Any]) -> Traced:
-    traced = Traced.of(
-        source, *jax.tree.map(lambda a: jax.random.key(0) if isinstance(a, str) else a, inputs)
+def _retrace(source: Closure, inputs: PyTree, arrays: list[ArrayLike]) -> Traced:
+    examples = jax.tree.map(
+        lambda leaf: jax.random.key(0) if isinstance(leaf, str) else leaf, inputs
     )
-    alike = list(map(np.shape, arrays)) == list(map(np.shape, traced.arrays))
-    return Traced(traced.program, arrays) if alike else traced
+    traced = Traced.of(source, *examples)
+    if list(map(np.shape, arrays)) != list(map(np.shape, traced.arrays)):
+        return traced
+    return Traced(traced.program, arrays)
 
 
-def _is_key(value: Any) -> bool:
-    return hasattr(value, "dtype") and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+def _as_leaf(value: Array | np.ndarray | float) -> ArrayLike:
+    """Keys become their words, and NumPy arrays are copied, since their owner may change them."""
+    if isinstance(value, Array):
+        return jax.random.key_data(value) if is_key(value) else value
+    return value if isinstance(value, float) else np.array(value)
 
 
-def _abstract(value: Any) -> jax.ShapeDtypeStruct:
-    dtype = value.dtype if _is_key(value) else jax.dtypes.canonicalize_dtype(value.dtype)
-    return jax.ShapeDtypeStruct(value.shape, dtype)
+def _abstract(value: Any) -> ShapeDtypeStruct:
+    dtype = value.dtype if is_key(value) else jax.dtypes.canonicalize_dtype(value.dtype)
+    return ShapeDtypeStruct(value.shape, dtype)
 
 
-def _cast(value: Any, like: Any) -> Any:
-    if _is_key(like):
-        if _is_key(value) and value.dtype == like.dtype:
+def _cast(value: Array, like: ShapeDtypeStruct) -> Array:
+    if is_key(like):
+        if is_key(value) and value.dtype == like.dtype:
             return value
         return _seeded_by(value, like)
     value = jnp.asarray(value, like.dtype)
@@ -222,83 +254,14 @@ def _cast(value: Any, like: Any) -> Any:
     return value
 
 
-def _seeded_by(key: Any, like: Any) -> Any:
+def _seeded_by(key: Array, like: ShapeDtypeStruct) -> Array:
     """A key of the generator of `like`, from one of another."""
     generators = []
 
-    def note(like: Any) -> Any:
+    def note(like: Array) -> Array:
         generators.append(jax.random.key_impl(like))
         return jax.random.key_data(like)
 
     words = jax.eval_shape(note, like)
     bits = jax.random.bits(key, words.shape, words.dtype)
     return jax.random.wrap_key_data(bits, impl=generators[0])
-
-
-def _describe(node: Any) -> Iterator[str]:
-    """All that a jaxpr computes, with its inner constants, and nothing of its origin."""
-    if isinstance(node, ClosedJaxpr) and not isinstance(node, Jaxpr):
-        yield from _describe((node.jaxpr, node.consts))
-    elif isinstance(node, Jaxpr):
-        numbers: dict[Any, int] = {}
-
-        def name(atom: Any) -> str:
-            own = (
-                next(_describe(atom.val))
-                if isinstance(atom, Literal)
-                else numbers.setdefault(atom, len(numbers))
-            )
-            return f"{own}:{atom.aval}"
-
-        yield " ".join(map(name, (*node.constvars, *node.invars)))
-        for equation in node.eqns:
-            yield " ".join(
-                [equation.primitive.name, *map(name, (*equation.invars, *equation.outvars))]
-            )
-            for key, value in sorted(equation.params.items()):
-                is_rule = equation.primitive.name.startswith("custom_") and key != "call_jaxpr"
-                if key != "name" and not (
-                    is_rule and not isinstance(value, int | Jaxpr | ClosedJaxpr)
-                ):
-                    yield key
-                    yield from _describe(value)
-        yield " ".join(map(name, node.outvars))
-    elif isinstance(node, tuple | list):
-        yield f"({len(node)})"
-        for item in node:
-            yield from _describe(item)
-    elif hasattr(node, "__array__") and not isinstance(node, type) and not is_traced(node):
-        values = np.asarray(jax.random.key_data(node) if _is_key(node) else node)
-        yield f"{values.dtype}{values.shape}{hashlib.sha256(values.tobytes()).hexdigest()}"
-    else:
-        yield repr(node)
-
-
-@contextlib.contextmanager
-def _soft_failures() -> Iterator[None]:
-    """Make Equinox's run-time errors, such as a Diffrax solve out of steps, give NaN in their lane.
-
-    Equinox would raise, or with its own option spoil the whole batch, and has no public way round.
-    """
-    errors: Any = sys.modules.get("equinox._errors")
-    original = getattr(errors, "branched_error_if_impl_jit", None)
-    if original is None:
-        yield
-        return
-
-    def spoil(tree: Any, failed: Any, *args: Any, **options: Any) -> Any:
-        if not _failing_softly.value or not is_traced(failed):
-            return original(tree, failed, *args, **options)
-
-        def one(leaf: Any) -> Any:
-            inexact = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.inexact)
-            return jnp.where(jnp.any(failed), jnp.nan, leaf) if inexact else leaf
-
-        return jax.tree.map(one, tree)
-
-    errors.branched_error_if_impl_jit = spoil
-    try:
-        with _failing_softly(True):
-            yield
-    finally:
-        errors.branched_error_if_impl_jit = original

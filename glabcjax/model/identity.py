@@ -6,7 +6,6 @@ Functions cannot be compared, so they are described by what they do to fixed inp
 import functools
 import hashlib
 import os
-import re
 import sys
 from collections.abc import Mapping
 from types import CodeType
@@ -15,8 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 import numpyro
-from jax.interpreters.partial_eval import dce_jaxpr
 
+from glabcjax.internals import jaxprs
 from glabcjax.internals.tracing import Traced
 from glabcjax.model.decoding import decode_rows
 from glabcjax.model.model import Model
@@ -85,11 +84,7 @@ def describe_simulator(model: Model) -> dict[str, str]:
         return _describe_host_function(model.engine.simulator.fn.value)
     simulator: Any = model.engine.fn.source.function()
     (simulator,) = simulator.args  # without the wrapper that checks its output
-    traced = jax.make_jaxpr(lambda *args: simulator(*args))(jax.random.key(0), model.space.example)
-    # NumPyro's unused outputs come in another order in each process.
-    used, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
-    text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(used))
-    arrays = [c for c in traced.consts if not jax.dtypes.issubdtype(c.dtype, jax.dtypes.prng_key)]
+    text, arrays = jaxprs.printed(simulator, jax.random.key(0), model.space.example)
     versions = f"jax {jax.__version__}, numpyro {numpyro.__version__}"
     return {versions: digest([text.encode(), *arrays])}
 

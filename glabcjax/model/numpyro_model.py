@@ -14,13 +14,14 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 
 from glabcjax.basics.modes import lenient
+from glabcjax.internals.jaxprs import dependencies, which_are_random
 from glabcjax.internals.tracing import UNTRACEABLE
 from glabcjax.model.model import Model
 from glabcjax.model.observations.simulator import Simulator
 from glabcjax.model.observations.survey import Observation, survey
 from glabcjax.model.observations.unknown import require_faithful_site
 from glabcjax.model.priors.program import Position, Prior, run
-from glabcjax.model.priors.sites import depends_on, from_program
+from glabcjax.model.priors.sites import from_program
 from glabcjax.pytrees import Closure
 from glabcjax.simulators.data import require_finite
 
@@ -139,10 +140,9 @@ def _fixed_sites(prior: Prior, observed: Mapping[str, Any]) -> tuple[str, ...]:
             for own in leaves
         ]
 
-    jaxpr = jax.make_jaxpr(arguments)(values).jaxpr
     parents = {
-        name: {other for other, used in zip(values, depends_on(jaxpr, index)) if used} - {name}
-        for index, name in enumerate(values)
+        name: {other for other, is_used in zip(values, inputs) if is_used} - {name}
+        for name, inputs in zip(values, dependencies(arguments, values))
     }
     informative = set(position)
     for _ in values:
@@ -173,8 +173,8 @@ def _without_noisy_sites(prior: Prior) -> Prior:
         return priors + [jnp.asarray(trace[name]["value"]) for name in prior.derived]
 
     names = [site.name for site in prior.sites] + list(prior.derived)
-    jaxpr = jax.make_jaxpr(values)(jax.random.key(0), position).jaxpr
-    noisy = [name for index, name in enumerate(names) if depends_on(jaxpr, index)[0]]
+    randomness = which_are_random(values, position)
+    noisy = [name for name, is_random in zip(names, randomness) if is_random]
     for name in noisy:
         if name in position:
             raise ValueError(

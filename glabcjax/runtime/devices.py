@@ -4,43 +4,44 @@ import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from glabcjax.basics.modes import lenient
+from glabcjax.internals import xla
+from glabcjax.internals.jaxprs import PyTree
 
 T = TypeVar("T")
-Devices = tuple[Any, ...]
+Devices: TypeAlias = tuple[Any, ...]  # of `jax.Device`, which type checkers cannot read
+Specs: TypeAlias = PartitionSpec | tuple[PartitionSpec, ...]
 WHOLE = PartitionSpec()
 ROWS = PartitionSpec("rows")
 COLUMNS = PartitionSpec(None, "rows")
-LIGHTLY: dict[str, Any] = {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):  # later versions refuse this option
-    LIGHTLY["xla_cpu_use_fusion_emitters"] = False
-ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 MOST_THREADS = 8  # the main thread cannot use blocks much faster than these make them
 
 
 @functools.cache
 def spread(
-    fn: Callable[..., Any],
+    fn: Callable[..., T],
     devices: Devices,
-    inputs: Any,
-    outputs: Any,
+    inputs: Specs,
+    outputs: Specs,
     lightly: bool = False,
     one_core: bool = False,
-) -> Any:
+) -> Callable[..., T]:
     """`fn` compiled, with each device taking a share of the axis that the specs name.
 
-    A program compiled `lightly` takes half the time to compile on a CPU, and small arrays run no
-    slower for it. One kept to `one_core` leaves the others to other threads: sharing out loops of
-    some microseconds costs more than it saves.
+    `lightly` and `one_core` choose the options of those names in `xla`, for a single CPU device.
     """
     if len(devices) == 1:
-        options = (LIGHTLY if lightly else {}) | (ONE_CORE if one_core else {})
-        return jax.jit(fn, compiler_options=options if devices[0].platform == "cpu" else None)
+        options: dict[str, bool | int | str] = {}
+        if lightly:
+            options.update(xla.LIGHTLY)
+        if one_core:
+            options.update(xla.ONE_CORE)
+        return xla.Jitted(fn, options if devices[0].platform == "cpu" else {})
     mesh = Mesh(devices, ("rows",))
     sharded = jax.shard_map(fn, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
     compiled = jax.jit(sharded)
@@ -50,10 +51,10 @@ def spread(
 
     whole = NamedSharding(mesh, WHOLE)
 
-    def place(leaf: Any) -> Any:
+    def place(leaf: jax.typing.ArrayLike) -> jax.Array:
         return jax.make_array_from_process_local_data(whole, jax.device_get(jax.numpy.array(leaf)))
 
-    def on_every_host(*args: Any) -> Any:
+    def on_every_host(*args: PyTree) -> T:
         # Every host steers the run from the same numbers, so each gets all of every result. They
         # are gathered afterwards, one by one: gathering inside the program can deadlock CPU hosts.
         shares = jax.block_until_ready(compiled(*jax.tree.map(place, args)))
@@ -69,7 +70,8 @@ def has_spare_cores(devices: Devices) -> bool:
 
 def in_thread(fn: Callable[[], T]) -> Callable[[], T]:
     """Start `fn` under the JAX settings of this thread, and return a function that waits for it."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def run() -> T:
         with lenient(), jax.enable_x64(x64), jax.default_device(device):

@@ -17,7 +17,7 @@ from glabcjax.model.observations.records import Record, record_of
 from glabcjax.model.observations.wrappers import Peeled, fitted_to, peel
 from glabcjax.model.priors.catalogue import CENSORED, has_density, holds, parts, unknown_part
 from glabcjax.model.priors.program import run
-from glabcjax.model.priors.sites import depends_on, fixed_key, is_imputed
+from glabcjax.model.priors.sites import fixed_key, is_imputed
 from glabcjax.pytrees import Closure
 
 STEADY_DRAWS = 256  # of the prior, over which what may depend on it must not change
@@ -141,11 +141,9 @@ def _evaluate(traced: Traced, key: Array) -> Any:
 
 def _require_steady(traced: Traced) -> None:
     """Refuse data that change with the parameters, and noise that does not change with the key."""
-    jaxpr = traced.program.jaxpr
     labels = [(site.key, fact.key) for (site, fact), _ in jax.tree.leaves_with_path(traced.shapes)]
     suspects = []
-    for index, (name, fact) in enumerate(labels):
-        varies = depends_on(jaxpr, index)[-1]
+    for (name, fact), varies in zip(labels, traced.reads_last_argument()):
         if fact == "noise" and not varies:
             raise fixed_key(name)
         if fact in ADVICE and varies:

@@ -3,15 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro import handlers
 from numpyro.distributions import Distribution
 
+from glabcjax.internals.jaxprs import which_are_random
 from glabcjax.model.priors.catalogue import MASKED, holds, parts, unknown_part
 from glabcjax.model.priors.from_scipy import from_scipy, is_scipy
 from glabcjax.model.priors.program import Prior, Site, free_shape_of, run
@@ -58,11 +57,6 @@ def from_program(fn: Callable[..., Any], *args: Any, observes: bool = False) -> 
     return _inspect(Closure.opaque(fn, *args), observes)
 
 
-def depends_on(jaxpr: Any, output: int) -> list[bool]:
-    """Which of a jaxpr's inputs one of its outputs is computed from."""
-    return dce_jaxpr(jaxpr, [index == output for index in range(len(jaxpr.outvars))])[1]
-
-
 def _inspect(program: Closure, observes: bool) -> Prior:
     found: list[_Found] = []
     dims = []
@@ -80,12 +74,11 @@ def _inspect(program: Closure, observes: bool) -> Prior:
                 sources.append(_sources(message))
         return sources
 
-    closed, shapes = jax.make_jaxpr(look, return_shape=True)(jax.random.key(0), program)
-    randomness = [depends_on(closed.jaxpr, index)[0] for index in range(len(closed.out_avals))]
+    randomness = which_are_random(look, program)
     sites: list[Site] = []
     derived = []
     unknown = []
-    for each, is_random in zip(found, jax.tree.unflatten(jax.tree.structure(shapes), randomness)):
+    for each, is_random in zip(found, randomness):
         if is_random.weight:
             raise _factor(each.name, "Delta whose log_density varies")
         if each.free_shape is not None and is_random.value:
