@@ -20,10 +20,13 @@ from glabcjax.checkpoints.migration import OldBlocks
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Simulation
 from glabcjax.runtime.ledger import Calls, Ledger
+from glabcjax.storage.folder import Entry
 from glabcjax.storage.outline import Record
 
 EARLY = 0.9  # of the interval: a state that is saved then spares writing the calls before it
 MOST_CALL_BYTES = 2**26  # between two writes: calls that come faster are as quickly made again
+MOST_CALL_FILES = 16  # which are then merged, if that is quick
+MOST_MERGED_BYTES = 2**23
 
 
 class Journal:
@@ -36,7 +39,7 @@ class Journal:
         self.counted = (runner.executed, runner.failed)  # what the state and the blocks cover
         self.covered_at = time.monotonic()
 
-        stored = [_calls_from_record(r) for pieces in archive.records("calls") for r in pieces]
+        stored = _read_calls(archive)
         self.ledger = Ledger(stored, self._keep)
         self.new_calls: list[Calls] = []
         self.new_bytes = 0
@@ -146,6 +149,8 @@ class Journal:
             calls = self.ledger.unclaimed() + calls
             self.num_calls = 0
             replace["calls"] = _calls_to_records(calls)
+        elif _are_scattered(self.archive.manifest["files"].get("calls", [])):
+            replace["calls"] = _calls_to_records(_read_calls(self.archive) + calls)
         else:
             append["calls"] = _calls_to_records(calls)
         self.calls_are_covered = False
@@ -196,5 +201,14 @@ def _calls_to_records(pieces: list[Calls]) -> list[Record]:
     ]
 
 
-def _calls_from_record(record: Record) -> Calls:
-    return Calls(record["seeds"], record["parameters"], record["distances"], record["outputs"])
+def _read_calls(archive: Archive) -> list[Calls]:
+    return [
+        Calls(record["seeds"], record["parameters"], record["distances"], record["outputs"])
+        for piece in archive.records("calls")
+        for record in piece
+    ]
+
+
+def _are_scattered(files: list[Entry]) -> bool:
+    size = sum(entry["bytes"] for entry in files)
+    return len(files) >= MOST_CALL_FILES and size < MOST_MERGED_BYTES
