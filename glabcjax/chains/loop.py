@@ -128,8 +128,8 @@ class _Loop:
         self.inputs = inputs
         # With one proposal a chain's weight changes only when another move is made, so it is kept.
         self.keeps_weight = len(moves.proposals) == 1
-        self.offered = inputs.winners[..., LOG_WEIGHT]
-        self.totals, self.losers = weigh_batch(self.offered, inputs.thresholds)
+        self.offered = jnp.asarray(inputs.winners[..., LOG_WEIGHT])
+        self.totals, self.losers = weigh_batch(self.offered, jnp.asarray(inputs.thresholds))
 
     def iterate(self, progress: _Progress) -> _Progress:
         if self.keeps_weight:
@@ -196,7 +196,8 @@ class _Loop:
         """Which chains move to the winners of iteration `t`, and their next uniforms."""
         if uniforms is None:
             return weights < _at(self.inputs.thresholds, t), None
-        return accept_persistently(weights, _at(self.totals, t), _at(self.losers, t), uniforms)
+        total = _at(self.totals, t)
+        return accept_persistently(weights, total, _at(self.losers, t), jnp.asarray(uniforms))
 
     def _prepared(
         self, index: int, keys: Array, rows: Array, memories: tuple[PyTree, ...]

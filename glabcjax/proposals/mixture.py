@@ -8,6 +8,7 @@ from jax import Array
 
 from glabcjax.model.candidates import effective_size
 from glabcjax.proposals import em
+from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.tailed import NEGLIGIBLE, tailed_log_density
 from glabcjax.proposals.tailed import Tailed as Tailed
@@ -232,8 +233,9 @@ def local_covariance(key: Array, points: np.ndarray, weights: np.ndarray) -> np.
     return mean_covariance(fit_mixture(key, points.astype(float), weights))
 
 
-def mean_covariance(mixture: Tailed) -> np.ndarray:
+def mean_covariance(mixture: Proposal) -> np.ndarray:
     """The shape of one mode: the components' average, without the distances between them."""
+    assert isinstance(mixture, Tailed)
     factors = np.asarray(mixture.core.factors, float)
     weights = np.diff(mixture.core.cumulative, prepend=0)
     covariance = np.tensordot(weights, factors @ factors.mT, 1)
