@@ -32,19 +32,3 @@ def optimise_costly_tests(request):
 
     costly = any(name in request.node.name for name in COSTLY)
     jax.config.update("jax_disable_most_optimizations", not costly)
-
-
-@pytest.fixture(autouse=True, scope="session")
-def optimise_training():
-    """Unoptimised, the networks train dozens of times more slowly.
-
-    The options go to that one program: two threads train at once, and would race for JAX's flag.
-    """
-    import jax
-
-    from glabcjax.learning.likelihood import ensemble
-
-    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
-    ensemble._advance = jax.jit(
-        ensemble._advance.__wrapped__, static_argnums=(0, 1), compiler_options=options
-    )

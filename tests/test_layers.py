@@ -16,6 +16,7 @@ LAYERS = [
     "ground",
     "internals",
     "runtime",
+    "training",
     "simulators",
     "model",
     "proposals",

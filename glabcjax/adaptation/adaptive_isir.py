@@ -30,7 +30,7 @@ class Memory(NamedTuple):
 
 @pytree
 class AdaptiveIsir(Kernel):
-    model: Model
+    target: Model
     alpha: Any
     final_tolerance: Any
     batch_size: int = static()

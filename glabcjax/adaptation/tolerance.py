@@ -68,7 +68,7 @@ def _bisect(
     if size(low) >= wanted:
         return 0.0, low
     while high > 1.01 * low:
-        middle = (low * high) ** 0.5
+        middle = low**0.5 * high**0.5
         low, high = (low, middle) if size(middle) >= wanted else (middle, high)
     return low, high
 

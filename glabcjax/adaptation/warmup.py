@@ -123,7 +123,7 @@ def tune(
         log_weights = rows.log_weights(model)
         has_weight = bool((log_weights > -np.inf).any())
         starts.require_reachable(model, rows.distance, has_weight, stages.pooled.total)
-        points = rows.rows(starts.apart(own.generator(), log_weights, count)).point
+        points = starts.choose(own.generator(), request.kernel, rows, log_weights, count)
         tuned = Tuned(model, stages.tuning, stages.proposal)
         if request.kernel is None:
             tuned, move_rate = _search(

@@ -1,7 +1,7 @@
 """One formula for NumPy and JAX arrays. This imports no JAX, so that workers can do without it."""
 
 import sys
-from typing import TYPE_CHECKING, Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, Union
 
 import numpy as np
 
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     import jax
 
 Numbers: TypeAlias = Union[np.ndarray, "jax.Array"]  # on the host, or on a device
+Either = TypeVar("Either", np.ndarray, "jax.Array")  # the same, for what returns the kind it takes
 
 SHORT = 4  # terms that are written out: batched over short rows, a reduction is slow
 

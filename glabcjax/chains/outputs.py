@@ -1,7 +1,7 @@
 """Simulations kept whole, for learning from, where the chains keep only a distance."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,13 @@ from glabcjax.model.model import Model
 from glabcjax.runtime.devices import ROWS, WHOLE, spread
 from glabcjax.simulators import data
 
+STORED = -1  # the stage of rows that came from the user
+
+
+def fresh_stage(stage: int) -> int:
+    """That of the rows drawn from the answer which the round `stage` gave."""
+    return STORED - 1 - stage
+
 
 class Simulations(NamedTuple):
     """One row for each simulation."""
@@ -22,9 +29,17 @@ class Simulations(NamedTuple):
     vector: np.ndarray
     log_prior: np.ndarray
     natural: np.ndarray
-    gaps: np.ndarray  # the flat summary less the observed one; NaN for a failure
+    outputs: np.ndarray  # the flat summary, in the precision that it came in; NaN for a failure
     log_ratio: np.ndarray  # log prior - log proposal
     stage: np.ndarray  # the round that proposed it
+    number: np.ndarray  # its place in that round
+
+    @classmethod
+    def none(cls, model: Model) -> "Simulations":
+        vectors = np.zeros((0, model.space.size), model.space.dtype)
+        outputs = as_outputs(model, np.zeros((0, model.comparison.scale.size)))
+        whole = np.zeros(0, np.int16)
+        return cls(vectors, vectors[:, 0], vectors, outputs, np.zeros(0), whole, whole)
 
     @classmethod
     def join(cls, pieces: Sequence["Simulations"]) -> "Simulations":
@@ -40,10 +55,30 @@ class Simulations(NamedTuple):
 
     @property
     def succeeded(self) -> np.ndarray:
-        return ~np.isnan(self.gaps[:, 0])
+        return ~np.isnan(self.outputs[:, 0])
 
-    def rows(self, index: Any) -> "Simulations":
+    @property
+    def order(self) -> np.ndarray | slice:
+        """The rows as they were proposed, which workers need not have ended them in."""
+        times = np.where(self.stage < STORED, STORED - 1 - self.stage + 0.5, self.stage)
+        order = np.lexsort((self.number, times))
+        return slice(None) if np.array_equal(order, np.arange(self.size)) else order
+
+    def rows(self, index: np.ndarray | slice) -> "Simulations":
         return Simulations(*(column[index] for column in self))
+
+
+def as_outputs(model: Model, summaries: np.ndarray) -> np.ndarray:
+    """Flat summaries as they are learnt from: 0 where the data have a gap, and NaN for a failure.
+
+    A host simulator's keep their double precision, so that no origin costs them digits.
+    """
+    with np.errstate(over="ignore"):
+        outputs = summaries.astype(float if model.engine.skips else model.space.dtype)
+        outputs[:, ~model.comparison.present] = 0
+        is_finite = np.isfinite(outputs.astype(model.space.dtype, copy=False)).all(axis=1)
+    outputs[~is_finite] = np.nan
+    return outputs
 
 
 def simulate_outputs(
@@ -53,20 +88,22 @@ def simulate_outputs(
     vectors: np.ndarray,
     keys: np.ndarray,
     keep_raw: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Gaps, and flat raw outputs if they are to be kept. A JAX simulator takes whole blocks."""
+    on_done: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
+) -> None:
+    """Call `on_done(index, outputs, raw)` as rows end. A JAX simulator takes whole blocks."""
+
+    def hand_over(index: np.ndarray, summaries: np.ndarray, raw: np.ndarray) -> None:
+        on_done(index, as_outputs(model, summaries), raw)
+
     if model.engine.skips:
-        summaries, raw = model.engine.outputs(keys, decoder(vectors), model, keep_raw)
-    else:
-        fn = spread(
-            _with_raw if keep_raw else _without_raw, runner.devices, (WHOLE, ROWS, ROWS), ROWS
-        )
-        cuts = range(runner.block, len(vectors), runner.block)
-        blocks = [fn(model, *block) for block in zip(np.split(keys, cuts), np.split(vectors, cuts))]
-        summaries, raw = map(np.concatenate, zip(*jax.device_get(blocks)))
-    gaps = model.comparison.gaps(summaries)
-    runner.record(len(gaps), np.isnan(gaps[:, 0]).sum())
-    return gaps, raw
+        model.engine.outputs(keys, decoder(vectors), model, keep_raw, hand_over)
+        return
+    program = _with_raw if keep_raw else _without_raw
+    simulate = spread(program, runner.devices, (WHOLE, ROWS, ROWS), ROWS)
+    blocks = np.arange(len(vectors)).reshape(-1, runner.block)
+    launched = [simulate(model, keys[index], vectors[index]) for index in blocks]
+    for index, outcome in zip(blocks, launched):
+        hand_over(index, *jax.device_get(outcome))
 
 
 def _with_raw(model: Model, keys: Array, vectors: Array) -> tuple[Array, Array]:
@@ -74,9 +111,8 @@ def _with_raw(model: Model, keys: Array, vectors: Array) -> tuple[Array, Array]:
         decoded = model.space.decode(vector)
         simulated = model.engine.generate(key, decoded.position | decoded.derived, None)
         raw = data.flatten(data.each(lambda part: part.astype(model.space.dtype), simulated))
-        return jnp.where(
-            model.comparison.complete(simulated), model.summarize(simulated), jnp.nan
-        ), raw
+        is_complete = model.comparison.complete(simulated)
+        return jnp.where(is_complete, model.summarize(simulated), jnp.nan), raw
 
     return jax.vmap(one)(wrap(keys), vectors)
 

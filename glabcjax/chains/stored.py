@@ -1,13 +1,14 @@
 """Simulations as users hold them, to and from the rows that are learnt from."""
 
+import collections
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glabcjax.basics.streams import wrap
-from glabcjax.chains.outputs import Simulations
+from glabcjax.chains.outputs import STORED, Simulations, as_outputs
 from glabcjax.model.decoding import BatchDecoder, describe, encode_rows, in_blocks
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
@@ -15,59 +16,67 @@ from glabcjax.proposals.mixture import fit_tailed
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.coding import as_numbers
 
-STORED = -1  # the stage of rows that came from the user
 MOST_KEPT = 2**25  # numbers of output; the newest simulations are kept
 LONGEST_RAW = 2**13  # beyond this, a model with a summary keeps that
+
+
+class StoredSimulations(NamedTuple):
+    """Those of a user's simulations that lie inside the prior's support, shuffled."""
+
+    rows: Simulations
+    raw: np.ndarray  # flat, and without columns unless raw outputs were given
+    summaries: np.ndarray  # flat, as they were given or worked out
+    params: dict[str, np.ndarray]  # all, as they were given
 
 
 class KeptOutputs:
     """The newest simulations' outputs, raw if that is possible, for the user to take away."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.pieces = model, list[tuple[np.ndarray, np.ndarray, np.ndarray]]()
-        shortens = data.shapes(model.observed) != data.shapes(model.comparison.target)
-        self.keeps_raw = not shortens or data.size(model.observed) <= LONGEST_RAW
-        self.shortens = shortens
+        self.model = model
+        self.shortens = data.shapes(model.observed) != data.shapes(model.comparison.target)
+        self.keeps_raw = not self.shortens or data.size(model.observed) <= LONGEST_RAW
+        self.pieces: collections.deque[tuple[Simulations, np.ndarray]] = collections.deque()
+        self.size = 0
 
     def add(self, rows: Simulations, raw: np.ndarray) -> None:
-        self.pieces.append((rows.vector, rows.gaps if self.shortens else rows.gaps[:, :0], raw))
-        excess = sum(gaps.size + raw.size for _, gaps, raw in self.pieces) - MOST_KEPT
-        while excess > 0 and len(self.pieces[0][0]):
-            first = self.pieces.pop(0)
-            width = first[1].shape[1] + first[2].shape[1]
-            cut = min(-(-excess // width), len(first[0]))
-            if cut < len(first[0]):
-                self.pieces.insert(
-                    0, (first[0][cut:].copy(), first[1][cut:].copy(), first[2][cut:].copy())
-                )
-            excess -= cut * width
+        if not self.shortens:
+            rows = rows._replace(outputs=rows.outputs[:, :0].copy())
+        self.pieces.append((rows, raw))
+        self.size += rows.outputs.size + raw.size
+        while self.size > MOST_KEPT:
+            rows, raw = self.pieces.popleft()
+            width = rows.outputs.shape[1] + raw.shape[1]
+            dropped = min(-(-(self.size - MOST_KEPT) // max(width, 1)), rows.size)
+            self.size -= dropped * width
+            if dropped < rows.size:
+                rest = np.arange(dropped, rows.size)
+                self.pieces.appendleft((rows.rows(rest), raw[rest]))
 
     def export(self, decoder: BatchDecoder) -> tuple[dict[str, np.ndarray], Any]:
-        model, like = self.model, self.model.observed
-        vectors = np.concatenate([np.zeros((0, model.space.size)), *(p[0] for p in self.pieces)])
-        widths = {raw.shape[1] for _, _, raw in self.pieces}
-        whole = widths <= {data.size(like)} and not any(
-            (np.isnan(raw).all(axis=1) & ~np.isnan(gaps).all(axis=1)).any()
-            for _, gaps, raw in self.pieces
-        )  # data sets of varying length have no array to go in
-        if whole:
-            outputs = [raw for _, _, raw in self.pieces]
+        model = self.model
+        like = model.observed
+        if not self.pieces:
+            rows = Simulations.none(model)
+            flat = np.zeros((0, data.size(like)))
         else:
-            outputs, like = (
-                [p[1] + model.comparison.origin for p in self.pieces],
-                model.comparison.target,
-            )
-        flat = np.concatenate(outputs) if outputs else np.zeros((0, data.size(like)))
-        named = decoder(vectors)
-        return {site.name: named[site.name] for site in model.space.sites}, data.unflatten(
-            flat, like
-        )
+            rows = Simulations.join([rows for rows, _ in self.pieces])
+            if all(self._is_whole(*piece) for piece in self.pieces):
+                flat = np.concatenate([raw for _, raw in self.pieces])
+            else:
+                flat = rows.outputs
+                like = model.comparison.target
+        named = decoder(rows.vector[rows.order])
+        params = {site.name: named[site.name] for site in model.space.sites}
+        return params, data.unflatten(flat[rows.order], like)
+
+    def _is_whole(self, rows: Simulations, raw: np.ndarray) -> bool:
+        """Data sets of varying length have no array to go in."""
+        is_missing = np.isnan(raw).all(axis=1) & ~np.isnan(rows.outputs).all(axis=1)
+        return raw.shape[1] == data.size(self.model.observed) and not is_missing.any()
 
 
-def read_simulations(
-    rng: np.random.Generator, model: Model, simulations: Any
-) -> tuple[Simulations, np.ndarray]:
-    """The rows inside the prior's support, and their flat raw outputs if those were given."""
+def read_simulations(rng: np.random.Generator, model: Model, simulations: Any) -> StoredSimulations:
     if not isinstance(simulations, tuple | list) or len(simulations) != 2:
         raise TypeError(f"simulations must be a pair (params, outputs), got {simulations!r:.80}.")
     params, outputs = simulations
@@ -77,26 +86,27 @@ def read_simulations(
         if not params.index.is_unique or set(params.index) != set(outputs.index):
             raise ValueError("The two DataFrames of simulations must have the same row labels.")
         outputs = outputs.loc[params.index]
-    vectors = _vectors(rng, model, params)
+    positions = _positions(model, params)
+    vectors = _vectors(rng, model, positions)
     summaries, raw = _summaries(model, outputs, len(vectors))
     parameters = describe(model.space, vectors)
     inside = parameters.log_prior > -np.inf
     if len(vectors) and not inside.any():
         raise ValueError("None of the stored parameters lies inside the prior's support.")
-    order = rng.permutation(
-        np.flatnonzero(inside)
-    )  # files are often sorted, and rows are split by position
-    parameters, stage = parameters.rows(order), np.full(len(order), STORED, np.int16)
-    ratios = np.zeros(len(order))
-    if len(order) > 4 * model.space.size + 8:  # the design is unknown, so its density is estimated
-        design = fit_tailed(rng, parameters.vector.astype(float), np.ones(len(order)))
+    order = rng.permutation(np.flatnonzero(inside))  # files are often sorted
+    count = len(order)
+    parameters = parameters.rows(order)
+    ratios = np.zeros(count)
+    if count > 4 * model.space.size + 8:  # the design is unknown, so its density is estimated
+        design = fit_tailed(rng, parameters.vector.astype(float), np.ones(count))
         ratios = parameters.log_prior - batched.log_prob(design, parameters.vector)
-    return Simulations(*parameters, model.comparison.gaps(summaries[order]), ratios, stage), raw[
-        order
-    ]
+    summaries = summaries[order]
+    stage = np.full(count, STORED, np.int16)
+    rows = Simulations(*parameters, as_outputs(model, summaries), ratios, stage, np.arange(count))
+    return StoredSimulations(rows, raw[order], summaries, positions)
 
 
-def _vectors(rng: np.random.Generator, model: Model, params: Any) -> np.ndarray:
+def _positions(model: Model, params: Any) -> dict[str, np.ndarray]:
     space = model.space
     if not isinstance(params, Mapping) and not hasattr(params, "columns"):
         raise TypeError(
@@ -118,6 +128,14 @@ def _vectors(rng: np.random.Generator, model: Model, params: Any) -> np.ndarray:
         positions[site.name] = values
     count = len(np.atleast_1d(positions[space.sites[0].name]))
     space.check_position("The stored params", positions, (count,))
+    return positions
+
+
+def _vectors(
+    rng: np.random.Generator, model: Model, positions: dict[str, np.ndarray]
+) -> np.ndarray:
+    space = model.space
+    count = len(positions[space.sites[0].name])
     keys = in_blocks(rng.integers(2**32, size=(count, 2), dtype=np.uint32))
     blocks = {name: in_blocks(values.astype(space.dtype)) for name, values in positions.items()}
     rows = [

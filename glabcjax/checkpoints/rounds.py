@@ -1,93 +1,123 @@
-"""Saving rounds of learning: every simulation, and the state after each fit."""
+"""Saving rounds of learning: every simulation, and the state after each fit.
+
+The keys of the records here are the stored format. The networks' weights are only a head start for
+the next fit, so a learner that they no longer suit begins afresh.
+"""
 
 import contextlib
+import threading
 from collections.abc import Iterator
-from typing import Any
+from os import PathLike
 
 import numpy as np
 
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.outputs import Simulations
+from glabcjax.chains.outputs import Simulations, as_outputs
+from glabcjax.chains.stored import StoredSimulations
 from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
-from glabcjax.checkpoints.records import (
-    proposal_from_record,
-    proposal_to_record,
-    summaries_from_record,
-)
-from glabcjax.learning.likelihood.mixture_density import Shape
+from glabcjax.checkpoints.records import proposal_from_record, proposal_to_record
 from glabcjax.learning.measurement import MeasurementError
+from glabcjax.learning.paid import Piece
 from glabcjax.learning.rounds import RoundState
 from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space
 from glabcjax.storage import outline
+from glabcjax.storage.frozen.summaries import Summaries
+from glabcjax.storage.outline import Record
+
+UNSAVED_SECONDS = 5.0  # that a finished simulation waits for others to be saved with
 
 
 class RoundsCheckpoint:
-    def __init__(self, archive: Archive, space: Space) -> None:
-        self.archive, self.space = archive, space
-        self.fresh: list[tuple[Simulations, np.ndarray]] = []
+    """A timer saves new simulations, since the run may be inside a long call when they fall due."""
 
-    def simulations(self) -> list[tuple[Simulations, np.ndarray]]:
+    def __init__(self, archive: Archive, space: Space) -> None:
+        self.archive = archive
+        self.space = space
+        self._unsaved: list[Piece] = []
+        self._lock = threading.Lock()
+        self._timer: threading.Timer | None = None
+        self._has_failed = False
+
+    def simulations(self, model: Model) -> list[Piece]:
         """Each saved batch, with its raw outputs."""
-        return [
-            (Simulations(**rows), raw)
-            for arrays in self.archive.read("simulations")
-            for rows, raw in outline.from_arrays(arrays)
-        ]
+        pieces: list[Piece] = []
+        counts: dict[int, int] = {}
+        for arrays in self.archive.read("simulations"):
+            for record, raw in outline.from_arrays(arrays):
+                if "gaps" in record:
+                    record = _from_format_4(record, model, counts)
+                pieces.append((_simulations_from_record(record), raw))
+        return pieces
 
     def state(self) -> RoundState | None:
         arrays = next(self.archive.read("round"), None)
-        if arrays is None:
-            return None
-        record = outline.from_arrays(arrays)
-        record["proposal"] = proposal_from_record(record["proposal"], self.space)
-        record["networks"] = {
-            name: (Shape(**shape), layers) for name, (shape, layers) in record["networks"].items()
-        }
-        record["summaries"] = summaries_from_record(record["summaries"])
-        record["error"] = record["error"] and MeasurementError(**record["error"])
-        return RoundState(**record)
+        return (
+            None if arrays is None else _state_from_record(outline.from_arrays(arrays), self.space)
+        )
 
     def add(self, rows: Simulations, raw: np.ndarray) -> None:
-        self.fresh.append((rows, raw))
-        if self.archive.due:
+        with self._lock:
+            self._unsaved.append((rows, raw))
+            if self._timer is None:
+                self._timer = threading.Timer(UNSAVED_SECONDS, self._save_on_timer)
+                self._timer.daemon = True
+                self._timer.start()
+        if self._has_failed:
             self.save()
 
     def save(self, state: RoundState | None = None) -> None:
-        fresh, self.fresh, manifest = self.fresh, [], self.archive.manifest
-        if fresh or state is not None:
-            manifest["executed"] += sum(rows.size for rows, _ in fresh)
-            manifest["failed"] += sum(int((~rows.succeeded).sum()) for rows, _ in fresh)
-            self.archive.save(
-                simulations=outline.to_arrays(_plain(fresh)) if fresh else {},
-                round={} if state is None else outline.to_arrays(_state_to_record(state)),
-            )
+        with self._lock:
+            if self._timer is not None:
+                self._timer.cancel()
+                self._timer = None
+            if not self._unsaved and state is None:
+                return
+            groups = {} if state is None else {"round": outline.to_arrays(_state_to_record(state))}
+            if self._unsaved:
+                rows = Simulations.join([rows for rows, _ in self._unsaved])
+                raw = np.concatenate([raw for _, raw in self._unsaved])
+                groups["simulations"] = outline.to_arrays([(_simulations_to_record(rows), raw)])
+            self._save_counted(groups)
+            self._unsaved = []
+            self._has_failed = False
 
+    def _save_counted(self, groups: dict[str, dict[str, np.ndarray]]) -> None:
+        """The manifest counts the simulations that it names, even after a save that failed."""
+        manifest = self.archive.manifest
+        before = {name: manifest[name] for name in ("executed", "failed")}
+        before["files"] = dict(manifest["files"])
+        manifest["executed"] += sum(rows.size for rows, _ in self._unsaved)
+        manifest["failed"] += sum(int((~rows.succeeded).sum()) for rows, _ in self._unsaved)
+        try:
+            self.archive.save(**groups)
+        except BaseException:
+            manifest.update(before)
+            raise
 
-def _state_to_record(state: RoundState) -> outline.Record:
-    return _plain(state._asdict() | {"proposal": proposal_to_record(state.proposal)})
-
-
-def _plain(node: Any) -> Any:
-    """With each named tuple as a dict."""
-    if hasattr(node, "_asdict"):
-        node = node._asdict()
-    if isinstance(node, dict):
-        return {name: _plain(value) for name, value in node.items()}
-    if isinstance(node, list | tuple):
-        return type(node)(map(_plain, node))
-    return node
+    def _save_on_timer(self) -> None:
+        try:
+            self.save()
+        except Exception:  # the run tries again, and so raises it where it can be seen
+            self._has_failed = True
 
 
 @contextlib.contextmanager
 def open_rounds(
-    path: Any, model: Model, stream: Stream, stored: Any, cap: int | None
+    path: str | PathLike[str] | None,
+    model: Model,
+    stream: Stream,
+    stored: StoredSimulations | None,
+    cap: int | None,
 ) -> Iterator[RoundsCheckpoint | None]:
     if path is None:
         yield None
         return
-    options = {"simulations": stored and digest(stored[0].gaps)}
+    options: Record = {"simulations": None}
+    if stored is not None:
+        gaps = model.comparison.gaps(stored.summaries).astype(np.float32)
+        options = {"simulations": digest(gaps), "simulations' parameters": digest(stored.params)}
     with open_archive(
         path,
         model,
@@ -102,3 +132,65 @@ def open_rounds(
             yield saver
         finally:
             saver.save()
+
+
+def _simulations_to_record(rows: Simulations) -> Record:
+    return {
+        "vector": rows.vector,
+        "log_prior": rows.log_prior,
+        "natural": rows.natural,
+        "outputs": rows.outputs,
+        "log_ratio": rows.log_ratio,
+        "stage": rows.stage,
+        "number": rows.number,
+    }
+
+
+def _simulations_from_record(record: Record) -> Simulations:
+    return Simulations(
+        vector=record["vector"],
+        log_prior=record["log_prior"],
+        natural=record["natural"],
+        outputs=record["outputs"],
+        log_ratio=record["log_ratio"],
+        stage=record["stage"],
+        number=record["number"],
+    )
+
+
+def _from_format_4(record: Record, model: Model, counts: dict[int, int]) -> Record:
+    """Up to format 4 a batch held gaps from the data, and batches of a stage came in order."""
+    stage = int(record["stage"][0])
+    first = counts.get(stage, 0)
+    counts[stage] = first + len(record["stage"])
+    outputs = as_outputs(model, record["gaps"] + model.comparison.origin)
+    return record | {"outputs": outputs, "number": np.arange(first, counts[stage])}
+
+
+def _state_to_record(state: RoundState) -> Record:
+    error = state.error
+    return {
+        "stage": state.stage,
+        "rounds_left": state.rounds_left,
+        "proposal": proposal_to_record(state.proposal),
+        "warm_starts": state.warm_starts,
+        "resting": state.resting,
+        "summaries": state.summaries and state.summaries.to_record(),
+        "draws": state.draws,
+        "error": error
+        and {"scale": error.scale, "order": error.order, "weighting": error.weighting},
+    }
+
+
+def _state_from_record(record: Record, space: Space) -> RoundState:
+    error = record["error"]
+    return RoundState(
+        stage=record["stage"],
+        rounds_left=record["rounds_left"],
+        proposal=proposal_from_record(record["proposal"], space),
+        warm_starts=record.get("warm_starts", {}),
+        resting=record.get("resting", ()),
+        summaries=record["summaries"] and Summaries.from_record(record["summaries"]),
+        draws=record["draws"],
+        error=error and MeasurementError(error["scale"], error["order"], error["weighting"]),
+    )

@@ -15,7 +15,7 @@ from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
-from glabcjax.learning.summaries.misfit import fit_misfit
+from glabcjax.learning.summarisers.misfit import fit_misfit
 from glabcjax.model.decoding import BatchDecoder, prior_rows, scalars
 from glabcjax.model.model import Model
 from glabcjax.results import export

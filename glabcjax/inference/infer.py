@@ -1,5 +1,6 @@
 """`infer`: from a model to a learned and checked `Posterior`."""
 
+import functools
 import os
 import warnings
 from typing import Any
@@ -9,13 +10,14 @@ import numpy as np
 from glabcjax.basics import checks
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.outputs import Simulations
+from glabcjax.chains.outputs import STORED, Simulations, fresh_stage
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.chains.stored import STORED, KeptOutputs, read_simulations
+from glabcjax.chains.stored import KeptOutputs, read_simulations
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
+from glabcjax.learning.fit import Fit
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.rounds import Rounds, RoundState, first_state
 from glabcjax.learning.scales import resolve_scale
@@ -33,8 +35,11 @@ from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
 from glabcjax.storage import outline
 
-USUAL_BUDGET, LEAST_SIMULATIONS = 100_000, 200
-FRESH_SHARE, FRESH = 0.03, (32, 1024)  # simulations from the answer itself, which only check it
+USUAL_BUDGET = 100_000
+LEAST_SIMULATIONS = 200
+FRESH_SHARE = 0.03  # of the simulations, which come from the answer itself and only check it
+FRESH = (32, 1024)  # the fewest and the most of those
+FEWEST_FOR_ABC = 20  # successes in the last round, with which it alone gives the ABC sample
 FURTHER_ROUNDS = 4  # when a finished run is given more simulations
 OUT_OF_TIME = (
     "max_seconds allowed only {:,} of the {:,} simulations. With a checkpoint, the same call "
@@ -84,7 +89,7 @@ def infer(
         )
     rng = stream.child("stored").generator()
     stored = None if simulations is None else read_simulations(rng, model, simulations)
-    _require_enough(model, budget, 0 if stored is None else stored[0].size)
+    _require_enough(model, budget, 0 if stored is None else stored.rows.size)
 
     with (
         supervised(model, max_seconds, checkpoint) as deadline,
@@ -95,22 +100,21 @@ def infer(
             if model.epsilon:
                 model = resolve_scale(runner, model, budget, stream.child("scale"))
             kept = KeptOutputs(model)
-            rounds = Rounds(runner, model, stream, saver, deadline, kept, stored)
+            first = None if stored is None else (stored.rows, stored.raw)
+            rounds = Rounds(runner, model, stream, saver, deadline, kept, first)
             fresh = runner.charge(min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6))
             state = rounds.run(_starting_state(rounds, saver, budget, fresh), budget - fresh)
             runner.announce("learning")
-            verdict, abc = _conclude(rounds, state, fresh)
+            verdict, fit, abc = _conclude(rounds, state, fresh)
             runner.announce("done", runner.executed)
-        messages = [
-            *diagnostics.of_failures(runner.failed, runner.executed, model),
-            *verdict.messages,
-        ]
-        messages += [NO_NOISE] * (state.error is not None and not model.epsilon)
+        failures = diagnostics.of_failures(runner.failed, runner.executed, model)
+        messages = [*failures, *verdict.messages]
+        if state.error is not None and not model.epsilon:
+            messages.append(NO_NOISE)
         if cap and deadline.is_set and runner.remaining > fresh:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))
-        posterior = _posterior(
-            model, verdict._replace(messages=messages), abc, kept, runner.executed, runner.failed
-        )
+        verdict = verdict._replace(messages=messages)
+        posterior = _posterior(model, verdict, fit, abc, kept, runner.executed, runner.failed)
         if saver:
             saver.save()
             saver.archive.save(result=outline.to_arrays(posterior.to_record()))
@@ -135,59 +139,55 @@ def _require_enough(model: Model, budget: int, stored: int) -> None:
 def _starting_state(
     rounds: Rounds, saver: RoundsCheckpoint | None, budget: int, fresh: int
 ) -> RoundState:
+    paid = rounds.paid
     state = saver.state() if saver else None
     if state is None:
         state = first_state(rounds.model, budget)
-        return (
-            rounds.refit(state._replace(rounds_left=state.rounds_left + 1))
-            if rounds.count(STORED)
-            else state
-        )
-    if rounds.count(_fresh_stage(state)) and rounds.runner.remaining > 2 * fresh:
+        if paid.count(STORED):
+            return rounds.refit(state._replace(rounds_left=state.rounds_left + 1))
+    elif paid.count(fresh_stage(state.stage)) and rounds.runner.remaining > 2 * fresh:
         return rounds.refit(state._replace(rounds_left=FURTHER_ROUNDS + 1))
     return state
 
 
-def _fresh_stage(state: RoundState) -> int:
-    return STORED - 1 - state.stage
-
-
-def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, Result | None]:
+def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, Fit, Result | None]:
     """The last fit, its draws, and the checks."""
-    model, rng = rounds.model, rounds.stream.child("checks").generator()
-    fit = rounds.fit(state, last=True, without=_fresh_stage(state))
-    if fit is None:
+    model = rounds.model
+    paid = rounds.paid
+    rng = rounds.stream.child("checks").generator()
+    checking_stage = fresh_stage(state.stage)
+    learned = rounds.fit(state, is_last=True, without=checking_stage)
+    if learned is None:
         raise ValueError(
-            f"Only {rounds.simulations.succeeded.sum():,} of {rounds.simulations.size:,} "
+            f"Only {paid.simulations.succeeded.sum():,} of {paid.simulations.size:,} "
             "simulations succeeded, which is too few to learn from. Check the simulator and the "
             "summary on a draw from the prior." + first_error(model)
         )
     count = NUM_CHAINS * NUM_DRAWS
-    draws = rounds.draw(fit, state, count)
+    draws = rounds.draw(learned, state, count)
     if fresh:
         chosen = describe(model.space, draws[rng.permutation(count)[np.arange(fresh) % count]])
-        rounds.simulate(
-            chosen, np.full(fresh, -np.inf), _fresh_stage(state), rounds.deadline.share(0.4)
-        )
+        paid.simulate(chosen, np.full(fresh, -np.inf), checking_stage, rounds.deadline.share(0.4))
 
-    def stage(number: int) -> Simulations:
-        rows = rounds.simulations.rows(rounds.simulations.stage == number)
-        return (
-            rows._replace(gaps=state.error(rng, rows.gaps)) if state.error and rows.size else rows
-        )
+    def with_error(rows: Simulations) -> Simulations:
+        if state.error is None or not rows.size:
+            return rows
+        return rows._replace(outputs=state.error(rng, rows.outputs))
 
-    last = rounds.simulations.rows(rounds.simulations.stage == state.stage)
-    abc = (
-        abc_result(rng, model, last, state.proposal, state.summaries, rounds.decoder)
-        if last.size
-        else None
+    last = paid.of_stage(state.stage)
+    abc = None
+    if last.size:
+        abc = abc_result(rng, model, last, state.proposal, state.summaries, paid.decoder)
+    near = with_error(last) if last.succeeded.sum() > FEWEST_FOR_ABC else learned.rows
+    evidence = Evidence(
+        observation=rounds.observation,
+        abc_vectors=near.vector,
+        abc_weights=weigh(near, rounds.observation, state.summaries or learned.summaries).weights,
+        fresh=with_error(paid.of_stage(checking_stage)),
+        earlier=state.draws,
     )
-    near = stage(state.stage) if last.succeeded.sum() > 20 else fit.rows
-    weights = weigh(near, state.summaries or fit.summaries).weights
-    evidence = Evidence(near.vector, weights, stage(_fresh_stage(state)), state.draws)
-    return judge(
-        rng, model, fit, draws, evidence, lambda power: rounds.draw(fit, state, count, power)
-    ), abc
+    draw_tempered = functools.partial(rounds.draw, learned, state, count)
+    return judge(rng, model, learned, draws, evidence, draw_tempered), learned.fit, abc
 
 
 def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any) -> Posterior:
@@ -206,12 +206,15 @@ def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any)
     draws = smooth(rng, model, abc.recycled.vector, weights, NUM_CHAINS * NUM_DRAWS)
     test = Check("the exact chains give no warning", len(abc.warnings), 0, not abc.warnings)
     verdict = Verdict(draws, [test], list(abc.warnings), {})
-    return _posterior(model, verdict, abc, KeptOutputs(model), abc.num_simulations, abc.num_failed)
+    return _posterior(
+        model, verdict, None, abc, KeptOutputs(model), abc.num_simulations, abc.num_failed
+    )
 
 
 def _posterior(
     model: Model,
     verdict: Verdict,
+    fit: Fit | None,
     abc: Result | None,
     kept: KeptOutputs,
     executed: int,
@@ -234,5 +237,6 @@ def _posterior(
         weights=verdict.weights,
         warnings=messages,
         model=model,
+        fit=fit,
         dims=export.plate_dims(dict(model.space.dims)),
     )

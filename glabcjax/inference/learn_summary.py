@@ -2,34 +2,35 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from glabcjax.basics import checks
-from glabcjax.basics.arrays import matmul, namespace
+from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.internals.tracing import Traced
 from glabcjax.kernels.base import require_model
-from glabcjax.learning.learner import HELD_OUT
-from glabcjax.learning.likelihood.ensemble import (
-    MEMBERS,
-    apply_networks,
-    new_networks,
-    train_networks,
-)
-from glabcjax.learning.ridge import grouped_ridge, ridge
-from glabcjax.learning.standardise import fit_standardiser
-from glabcjax.learning.summaries.regression import fit_features
-from glabcjax.learning.summaries.transforms import fit_transform
+from glabcjax.learning.networks.ensemble import Layers, apply_network, new_networks
+from glabcjax.learning.regression.ridge import grouped_ridge, ridge
+from glabcjax.learning.regression.standardise import fit_standardiser
+from glabcjax.learning.regression.transforms import fit_transform
+from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.summarisers.feature_regression import fit_features
 from glabcjax.model.comparison import LEARNED
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import as_proposal
 from glabcjax.pytrees import Closure, pytree, static
 from glabcjax.results.trust.diagnostics import of_failures
 from glabcjax.simulators import data
+from glabcjax.storage.frozen.scaling import Standardiser
+from glabcjax.storage.frozen.summaries import StandardFeatures
+from glabcjax.training.trainer import Schedule, train
 
 MOST_ELEMENTS = 2**28  # of the pilot's outputs: 1 GB
+HELD_OUT = 8  # one simulation in this many trains nothing
 STEPS = 4000  # at most: held-out rows usually stop training sooner
 
 
@@ -38,18 +39,18 @@ class LearnedSummary:
     """One number for each unconstrained parameter: its estimate, in units of its typical error."""
 
     summary: Closure | None
-    origin: Any
-    present: Any
-    features: Any
-    coefficients: Any
-    layers: Any  # that correct the linear estimate, or None
-    errors: Any
+    origin: Numbers
+    present: Numbers
+    features: Standardiser | StandardFeatures
+    coefficients: Numbers
+    layers: Layers | None  # that correct the linear estimate
+    errors: Numbers
     num_simulations: int = static()
 
     def __call__(self, simulated: Any) -> Any:
         flat = data.flatten(simulated if self.summary is None else self.summary(simulated))
         xp = namespace(flat)
-        gaps = xp.where(self.present, xp.asarray(flat) - self.origin, 0).astype(np.float32)
+        gaps = xp.where(self.present, xp.asarray(flat) - self.origin, 0)
         return _predict(self.features(gaps[None]), self.coefficients, self.layers)[0] / self.errors
 
 
@@ -87,12 +88,14 @@ def learn_summary(
     if rows.size < 25:
         raise ValueError(f"Only {rows.size} pilot simulations succeeded. Check the simulator.")
 
-    rng, comparison, layers = stream.generator(), model.comparison, None
-    gaps, training = comparison.gaps(rows.summary), np.arange(rows.size) % HELD_OUT > 0
-    targets = ((rows.vector - rows.vector.mean(axis=0)) / rows.vector.std(axis=0)).astype(
-        np.float32
-    )
-    features: Any = fit_standardiser(gaps)
+    rng = stream.generator()
+    comparison = model.comparison
+    gaps = comparison.gaps(rows.summary)
+    training = np.arange(rows.size) % HELD_OUT > 0
+    vectors = rows.vector.astype(float)
+    targets = ((vectors - vectors.mean(axis=0)) / vectors.std(axis=0)).astype(np.float32)
+    features: Standardiser | StandardFeatures = fit_standardiser(gaps)
+    layers = None
     if method == "linear":
         table = features(gaps)
         coefficients = ridge(table[training] - table.mean(axis=0), targets[training]).coefficients
@@ -102,23 +105,30 @@ def learn_summary(
             targets, gaps, transform, comparison.origin, comparison.layout, training
         )
         coefficients = grouped_ridge(table[training], targets[training], groups).coefficients
-        fresh = new_networks(rng, table.shape[1], np.zeros((MEMBERS, targets.shape[1])))
-        columns = table, targets - table @ coefficients
-        layers = train_networks(rng, _loss, fresh, None, columns, training, STEPS, lambda: True)
+        start = new_networks(rng, table.shape[1], np.zeros((SETTINGS.members, targets.shape[1])))
+        examples = np.hstack([table, targets - table @ coefficients]).astype(np.float32)
+        layers = train(rng, _Loss(), start, examples, training, Schedule(STEPS))
     misses = _predict(table[~training], coefficients, layers) - targets[~training]
-    summary = (
-        comparison.summary.source if isinstance(comparison.summary, Traced) else comparison.summary
-    )
-    errors, origin = np.maximum(misses.std(axis=0), 1e-3), comparison.origin
+    summary = comparison.summary
     return LearnedSummary(
-        summary, origin, comparison.present, features, coefficients, layers, errors, runner.executed
+        summary=summary.source if isinstance(summary, Traced) else summary,
+        origin=comparison.origin,
+        present=comparison.present,
+        features=features,
+        coefficients=coefficients,
+        layers=layers,
+        errors=np.maximum(misses.std(axis=0), 1e-3),
+        num_simulations=runner.executed,
     )
 
 
-def _predict(table: Any, coefficients: Any, layers: Any) -> Any:
+def _predict(table: Either, coefficients: Numbers, layers: Layers | None) -> Either:
     linear = matmul(table, coefficients)
-    return linear if layers is None else linear + apply_networks(layers, table.T).mean(axis=0).T
+    return linear if layers is None else linear + apply_network(layers, table.T).mean(axis=0).T
 
 
-def _loss(outputs: Any, targets: Any) -> Any:
-    return ((outputs - targets) ** 2).sum(axis=1)
+@pytree
+class _Loss:
+    def __call__(self, layers: Layers, examples: Array) -> Array:
+        table, targets = jnp.split(examples, [layers[0][0].shape[-1]])
+        return ((apply_network(layers, table) - targets) ** 2).sum(axis=0)

@@ -6,17 +6,26 @@ import numpy as np
 
 from glabcjax.basics import checks
 from glabcjax.basics.modes import lenient
-from glabcjax.chains.outputs import Simulations
-from glabcjax.learning.adjustment import Adjustment
-from glabcjax.learning.learner import ESTIMATES, Observation, Region, full_effort, learn
-from glabcjax.learning.particles import TemperedChains, fit_proposal
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.outputs import Simulations, as_outputs
+from glabcjax.learning.estimators import ESTIMATORS
+from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
+from glabcjax.learning.learner import learn
+from glabcjax.learning.lesson import Effort, Observation
+from glabcjax.learning.region import Region
+from glabcjax.learning.tempering import TemperedChains, fit_proposal
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.model import Model
-from glabcjax.proposals import weighted
 from glabcjax.results.result import Result
 from glabcjax.results.trust.verdict import Evidence, draw_inside, judge, smooth
 
-METHODS = {"auto": ESTIMATES, "none": (), "linear": ESTIMATES[2:], "network": ESTIMATES[:2]}
+METHODS = {  # the estimators that each uses
+    "auto": ("summaries", "outputs", "adjustment"),
+    "none": (),
+    "linear": ("adjustment",),
+    "network": ("summaries", "outputs"),
+}
+FEWEST_DRAWS = 2048  # for the checks to judge
 LEAST_ESS = 30  # for a density to be fitted at all
 MOST_ROWS = 2**17
 
@@ -38,7 +47,7 @@ def refine(
     Returns:
         Parameters and deterministic sites by name, shaped (num_draws, ...).
     """
-    rng = weighted.generator(checks.as_key(key))
+    stream = Stream.from_key(key)
     count, method = checks.whole("num_draws", num_draws), checks.one_of("method", method, METHODS)
     if not isinstance(result, Result):
         raise TypeError(f"result must come from sample or smc, got {type(result).__name__}.")
@@ -49,35 +58,43 @@ def refine(
             f"refine needs global candidates worth {LEAST_ESS} draws, and the run has "
             f"{result.recycled}. Use the default kernel, with more simulations."
         )
-    vectors = _refined(rng, result.model, result, count, METHODS[method])
+    vectors = _refined(stream, result.model, result, count, METHODS[method])
     return BatchDecoder(result.model.space)(vectors[:count])
 
 
 def _refined(
-    rng: np.random.Generator, model: Model, result: Result, count: int, estimates: tuple[str, ...]
+    stream: Stream, model: Model, result: Result, count: int, names: tuple[str, ...]
 ) -> np.ndarray:
     assert result.recycled is not None
-    recycled, space = result.recycled, model.space
-    evidence = Evidence(recycled.vector, recycled.weights)
+    recycled = result.recycled
+    rng = stream.generator()
     rows, observation = _simulations(rng, model, result)
-    if estimates and not recycled.summaries.size:
+    evidence = Evidence(observation, recycled.vector, recycled.weights)
+    if names and not recycled.summaries.size:
         checks.warn("The summaries are too long to keep, so refine only smooths. Use infer.")
-    adjusts = bool(estimates and recycled.summaries.size and result.epsilon > 0)
-    proposal, fit = fit_proposal(rng, space, recycled.vector, evidence.abc_weights), None
-    if adjusts or result.num_failed:
-        effort = full_effort(rows, estimates if adjusts else ESTIMATES[2:])
-        fit = learn(rng, rows, observation, Region.of(rng, proposal), {}, effort)
-    if fit is None or not adjusts:
-        return smooth(rng, model, *evidence[:2], count, fit)
+    adjusts = bool(names and recycled.summaries.size and result.epsilon > 0)
+    proposal = fit_proposal(rng, model.space, recycled.vector, evidence.abc_weights)
+    learned = None
+    if adjusts or result.num_failed:  # smoothing too must keep out of where simulations fail
+        wanted = names if adjusts else METHODS["linear"]
+        kinds = [kind for kind in ESTIMATORS if kind.name in wanted]
+        region = Region.proposed(rng, model.space.size, proposal)
+        learned = learn(stream, rows, observation, region, kinds, {}, Effort.of(rows, is_last=True))
+    if learned is None or not adjusts:
+        fit = None if learned is None else learned.fit
+        return smooth(rng, model, evidence.abc_vectors, evidence.abc_weights, count, fit)
+    count = max(count, FEWEST_DRAWS)
 
     def draw(power: float) -> np.ndarray:
-        (_, density, observed), *others = fit.estimates.values()
-        if isinstance(density, Adjustment) and not others and power == 1:
-            return draw_inside(rng, model, density, observed[0], max(count, 2048), fit)
-        chains = TemperedChains(rng, space, lambda rows: fit.log_likelihood(rows, power), proposal)
-        return rng.permutation(chains.draw(max(count, 2048), fit.guesses))
+        first, *others = learned.fit.estimators.values()
+        if isinstance(first, AdjustedSample) and not others and power == 1:
+            summary = first.read(observation.values[None])[0]
+            return draw_inside(rng, model, first.adjustment, summary, count, learned.fit)
+        likelihood = learned.fit.given(observation.values, power)
+        chains = TemperedChains(rng, model.space, likelihood, proposal)
+        return rng.permutation(chains.draw(count, learned.guesses))
 
-    verdict = judge(rng, model, fit, draw(1), evidence, draw)
+    verdict = judge(rng, model, learned, draw(1.0), evidence, draw)
     for message in verdict.messages:
         checks.warn(message)
     return verdict.draws
@@ -88,33 +105,25 @@ def _simulations(
 ) -> tuple[Simulations, Observation]:
     """Candidates taken without regard to their distance, failures included."""
     assert result.recycled is not None
-    recycled, comparison = result.recycled, model.comparison
+    recycled = result.recycled
     index = recycled.unbiased_rows(rng, MOST_ROWS)
-    vectors, ratios, summaries = (
-        recycled.vector[index],
-        recycled.log_ratio[index],
-        recycled.summaries[index],
-    )
-    ratios = ratios - np.log(recycled.copies[index])
-    if comparison.learned is None and summaries.size:
-        gaps, observation = (
-            comparison.gaps(summaries),
-            Observation(comparison.origin, comparison.layout),
-        )
-    else:  # learned summaries are gaps already, and end with their guard
-        gaps = (summaries[:, :-1] if summaries.size else recycled.distance[index, None]).astype(
-            np.float32
-        )
-        observation = Observation(np.zeros(gaps.shape[1]), [])
-    failures = rng.permutation(recycled.failures)[
-        : round(result.num_failed * len(index) / recycled.copies.sum())
-    ]
-    vectors = np.concatenate([vectors, failures.reshape(-1, model.space.size)])
-    gaps = np.pad(gaps, ((0, len(failures)), (0, 0)), constant_values=np.nan)
+    summaries = recycled.summaries[index]
+    if model.comparison.learned is None and summaries.size:
+        outputs = as_outputs(model, summaries)
+        observation = Observation.of(model)
+    else:  # learned summaries are gaps from the data's, and end with their guard
+        outputs = summaries[:, :-1] if summaries.size else recycled.distance[index, None]
+        observation = Observation(np.zeros(outputs.shape[1]), [], np.dtype(model.space.dtype))
+
+    share = len(index) / recycled.copies.sum()
+    failures = rng.permutation(recycled.failures)[: round(result.num_failed * share)]
+    vectors = np.concatenate([recycled.vector[index], failures.reshape(-1, model.space.size)])
+    ratios = recycled.log_ratio[index] - np.log(recycled.copies[index])
     rows = Simulations(
         *describe(model.space, vectors),
-        gaps,
-        np.pad(ratios, (0, len(failures))),
-        np.zeros(len(gaps)),
+        outputs=np.pad(outputs, ((0, len(failures)), (0, 0)), constant_values=np.nan),
+        log_ratio=np.pad(ratios, (0, len(failures))),
+        stage=np.zeros(len(vectors), np.int16),
+        number=rng.permutation(len(vectors)),
     )
-    return rows.rows(rng.permutation(rows.size)), observation
+    return rows.rows(rows.order), observation

@@ -11,6 +11,7 @@ from jax import Array
 from glabcjax.basics.arrays import is_traced
 from glabcjax.basics.checks import as_key
 from glabcjax.basics.modes import lenient
+from glabcjax.kernels.target import Target
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Position
 from glabcjax.simulators.labels import as_mapping
@@ -41,19 +42,27 @@ class Info(NamedTuple):
 
 
 class Kernel:
-    """A Markov transition that leaves its model's ABC posterior invariant."""
+    """A Markov transition that leaves its target invariant."""
 
-    model: Model
+    target: Target
     is_global = False
+
+    @property
+    def model(self) -> Model:
+        """The target, where that is an ABC model."""
+        if not isinstance(self.target, Model):
+            raise AttributeError("This kernel's target is a log density, so it has no model.")
+        return self.target
 
     @lenient()
     def init(self, position: Mapping[str, Any], key: Array) -> State:
         """Simulate once at `position` and return the chain's state."""
         self._require_resolved()
-        space, position = self.model.space, as_mapping(position)
+        space = self.target.space
+        position = as_mapping(position)
         space.check_position("position", position)
         named = {site.name: jnp.asarray(position[site.name]) for site in space.sites}
-        state = self.model.engine.call(_init, self, named, as_key(key))
+        state = self.target.call(_init, self, named, as_key(key))
         if not is_traced(state) and not np.isfinite(state.log_prior):
             raise ValueError(f"position must be strictly inside the prior's support: {position}.")
         return state
@@ -62,7 +71,7 @@ class Kernel:
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One transition: a pure function, safe under `jit`, `vmap` and `scan`."""
         self._require_resolved()
-        return self.model.engine.call(_step, self, as_key(key), state)
+        return self.target.call(_step, self, as_key(key), state)
 
     @property
     def cost(self) -> float:
@@ -84,7 +93,9 @@ class Kernel:
         raise NotImplementedError
 
     def _require_resolved(self) -> None:
-        model = self.model
+        model = self.target
+        if not isinstance(model, Model):
+            return
         if model.epsilon is None or isinstance(model.scale, str) or model.comparison.is_unlearned:
             raise ValueError(
                 "The model leaves epsilon, scale or distance for warm-up to choose. Give them, "
@@ -97,8 +108,8 @@ def require_model(model: Any) -> None:
         raise TypeError(f"model must be a glabcjax.Model, got {type(model).__name__}.")
 
 
-def to_state(model: Model, point: Point, memory: Any) -> State:
-    return State(model.space.decode(point.unconstrained).position, *point, memory)
+def to_state(target: Target, point: Point, memory: Any) -> State:
+    return State(target.space.decode(point.unconstrained).position, *point, memory)
 
 
 def select(condition: Array, new: Any, old: Any) -> Any:
@@ -112,12 +123,12 @@ def count(flags: Any) -> Array:
 @jax.jit
 def _init(kernel: Kernel, position: Position, key: Array) -> State:
     cell_key, simulator_key = jax.random.split(key)
-    vector = kernel.model.space.encode(position, cell_key)
-    point = kernel.model.evaluate(simulator_key, vector).point
-    return to_state(kernel.model, point, kernel.initial_memory())
+    vector = kernel.target.space.encode(position, cell_key)
+    point = kernel.target.evaluate(simulator_key, vector).point
+    return to_state(kernel.target, point, kernel.initial_memory())
 
 
 @jax.jit
 def _step(kernel: Kernel, key: Array, state: State) -> tuple[State, Info]:
     point, memory, info = kernel.transition(key, state.point, state.memory, True)
-    return to_state(kernel.model, point, memory), info
+    return to_state(kernel.target, point, memory), info

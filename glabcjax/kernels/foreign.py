@@ -12,7 +12,7 @@ from glabcjax.pytrees import Closure, pytree, static
 
 @pytree
 class Foreign(Kernel):
-    model: Model
+    target: Model
     call: Closure
     declared_cost: float = static()
 

@@ -10,6 +10,8 @@ from glabcjax.basics.arrays import is_traced
 from glabcjax.basics.checks import within
 from glabcjax.kernels.base import Info, Kernel
 from glabcjax.kernels.foreign import as_kernel
+from glabcjax.kernels.metropolis import Move
+from glabcjax.kernels.target import Target
 from glabcjax.model.model import Model, Point
 from glabcjax.pytrees import pytree
 
@@ -21,8 +23,8 @@ class GlobalLocal(Kernel):
     gamma: Any
 
     @property
-    def model(self) -> Model:  # type: ignore[override]
-        return self.global_kernel.model
+    def target(self) -> Target:  # type: ignore[override]
+        return self.global_kernel.target
 
     @property
     def cost(self) -> float:
@@ -54,6 +56,14 @@ class GlobalLocal(Kernel):
             return new, None if memory is None else (first, learnt), info
 
         return jax.lax.cond(heads, global_move, local_move)
+
+    def propose(self, key: Array, point: Point, heads: Array) -> Move:
+        """For two kernels that each `propose` one move, so that the target is compiled only once.
+
+        Chains that share the coin `heads` run only one branch.
+        """
+        branches = (kernel.propose for kernel in (self.global_kernel, self.local_kernel))  # type: ignore[attr-defined]
+        return jax.lax.cond(heads, *branches, key, point)
 
 
 def global_local(global_kernel: Kernel, local_kernel: Kernel, gamma: float) -> Kernel:

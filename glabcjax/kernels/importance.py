@@ -15,15 +15,16 @@ from jax import Array
 
 from glabcjax.basics.arrays import namespace
 from glabcjax.kernels.base import Info, Kernel, count, select
-from glabcjax.model.model import Model, Point, Simulation
+from glabcjax.kernels.target import Target
+from glabcjax.model.model import Point, Simulation
 from glabcjax.proposals.base import Proposal, draw, log_ratio
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators.batching import map_rows
 
 
-def log_weight(model: Model, proposal: Proposal | None, point: Point) -> Array:
+def log_weight(target: Target, proposal: Proposal | None, point: Point) -> Array:
     """log(prior K / proposal), from the stored distance: a state is never simulated again."""
-    kernel = model.log_kernel(point.distance)
+    kernel = target.log_kernel(point.distance)
     ratio = log_ratio(proposal, point.unconstrained, point.log_prior)
     return jnp.where(kernel > -jnp.inf, ratio + kernel, -jnp.inf)
 
@@ -49,7 +50,7 @@ def _running_sum(weights: Any) -> Any:
 
 @pytree
 class ImportanceKernel(Kernel):
-    model: Model
+    target: Target
     proposal: Proposal | None
     batch_size: int = static()
     is_global = True
@@ -77,19 +78,20 @@ class ImportanceKernel(Kernel):
         self, key: Array, point: Point, memory: Any, active: Any
     ) -> tuple[Point, Any, Info, Point]:
         """What `transition` gives, and all the candidates."""
-        model, size = self.model, self.batch_size
+        target = self.target
+        size = self.batch_size
         keys = jax.random.split(key, 2 * size + 1)
-        pick, accept = jax.random.uniform(keys[-1], (2,), model.space.dtype)
+        pick, accept = jax.random.uniform(keys[-1], (2,), target.space.dtype)
 
         def candidate(draw_key: Array, simulator_key: Array) -> tuple[Simulation, Array]:
-            vector = draw(model.space, self.proposal, draw_key)
-            simulation = model.evaluate(simulator_key, vector, active)
-            weight = log_weight(model, self.proposal, simulation.point)
+            vector = draw(target.space, self.proposal, draw_key)
+            simulation = target.evaluate(simulator_key, vector, active)
+            weight = log_weight(target, self.proposal, simulation.point)
             return simulation._replace(summary=None), jnp.where(weight < jnp.inf, weight, -jnp.inf)
 
-        batch, weights = map_rows(candidate, model.simulation_batch, keys[:size], keys[size:-1])
+        batch, weights = map_rows(candidate, target.simulation_batch, keys[:size], keys[size:-1])
         index, log_total = pick_winner(weights, pick)
-        current = log_weight(model, self.proposal, point)
+        current = log_weight(target, self.proposal, point)
         moved, memory = self.decide(current, weights[index], log_total, accept, memory)
         point = select(moved, jax.tree.map(lambda x: x[index], batch.point), point)
         executed, failed = count(batch.executed), count(batch.failed)

@@ -11,7 +11,7 @@ from glabcjax.basics import checks
 from glabcjax.basics.modes import lenient
 from glabcjax.kernels.base import Info, Kernel, require_model
 from glabcjax.kernels.gradients import ESTIMATORS, estimate_gradient, gradient_cost
-from glabcjax.kernels.metropolis import accept_or_stay
+from glabcjax.kernels.metropolis import Move, accept_or_stay
 from glabcjax.kernels.noise import step_noise
 from glabcjax.kernels.random_walk import coordinate_scales
 from glabcjax.model.model import Model, Point
@@ -20,7 +20,7 @@ from glabcjax.pytrees import pytree, static
 
 @pytree
 class Mala(Kernel):
-    model: Model
+    target: Model
     scale: Any
     delta: Any
     gradient: str = static()
@@ -51,9 +51,8 @@ class Mala(Kernel):
         backward, executed_back, failed_back = self.drift(seeds, proposed, active)
         back = (point.unconstrained - backward) / self.scale
         log_ratio = 0.5 * jnp.sum(normal**2 - back**2)
-        point, info = accept_or_stay(
-            self.model, simulator_key, uniform, point, proposed, log_ratio, active
-        )
+        move = Move(proposed, log_ratio, uniform, simulator_key)
+        point, info = accept_or_stay(self.target, point, move, active)
         info = info._replace(
             num_simulations=info.num_simulations + executed + executed_back,
             num_failed=info.num_failed + failed + failed_back,
@@ -95,6 +94,8 @@ def mala(
     if gradient == "autodiff":
         vector = np.zeros(model.space.size, model.space.dtype)
         try:
+            if model.engine.skips:
+                raise TypeError("A host simulator has no derivative.")
             jax.eval_shape(kernel.drift, jax.random.key(0), vector, True)
         except (NotImplementedError, TypeError, ValueError) as error:
             raise ValueError(

@@ -1,7 +1,7 @@
 """ABC Metropolis-Hastings: the accept step of all local kernels, and a user's own proposal."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,41 +9,53 @@ from jax import Array
 
 from glabcjax.internals.tracing import fingerprint, trace_function
 from glabcjax.kernels.base import Info, Kernel, count, require_model, select
+from glabcjax.kernels.target import Target
 from glabcjax.model.model import Model, Point
 from glabcjax.pytrees import Closure, pytree, static
 
 
-def accept_or_stay(
-    model: Model,
-    simulator_key: Array,
-    uniform: Array,
-    point: Point,
-    proposed: Array,
-    log_proposal_ratio: Any,
-    active: Any,
-) -> tuple[Point, Info]:
-    """Simulate at `proposed` and decide. The ratio is q(current | new) / q(new | current)."""
-    log_ratio = model.space.decode(proposed).log_prior - point.log_prior + log_proposal_ratio
-    needed = jnp.log(uniform) - log_ratio
-    current = model.log_kernel(point.distance)
-    # K is at most 1, so the uniform draw may rule the move out before any simulation.
-    simulation = model.evaluate(simulator_key, proposed, active & (needed < -current))
-    moved = needed < model.log_kernel(simulation.point.distance) - current  # NaN rejects
-    point = select(moved, simulation.point, point)
-    executed, failed = count(simulation.executed), count(simulation.failed)
+class Move(NamedTuple):
+    """One proposed vector, and the randomness that deciding on it takes."""
+
+    vector: Array
+    log_ratio: Array  # log q(current | new) - log q(new | current)
+    uniform: Array
+    simulator_key: Array
+
+
+def accept(target: Target, point: Point, move: Move, new: Point) -> tuple[Point, Array]:
+    """The next point, once the move has been weighed, and whether that is the new one."""
+    moved = _passes(target, point, move, new.log_prior, target.log_kernel(new.distance))
+    return select(moved, new, point), moved
+
+
+def accept_or_stay(target: Target, point: Point, move: Move, active: Any) -> tuple[Point, Info]:
+    """Weigh the move and decide. The uniform may rule it out before any simulation."""
+    is_possible = _passes(target, point, move, target.highest_log_weight(move.vector), 0.0)
+    simulation = target.evaluate(move.simulator_key, move.vector, active & is_possible)
+    point, moved = accept(target, point, move, simulation.point)
+    executed = count(simulation.executed)
+    failed = count(simulation.failed)
     return point, Info(moved, jnp.asarray(False), executed, failed, point.distance)
+
+
+def _passes(
+    target: Target, point: Point, move: Move, log_prior: Array | float, log_kernel: Array | float
+) -> Array:
+    gain = (log_prior - point.log_prior) + (log_kernel - target.log_kernel(point.distance))
+    return jnp.log(move.uniform) < gain + move.log_ratio  # NaN rejects
 
 
 @pytree
 class Metropolis(Kernel):
-    model: Model
+    target: Target
     propose: Closure
     trace: Any = static(default=None)  # what `propose` computed when the kernel was built
 
     def transition(
         self, key: Array, point: Point, memory: Any, active: Any
     ) -> tuple[Point, Any, Info]:
-        space = self.model.space
+        space = self.target.space
         propose_key, cell_key, simulator_key, accept_key = jax.random.split(key, 4)
         here = space.decode(point.unconstrained)
         answer = self.propose(propose_key, here.position)
@@ -53,9 +65,8 @@ class Metropolis(Kernel):
         # The user's density is over the named parameters; the target's is over the vector.
         log_ratio = jnp.sum(log_ratio) + here.log_jacobian - space.decode(proposed).log_jacobian
         uniform = jax.random.uniform(accept_key, dtype=space.dtype)
-        point, info = accept_or_stay(
-            self.model, simulator_key, uniform, point, proposed, log_ratio, active
-        )
+        move = Move(proposed, log_ratio, uniform, simulator_key)
+        point, info = accept_or_stay(self.target, point, move, active)
         return point, memory, info
 
 

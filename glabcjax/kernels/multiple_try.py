@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +11,10 @@ from glabcjax.basics.arrays import namespace
 from glabcjax.basics.checks import whole
 from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.importance import ImportanceKernel
-from glabcjax.model.model import Model
-from glabcjax.proposals.base import as_proposal
+from glabcjax.kernels.metropolis import Move
+from glabcjax.kernels.noise import step_noise
+from glabcjax.model.model import Model, Point
+from glabcjax.proposals.base import as_proposal, draw
 from glabcjax.pytrees import pytree
 
 
@@ -19,6 +22,14 @@ from glabcjax.pytrees import pytree
 class MultipleTry(ImportanceKernel):
     def log_threshold(self, log_winner: Any, log_total: Any, uniform: Any) -> Any:
         return multiple_try_threshold(log_winner, log_total, uniform)
+
+    def propose(self, key: Array, point: Point) -> Move:
+        """With one try it is independence Metropolis, whose move is decided as a local one is."""
+        assert self.batch_size == 1 and self.proposal is not None
+        _, uniform, draw_key = step_noise(key, self.target.space)
+        vector = draw(self.target.space, self.proposal, draw_key)
+        here, there = jax.vmap(self.proposal.log_prob)(jnp.stack([point.unconstrained, vector]))
+        return Move(vector, here - there, uniform, jax.random.fold_in(draw_key, 1))
 
 
 @pytree
@@ -30,7 +41,7 @@ class PersistentMultipleTry(MultipleTry):
     """
 
     def initial_memory(self) -> Any:
-        return np.array(-1, self.model.space.dtype)
+        return np.array(-1, self.target.space.dtype)
 
     def decide(
         self, log_current: Any, log_winner: Any, log_total: Any, uniform: Any, memory: Any

@@ -9,8 +9,9 @@ from jax import Array
 
 from glabcjax.basics.arrays import is_traced
 from glabcjax.kernels.base import Info, Kernel, require_model
-from glabcjax.kernels.metropolis import accept_or_stay
+from glabcjax.kernels.metropolis import Move, accept_or_stay
 from glabcjax.kernels.noise import step_noise
+from glabcjax.kernels.target import Target
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Space
 from glabcjax.pytrees import pytree
@@ -19,16 +20,18 @@ from glabcjax.simulators.labels import as_mapping
 
 @pytree
 class RandomWalk(Kernel):
-    model: Model
+    target: Target
     scale: Any  # standard deviations, or the Cholesky factor of a covariance
+
+    def propose(self, key: Array, point: Point) -> Move:
+        normal, uniform, simulator_key = step_noise(key, self.target.space)
+        jump = self.scale * normal if self.scale.ndim == 1 else (self.scale * normal).sum(axis=1)
+        return Move(point.unconstrained + jump, jnp.zeros_like(uniform), uniform, simulator_key)
 
     def transition(
         self, key: Array, point: Point, memory: Any, active: Any
     ) -> tuple[Point, Any, Info]:
-        normal, uniform, simulator_key = step_noise(key, self.model.space)
-        jump = self.scale * normal if self.scale.ndim == 1 else (self.scale * normal).sum(axis=1)
-        proposed = point.unconstrained + jump
-        point, info = accept_or_stay(self.model, simulator_key, uniform, point, proposed, 0, active)
+        point, info = accept_or_stay(self.target, point, self.propose(key, point), active)
         return point, memory, info
 
 

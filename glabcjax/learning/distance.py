@@ -7,10 +7,8 @@ from glabcjax.learning.schedule import require_room
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Defensive
 
-SHARE, MOST = (
-    0.35,
-    60_000,
-)  # of the budget and the time, and in all: more would not improve the summaries
+SHARE = 0.35  # of the budget and the time
+MOST = 60_000  # simulations: more would not improve the summaries
 
 
 def learn_distance(

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glabcjax.learning.regression.standardise import fit_standardiser
 from glabcjax.model.model import Model
 
 NORMS = {"euclidean": 2, "rms": 2, "mean_absolute": 1, "max": np.inf}
+TWINS = 8  # parameter sets simulated twice, to find out whether the simulator has noise
 NOISE_FREE = 1e-3  # the error given to a simulator without noise, over its outputs' prior spread
 
 
@@ -27,11 +29,20 @@ class MeasurementError(NamedTuple):
         scale = model.epsilon * factor * np.asarray(model.comparison.scale, float) * present
         return cls(scale, NORMS[name], model.weighting)
 
-    def __call__(self, rng: np.random.Generator, gaps: np.ndarray) -> np.ndarray:
-        """A direction that is uniform for the norm, times a radius with density r^(n-1) K(r)."""
-        count, size = len(gaps), np.count_nonzero(self.scale)
-        draw = {1: rng.laplace, 2: rng.normal}.get(self.order)  # type: ignore[call-overload]
-        noise = draw(size=gaps.shape) if draw else rng.uniform(-1, 1, gaps.shape)
+    def __call__(self, rng: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+        """Rows with their errors, in double precision.
+
+        An error is a direction that is uniform for the norm, times a radius with density
+        r^(n-1) K(r).
+        """
+        count = len(outputs)
+        size = np.count_nonzero(self.scale)
+        if self.order == 1:
+            noise = rng.laplace(size=outputs.shape)
+        elif self.order == 2:
+            noise = rng.normal(size=outputs.shape)
+        else:
+            noise = rng.uniform(-1, 1, outputs.shape)
         noise *= self.scale > 0
         radii = {
             "gaussian": rng.chisquare(size, count) ** 0.5,
@@ -40,7 +51,18 @@ class MeasurementError(NamedTuple):
             "laplace": rng.gamma(size, size=count),
         }[self.weighting]
         noise *= (radii / np.linalg.norm(noise, self.order, axis=1))[:, None]
-        return (gaps + noise * self.scale).astype(gaps.dtype)
+        return outputs + noise * self.scale
+
+
+def error_if_noise_free(outputs: np.ndarray) -> MeasurementError | None:
+    """From the first round's outputs, which begin with `TWINS` parameter sets twice over."""
+    first = outputs[:TWINS]
+    second = outputs[TWINS : 2 * TWINS]
+    varies = len(np.unique(first[~np.isnan(first[:, 0])], axis=0)) >= TWINS // 2
+    if not varies or not np.array_equal(first, second, equal_nan=True):
+        return None
+    spread = fit_standardiser(outputs[~np.isnan(outputs[:, 0])]).spread
+    return MeasurementError(np.where(np.isfinite(spread), NOISE_FREE * spread, 0))
 
 
 def is_noise(model: Model) -> bool:

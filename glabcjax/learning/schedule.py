@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.model import Model
 
-FEWEST_ROUNDS, MOST_ROUNDS = 3, 12  # more pay for themselves in simulations, but each takes time
-FIRST, LAST = (
-    1.5,
-    1.3,
-)  # a round's size over the usual: the first covers the prior, the last feeds ABC
+# A round's size over the usual: the first covers the prior, and the last feeds ABC.
+FIRST = 1.5
+LAST = 1.3
+SMALL_BUDGET = 400  # under which there are the fewest rounds
 FASTEST_GROWTH = 1.3  # of the rounds, at 200,000 simulations
 FIT_SECONDS = 1.5  # that a round's fit is taken to need until one has been timed
 LAST_FITS = 4  # the last fit, its draws and its checks take at least this many times as long
@@ -17,11 +17,9 @@ MOST_ELEMENTS = 2**29  # of all simulations: 2 GB
 
 
 def count_rounds(budget: float) -> int:
-    return (
-        int(np.clip(2 * np.log10(budget) + 2.5, FEWEST_ROUNDS, MOST_ROUNDS))
-        if budget >= 400
-        else FEWEST_ROUNDS
-    )
+    if budget < SMALL_BUDGET:
+        return SETTINGS.rounds[0]
+    return int(np.clip(2 * np.log10(budget) + 2.5, *SETTINGS.rounds))
 
 
 def round_share(stage: int, rounds_left: int, budget: int) -> float:

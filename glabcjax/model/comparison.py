@@ -23,6 +23,7 @@ from glabcjax.simulators.data import (
     size,
     unflatten,
 )
+from glabcjax.simulators.narrowing import require_in_range
 
 LEARNED = "learned"
 
@@ -36,6 +37,7 @@ class Comparison:
     distance: Any = None  # the user's own, likewise
     target: Any = None  # the observed summary, unscaled, with 0 in its gaps
     residue: Any = None  # flat: what rounding took from `target`
+    remainder: Any = None  # and from `residue`: three numbers of 32 bits hold any one of 64
     centred: Any = None  # for a distance between samples: `target` less its first whole row
     scale: Any = None  # flat; NaN until warm-up has chosen it
     absent: Any = None  # if gaps are ignored: where the flat data have them
@@ -49,6 +51,8 @@ class Comparison:
         """The same comparison with other data, whose `summary` is given."""
         label = "observed" if summary is observed else "summary(observed)"
         gaps = gaps and bool(np.isnan(flatten(observed)).any())
+        if not is_traced(summary):
+            require_in_range(label, flatten(summary), dtype)
         with np.errstate(over="ignore"):
             target = each(lambda part: part.astype(dtype), summary)
         if gaps and np.isnan(flatten(target)).all() and summary is not observed:
@@ -74,11 +78,13 @@ class Comparison:
         admits_inf = self.admits_inf
         if not is_traced(observed):
             admits_inf = bool(np.isinf(flatten(observed)).any())
+        lost = exact - flatten(target)
         return dataclasses.replace(
             self,
             admits_inf=admits_inf,
             target=target,
-            residue=(exact - flatten(target)).astype(dtype),
+            residue=lost.astype(dtype),
+            remainder=(lost - lost.astype(dtype)).astype(dtype),
             centred=centred,
             absent=absent,
             omitted=omitted,
@@ -93,7 +99,8 @@ class Comparison:
     @property
     def origin(self) -> np.ndarray:
         """The flat observed summary, in double precision."""
-        return np.asarray(flatten(self.target), float) + np.asarray(self.residue, float)
+        pieces = flatten(self.target), self.residue, self.remainder
+        return np.sum(np.array(pieces, float), axis=0)
 
     @property
     def present(self) -> np.ndarray:

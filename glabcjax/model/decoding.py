@@ -80,13 +80,19 @@ def in_blocks(rows: np.ndarray) -> np.ndarray:
     return np.resize(rows, (max(1, -(-len(rows) // BLOCK)), BLOCK, *rows.shape[1:]))
 
 
-@jax.jit
-def _describe_block(space: Space, vectors: Array) -> tuple[Array, Array]:
-    decoded, columns = jax.vmap(space.decode)(vectors), []
+def parameters_at(space: Space, vector: Array) -> Parameters:
+    """Of one vector, under JAX."""
+    decoded = space.decode(vector)
+    pieces = []
     for site in space.sites:
-        own = decoded.position[site.name].reshape(len(vectors), -1).astype(space.dtype)
-        columns.append(own if site.shape == site.free_shape else vectors[:, site.columns])
-    return decoded.log_prior, jnp.concatenate(columns, axis=1)
+        own = decoded.position[site.name].reshape(-1).astype(space.dtype)
+        pieces.append(own if site.shape == site.free_shape else vector[site.columns])
+    return Parameters(vector, decoded.log_prior, jnp.concatenate(pieces))  # type: ignore[arg-type]
+
+
+@jax.jit
+def _describe_block(space: Space, vectors: Array) -> tuple[np.ndarray, ...]:
+    return jax.vmap(parameters_at, (None, 0))(space, vectors)[1:]
 
 
 class BatchDecoder:

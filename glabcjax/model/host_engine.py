@@ -19,12 +19,16 @@ from glabcjax.model.distances import DISTANCES, measure, measure_from
 from glabcjax.model.functions import Summary
 from glabcjax.model.space import Position
 from glabcjax.pytrees import Closure, Constant, pytree, static
+from glabcjax.runtime.ledger import through_ledger
 from glabcjax.simulators import data, labels
-from glabcjax.simulators.callbacks import relay_of
+from glabcjax.simulators.callbacks import batched_callback, relay_of
 from glabcjax.simulators.coding import REAL, Coding
 from glabcjax.simulators.host import HostSimulator, failures_of
+from glabcjax.simulators.narrowing import require_no_underflow
 from glabcjax.simulators.programs.program import Program
 from glabcjax.simulators.worker import Chunk, Job, Reader
+
+FEWEST_SHOWING_A_UNIT = 16  # simulations: a few may lie very near the data by chance
 
 
 class Reference(NamedTuple):
@@ -33,6 +37,7 @@ class Reference(NamedTuple):
     target: Any
     scale: Any
     residue: Any = None
+    remainder: Any = None
     absent: Any = None
     omitted: Any = None
     centred: Any = None
@@ -158,7 +163,7 @@ class HostEngine:
         shapes = jax.ShapeDtypeStruct((), real), jax.ShapeDtypeStruct((width,), real)
         inputs = jax.random.key_data(key), params, jnp.asarray(active), reference
         callback = functools.partial(self._callback, layout, width, send)
-        return jax.pure_callback(callback, shapes, *inputs, vmap_method="expand_dims")
+        return batched_callback(callback, shapes, *inputs)
 
     def _callback(self, layout: Any, width: int, send: str, *inputs: Any) -> tuple[Any, Any]:
         seeds, params, active, reference = jax.tree.map(np.asarray, inputs)
@@ -178,16 +183,19 @@ class HostEngine:
                 for name, kind in layout[0].items()
             }
             own = jax.tree.map(_shared, reference, layout[1])
-            origin = data.flatten(own.target).astype(float) + (
-                0 if own.residue is None else own.residue
-            )
+            origin = data.flatten(own.target).astype(float)
+            if own.residue is not None:
+                origin = origin + own.residue + own.remainder
             job = self._job(
                 own.target, absent=own.absent, omitted=own.omitted, sends_output=bool(width)
             )
             if self.distance is not None:
                 job = job._replace(measure=_measurer(self.distance.value, origin, own))
             keys = np.broadcast_to(seeds, (*lead, seeds.shape[-1]))[wanted]
-            found, flat, *_ = self.simulator.run(job, keys, rows)
+            found, flat = through_ledger(functools.partial(self.simulator.run, job), keys, rows)
+            if len(keys) >= FEWEST_SHOWING_A_UNIT:
+                gaps = found if self.distance is not None else flat[~np.isnan(found)] - origin
+                require_no_underflow("The simulations' distance from the data", gaps, real)
             with np.errstate(over="ignore"):
                 return found.astype(real), (flat - origin if send == "gaps" else flat).astype(real)
 

@@ -30,6 +30,7 @@ from glabcjax.simulators import data, labels
 from glabcjax.simulators.batching import batch_limit
 from glabcjax.simulators.coding import as_numbers
 from glabcjax.simulators.host import HostSimulator
+from glabcjax.simulators.narrowing import require_in_range
 from glabcjax.simulators.traced import traced_engine
 
 LONGEST_SUMMARY = 128  # kept beside its distance; longer ones would crowd out rows
@@ -288,6 +289,14 @@ class Model:
         width = np.asarray(self.width) if isinstance(distance, np.ndarray) else self.width
         return log_kernel(self.weighting, distance, width)
 
+    def highest_log_weight(self, vector: Array) -> Array:
+        """The log prior, since K is at most 1."""
+        return self.space.decode(vector).log_prior
+
+    def call(self, fn: Callable[..., Any], *args: object) -> Any:
+        """Run compiled code that simulates, and raise whatever the simulator raised."""
+        return self.engine.call(fn, *args)
+
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         read = functools.partial(getattr, self)
         return list(map(read, self._LEAVES)), tuple(map(read, self._STATIC))
@@ -354,6 +363,7 @@ class Model:
         if is_traced(epsilon):
             return jnp.asarray(epsilon, self.space.dtype)
         width = np.nan if epsilon is None else checks.within("epsilon", epsilon, 0, np.inf)
+        require_in_range("epsilon", width, self.space.dtype)
         return np.asarray(width, self.space.dtype)
 
     @lenient()

@@ -13,11 +13,12 @@ from glabcjax.model.decoding import BLOCK, describe, draw_prior, scalars
 from glabcjax.model.priors.program import run
 from glabcjax.model.priors.supports import log_density
 from glabcjax.model.space import Space
+from glabcjax.simulators.narrowing import SQUARABLE, or_in_64_bits
 
 MOST_LOST = 0.01  # of a prior's mass, on one value or at an edge
 LARGE, HUGE = 2**20, 2**24  # in 32 bits, numbers this large are 1/8 and 2 apart
 PRIOR_STEPS, POSTERIOR_STEPS = 64, 48  # of rounding, that simulations must span
-IN_64_BITS = 'call jax.config.update("jax_enable_x64", True) before building the model'
+FEWEST_VALUES = 100  # that a continuous parameter may reach the simulator as
 OTHER_PRIORS = (
     "Use a less extreme prior, such as a Normal on the parameter's logarithm, its logit or its "
     "offset from a fixed origin"
@@ -27,7 +28,7 @@ OTHER_PRIORS = (
 def require_representable(space: Space) -> None:
     """Refuse a prior whose draws pile up on single numbers, as they do when rounded to an edge."""
     if fault := _fault(space):
-        raise ValueError(f"{fault}{_or_in_64_bits(space.dtype) if _fits_64_bits(space) else ''}.")
+        raise ValueError(f"{fault}{or_in_64_bits(space.dtype) if _fits_64_bits(space) else ''}.")
 
 
 def _fault(space: Space) -> str | None:
@@ -44,6 +45,17 @@ def _fault(space: Space) -> str | None:
                 f"{share:.0%} of the prior of {space.labels[column]} lies on one value or at an "
                 f"edge in {space.dtype}, where it has no density. {OTHER_PRIORS}, and give a point "
                 "mass an indicator of its own"
+            )
+        if (count := len(np.unique(drawn.natural[:, column]))) < FEWEST_VALUES:
+            return (
+                f"In {space.dtype}, the whole prior of {space.labels[column]} rounds to {count} "
+                f"value(s), which is all that the simulator would see of it. {OTHER_PRIORS}"
+            )
+        width = np.subtract(*np.quantile(values[finite].astype(float), [0.75, 0.25]))
+        if not 1 / SQUARABLE < width < SQUARABLE:
+            return (
+                f"The prior of {space.labels[column]} is {width:.2g} wide, which {space.dtype} "
+                "cannot work with. Use another unit"
             )
     is_lost = ~np.isfinite(drawn.log_prior)
     if is_lost.mean() > MOST_LOST:
@@ -75,10 +87,6 @@ def _fits_64_bits(space: Space) -> bool:
     return False
 
 
-def _or_in_64_bits(dtype: np.dtype) -> str:
-    return "" if dtype == np.float64 else f"; or {IN_64_BITS}"
-
-
 def require_resolved(target: np.ndarray, summaries: np.ndarray, from_prior: bool) -> None:
     """Refuse flat summaries that vary by little more than their rounding.
 
@@ -105,7 +113,7 @@ def raise_rounded(value: np.ndarray) -> None:
     raise ValueError(
         f"Near the observed {value:.9g}, {value.dtype} numbers are {np.spacing(abs(value)):.2g} "
         "apart, which rounds away what tells simulations apart. Subtract a fixed origin in both "
-        f"the simulator and the data{_or_in_64_bits(value.dtype)}."
+        f"the simulator and the data{or_in_64_bits(value.dtype)}."
     )
 
 
@@ -118,6 +126,6 @@ def of_parameters(samples: Mapping[str, np.ndarray]) -> Iterator[str]:
         ):
             yield (
                 f"The posterior of {label} is hardly wider than the rounding of {values.dtype}. "
-                f"Infer its offset from a fixed origin{_or_in_64_bits(values.dtype)}."
+                f"Infer its offset from a fixed origin{or_in_64_bits(values.dtype)}."
             )
             return

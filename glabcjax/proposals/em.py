@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from glabcjax.basics.arrays import Numbers, namespace
 from glabcjax.proposals.weighted import shrinkage
 
 JITTER = 1e-10  # keeps a covariance of tied points invertible
@@ -30,9 +31,10 @@ class Mixture(NamedTuple):
         return heights[:, None], 0.5 * np.einsum("kdn,kdn->kn", whitened, whitened)
 
 
-def log_sum(terms: np.ndarray) -> np.ndarray:
+def log_sum(terms: Numbers) -> np.ndarray:
+    xp = namespace(terms)
     top = terms.max(axis=0)
-    return top + np.log(np.exp(np.maximum(terms - top, -60)).sum(axis=0))
+    return top + xp.log(xp.exp(xp.maximum(terms - top, -60)).sum(axis=0))
 
 
 def ladder(

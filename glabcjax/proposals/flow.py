@@ -11,9 +11,10 @@ from jax import Array
 from glabcjax.model.candidates import resample
 from glabcjax.proposals.weighted import generator, moments
 from glabcjax.pytrees import pytree
-from glabcjax.training import train
+from glabcjax.training.trainer import Schedule, train
 
-STEPS, ROWS, HELD_OUT = 400, 8192, 256  # a refit takes about a second
+ROWS = 8192
+SCHEDULE = Schedule(steps=400, validation=256)  # a refit takes about a second
 
 
 @functools.cache
@@ -74,13 +75,16 @@ def fit_flow(key: Any, points: np.ndarray, weights: np.ndarray) -> Flow:
     white = ((points - mean) @ inverse.T).astype(dtype)
     held = np.zeros(len(weights), bool)
     held[np.argsort(-weights)[1::5]] = True
-    rows, checks = (
-        white[resample(rng, weights * part, n)] for part, n in ((~held, ROWS), (held, HELD_OUT))
-    )
-    start = _blank(len(mean), dtype)[0]
-    parameters = jax.device_get(train(_loss, start, rows, checks, key, steps=STEPS, batch=128))
+    rows = white[resample(rng, weights * ~held, ROWS)]
+    checks = white[resample(rng, weights * held, SCHEDULE.validation)]
+    training = np.arange(len(rows) + len(checks)) < len(rows)
+    start = jax.tree.map(lambda leaf: np.asarray(leaf)[None], _blank(len(mean), dtype)[0])
+    ensemble = train(rng, _Loss(), start, np.concatenate([rows, checks]), training, SCHEDULE)
+    parameters = jax.tree.map(lambda leaf: leaf[0], ensemble)
     return Flow(parameters, *(part.astype(dtype) for part in (mean, factor, inverse)))
 
 
-def _loss(parameters: Any, points: Array) -> Array:
-    return -_assemble(parameters, points).log_prob(points).mean()
+@pytree
+class _Loss:
+    def __call__(self, parameters: object, examples: Array) -> Array:
+        return -_assemble(parameters, examples.T).log_prob(examples.T)

@@ -42,4 +42,6 @@ def shrinkage(count: Any, size: int) -> Any:
 
 def resolution(location: Any) -> Any:
     """The least spread that JAX's floats can represent well about `location`."""
-    return 32 * float(np.finfo(jax.numpy.result_type(float)).eps) * abs(location) + 1e-15
+    precision = np.finfo(jax.numpy.result_type(float))
+    squarable = np.finfo(location.dtype).tiny ** 0.5 * 8  # whose square does not underflow
+    return 32 * float(precision.eps) * abs(location) + float(max(squarable, 256 * precision.tiny))

@@ -13,8 +13,9 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.recycling import WeightedCandidates
 from glabcjax.kernels.importance import pick_winner
 from glabcjax.kernels.multiple_try import MultipleTry
-from glabcjax.learning.adjustment import abc_weights, choose_width
+from glabcjax.learning.lesson import Observation
 from glabcjax.learning.measurement import MeasurementError
+from glabcjax.learning.regression.adjustment import abc_weights, choose_width
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
@@ -36,11 +37,11 @@ class Weighted(NamedTuple):
     weights: np.ndarray
 
 
-def weigh(rows: Simulations, summaries: Summaries, wanted: float | None = None) -> Weighted:
-    """Under a learned distance, with the smallest epsilon that leaves `wanted` effective draws."""
-    values = summaries.guarded(np.nan_to_num(rows.gaps))
+def weigh(rows: Simulations, observation: Observation, summaries: Summaries) -> Weighted:
+    """Under a learned distance, with the smallest epsilon that leaves enough effective draws."""
+    values = summaries.guarded(np.nan_to_num(observation.gaps(rows.outputs)))
     distances = np.where(rows.succeeded, np.linalg.norm(values, axis=1), np.inf)
-    wanted = wanted or np.clip(rows.size / SIMULATIONS_A_DRAW, *WANTED_ESS)
+    wanted = np.clip(rows.size / SIMULATIONS_A_DRAW, *WANTED_ESS)
     epsilon = float(f"{choose_width(distances, rows.log_ratio, wanted):.3g}")
     return Weighted(values, distances, epsilon, abc_weights(distances, rows.log_ratio, epsilon))
 
@@ -55,14 +56,13 @@ def abc_result(
 ) -> Result | None:
     """Under the model's own distance if it states an epsilon. None if the rows make no chain."""
     if model.epsilon:
-        error, values = MeasurementError.of(model), rows.gaps + model.comparison.origin
-        lengths = np.linalg.norm(
-            rows.gaps / np.where(error.scale, error.scale, 1), error.order, axis=1
-        )
+        error = MeasurementError.of(model)
+        scaled = (rows.outputs - model.comparison.origin) / np.where(error.scale, error.scale, 1)
+        lengths = np.linalg.norm(scaled, error.order, axis=1)
         distances = np.where(rows.succeeded, model.epsilon * lengths, np.inf)
-        values = values if model.keeps_summaries else values[:, :0]
+        values = rows.outputs if model.keeps_summaries else rows.outputs[:, :0]
     elif summaries is not None and rows.size:
-        values, distances, epsilon, _ = weigh(rows, summaries)
+        values, distances, epsilon, _ = weigh(rows, Observation.of(model), summaries)
         model = model.with_learned(summaries).with_epsilon(epsilon).with_weighting("gaussian")
     else:
         return None

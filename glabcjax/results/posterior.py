@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glabcjax.basics.checks import warn
+from glabcjax.learning.fit import Fit
 from glabcjax.model.model import Model
 from glabcjax.results import export, report
 from glabcjax.results.result import Result
@@ -32,9 +33,10 @@ class Posterior:
         num_failed: how many of those failed or gave NaN or inf.
         abc: the exact ABC `Result` behind it, or None if the budget allowed no chain.
         simulations: `(params, outputs)`, in the form that `infer` takes.
-        weights: each estimate's exponent in the likelihood; empty if a failed check left only
+        weights: each estimator's exponent in the likelihood; empty if a failed check left only
             the ABC sample.
         warnings: the text of each `SamplingWarning` about the run.
+        fit: the learned likelihood. It is not saved, and its interface may change.
     """
 
     samples: dict[str, np.ndarray]
@@ -48,6 +50,7 @@ class Posterior:
     warnings: tuple[str, ...]
     model: Model | None = None
     dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
+    fit: Fit | None = None
 
     @property
     def checks(self) -> Any:

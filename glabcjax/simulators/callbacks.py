@@ -12,7 +12,9 @@ from concurrent import futures
 from typing import Any
 
 import jax
+import numpy as np
 
+from glabcjax.basics.arrays import Numbers
 from glabcjax.basics.modes import lenient
 
 
@@ -58,3 +60,28 @@ class CallbackRelay:
 @functools.cache
 def relay_of(simulator: Hashable) -> CallbackRelay:
     return CallbackRelay()
+
+
+def batched_callback(fn: Callable[..., Any], outputs: Any, *inputs: Any) -> Any:
+    """`jax.pure_callback`, once for a whole batch, with 64-bit numbers kept whole.
+
+    XLA's threads do not see `with jax.enable_x64()` and would narrow them, so they cross as words.
+    """
+    dtypes = jax.tree.map(jax.numpy.result_type, inputs)
+
+    def on_host(*words: Any) -> Any:
+        arrays = jax.tree.map(np.asarray, words)
+        return jax.tree.map(_to_words, fn(*jax.tree.map(_from_words, arrays, dtypes)))
+
+    words = jax.tree.map(_to_words, jax.tree.map(jax.numpy.asarray, inputs))
+    shapes = jax.eval_shape(functools.partial(jax.tree.map, _to_words), outputs)
+    results = jax.pure_callback(on_host, shapes, *words, vmap_method="expand_dims")
+    return jax.tree.map(lambda own, like: _from_words(own, like.dtype), results, outputs)
+
+
+def _to_words(array: Numbers) -> Numbers:
+    return array[..., None].view(np.uint32) if array.dtype.itemsize == 8 else array
+
+
+def _from_words(words: Numbers, dtype: np.dtype) -> Numbers:
+    return words.view(dtype)[..., 0] if dtype.itemsize == 8 else words

@@ -13,6 +13,7 @@ from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, Traced, tr
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.coding import REAL, Coding, as_numbers
+from glabcjax.simulators.narrowing import require_in_range
 
 
 @pytree
@@ -72,6 +73,8 @@ def traced_engine(
     data.require_match("data", simulated, observed)
     observed, coding = as_numbers("observed", observed, REAL.covering(simulated))
     simulated = jax.eval_shape(lambda output: coding.encode("The output", output), simulated)
+    if not is_traced(observed):
+        require_in_range("observed", data.flatten(observed), real)
     dtypes = data.each(lambda x, y: _common_dtype(x, y, real), simulated, observed)
     with np.errstate(over="ignore"):
         observed = data.each(lambda part, dtype: part.astype(dtype), observed, dtypes)

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
-from glabcjax.learning import learner
+from glabcjax.learning.estimators import mixture_estimator
 from tests.helpers import (
     NORMAL_PRIOR,
     Compilations,
@@ -204,14 +204,14 @@ def test_the_real_data_sets(name, answers):
 def test_an_interruption_ends_the_training_in_the_other_thread(monkeypatch):
     checks, started, main = [], threading.Event(), threading.current_thread()
 
-    def fit(*_, keep_going, **options):
+    def fit(*arguments):
         if threading.current_thread() is main:
             assert started.wait(60) and checks[0]()
             raise KeyboardInterrupt
-        checks.append(keep_going)
+        checks.append(arguments[-1].keep_going)
         started.set()
 
-    monkeypatch.setattr(learner, "fit_mixture_density", fit)
+    monkeypatch.setattr(mixture_estimator, "fit_mixture_density", fit)
     with pytest.raises(KeyboardInterrupt):
         infer(PLAIN, 1000)
     assert not checks[0]()

@@ -1,74 +1,86 @@
 """The learner's parts, each against an answer worked out another way."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.scipy.stats import norm
+from jax.tree_util import Partial
 from scipy import stats
 
-from glabcjax.learning.adjustment import adjust_nearest
-from glabcjax.learning.coordinates import Coordinates, Trend
-from glabcjax.learning.likelihood.ensemble import MEMBERS, new_networks
-from glabcjax.learning.likelihood.mixture_density import MixtureDensity, Shape
-from glabcjax.learning.likelihood.success import fit_success
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.learning.particles import TemperedChains
-from glabcjax.learning.ridge import grouped_ridge, ridge
-from glabcjax.learning.summaries.regression import fit_summaries
-from glabcjax.learning.summaries.transforms import fit_transform
+from glabcjax.learning.networks.ensemble import new_networks
+from glabcjax.learning.networks.mixture_density import MixtureDensity, Shape
+from glabcjax.learning.networks.success import fit_success
+from glabcjax.learning.regression.adjustment import adjust_nearest
+from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.learning.regression.ridge import grouped_ridge, ridge
+from glabcjax.learning.regression.transforms import fit_transform
+from glabcjax.learning.regression.trend import Trend
+from glabcjax.learning.summarisers.feature_regression import fit_summaries
+from glabcjax.learning.tempering import TemperedChains
 from glabcjax.model.decoding import Parameters
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.space import Space
 from glabcjax.model.weightings import log_kernel
+from glabcjax.training.trainer import Schedule
 from tests.helpers import SIGMAS, assert_mean, assert_moments
 
 
 def test_the_chains_weigh_unequal_modes_under_a_bounded_prior():
     def log_likelihood(parameters):
         x = parameters.natural[:, 0]
-        return np.logaddexp(stats.norm.logpdf(x, 1, 0.05), np.log(9) + stats.norm.logpdf(x, 7, 0.5))
+        return jnp.logaddexp(norm.logpdf(x, 1, 0.05), np.log(9) + norm.logpdf(x, 7, 0.5))
 
     space = Space.of(
         from_distributions("prior", {"a": dist.Uniform(0, 10), "b": dist.Exponential(1.0)})
     )
-    vectors = TemperedChains(np.random.default_rng(0), space, log_likelihood, None).draw(10_240)
+    chains = TemperedChains(np.random.default_rng(0), space, Partial(log_likelihood), None)
+    vectors = chains.draw(10_240)
     a, b = 10 * jax.nn.sigmoid(vectors[:, 0]).reshape(-1, 10), np.exp(vectors[:, 1]).reshape(-1, 10)
     assert_mean(np.asarray(a) < 4, 0.1)
     assert_moments(np.asarray(a), 6.4, (0.9 * 0.25 + 0.1 * 0.0025 + 0.09 * 36) ** 0.5)
     assert_mean(b, 1)
 
 
+PEAK, WIDTH = np.ones(5), 0.01
+
+
+@Partial
+def peak_on_a_plateau(parameters):
+    """The plateau has a quarter of the peak's mass."""
+    evidence = stats.norm.logpdf(PEAK, 0, np.hypot(1, WIDTH)).sum()
+    spike = norm.logpdf(parameters.natural, PEAK, WIDTH).sum(axis=1)
+    return jnp.logaddexp(spike, evidence - np.log(4))
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_guesses_save_a_narrow_peak_from_a_plateau(seed):
-    peak, width = np.ones(5), 0.01
-    evidence = stats.norm.logpdf(peak, 0, np.hypot(1, width)).sum()
-
-    def log_likelihood(parameters):  # the plateau has a quarter of the peak's mass
-        spike = stats.norm.logpdf(parameters.natural, peak, width).sum(axis=1)
-        return np.logaddexp(spike, evidence - np.log(4))
-
     rng = np.random.default_rng(seed)
     space = Space.of(from_distributions("prior", {"x": dist.Normal(0, 1).expand([5])}))
     simulated = rng.normal(size=(2000, 5))
-    summaries = simulated + 3 * width * rng.normal(size=simulated.shape)
-    guesses = adjust_nearest(simulated, summaries - peak)
-    vectors = TemperedChains(rng, space, log_likelihood, None).draw(10_240, guesses)
-    assert_mean((abs(vectors - peak).max(axis=1) < 10 * width).reshape(-1, 10), 0.8)
+    summaries = simulated + 3 * WIDTH * rng.normal(size=simulated.shape)
+    guesses = adjust_nearest(simulated, summaries - PEAK)
+    vectors = TemperedChains(rng, space, peak_on_a_plateau, None).draw(10_240, guesses)
+    assert_mean((abs(vectors - PEAK).max(axis=1) < 10 * WIDTH).reshape(-1, 10), 0.8)
 
 
 @pytest.mark.parametrize("shape", [Shape(4, True), Shape(4, False)])
-def test_the_two_ways_to_a_density_agree_and_masked_entries_do_not_count(shape):
+def test_a_density_is_normalised_in_either_layout_and_masked_entries_do_not_count(shape):
     rng, width = np.random.default_rng(0), shape.components * (9 + len(shape.pairs[0]))
-    *hidden, (last, bias) = new_networks(rng, 2, 0.3 * rng.normal(size=(MEMBERS, width)))
-    layers = [*hidden, (0.05 * rng.normal(size=last.shape), bias)]
-    inputs, values = rng.normal(size=(600, 2)), rng.normal(size=(600, 3))  # several blocks
-    whiten = np.triu(rng.random((3, 3))) if shape.correlated else rng.random(3)
-    density = MixtureDensity(shape, Trend.fit(inputs, values)[0], whiten, layers)
+    *hidden, (last, bias) = new_networks(rng, 1, 0.3 * rng.normal(size=(3, width)))
+    layers = [*hidden, (0.02 * rng.normal(size=last.shape), bias)]
+    whiten = np.eye(4) if shape.correlated else np.ones(4)
+    trend = Trend(np.zeros(4), np.zeros((2, 4)))
+    density = MixtureDensity(shape, trend, whiten, np.array([1.0, 1, 0, 0]), layers)
+    grid = np.stack(np.meshgrid(*[np.arange(-15, 15, 0.25)] * 2), axis=-1).reshape(-1, 2)
+    values = np.hstack([grid, rng.normal(size=grid.shape)])
+    log_prob = jax.jit(MixtureDensity.log_prob)
+    shared = log_prob(density, np.full((1, 1), 0.5), values)
+    np.testing.assert_allclose(np.exp(shared).sum(axis=1) * 0.25**2, 2 * np.pi, rtol=1e-3)
     np.testing.assert_allclose(
-        np.diag(density.crossed(inputs, values)),
-        density.log_likelihood(inputs, values),
-        rtol=1e-4,
-        atol=1e-4,
+        log_prob(density, np.full((len(grid), 1), 0.5), values), shared, rtol=1e-4, atol=1e-4
     )
 
 
@@ -139,7 +151,7 @@ def test_failures_at_random_rule_out_no_parameters(failures):
     rng = np.random.default_rng(failures)
     inputs, succeeded = rng.normal(size=(2000, 2)).astype("f"), np.arange(2000) >= failures
     for steps in (0, 300):
-        fit = fit_success(rng, inputs, succeeded, np.arange(2000) % 8 > 0, steps, lambda: True)
+        fit = fit_success(rng, inputs, succeeded, np.arange(2000) % 8 > 0, Schedule(steps))
         assert np.isfinite(fit.log_chance(inputs)).all()
 
 

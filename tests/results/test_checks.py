@@ -8,7 +8,7 @@ import pytest
 
 import glabcjax as gl
 from glabcjax.learning.learner import Fit
-from glabcjax.learning.likelihood.stacking import Contrast
+from glabcjax.learning.scoring.stacking import Contrast
 from glabcjax.results.trust import checks
 from tests.helpers import NORMAL_PRIOR, add_noise, assert_learnt, listen, normal_model, run
 

@@ -118,7 +118,7 @@ gl.sample(0, model, max_simulations=6000, checkpoint=folder, checkpoint_interval
 @pytest.mark.long
 def test_killed_in_warm_up_in_a_write_and_in_sampling(tmp_path):
     saved = []
-    for place, count in [("simulator", 500), ("write", 5), ("simulator", 2500), ("write", 9)]:
+    for place, count in [("simulator", 500), ("write", 5), ("simulator", 2500), ("write", 81)]:
         done = subprocess.run([sys.executable, "-c", KILLED, tmp_path, place, str(count)])
         assert done.returncode == -signal.SIGKILL
         saved.append(gl.load(tmp_path).samples["theta"])

@@ -40,6 +40,7 @@ def test_max_seconds_on_a_clock_that_each_simulation_moves_by_a_second(
 ):
     calls = []
     monkeypatch.setattr(time, "monotonic", lambda real=time.monotonic: real() / 1000 + len(calls))
+    monkeypatch.setattr("glabcjax.checkpoints.population.SAVE_SECONDS", 500)  # or writing is all
     simulator = gl.host_simulator(
         lambda rng, params: calls.append(0) or rng.normal(params["theta"])
     )

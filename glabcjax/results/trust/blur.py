@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from glabcjax.learning.measurement import MeasurementError, is_noise
-from glabcjax.learning.ridge import ridge
+from glabcjax.learning.regression.ridge import ridge
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.proposals.weighted import condense
 from glabcjax.results import export
@@ -67,7 +67,7 @@ def _predictive_rows(rng: np.random.Generator, result: Result, weights: np.ndarr
     assert result.recycled is not None
     vectors, fair = result.recycled.vector, result.recycled.unbiased_rows(rng, 2 * MOST_ROWS)
     draws = vectors[resample(rng, weights, PREDICTIVE_DRAWS)].astype(float)
-    unit = draws.std(axis=0) + 1e-12
+    unit = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1)
     count = min(
         len(fair), 1 + int(100 / min(effective_size(weights), 100)) + (len(fair) < 400) * 20
     )

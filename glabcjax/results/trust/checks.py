@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glabcjax.chains.outputs import Simulations
-from glabcjax.learning.learner import Fit, Region
-from glabcjax.learning.standardise import fit_standardiser, some_rows
+from glabcjax.learning.region import Region
+from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
 from glabcjax.model.candidates import effective_size
 from glabcjax.proposals.mixture import fit_tailed
+from glabcjax.storage.frozen.summaries import Summaries
 
 NOMINAL = 0.9
 # Intervals a quarter too narrow cover 78%, and those 1.6 times too wide cover 99%.
@@ -46,7 +47,9 @@ def table(checks: Sequence[Check]) -> Any:
     return pandas.DataFrame(rows, names, ["figure", "limit", "verdict"])
 
 
-def reproduces_data(gaps: np.ndarray, labels: Sequence[str], fit: Fit | None = None) -> Check:
+def reproduces_data(
+    gaps: np.ndarray, labels: Sequence[str], summaries: Summaries | None = None
+) -> Check:
     """Are the observed outputs as usual as simulated ones? `gaps` are simulated less observed."""
     name, gaps = "the model can produce the data", some_rows(gaps[~np.isnan(gaps[:, 0])])
     if len(gaps) < 20:
@@ -54,8 +57,8 @@ def reproduces_data(gaps: np.ndarray, labels: Sequence[str], fit: Fit | None = N
     rows = np.vstack([gaps, np.zeros_like(gaps[:1])]).astype(float)
     scores = _outlyingness(rows)
     statistics = [scores.max(axis=1), (np.minimum(scores, 10) ** 2).mean(axis=1) ** 0.5]
-    if fit is not None:
-        statistics.append(_outlyingness(fit.summaries(rows.astype(np.float32))).max(axis=1))
+    if summaries is not None:
+        statistics.append(_outlyingness(summaries(rows.astype(gaps.dtype))).max(axis=1))
     if len(gaps) >= 20 * gaps.shape[1] > 20:
         statistics.append(_mahalanobis(fit_standardiser(gaps)(rows)))
     figure = max(map(_excess, statistics))
@@ -150,12 +153,11 @@ def agrees_with_abc(
     return Check(name, share, MOST_STRAY, share <= MOST_STRAY, message)
 
 
-def is_covered(draws: np.ndarray, rows: Simulations, region: Region | None) -> Check:
+def is_covered(draws: np.ndarray, rows: Simulations, region: Region) -> Check:
     """Does the answer lie among the parameters that were simulated?"""
     low, high = rows.vector.min(axis=0), rows.vector.max(axis=0)
     outside = ((draws < low) | (draws > high)).any(axis=1)
-    if region is not None:
-        outside |= region.depth(draws) < -1
+    outside |= region.depth(draws) < -1
     share, limit = float(outside.mean()), MOST_STRAY / 2 + 4 * len(low) / rows.size
     message = (
         f"The simulations do not cover the posterior: {share:.0%} of it lies beyond the parameters "
@@ -170,7 +172,7 @@ def has_settled(draws: np.ndarray, before: np.ndarray | None, labels: Sequence[s
     if before is None:
         return Check(name, np.nan, 1)
     now, then = (np.quantile(part, [0.05, 0.95], axis=0) for part in (draws, before))
-    widths = [np.ptp(ends, axis=0) + 1e-30 for ends in (now, then)]
+    widths = [np.ptp(ends.astype(float), axis=0) + 1e-300 for ends in (now, then)]
     shifts = abs(now - then).mean(axis=0) / (np.maximum(*widths) / 3.29) / MOST_SHIFT
     changes = np.maximum(shifts, abs(np.log(widths[0] / widths[1])) / np.log(MOST_NARROWING))
     worst = int(changes.argmax())

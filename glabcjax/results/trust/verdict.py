@@ -6,9 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.chains.outputs import Simulations
-from glabcjax.learning.adjustment import Adjustment, fit_adjustment
-from glabcjax.learning.learner import Fit
-from glabcjax.learning.standardise import some_rows
+from glabcjax.learning.fit import Fit
+from glabcjax.learning.learner import Learned
+from glabcjax.learning.lesson import Observation
+from glabcjax.learning.regression.adjustment import Adjustment, fit_adjustment
+from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.scoring.audit import disagreement, posterior_ranks
+from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model
 from glabcjax.results import export
@@ -17,12 +21,14 @@ from glabcjax.results.trust.checks import Check
 from glabcjax.simulators import data
 
 WIDENED = 0.5  # the likelihood's exponent in a doubtful answer: about 1.4 times as wide
+FEWEST_PREDICTIONS = 25  # fresh simulations that the data can be held against
 MOST_TRIES = 100
 
 
 class Evidence(NamedTuple):
     """What an answer is held against."""
 
+    observation: Observation
     abc_vectors: np.ndarray
     abc_weights: np.ndarray
     fresh: Simulations | None = None  # from the answer itself
@@ -39,45 +45,55 @@ class Verdict(NamedTuple):
 def judge(
     rng: np.random.Generator,
     model: Model,
-    fit: Fit,
+    learned: Learned,
     draws: np.ndarray,
     evidence: Evidence,
     draw_tempered: Callable[[float], np.ndarray],
 ) -> Verdict:
-    labels, fresh, ranks = model.space.labels, evidence.fresh, None
-    bank = describe(model.space, some_rows(draws, 1024))
-    if fresh is not None and fresh.succeeded.any():
-        fresh = fresh.rows(fresh.succeeded)
-        weights = np.array(list(fit.weights.values()))
-        ranks = fit.contrast(fresh, bank).ranks(rng, weights, fresh.natural, bank.natural)
-    predictive = fresh if fresh is not None and fresh.size >= 25 else fit.rows
-    outputs = data.labels(model.comparison.target, export.OBSERVED_NAME)
+    fit = learned.fit
+    labels = model.space.labels
+    observation = evidence.observation
+    bank = describe(model.space, some_rows(draws, SETTINGS.bank))
+    fresh = learned.rows.rows(slice(0)) if evidence.fresh is None else evidence.fresh
+    fresh = fresh.rows(fresh.succeeded)
+    predictive = fresh if fresh.size >= FEWEST_PREDICTIONS else learned.rows
+
     grave = [
-        checks.reproduces_data(predictive.gaps, outputs, fit),
+        checks.reproduces_data(
+            observation.gaps(some_rows(predictive.outputs)),
+            data.labels(model.comparison.target, export.OBSERVED_NAME),
+            learned.summaries,
+        ),
         checks.agrees_with_abc(rng, draws, evidence.abc_vectors, evidence.abc_weights),
     ]
-    tests = [
-        *grave,
-        checks.covers("it agrees with fresh simulations from itself", ranks, labels),
+    fresh_ranks = posterior_ranks(rng, fit, fresh, bank)
+    held_out_ranks = posterior_ranks(rng, fit, learned.checking, learned.bank)
+    doubts = [
+        checks.covers("it agrees with fresh simulations from itself", fresh_ranks, labels),
         checks.has_settled(draws, evidence.earlier, labels),
-        checks.covers("its intervals cover on held-out simulations", fit.ranks, labels),
-        checks.is_covered(draws, fit.rows, fit.region),
+        checks.covers("its intervals cover on held-out simulations", held_out_ranks, labels),
+        checks.is_covered(draws, learned.rows, fit.region),
     ]
-    failed = [test.message for test in tests if not test.passed]
-    # What fails only these is probably too wide already.
-    mild = [checks.is_confident(fit.weights), checks.members_agree(fit.disagreement(bank))]
-    tests += mild
-    if not failed:
-        return Verdict(
-            draws, tests, [test.message for test in mild if not test.passed], fit.weights
-        )
-    if all(test.passed for test in grave):
+    mild = [  # what fails only these is probably too wide already
+        checks.is_confident(fit.exponents),
+        checks.members_agree(disagreement(fit, bank, observation.values)),
+    ]
+    tests = grave + doubts + mild
+
+    if _failures(grave):
+        done = "The wider ABC posterior is returned, smoothed and not adjusted."
+        safer = smooth(rng, model, evidence.abc_vectors, evidence.abc_weights, len(draws), fit)
+        return Verdict(safer, tests, [f"{text} {done}" for text in _failures(grave + doubts)], {})
+    if _failures(doubts):
         done = "The answer has been widened, and may still be wrong."
-        weights_now = {name: WIDENED * weight for name, weight in fit.weights.items()}
-        return Verdict(draw_tempered(WIDENED), tests, [f"{m} {done}" for m in failed], weights_now)
-    done = "The wider ABC posterior is returned, smoothed and not adjusted."
-    safer = smooth(rng, model, evidence.abc_vectors, evidence.abc_weights, len(draws), fit)
-    return Verdict(safer, tests, [f"{message} {done}" for message in failed], {})
+        messages = [f"{text} {done}" for text in _failures(doubts)]
+        exponents = {name: WIDENED * exponent for name, exponent in fit.exponents.items()}
+        return Verdict(draw_tempered(WIDENED), tests, messages, exponents)
+    return Verdict(draws, tests, _failures(mild), dict(fit.exponents))
+
+
+def _failures(tests: list[Check]) -> list[str]:
+    return [test.message for test in tests if not test.passed]
 
 
 def smooth(
@@ -108,8 +124,8 @@ def draw_inside(
     for _ in range(MOST_TRIES):
         rows = describe(model.space, density.draw(rng, summary, count))
         inside = rows.log_prior > -np.inf
-        if fit is not None and fit.success is not None:
-            inside &= fit.success.log_chance(fit.coordinates(rows)) > -np.inf
+        if fit is not None:
+            inside &= fit.can_succeed(rows)
         kept = np.concatenate([kept, rows.vector[inside]])
         if len(kept) >= count:
             return kept[:count]

@@ -23,7 +23,7 @@ TINY = 1e-8  # under a logarithm, for values of order 1
 class Run(NamedTuple):
     """Outputs along one axis of the data, on a scale that they share."""
 
-    index: Numbers  # into the flat outputs
+    index: Numbers  # type: ignore[assignment]  # into the flat outputs
     observed: Numbers  # less their median, over `unit`
     unit: Numbers
     shift: Numbers  # what `observed` lacks to be positive in all simulations; 0 if it never is
@@ -60,7 +60,7 @@ def influences(residuals: Numbers) -> list[Numbers]:
     They are like a median's, an outlier-proof mean's, those for light tails, and that for skew.
     """
     xp = namespace(residuals)
-    size = abs(residuals).mean(1, keepdims=True) + TINY
+    size = xp.abs(residuals).mean(1, keepdims=True) + TINY
     unit = residuals / size
     square = unit * unit
     light = xp.minimum(square, 6) / 3
@@ -69,7 +69,7 @@ def influences(residuals: Numbers) -> list[Numbers]:
         unit / (1 + square),
         unit * light,
         unit * light * light * light,
-        abs(unit),
+        xp.abs(unit),
     ]
     return [size * shape for shape in shapes]
 
@@ -81,9 +81,9 @@ def _distribution(run: Run, values: Numbers) -> list[list[Numbers]]:
         run.shift > 0
     )
     middle = ordered[:, ordered.shape[1] // 2, None]
-    moments = [values.mean(1), tame(values).mean(1), _log_spread(values), values.std(1)]
+    moments = [values.mean(1), tame(xp.asarray(values)).mean(1), _log_spread(values), values.std(1)]
     moments += [
-        xp.log(abs(values - middle).mean(1) + TINY),
+        xp.log(xp.abs(values - middle).mean(1) + TINY),
         xp.log(ordered[:, -1] - ordered[:, 0] + TINY),
     ]
     moments += [logs.mean(1), _log_spread(logs), xp.log(abs(values.mean(1) + run.shift) + TINY)]
@@ -95,9 +95,9 @@ def _dependence(values: Numbers) -> list[list[Numbers]]:
     xp = namespace(values)
     unit = _standardised(values)
     steps = values[:, 1:] - values[:, :-1]
-    sizes = _standardised(abs(unit))
+    sizes = _standardised(xp.abs(unit))
     lags = [_mean_product(unit[:, lag:], unit[:, :-lag]) for lag in range(1, LAGS + 1)]
-    level = tame(values)
+    level = tame(xp.asarray(values))
     products = [_mean_product(level[:, lag:], level[:, :-lag]) for lag in (1, 2)]
     innovations = xp.log(xp.maximum(1 - lags[0] ** 2, TINY))
     further = [_mean_product(sizes[:, lag:], sizes[:, :-lag]) for lag in (1, 2, 3)]
@@ -132,7 +132,7 @@ def _transitions(level: Numbers) -> list[Numbers]:
 def _noise(residuals: Numbers) -> list[Numbers]:
     xp = namespace(residuals)
     power = _mean_product(residuals, residuals)
-    return [power, xp.log(power + TINY), xp.log(abs(residuals).mean(1) + TINY)]
+    return [power, xp.log(power + TINY), xp.log(xp.abs(residuals).mean(1) + TINY)]
 
 
 def _noise_in_time(residuals: Numbers) -> list[Numbers]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glabcjax.basics.arrays import Numbers, namespace
+from glabcjax.basics.arrays import Either, Numbers, namespace
 
 EDGE = 4.0  # in spreads: normal values pass unchanged, and wilder ones are drawn in
 SMALLEST_RATIO = 1e-6  # to the observed value that 32 bits can tell from zero
@@ -16,7 +16,7 @@ class Standardiser(NamedTuple):
     centre: Numbers
     spread: Numbers  # inf for a constant column
 
-    def __call__(self, values: Numbers) -> Numbers:
+    def __call__(self, values: Either) -> Either:
         with np.errstate(over="ignore"):
             return tame((values - self.centre) / self.spread).astype(np.float32, copy=False)
 
@@ -29,11 +29,11 @@ class OutputTransform(NamedTuple):
     is_count: Numbers
     standard: Standardiser
 
-    def __call__(self, gaps: Numbers) -> Numbers:
+    def __call__(self, gaps: Either) -> Either:
         return self.standard(box_cox(gaps, self.reference, self.power))
 
 
-def box_cox(gaps: Numbers, reference: Numbers | float, power: Numbers | float) -> Numbers:
+def box_cox(gaps: Either, reference: Numbers | float, power: Numbers | float) -> Either:
     xp = namespace(gaps)
     if xp is np and np.all(power == 1):
         return gaps
@@ -41,14 +41,14 @@ def box_cox(gaps: Numbers, reference: Numbers | float, power: Numbers | float) -
     return xp.where(power == 1, gaps, xp.where(power == 0, xp.log(ratio), 2 * xp.sqrt(ratio) - 2))
 
 
-def tame(values: Numbers) -> Numbers:
+def tame(values: Either) -> Either:
     """The identity up to `EDGE`, and logarithmic beyond."""
     xp = namespace(values)
     inside = xp.clip(values, -EDGE, EDGE)
     return inside + xp.copysign(xp.log1p(xp.minimum(abs(values - inside), 1e30)), values)
 
 
-def quadratic(values: Numbers) -> Numbers:
+def quadratic(values: Either) -> Either:
     """The columns, then all their products."""
     rows, columns = np.triu_indices(values.shape[-1])
     products = values[..., rows] * values[..., columns]

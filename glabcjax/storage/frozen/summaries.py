@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.basics.arrays import Numbers, matmul, namespace
+from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
 from glabcjax.storage.frozen.features import Run, influences, pooled_features
 from glabcjax.storage.frozen.scaling import OutputTransform, Standardiser, quadratic
 
@@ -39,7 +39,7 @@ class Features(NamedTuple):
     strengths: Numbers  # the spread of the outputs along each
     masses: PointMasses | None = None
 
-    def groups(self, gaps: Numbers) -> list[Numbers]:
+    def groups(self, gaps: Either) -> list[Numbers]:
         xp = namespace(gaps)
         outputs = self.transform(gaps)
         count = len(self.strengths)
@@ -63,7 +63,7 @@ class Features(NamedTuple):
         groups += pooled_features(self.runs, gaps, residuals)
         return [xp.column_stack(group) for group in groups]
 
-    def __call__(self, gaps: Numbers) -> Numbers:
+    def __call__(self, gaps: Either) -> Either:
         return namespace(gaps).concatenate(self.groups(gaps), axis=1)
 
 
@@ -72,7 +72,7 @@ class StandardFeatures(NamedTuple):
     standard: Standardiser
     mean: Numbers
 
-    def __call__(self, gaps: Numbers) -> Numbers:
+    def __call__(self, gaps: Either) -> Either:
         return self.standard(self.features(gaps)) - self.mean
 
 
@@ -84,15 +84,15 @@ class Summaries(NamedTuple):
     coefficients: Numbers
     radius: Numbers  # from the observed outputs, within which nearly all its training rows lay
 
-    def __call__(self, gaps: Numbers) -> Numbers:
-        def block(rows: Numbers) -> Numbers:
+    def __call__(self, gaps: Either) -> Either:
+        def block(rows: Either) -> Either:
             return matmul(self.features(rows), self.coefficients)
 
         if namespace(gaps) is not np:
             return block(gaps)
-        return np.concatenate([block(gaps[rows]) for rows in row_blocks(*gaps.shape)])
+        return namespace(gaps).concatenate([block(gaps[rows]) for rows in row_blocks(*gaps.shape)])
 
-    def guarded(self, gaps: Numbers) -> Numbers:
+    def guarded(self, gaps: Either) -> Either:
         """Gaps between summaries, then an entry that grows for outputs unlike any trained on.
 
         Far-off simulations can map onto the observed summaries. This keeps them at a distance.
@@ -120,7 +120,7 @@ class Summaries(NamedTuple):
         return cls(transform, features, record["coefficients"], record["radius"])
 
 
-def remoteness(transform: OutputTransform, gaps: Numbers) -> Numbers:
+def remoteness(transform: OutputTransform, gaps: Either) -> Either:
     change = transform(gaps) - transform(namespace(gaps).zeros_like(gaps[:1]))
     return (change**2).mean(axis=1) ** 0.5
 

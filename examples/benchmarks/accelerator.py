@@ -1,0 +1,96 @@
+"""`sample` and `infer` on whatever device JAX has: against known answers, and beside a bare loop.
+
+It exits with an error if an answer is wrong.
+"""
+
+import argparse
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+import glabcjax as gl
+
+SIZE, REPEATS, EPSILON, BLOCK = 3, 4, 0.3, 2**16
+PRIOR = dist.Normal(0.0, 1.0).expand([SIZE])
+OBSERVED = np.linspace(-1, 1.5, SIZE) + np.linspace(-0.6, 0.6, REPEATS)[:, None]
+
+
+def simulator(key, params):
+    return params["theta"] + jax.random.normal(key, (REPEATS, SIZE))
+
+
+def means(data):
+    return data.mean(axis=0)
+
+
+def errors(posterior, epsilon):
+    """The worst shift of a mean and the worst log ratio of a spread, against the closed form."""
+    theta = posterior.samples["theta"].reshape(-1, SIZE)
+    variance = 1 / (1 + 1 / (1 / REPEATS + epsilon**2))
+    shifts = (theta.mean(axis=0) - (1 - variance) * means(OBSERVED)) / variance**0.5
+    return abs(shifts).max(), abs(np.log(theta.std(axis=0) / variance**0.5)).max()
+
+
+@jax.jit
+def bare_block(key):
+    def one(keys):
+        simulated = simulator(keys[0], {"theta": PRIOR.sample(keys[1])})
+        return jnp.linalg.norm(means(simulated) - means(OBSERVED))
+
+    return jax.vmap(one)(jax.random.split(key, (BLOCK, 2)))
+
+
+def bare_loop(seed, count):
+    keys = jax.random.split(jax.random.key(seed), -(-count // BLOCK))
+    jax.block_until_ready([bare_block(key) for key in keys])
+    return len(keys) * BLOCK
+
+
+def timed(run):
+    """The second call's outcome, and the seconds of the first and the second."""
+    seconds = []
+    for seed in range(2):
+        began = time.perf_counter()
+        outcome = run(seed)
+        seconds.append(time.perf_counter() - began)
+    return outcome, seconds
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sample", type=int, default=4_000_000, help="simulations")
+    parser.add_argument("--infer", type=int, default=20_000, help="simulations")
+    arguments = parser.parse_args()
+    print(f"JAX {jax.__version__} on {[device.device_kind for device in jax.devices()]}")
+
+    count, (_, seconds) = timed(lambda seed: bare_loop(seed, arguments.sample))
+    bare = count / seconds
+    print(f"bare loop: {bare:,.0f} simulations a second")
+
+    prior = {"theta": PRIOR}
+    runs = {
+        "sample": (gl.Model(prior, simulator, OBSERVED, summary=means, epsilon=EPSILON), EPSILON),
+        "infer": (gl.Model(prior, simulator, OBSERVED), 0.0),
+    }
+    are_right = []
+    for name, (model, epsilon) in runs.items():
+        budget = getattr(arguments, name)
+        result, (first, second) = timed(
+            lambda seed, name=name, model=model, budget=budget: getattr(gl, name)(
+                seed, model, max_simulations=budget, progress=False
+            )
+        )
+        worth = result.summary().ess_bulk.min() if name == "sample" else budget / 4
+        shift, spread = errors(result, epsilon)
+        limit = 4.5 / worth**0.5  # Monte Carlo errors
+        are_right.append(max(shift, spread) < limit)
+        print(
+            f"{name}: {'right' if are_right[-1] else 'WRONG'} (shift {shift:.3f}, log spread "
+            f"{spread:.3f}, limit {limit:.3f}); {first:.1f} s at first, then {second:.1f} s; "
+            f"{result.num_simulations / second / bare:.2g} of the bare loop's simulations a second"
+        )
+    sys.exit(not all(are_right))

@@ -1,0 +1,12 @@
+"""The estimators of the likelihood. A new one is a class in a file here, and a line below."""
+
+from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
+from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.estimators.output_density import OutputDensity
+from glabcjax.learning.estimators.summary_density import SummaryDensity
+
+ESTIMATORS: list[type[Estimator]] = [
+    SummaryDensity,
+    OutputDensity,
+    AdjustedSample,
+]

@@ -1,0 +1,58 @@
+"""What every estimator of the likelihood is."""
+
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Either
+from glabcjax.learning.lesson import Lesson, Summariser
+from glabcjax.model.decoding import Parameters
+from glabcjax.pytrees import pytree
+
+WarmStart = dict[str, Any]  # a plain record, which the next round's fit may go on from
+
+
+@pytree
+class Estimator:
+    """A subclass gives its `name`, `fit` and `log_prob`. Its shapes should outlast a refit."""
+
+    name: ClassVar[str]
+    is_density: ClassVar[bool] = False  # a normalised density of the raw outputs, or a log factor
+
+    summariser: Summariser
+
+    @classmethod
+    def fit(
+        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+    ) -> Self | None:
+        """None if it does not apply to these simulations."""
+        raise NotImplementedError
+
+    def log_prob(self, parameters: Parameters, values: Array) -> Array:
+        """Of each row of values at its row of parameters, shaped (member of the ensemble, row).
+
+        Either may have just one row, which then serves all the other's.
+        """
+        raise NotImplementedError
+
+    def warm_start(self) -> WarmStart:
+        return {}
+
+    def padded(self, values: Either) -> Either:
+        """The summariser's values, in the fixed shape that `log_prob` takes."""
+        return values
+
+    def read(self, outputs: Either) -> Either:
+        return self.padded(self.summariser(outputs))
+
+    @jax.jit
+    def log_likelihood(self, parameters: Parameters, outputs: Array) -> Array:
+        """Of one flat data set at one parameter set."""
+        return self.log_prob(parameters.rows(None), self.read(outputs[None])).mean()
+
+    def without_summariser(self) -> Self:
+        """All that `log_prob` needs. A summariser's shapes change with the simulations."""
+        return dataclasses.replace(self, summariser=None)  # type: ignore[arg-type]

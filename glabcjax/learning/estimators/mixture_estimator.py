@@ -1,0 +1,64 @@
+"""What the estimators that learn a mixture density of a short vector share."""
+
+from typing import Self
+
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Either
+from glabcjax.learning.estimators.base import Estimator, WarmStart
+from glabcjax.learning.lesson import Lesson, View
+from glabcjax.learning.networks.mixture_density import (
+    MixtureDensity,
+    Shape,
+    fit_mixture_density,
+    pad,
+)
+from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.model.decoding import Parameters
+from glabcjax.pytrees import pytree
+from glabcjax.training.trainer import Schedule
+
+
+@pytree
+class MixtureEstimator(Estimator):
+    coordinates: Coordinates
+    density: MixtureDensity
+
+    @classmethod
+    def of(
+        cls,
+        rng: np.random.Generator,
+        lesson: Lesson,
+        view: View,
+        previous: WarmStart | None,
+        *,
+        correlated: bool,
+        spare: int = 0,
+    ) -> Self:
+        """It keeps the last round's shape if that will do. A new one has `spare` entries."""
+        size = view.values.shape[1]
+        shape = Shape(size + spare + (size + spare) % 2, correlated)
+        previous = previous or {}
+        earlier = Shape(previous.get("size", 0), previous.get("correlated", correlated))
+        if earlier.correlated == correlated and size <= earlier.size <= 2 * size + 4:
+            shape = earlier
+        density = fit_mixture_density(
+            rng,
+            lesson.inputs,
+            view.values,
+            lesson.training,
+            shape,
+            previous.get("layers"),
+            Schedule(lesson.effort.steps, lesson.effort.keep_going),
+        )
+        return cls(view.summariser, lesson.coordinates, density)
+
+    def log_prob(self, parameters: Parameters, values: Array) -> Array:
+        return self.density.log_prob(self.coordinates(parameters), values)
+
+    def warm_start(self) -> WarmStart:
+        return self.density.shape._asdict() | {"layers": self.density.layers}
+
+    def padded(self, values: Either) -> Either:
+        return pad(values, self.density.shape.size)

@@ -1,0 +1,25 @@
+"""The density of summaries that estimate the parameters."""
+
+from typing import Self
+
+import numpy as np
+
+from glabcjax.learning.estimators.base import WarmStart
+from glabcjax.learning.estimators.mixture_estimator import MixtureEstimator
+from glabcjax.learning.lesson import Lesson
+from glabcjax.learning.summarisers.regression_summaries import RegressionSummaries
+from glabcjax.pytrees import pytree
+
+SPREAD_SUMMARIES = 2  # that there is room for beside the estimates, without a new shape
+
+
+@pytree
+class SummaryDensity(MixtureEstimator):
+    name = "summaries"
+
+    @classmethod
+    def fit(cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None) -> Self:
+        view = lesson.view(RegressionSummaries)
+        assert view is not None
+        spare = max(lesson.inputs.shape[1] + SPREAD_SUMMARIES - view.values.shape[1], 0)
+        return cls.of(rng, lesson, view, previous, correlated=True, spare=spare)

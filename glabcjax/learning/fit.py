@@ -1,0 +1,94 @@
+"""A learned likelihood: a product of estimators, each raised to its exponent."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Either, Numbers
+from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.networks.success import Success
+from glabcjax.learning.region import Region
+from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.model.decoding import Parameters
+from glabcjax.pytrees import pytree
+
+
+@pytree
+class Fit:
+    """The likelihood falls outside the region, whatever the estimators say."""
+
+    estimators: dict[str, Estimator]
+    exponents: dict[str, float]
+    coordinates: Coordinates
+    tilt: Numbers  # coefficients on the coordinates
+    region: Region
+    success: Success | None
+    can_fail: bool  # whether `success` applies, or only keeps its place
+
+    @jax.jit
+    def log_likelihood(self, parameters: Parameters, outputs: Array) -> Array:
+        """Of one flat data set at one parameter set."""
+        return self.given(outputs)(parameters.rows(None))[0]
+
+    def given(self, outputs: Either, power: float = 1.0) -> "Conditioned":
+        """As a function of the parameters alone, with the estimators raised to a further power."""
+        values: dict[str, Numbers] = {
+            name: own.read(outputs[None]) for name, own in self.estimators.items()
+        }
+        bare = {name: own.without_summariser() for name, own in self.estimators.items()}
+        return Conditioned(dataclasses.replace(self, estimators=bare), values, power)
+
+    def shaped_like(self, earlier: "Fit | None") -> "Fit":
+        """The same likelihood, with idle parts where `earlier` has parts that it lacks.
+
+        An estimator that sits out a round then costs no compilation. Any other idle one is dropped.
+        """
+        known = {} if earlier is None else earlier.estimators
+        estimators = known | {
+            name: own
+            for name, own in self.estimators.items()
+            if earlier is None or name in known or self.exponents[name]
+        }
+        return dataclasses.replace(
+            self,
+            estimators=estimators,
+            exponents={name: self.exponents.get(name, 0.0) for name in estimators},
+            success=self.success or (None if earlier is None else earlier.success),
+        )
+
+    def can_succeed(self, parameters: Parameters) -> np.ndarray:
+        """Which rows are not ruled out by the simulator's failures."""
+        if self.success is None or not self.can_fail:
+            return np.ones(len(parameters.vector), bool)
+        return self.success.logits(self.coordinates(parameters)) > self.success.edge
+
+
+@pytree
+class Conditioned:
+    """A fit at one data set. Its shapes do not depend on the summarisers'."""
+
+    fit: Fit
+    values: dict[str, Numbers]
+    power: float
+
+    def __call__(self, parameters: Parameters) -> Array:
+        """At rows of parameters."""
+        fit = self.fit
+        inputs = fit.coordinates(parameters)
+        total = jnp.sum(inputs * fit.tilt, axis=1)
+        idle = functools.partial(jnp.zeros_like, total)
+        for name, exponent in fit.exponents.items():
+            term = functools.partial(self._term, name, parameters)
+            total += exponent * jax.lax.cond(exponent > 0, term, idle)
+        total = self.power * total + jax.vmap(fit.region.log_penalty)(parameters.vector)
+        if fit.success is not None:
+            total += jnp.where(fit.can_fail, fit.success.log_chance(inputs), 0)
+        return total
+
+    def _term(self, name: str, parameters: Parameters) -> Array:
+        by_member = self.fit.estimators[name].log_prob(parameters, jnp.asarray(self.values[name]))
+        return by_member.mean(axis=0).astype(jnp.float32)

@@ -1,0 +1,117 @@
+"""What one fit learns from: simulations near the posterior, each with its role."""
+
+import collections
+import enum
+import threading
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from glabcjax.basics.arrays import Either
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.outputs import Simulations
+from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
+from glabcjax.learning.regression.transforms import fit_transform
+from glabcjax.learning.settings import SETTINGS
+from glabcjax.model.model import Model
+
+
+class Role(enum.IntEnum):
+    TRAIN = 0
+    TUNE = 1  # stops training, and chooses among estimators
+    CHECK = 2  # judges the answer, and shapes nothing
+
+
+def roles(rows: Simulations) -> np.ndarray:
+    """A row's role follows from its number, so it is the same in every round and every resume."""
+    place = rows.number % SETTINGS.role_cycle
+    ends = np.cumsum([SETTINGS.tuning_rows, SETTINGS.checking_rows])
+    return np.select([place < ends[0], place < ends[1]], [Role.TUNE, Role.CHECK], Role.TRAIN)
+
+
+class Observation(NamedTuple):
+    values: np.ndarray  # the flat summary of the observed data, in double precision
+    layout: list[np.ndarray]  # the flat positions of each of its arrays; -1 where it has a gap
+    dtype: np.dtype  # the working precision
+
+    @classmethod
+    def of(cls, model: Model) -> "Observation":
+        return cls(model.comparison.origin, model.comparison.layout, np.dtype(model.space.dtype))
+
+    def gaps(self, outputs: np.ndarray) -> np.ndarray:
+        """Rows of outputs less the observed ones, subtracted before they are narrowed."""
+        return np.subtract(outputs, self.values, out=np.empty(outputs.shape, self.dtype))
+
+
+class Effort(NamedTuple):
+    most_rows: int
+    steps: int
+    judged: int
+    is_last: bool  # whether the fit gives the answer, or only places the next proposal
+    tilts: bool
+    keep_going: Callable[[], bool] = lambda: True
+
+    @classmethod
+    def of(cls, rows: Simulations, is_last: bool) -> "Effort":
+        budget = SETTINGS.last_fit if is_last else SETTINGS.round_fit
+        count, width = rows.outputs.shape
+        most_rows = int(np.clip(budget.elements // width, *budget.rows))
+        steps = int(np.clip(budget.steps_a_row * count, *budget.steps))
+        return cls(most_rows, steps, budget.judged, is_last, tilts=is_last)
+
+
+class Summariser(Protocol):
+    """A pytree that turns raw outputs into the values that an estimator reads."""
+
+    @classmethod
+    def fit(cls, rng: np.random.Generator, lesson: "Lesson") -> "tuple[Self, np.ndarray] | None":
+        """The summariser, and the values to learn from for each row. None if it does not apply."""
+
+    def __call__(self, outputs: Either) -> Either:
+        """The values of rows of flat outputs, on the host or under JAX."""
+
+
+class View(NamedTuple):
+    summariser: Summariser
+    values: np.ndarray  # one row for each of the lesson's
+
+
+class Lesson:
+    """Successful simulations that train or tune, with what all estimators make of them."""
+
+    def __init__(
+        self,
+        stream: Stream,
+        rows: Simulations,
+        wider: Simulations,
+        observation: Observation,
+        effort: Effort,
+    ) -> None:
+        self.stream = stream
+        self.rows = rows
+        self.wider = wider  # some training rows from the first rounds, wherever they lie
+        self.observation = observation
+        self.effort = effort
+        self.training = roles(rows) == Role.TRAIN
+
+        # Each parameter's scale and each output's transform are chosen in the light of the other.
+        few = rows.rows(some_rows(np.flatnonzero(self.training)))
+        gaps = observation.gaps(few.outputs)
+        rough = Coordinates.of(few.parameters, fit_standardiser(gaps)(gaps))
+        rng = stream.generator()
+        self.transform = fit_transform(rng, rough(few.parameters), gaps, observation.values)
+        self.coordinates = Coordinates.of(few.parameters, self.transform(gaps))
+        self.inputs = self.coordinates(rows.parameters)
+
+        self._views: dict[type, View | None] = {}
+        self._locks: dict[type, threading.Lock] = collections.defaultdict(threading.Lock)
+
+    def view(self, kind: type[Summariser]) -> View | None:
+        """The rows under a kind of summariser, which is fitted once however many ask."""
+        with self._locks[kind]:
+            if kind not in self._views:
+                fitted = kind.fit(self.stream.child(kind.__name__).generator(), self)
+                self._views[kind] = None if fitted is None else View(*fitted)
+        return self._views[kind]

@@ -1,1 +1,0 @@
-"""Estimates of the likelihood, and how held-out simulations weigh them."""

@@ -1,0 +1,1 @@
+"""Ensembles of small networks, and the densities and chances that they set."""

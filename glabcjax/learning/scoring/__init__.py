@@ -1,0 +1,1 @@
+"""Judging estimators on simulations that did not train them."""

@@ -1,0 +1,91 @@
+"""Judging likelihoods on simulations that did not train them.
+
+A held-out data set is shown its own parameters among a bank of others from the same design. Under
+the true likelihood, the chance that each made it is proportional to its likelihood. That scores
+any estimator, of whatever view of the data, and needs neither the design's density nor a sampler.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.scoring.tables import crossed, paired
+from glabcjax.model.decoding import Parameters
+
+MISSES = 0.01  # the share of data sets that may be misjudged outright without ruling the score
+TRUST = 3.0  # how firmly the weights are held to a sum of 1, in log likelihood
+NEGLIGIBLE = 0.08  # a weight that is not worth evaluating its likelihood for
+
+
+class Contrast(NamedTuple):
+    """Log likelihoods of held-out data sets, shaped (estimator, data set, 1 + bank): own first."""
+
+    table: np.ndarray
+    offsets: np.ndarray | float = 0.0  # known log factors, shaped (data set, 1 + bank)
+
+    @classmethod
+    def of(
+        cls, readings: Sequence[tuple[Estimator, np.ndarray]], own: Parameters, bank: Parameters
+    ) -> "Contrast":
+        """Each estimator comes with its values of the data sets, which the `own` rows made."""
+        tables = []
+        for estimator, values in readings:
+            truths = paired(estimator, own, values)[:, None]
+            others = crossed(estimator, bank, values).mean(axis=0)
+            tables.append(np.hstack([truths, others]) - truths)
+        return cls(np.clip(np.nan_to_num(tables, nan=-1e4), -1e4, 1e4).astype(np.float32))
+
+    def chances(self, weights: np.ndarray) -> np.ndarray:
+        logs = np.tensordot(weights.astype(np.float32), self.table, 1) + self.offsets
+        chances = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -50))
+        return chances / chances.sum(axis=1, keepdims=True)
+
+    def score(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The information gained about the parameters, in nats a data set, and its gradient."""
+        chances, size = self.chances(weights), self.table.shape[2]
+        own = chances[:, 0].astype(float)
+        floored = own + MISSES / size
+        slopes = -np.einsum("kij,ij->ki", self.table, chances) * own / floored
+        return float(np.log(floored * size).mean()), slopes.mean(axis=1)
+
+    def scores(self) -> np.ndarray:
+        """Of each estimator alone."""
+        return np.array([self.score(one)[0] for one in np.eye(len(self.table))])
+
+    def best_weights(self) -> np.ndarray:
+        """Exponents for the estimators' product. A sum below 1 widens an overconfident one."""
+        from scipy import optimize
+
+        size, count = self.table.shape[:2]
+
+        def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
+            (score, slope), slack = self.score(weights), 1 - weights.sum()
+            return TRUST / count * slack**2 - score, -2 * TRUST / count * slack - slope
+
+        start = 0.9 * np.eye(size)[self.scores().argmax()]
+        limit = optimize.LinearConstraint(np.ones(size), 0.05, 1)
+        options = {"ftol": 1e-4, "maxiter": 25}
+        found = optimize.minimize(
+            cost,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, 1)] * size,
+            constraints=limit,
+            options=options,
+        ).x
+        kept = found * (found >= NEGLIGIBLE * found.sum())
+        return kept * found.sum() / kept.sum() if kept.sum() > 0 else start
+
+    def ranks(
+        self, rng: np.random.Generator, weights: np.ndarray, own: np.ndarray, bank: np.ndarray
+    ) -> np.ndarray:
+        """Where each data set's own parameters fall in its posterior. Uniform if that is right."""
+        chances, ranks = self.chances(weights), []
+        for truth, others in zip(own.T, bank.T):
+            below = (chances[:, 1:] * (others < truth[:, None])).sum(axis=1)
+            tied = chances[:, 0] + (chances[:, 1:] * (others == truth[:, None])).sum(axis=1)
+            ranks.append(below + rng.random(len(truth)) * tied)
+        return np.column_stack(ranks)

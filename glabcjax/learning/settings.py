@@ -1,0 +1,49 @@
+"""The learner's choices, in one place. Constants elsewhere only guard the arithmetic."""
+
+import dataclasses
+from typing import NamedTuple
+
+
+class Budget(NamedTuple):
+    """What one fit may spend."""
+
+    rows: tuple[int, int]  # to fit to: the least and the most that a cap allows
+    elements: int  # rows × outputs, which sets the cap between those
+    steps: tuple[int, int]  # of training: the least and the most
+    steps_a_row: float  # which sets the steps between those
+    judged: int  # held-out data sets that choose the exponents
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    # Of every `role_cycle` simulations, these many tune and check. The rest train.
+    role_cycle: int = 20
+    tuning_rows: int = 2
+    checking_rows: int = 1
+
+    # A round's fit takes a few seconds at most, and the last fit about half a minute.
+    round_fit: Budget = Budget((4000, 12_000), 2**21, (300, 600), 0.1, 256)
+    last_fit: Budget = Budget((4000, 2**17), 2**25, (1500, 6000), 0.3, 1024)
+    fewest_rows: int = 200  # taken from the nearest, if the region holds fewer
+    least_successes: int = 24  # below which nothing can be fitted
+
+    members: int = 3  # of an ensemble of networks
+    width: int = 48
+    depth: int = 3
+    most_correlated: int = 20  # outputs whose joint density is learnt
+    most_independent: int = 256  # outputs that get a density each
+
+    bank: int = 1024  # parameter sets that a held-out data set's own must stand out from
+    hopeless: float = 0.3  # nats behind the best estimator, from which one sits out a round
+
+    rounds: tuple[int, int] = (3, 12)  # more pay for themselves in simulations, but each takes time
+    temper: float = 0.5  # proposals follow prior × likelihood^temper, which shows its slopes
+    outside: float = 0.005  # the share of a proposal's Gaussians that lies outside its region
+    settled: float = 0.08  # a fall in a proposal's log width at which rounds may be fewer
+
+    chains: int = 1024  # that sample a learned posterior
+    moves_a_stage: float = 1.5  # accepted by each, on average, at each temperature
+    moves_a_draw: float = 4.0  # which leave 2% of the draws repeated
+
+
+SETTINGS = Settings()

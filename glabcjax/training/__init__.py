@@ -1,0 +1,1 @@
+"""Fitting by gradient descent, for whatever has parameters and a loss."""

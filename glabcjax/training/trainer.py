@@ -1,0 +1,171 @@
+"""The one trainer: Adam on an ensemble, with averaged weights and early stopping.
+
+Minibatches are gathered on the host, so that no shape depends on the amount of data and one
+compiled program serves every fit. Each holds one example a column, as a CPU's vector units want.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Numbers, namespace
+from glabcjax.internals.programs import program
+from glabcjax.pytrees import pytree, static
+
+if TYPE_CHECKING:
+    import optax
+
+STEPS_AT_ONCE = 50  # between two validations
+WEIGHT_DECAY = 0.02
+LARGEST_GRADIENT = 5.0
+AVERAGING = 0.03  # the running average of the weights spans about 30 steps
+PATIENCE = 5  # validations in a row at which every member overfits, before training stops
+OVERFIT = 0.1  # nats above a member's best held-out loss
+WARM_SLACK = 1.0  # nats by which earlier weights may trail a new start and still be taken up
+
+Weights = TypeVar("Weights")  # a pytree of arrays, each with the members along its first axis
+MemberWeights = TypeVar("MemberWeights", contravariant=True)
+
+
+class Loss(Protocol[MemberWeights]):
+    """A pytree, so that its numbers can change without a compilation."""
+
+    def __call__(self, weights: MemberWeights, examples: Array, /) -> Array:
+        """The loss of each column of `examples` under one member's weights."""
+
+
+class Schedule(NamedTuple):
+    steps: int
+    keep_going: Callable[[], bool] = lambda: True
+    batch: int = 128
+    validation: int = 1024  # held-out examples, at most
+    rate: float = 6e-3
+    final_rate: float = 0.03  # as a share of the first
+
+
+class _State(NamedTuple):
+    """Each member's weights are one row, so that the optimiser compiles to a few loops."""
+
+    weights: Numbers
+    average: Numbers
+    moments: "optax.OptState"
+
+
+@pytree
+class _FlatLoss(Generic[Weights]):
+    loss: Loss[Weights]
+    structure: jax.tree_util.PyTreeDef = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    def __call__(self, row: Numbers, examples: Array) -> Array:
+        return self.loss(self.unflatten(row), examples)
+
+    def unflatten(self, rows: Numbers) -> Weights:
+        ends = list(itertools.accumulate(map(math.prod, self.shapes)))
+        pieces = namespace(rows).split(rows, ends[:-1], axis=-1)
+        leaves = [own.reshape(*rows.shape[:-1], *shape) for own, shape in zip(pieces, self.shapes)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def train(
+    rng: np.random.Generator,
+    loss: Loss[Weights],
+    start: Weights,
+    examples: np.ndarray,
+    training: np.ndarray,
+    schedule: Schedule,
+    warm: Weights | None = None,
+) -> Weights:
+    """Each member as it was when it did best on the rows of `examples` outside `training`.
+
+    A member begins from its `warm` weights, unless those are far worse than `start`.
+    """
+    leaves, structure = jax.tree.flatten(start)
+    members = len(leaves[0])
+    flat_loss = _FlatLoss(jax.device_put(loss), structure, tuple(own.shape[1:] for own in leaves))
+    rows = np.flatnonzero(training)
+    held = rng.permutation(np.flatnonzero(~training))[: schedule.validation]
+    validation = jax.device_put(examples[np.resize(held, schedule.validation)].T)
+    shares = ((np.arange(schedule.validation) < len(held)) / len(held)).astype(examples.dtype)
+
+    def advance(state: _State, steps: int, rate: float) -> tuple[_State, np.ndarray]:
+        index = rows[rng.integers(len(rows), size=(STEPS_AT_ONCE, members, schedule.batch))]
+        state, losses = _advance(
+            flat_loss, state, examples[index], np.int32(steps), np.float32(rate), validation, shares
+        )
+        return state, np.nan_to_num(losses, nan=np.inf)[:, None]
+
+    best = first = _flatten(start)
+    lowest = advance(_at_rest(first), 0, 0)[1]
+    if warm is not None:
+        earlier = _flatten(warm)
+        losses = advance(_at_rest(earlier), 0, 0)[1]
+        best = np.where(losses < lowest, earlier, first)
+        first = np.where(losses < lowest + WARM_SLACK, earlier, first)
+        lowest = np.minimum(losses, lowest)
+
+    state = _at_rest(first)
+    stages = math.ceil(schedule.steps / STEPS_AT_ONCE)
+    overfits = 0
+    for stage in range(stages):
+        decay = math.cos(math.pi / 2 * stage / stages) ** 2
+        rate = schedule.rate * (schedule.final_rate + (1 - schedule.final_rate) * decay)
+        state, losses = advance(state, STEPS_AT_ONCE, rate)
+        best = np.where(losses < lowest, np.asarray(state.average), best)
+        lowest = np.minimum(losses, lowest)
+        overfits = overfits + 1 if (losses > lowest + OVERFIT).all() else 0
+        if not schedule.keep_going() or overfits >= PATIENCE:
+            break
+    return flat_loss.unflatten(best)
+
+
+def _flatten(weights: object) -> np.ndarray:
+    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(weights)])
+
+
+def _at_rest(weights: np.ndarray) -> _State:
+    shapes = jax.eval_shape(_optimiser().init, weights)
+    moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return _State(weights, weights, moments)
+
+
+@functools.cache
+def _optimiser() -> "optax.GradientTransformation":
+    import optax  # slow to import
+
+    return optax.adamw(1.0, b2=0.99, weight_decay=WEIGHT_DECAY)
+
+
+@program
+def _advance(
+    loss: _FlatLoss[Weights],
+    state: _State,
+    batches: Array,
+    steps: Array,
+    rate: Array,
+    validation: Array,
+    shares: Array,
+) -> tuple[_State, Array]:
+    """The state after `steps` steps, and the held-out loss of each member's averaged weights."""
+
+    def step(index: Array, state: _State) -> _State:
+        def total(weights: Numbers) -> Array:
+            return jax.vmap(loss)(weights, batches[index].mT).mean(axis=1).sum()
+
+        gradient = jax.grad(total)(state.weights)
+        lengths = jnp.linalg.norm(gradient, axis=1, keepdims=True)
+        gradient /= jnp.maximum(lengths / LARGEST_GRADIENT, 1)
+        changes, moments = _optimiser().update(gradient, state.moments, state.weights)
+        weights = state.weights + rate * changes
+        return _State(weights, state.average + AVERAGING * (weights - state.average), moments)
+
+    state = jax.lax.fori_loop(0, steps, step, state)
+    losses = jax.vmap(loss, (0, None))(state.average, validation)
+    return state, (losses * shares).sum(axis=1)

@@ -1,0 +1,120 @@
+"""The learner's protocol: what can be swapped, what is kept, and what compiles."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.outputs import Simulations
+from glabcjax.internals.programs import program
+from glabcjax.learning import estimators, rounds
+from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.learner import learn
+from glabcjax.learning.lesson import Effort, Observation, Role, roles
+from glabcjax.learning.region import Region
+from glabcjax.learning.summarisers.relevant_outputs import RelevantOutputs
+from glabcjax.model.decoding import Parameters, describe
+from glabcjax.pytrees import pytree
+from tests.helpers import Compilations, assert_learnt, infer, normal_model
+
+PLAIN = normal_model(epsilon=None)
+
+
+@pytree
+class StraightLine(Estimator):
+    """One output that is linear in one parameter, with normal noise."""
+
+    name = "line"
+
+    line: np.ndarray
+    noise: np.ndarray
+
+    @classmethod
+    def fit(cls, rng, lesson, previous):
+        view = lesson.view(RelevantOutputs)
+        theta, values = lesson.rows.natural[lesson.training, 0], view.values[lesson.training, 0]
+        line = np.polyfit(theta, values, 1)
+        return cls(view.summariser, line, np.std(values - np.polyval(line, theta)))
+
+    def log_prob(self, parameters, values):
+        misses = values[:, 0] - jnp.polyval(self.line, parameters.natural[:, 0])
+        return -0.5 * (misses[None] / self.noise) ** 2
+
+
+def test_an_estimator_is_one_class_and_one_line(monkeypatch):
+    assert rounds.ESTIMATORS is estimators.ESTIMATORS
+    monkeypatch.setattr(rounds, "ESTIMATORS", [StraightLine])
+    posterior = infer(PLAIN)
+    assert list(posterior.weights) == ["line"]
+    assert_learnt(posterior.samples["theta"], 0.5, 0.5**0.5)
+
+
+@pytest.fixture(scope="module")
+def watched():
+    """A posterior, the arguments of each program's last call, and each round's compilations."""
+    calls, compiled = {}, []
+    call, refit = program.__call__, rounds.Rounds.refit
+
+    def noting_call(self, *arguments):
+        calls[self] = arguments
+        return call(self, *arguments)
+
+    def counting_refit(self, state):
+        with Compilations() as compilations:
+            state = refit(self, state)
+        compiled.append(compilations.count)
+        return state
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(program, "__call__", noting_call)
+        patch.setattr(rounds.Rounds, "refit", counting_refit)
+        return infer(PLAIN), calls, compiled
+
+
+def test_rounds_after_the_first_compile_nothing(watched):
+    compiled = watched[2]
+    assert len(compiled) > 3 and not any(compiled[1:])
+
+
+def test_the_fit_stays_is_differentiable_and_takes_other_data(watched):
+    fit = watched[0].fit
+    best = fit.estimators[max(fit.exponents, key=fit.exponents.get)]
+
+    def at(likelihood, theta, output):
+        return likelihood.log_likelihood(Parameters(theta, jnp.zeros(()), theta), output)
+
+    theta = np.linspace(0, 1, 9, dtype=np.float32)[:, None]
+    for likelihood in (fit, best):
+        slopes = jax.jit(jax.vmap(jax.grad(at, 1), (None, 0, None)))
+        for output in (0.0, 1.0):  # the score of N(output; θ, 1) is output - θ
+            found = slopes(likelihood, theta, np.array([output], np.float32))
+            # A slope's standard error is that of a mean, in `assert_learnt`.
+            assert abs(found.mean() - (output - 0.5)) < 4.5 * 2 / 3000**0.5
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_training_scoring_and_sampling_lower_for_accelerators(watched, platform):
+    calls = watched[1]
+    assert {"_advance", "_crossed", "_propose", "weigh", "accept"} <= {p.fn.__name__ for p in calls}
+    for each, arguments in calls.items():
+        lowered = jax.jit(each.fn).trace(*arguments).lower(lowering_platforms=(platform,))
+        assert "callback" not in lowered.as_text()
+
+
+def test_rows_that_check_shape_nothing():
+    rng = np.random.default_rng(0)
+    parameters = describe(PLAIN.space, rng.normal(size=(1000, 1)).astype(np.float32))
+    outputs = rng.normal(parameters.vector).astype(np.float32)
+    rows = Simulations(*parameters, outputs, np.zeros(1000), np.zeros(1000, int), np.arange(1000))
+
+    def fit_without(role):
+        spoilt = rows._replace(outputs=np.where((roles(rows) == role)[:, None], -outputs, outputs))
+        effort = Effort.of(rows, is_last=True)._replace(steps=100)
+        region = Region.proposed(rng, 1, None)
+        arguments = Observation.of(PLAIN), region, estimators.ESTIMATORS, {}, effort
+        return jax.tree.leaves(learn(Stream.from_key(0), spoilt, *arguments).fit)
+
+    whole = fit_without(None)
+    assert all(map(np.array_equal, fit_without(Role.CHECK), whole))
+    assert not all(map(np.array_equal, fit_without(Role.TUNE), whole))
