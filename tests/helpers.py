@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
+from scipy import special, stats
 
 import glabcjax as gl
 from glabcjax.proposals.families import Defensive
@@ -40,6 +41,21 @@ def fitted_proposal(size, floor=-np.inf, width=1.0):
     points[::4, 0] += 2.5
     model = gl.Model({"theta": dist.Normal().expand([size])}, add_noise, np.zeros(size))
     return Defensive(model.space, fit_tailed(rng, width * points, np.ones(3000)), 0.2, floor, True)
+
+
+def mixture_log_density(mixture, vectors):
+    """Of a `Tailed`, by SciPy from its weights, means and factors alone."""
+    light, heavy = (np.diff(part.cumulative, prepend=0) for part in (mixture.core, mixture.tails))
+    terms = []
+    for slot in np.flatnonzero(np.isfinite(mixture.core.log_heights)):
+        factor = mixture.core.factors[slot].astype(float)
+        white = np.linalg.solve(factor, (vectors.astype(float) - mixture.core.means[slot]).T).T
+        log_volume = np.log(np.diag(factor)).sum()
+        gaussian = stats.norm.logpdf(white).sum(axis=1)
+        student = stats.multivariate_t(np.zeros(len(factor)), df=2).logpdf(white)
+        terms.append(np.log(0.85 * float(light[slot])) + gaussian - log_volume)
+        terms.append(np.log(0.15 * float(heavy[slot])) + student - log_volume)
+    return special.logsumexp(terms, axis=0)
 
 
 def run(model, key=0, **options):

@@ -80,4 +80,4 @@ class ContinualAdaptation:
     def fit(self, rows: Candidates, tolerance: float, number: int) -> Proposal | None:
         key = jax.random.fold_in(self.key, number)
         family = as_family(self.adaptation.family)
-        return refit(family, key, self.model, rows, tolerance, basic=True)
+        return refit(family, key, self.model, rows, tolerance)

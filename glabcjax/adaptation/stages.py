@@ -32,7 +32,6 @@ ROUNDING = 100  # a spread within this many rounding errors is a point,
 COLLAPSE = 30  # if it has fallen by this factor
 WANTED_ESS = 1200  # from the chains, when epsilon is chosen
 LEAST_GAIN = 1.05  # in efficiency, for which another stage is worth running
-MARGIN = 2  # standard errors by which a fit is widened: see `fit_tailed`
 
 
 class Fit(NamedTuple):
@@ -160,9 +159,7 @@ class Stages:
         rows = state.pooled.rows
         # The time of a long run of a cheap model is the sampler's own, so early fits are quick.
         rough = self.runner.is_long_and_cheap and state.tolerance > ARRIVED * self._final(state)
-        proposal = refit(
-            self.family, key, self.model, rows, state.tolerance, rough=rough, margin=MARGIN
-        )
+        proposal = refit(self.family, key, self.model, rows, state.tolerance, rough=rough)
         return None if proposal is None else Fit(proposal, key, rows, state.tolerance)
 
     def _plan_another(self, state: StageState, batch: Candidates, previous: float) -> bool:

@@ -232,7 +232,7 @@ class SimulationRunner:
         simulation = None
         if self.journal is not None:
             self.deadline.check()
-            simulation = self.journal.match(keys, vectors, model)
+            simulation = self.journal.match(keys, np.asarray(vectors), model)
         if simulation is None:
             fn = _evaluate_whole if whole else _evaluate
             alone = self.is_cheap and self.is_threaded

@@ -8,7 +8,7 @@ import numpy as np
 
 from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Tuning
-from glabcjax.adaptation.stages import MARGIN, Fit, points_needed
+from glabcjax.adaptation.stages import Fit, points_needed
 from glabcjax.adaptation.warmup import Tuned, WarmupState, step_factor, tune
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import loop
@@ -189,7 +189,7 @@ class Migration:
     def _refit(self, tuned: Tuned, rows: Candidates, stream: Stream) -> Tuned:
         model = self.model
         key = stream.key()
-        proposal = refit(self.request.family, key, model, rows, model.epsilon, margin=MARGIN)
+        proposal = refit(self.request.family, key, model, rows, model.epsilon)
         if proposal is not None:
             self.sources.add(Fit(proposal, key, rows, model.epsilon))
         if self.request.kernel is not None:

@@ -154,7 +154,7 @@ def pilot_proposal(
         SimulationRunner(model, count, stage_size=count), model, None, stream
     ).take(count)
     nearest = pilot.rows(np.argsort(pilot.distance)[:num_best])
-    proposal = refit(fit, stream.key(), model, nearest, np.inf, basic=True)
+    proposal = refit(fit, stream.key(), model, nearest, np.inf)
     if proposal is None:
         raise ValueError("Too few pilot simulations succeeded. Raise num_simulations.")
     return proposal

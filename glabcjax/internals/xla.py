@@ -13,6 +13,13 @@ Options: TypeAlias = Mapping[str, bool | int | str]
 LIGHTLY: Options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 # Leaves the other cores to other threads: sharing out short loops costs more than it saves.
 ONE_CORE: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# For the learner's programs, which threads run side by side. The level is stated so that it holds
+# under JAX_DISABLE_MOST_OPTIMIZATIONS too, where training would be dozens of times as slow.
+QUICK_TO_COMPILE: Options = {
+    "xla_backend_optimization_level": 2,
+    "xla_llvm_disable_expensive_passes": True,
+    **ONE_CORE,
+}
 
 _refused: set[tuple[str, bool | int | str]] = set()
 

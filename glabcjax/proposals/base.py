@@ -1,7 +1,7 @@
 """What a global proposal is, and the ones that need no fitting."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 from numpyro import handlers
 
 from glabcjax.basics.modes import lenient
-from glabcjax.model.priors.program import run
+from glabcjax.model.priors.program import Prior, run
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.priors.supports import is_inside
 from glabcjax.model.space import Space
@@ -64,16 +64,14 @@ def _call_method(proposal: Proposal, method: str, argument: Array) -> Array:
 
 
 @lenient()
-def as_proposal(space: Space, proposal: Any) -> Proposal | None:
+def as_proposal(space: Space, proposal: object) -> Proposal | None:
     """Check a user's `proposal` argument. None stands for the prior."""
     if proposal is None or isinstance(proposal, Named):
         return proposal
     if isinstance(proposal, Mapping):
         own = from_distributions("proposal", proposal)
-        found, wanted = (
-            {site.name: (site.shape, "integer" if site.discrete else "real") for site in s.sites}
-            for s in (own, space)
-        )
+        found = _kinds(own)
+        wanted = _kinds(space)
         if found != wanted:
             raise ValueError(f"proposal must cover the parameters {wanted}, got {found}.")
         return Named(space, own.program)
@@ -91,6 +89,10 @@ def as_proposal(space: Space, proposal: Any) -> Proposal | None:
             f"number; sample gave shape {vector.shape}."
         )
     return proposal
+
+
+def _kinds(prior: Prior | Space) -> dict[str, tuple[tuple[int, ...], str]]:
+    return {site.name: (site.shape, "integer" if site.discrete else "real") for site in prior.sites}
 
 
 def draw(space: Space, proposal: Proposal | None, key: Array) -> Array:

@@ -1,70 +1,59 @@
-"""The default proposal for whole batches on the host, where a new fit needs no compilation."""
+"""The default proposal for callers on the host, who have a generator and rows of vectors."""
 
 import numpy as np
 
 from glabcjax.model.decoding import Parameters, describe, draw_prior
 from glabcjax.model.space import Space
-from glabcjax.proposals.families import Defensive
-from glabcjax.proposals.mixture import TAIL_SHARE, Tailed, tailed_log_density
+from glabcjax.proposals.families import Defensive, log_ratios
+from glabcjax.proposals.tailed import TAIL_SHARE, Tailed
+from glabcjax.proposals.vectorised import VectorisedMixture, count_words
 
-ROWS_AT_ONCE = 2048  # so that the distances to all components stay in the cache
+SPARE = 16  # draws beyond those missing, since some fall outside the prior's support
+MOST_TRIES = 1000  # for each draw that is kept
 
 
 def sample(rng: np.random.Generator, mixture: Tailed, count: int, tails: bool = True) -> np.ndarray:
-    heavy, mark = tails & (rng.random(count) < TAIL_SHARE), rng.random(count)
-    core, wide = (
-        np.searchsorted(part.cumulative[:-1], mark * part.cumulative[-1])
-        for part in (mixture.core, mixture.tails)
-    )
-    index = np.where(heavy, wide, core)
-    stretch = np.where(heavy, rng.exponential(size=count) ** -0.5, 1)
-    white = stretch[:, None] * rng.normal(size=(count, len(mixture.core.centre)))
-    return mixture.core.means[index] + (mixture.core.factors[index] @ white[..., None])[..., 0]
+    on_host = VectorisedMixture(mixture, tail_share=TAIL_SHARE if tails else 0.0)
+    points, _ = on_host.draw(_words(rng, count, on_host.size))
+    return points.T.astype(float)
 
 
 def log_prob(mixture: Tailed, vectors: np.ndarray, tails: bool = True) -> np.ndarray:
     """The log density; without `tails`, that of the nearest Gaussian alone."""
-    core, used = mixture.core, mixture.core.log_heights > -np.inf
-    heights, pieces = core.log_heights[used, None], [np.zeros(0)]
-    for start in range(0, len(vectors), ROWS_AT_ONCE):
-        gaps = (vectors[start : start + ROWS_AT_ONCE].astype(float) - core.centre).T
-        white = core.inverses[used] @ gaps - core.whitened_means[used, :, None]
-        halves = 0.5 * np.einsum("kdn,kdn->kn", white, white)
-        if tails:
-            wide = mixture.tails.log_heights[used, None]
-            pieces.append(tailed_log_density(heights, wide, halves, len(gaps)))
-        else:
-            pieces.append((heights - halves).max(axis=0))
-    return np.concatenate(pieces)
-
-
-def log_density(proposal: Defensive | None, parameters: Parameters) -> np.ndarray:
-    if proposal is None:
-        return parameters.log_prior.astype(float)
-    assert isinstance(proposal.fitted, Tailed)
-    fitted = np.log1p(-proposal.prior_share) + log_prob(proposal.fitted, parameters.vector)
-    fitted[~(parameters.log_prior >= proposal.floor)] = -np.inf
-    return np.logaddexp(fitted, np.log(proposal.prior_share) + parameters.log_prior)
+    on_host = VectorisedMixture(mixture)
+    density = on_host.log_prob if tails else on_host.log_nearest
+    return density(vectors.T).astype(float)
 
 
 def draw(
     rng: np.random.Generator, space: Space, proposal: Defensive | None, count: int
 ) -> tuple[Parameters, np.ndarray]:
     """`count` parameter sets inside the prior's support, each with log prior - log proposal."""
-    pieces, kept, tried = [], 0, 0
+    pieces = []
+    kept = 0
+    tried = 0
     while kept < count:
-        size = count - kept + 16
-        own = np.zeros(size, bool) if proposal is None else rng.random(size) >= proposal.prior_share
-        vectors = np.empty((size, space.size), space.dtype)
-        vectors[~own] = draw_prior(space, rng, int((~own).sum()))
-        if proposal is not None:
-            assert isinstance(proposal.fitted, Tailed)
-            vectors[own] = sample(rng, proposal.fitted, int(own.sum()))
-        rows = describe(space, vectors)
-        floor = np.where(own, -np.inf if proposal is None else proposal.floor, -np.inf)
-        pieces.append(rows.rows(rows.log_prior > floor))
-        kept, tried = kept + len(pieces[-1].vector), tried + size
-        if tried > 1000 * (kept + 16):
+        wanted = count - kept + SPARE
+        pieces.append(_draw_allowed(rng, space, proposal, wanted))
+        kept += len(pieces[-1].vector)
+        tried += wanted
+        if tried > MOST_TRIES * (kept + SPARE):
             raise ValueError("Almost no draw from the prior has a finite density. Check the prior.")
     rows = Parameters.join(pieces).rows(slice(count))
-    return rows, rows.log_prior - log_density(proposal, rows) + np.log(kept / tried)
+    return rows, log_ratios(proposal, rows).astype(float) + np.log(kept / tried)
+
+
+def _draw_allowed(
+    rng: np.random.Generator, space: Space, proposal: Defensive | None, count: int
+) -> Parameters:
+    """Those of `count` draws that are inside the support, and not under the proposal's floor."""
+    if proposal is None:
+        rows = describe(space, draw_prior(space, rng, count))
+        return rows.rows(rows.log_prior > -np.inf)
+    points, floors = proposal.draw_on_host(_words(rng, count, space.size))
+    rows = describe(space, points.T)
+    return rows.rows(rows.log_prior > floors)
+
+
+def _words(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    return rng.integers(2**32, size=(count, count_words(size)), dtype=np.uint32)

@@ -5,7 +5,7 @@ Points are columns, shaped (size, count), and should be roughly whitened.
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,8 +41,10 @@ def ladder(
     rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, most: int, iterations: int
 ) -> Iterator[Mixture]:
     """Mixtures of 1, 2, 4, ... components, as many as the weights can support, up to `most`."""
-    most = min(most, max(2, int(weights.sum() ** 2 / (weights**2).sum() / (2 * len(points) + 4))))
-    nearest, labels = np.full(len(weights), np.inf), np.zeros(len(weights), int)
+    effective_size = weights.sum() ** 2 / (weights**2).sum()
+    most = min(most, max(2, int(effective_size / (2 * len(points) + 4))))
+    nearest = np.full(len(weights), np.inf)  # each point's squared distance to a seed
+    labels = np.zeros(len(weights), int)
     stretched = _stretch_outliers(points, weights)
     for count in range(1, most + 1):
         # Seeds go where weight is far from every earlier seed, which finds small distant modes.
@@ -53,7 +55,7 @@ def ladder(
         gaps = ((stretched - seed[:, None]) ** 2).sum(axis=0)
         labels[gaps < nearest] = count - 1
         nearest = np.minimum(nearest, gaps)
-        if count & (count - 1) == 0:
+        if count.bit_count() == 1:  # a power of two
             start = _maximise(points, weights * (labels == np.arange(count)[:, None]), weights)
             yield improve(start, points, weights, iterations if count > 1 else 0)
 
@@ -93,7 +95,7 @@ def _identity(size: int) -> np.ndarray:
 
 
 @functools.cache
-def _triangle(size: int) -> tuple[Any, Any]:
+def _triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.triu_indices(size)
 
 
@@ -117,22 +119,38 @@ def _coefficients(mixture: Mixture) -> np.ndarray:
 def _maximise(
     points: np.ndarray, shares: np.ndarray, weights: np.ndarray, products: np.ndarray | None = None
 ) -> Mixture:
-    size, masses = len(points), shares.sum(axis=1)
-    if not (alive := masses > 1e-9 * weights.sum()).all():
-        shares, masses = shares[alive], masses[alive]
+    """The M step, with each covariance pulled towards the pooled one as its points get few."""
+    size = len(points)
+    masses = shares.sum(axis=1)
+    alive = masses > 1e-9 * weights.sum()
+    if not alive.all():
+        shares = shares[alive]
+        masses = masses[alive]
     means = shares @ points.T / masses[:, None]
-    if products is None:
-        own = np.array(
-            [(g * row) @ g.T for row, m in zip(shares, means) for g in [points - m[:, None]]]
-        )
-        own /= masses[:, None, None]
-    else:
-        own, (rows, columns) = np.empty((len(masses), size, size)), _triangle(size)
-        own[:, rows, columns] = own[:, columns, rows] = shares @ products[size + 1 :].T
-        own = own / masses[:, None, None] - means[:, :, None] * means[:, None]
-    total, identity = masses.sum(), _identity(size)
+    own = _covariances(points, shares, masses, means, products)
+    total = masses.sum()
+    identity = _identity(size)
     pooled = np.dot(masses / total, own.reshape(len(own), -1)).reshape(size, size)
     pooled += shrinkage(total**2 / (weights @ weights), size) * (pooled * identity)
-    share = shrinkage(masses**2 / (shares @ weights), size)[:, None, None]
+    pull = shrinkage(masses**2 / (shares @ weights), size)[:, None, None]
     jitter = JITTER * (1 + 1e-3 * (means**2).sum(axis=1).max()) * identity
-    return Mixture(masses / total, means, (1 - share) * own + share * pooled + jitter)
+    return Mixture(masses / total, means, (1 - pull) * own + pull * pooled + jitter)
+
+
+def _covariances(
+    points: np.ndarray,
+    shares: np.ndarray,
+    masses: np.ndarray,
+    means: np.ndarray,
+    products: np.ndarray | None,
+) -> np.ndarray:
+    size = len(points)
+    sums = np.empty((len(means), size, size))
+    if products is None:
+        for component, mean in enumerate(means):
+            gaps = points - mean[:, None]
+            sums[component] = (gaps * shares[component]) @ gaps.T
+        return sums / masses[:, None, None]
+    rows, columns = _triangle(size)
+    sums[:, rows, columns] = sums[:, columns, rows] = shares @ products[size + 1 :].T
+    return sums / masses[:, None, None] - means[:, :, None] * means[:, None]

@@ -1,8 +1,9 @@
 """Fitting a proposal of any family, safely."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,14 @@ from jax import Array
 
 from glabcjax.basics.checks import one_of
 from glabcjax.model.candidates import Candidates, effective_size, normalise
-from glabcjax.model.decoding import Parameters
+from glabcjax.model.decoding import Parameters, prior_rows
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Space
 from glabcjax.proposals.base import Proposal, as_proposal
-from glabcjax.proposals.compiled import CompiledMixture
 from glabcjax.proposals.flow import fit_flow
 from glabcjax.proposals.kde import fit_gaussian, fit_kde
 from glabcjax.proposals.mixture import fit_mixture, fit_tailed
+from glabcjax.proposals.tailed import Tailed
 from glabcjax.proposals.vectorised import VectorisedMixture
 from glabcjax.proposals.weighted import generator
 from glabcjax.pytrees import pytree, static
@@ -26,7 +27,7 @@ from glabcjax.simulators.batching import batch_limit, map_rows
 from glabcjax.simulators.cost import simulation_cost
 
 # A family is a function (key, points, weights) -> proposal, over unconstrained vectors.
-Family = Callable[[Any, np.ndarray, np.ndarray], Any]
+Family: TypeAlias = Callable[[Array, np.ndarray, np.ndarray], Proposal]
 FAMILIES: dict[str, Family] = {
     "mixture": fit_mixture,
     "kde": fit_kde,
@@ -50,17 +51,14 @@ class Defensive:
 
     space: Space
     fitted: Proposal
-    prior_share: Any
-    floor: Any = -np.inf
-    on_host: bool = static(default=False)  # whether blocks of it are left to `VectorisedMixture`
+    prior_share: float | Array
+    floor: float | Array = -np.inf
+    on_host: bool = static(default=False)  # whether it is a `Tailed` whose blocks NumPy may draw
 
     @functools.cached_property
     def vectorised(self) -> VectorisedMixture:
-        return VectorisedMixture(jax.device_get(self.fitted), float(self.prior_share))
-
-    @functools.cached_property
-    def compiled(self) -> CompiledMixture:
-        return CompiledMixture.of(self.vectorised, self.floor)
+        assert isinstance(self.fitted, Tailed)
+        return VectorisedMixture(self.fitted, float(self.prior_share))
 
     def sample(self, key: Array) -> Array:
         words = jax.random.bits(key, (3,), jnp.uint32)
@@ -71,10 +69,22 @@ class Defensive:
         return jnp.where(heads, self.space.sample(key), fitted)
 
     def log_prob(self, vector: Array) -> Array:
-        fitted = jnp.log1p(-self.prior_share) + self.fitted.log_prob(vector)
-        prior = self.space.decode(vector).log_prior
-        fitted = jnp.where(jnp.isnan(fitted) | (prior < self.floor), -jnp.inf, fitted)
-        return jnp.logaddexp(fitted, jnp.log(self.prior_share) + prior)
+        return self.with_prior(self.fitted.log_prob(vector), self.space.decode(vector).log_prior)
+
+    def with_prior(self, log_fitted: Array, log_prior: Array) -> Array:
+        """The log density, from those of its two parts."""
+        is_barred = jnp.isnan(log_fitted) | (log_prior < self.floor)
+        fitted = jnp.where(is_barred, -jnp.inf, jnp.log1p(-self.prior_share) + log_fitted)
+        return jnp.logaddexp(fitted, jnp.log(self.prior_share) + log_prior)
+
+    def draw_on_host(self, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A point as a column for each row of words, and the floor of its log prior."""
+        points, from_prior = self.vectorised.draw(words)
+        floors = np.full(len(words), self.floor, points.dtype)
+        if len(from_prior):
+            points[:, from_prior] = prior_rows(self.space, words[from_prior, -2:]).T
+            floors[from_prior] = -np.inf
+        return points, floors
 
 
 def as_family(family: str | Family) -> Family:
@@ -83,47 +93,39 @@ def as_family(family: str | Family) -> Family:
 
 def refit(
     family: Family,
-    key: Any,
+    key: Array,
     model: Model,
     rows: Candidates,
     tolerance: float,
     *,
-    basic: bool = False,
     rough: bool = False,
-    margin: float = 0,
 ) -> Defensive | None:
     """A proposal for the posterior at `tolerance`, or None if too few rows carry the weight.
 
-    A `basic` mixture has no least widening, is not sized by cost and is not drawn on the host.
-    Checkpoints of format 1 are replayed with it, so it must not change. A `rough` one is quick, and
-    only has to lead to the next tolerance.
+    A `rough` mixture is quick, and only has to lead to the next tolerance.
     """
     log_weights = rows.log_weights(model, tolerance)
     weights = normalise(log_weights)
     if effective_size(weights) < model.space.size + 2:
         return None
-    rows, log_weights, weights = (
-        rows.rows(weights > 0),
-        *(a[weights > 0] for a in (log_weights, weights)),
-    )
+    has_weight = weights > 0
+    rows = rows.rows(has_weight)
+    weights = weights[has_weight]
     points = rows.vector.astype(float)
     if family is fit_mixture:
-        share = PRIOR_SHARE_WITH_TAILS
+        log_target = rows.log_prior + log_weights[has_weight] - rows.log_ratio
+        cost = simulation_cost(model.engine)
+        mixture = fit_tailed(generator(key), points, weights, log_target, cost, rough)
         lowest = np.quantile(rows.log_prior, 1e-3, method="inverted_cdf", weights=weights)
         floor = float(lowest) - REACH
-        log_target = rows.log_prior + log_weights - rows.log_ratio
-        cost = None if basic else simulation_cost(model.engine)
-        proposal: Proposal | None = fit_tailed(
-            generator(key), points, weights, log_target, cost, rough, margin
-        )
+        proposal = Defensive(model.space, mixture, PRIOR_SHARE_WITH_TAILS, floor, on_host=True)
     else:
-        share, floor = PRIOR_SHARE, -np.inf
-        proposal = as_proposal(model.space, family(key, points, weights))
-    if proposal is None:
-        raise TypeError("family(key, points, weights) must return a proposal, got None.")
-    broken = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(proposal))
-    on_host = family is fit_mixture and not basic
-    return None if broken else Defensive(model.space, proposal, share, floor, on_host)
+        fitted = as_proposal(model.space, family(key, points, weights))
+        if fitted is None:
+            raise TypeError("family(key, points, weights) must return a proposal, got None.")
+        proposal = Defensive(model.space, fitted, PRIOR_SHARE)
+    is_broken = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(proposal.fitted))
+    return None if is_broken else proposal
 
 
 def log_ratios(proposal: Proposal | None, rows: Candidates | Point | Parameters) -> np.ndarray:
@@ -133,10 +135,10 @@ def log_ratios(proposal: Proposal | None, rows: Candidates | Point | Parameters)
         return np.zeros_like(rows.log_prior)
     if isinstance(proposal, Defensive) and proposal.on_host:
         mixture = proposal.vectorised
-        return mixture.log_ratio(mixture.log_prob(vectors.T), rows.log_prior, proposal.floor)
-    blocks = np.resize(
-        vectors, (-(-len(vectors) // DENSITY_BLOCK), DENSITY_BLOCK, vectors.shape[1])
-    )
+        log_fitted = mixture.log_prob(vectors.T)
+        return mixture.log_ratio(log_fitted, rows.log_prior, float(proposal.floor))
+    num_blocks = math.ceil(len(vectors) / DENSITY_BLOCK)
+    blocks = np.resize(vectors, (num_blocks, DENSITY_BLOCK, vectors.shape[1]))
     densities = np.concatenate([_log_prob(proposal, block) for block in blocks])
     return rows.log_prior - densities[: len(vectors)]
 

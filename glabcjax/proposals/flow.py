@@ -1,13 +1,13 @@
 """A normalizing flow as a proposal. Needs the `flow` extra."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.internals.jaxprs import PyTree
 from glabcjax.model.candidates import resample
 from glabcjax.proposals.weighted import generator, moments
 from glabcjax.pytrees import pytree
@@ -18,7 +18,7 @@ SCHEDULE = Schedule(steps=400, validation=256)  # a refit takes about a second
 
 
 @functools.cache
-def _blank(size: int, dtype: Any) -> tuple[Any, Any]:
+def _blank(size: int, dtype: np.dtype) -> tuple[PyTree, PyTree]:
     """Starting parameters, and the fixed rest of a flow. One of each, so that fits share code."""
     try:
         import equinox
@@ -26,8 +26,9 @@ def _blank(size: int, dtype: Any) -> tuple[Any, Any]:
         from flowjax import bijections, distributions, flows
     except ImportError as error:
         raise ImportError("family='flow' needs flowjax: install glabcjax[flow].") from error
+    build = flows.coupling_flow if size > 1 else flows.masked_autoregressive_flow
     with jax.ensure_compile_time_eval():
-        flow = (flows.coupling_flow if size > 1 else flows.masked_autoregressive_flow)(
+        flow = build(
             jax.random.key(0),
             base_dist=distributions.StandardNormal((size,)),
             transformer=bijections.RationalQuadraticSpline(knots=8, interval=4),
@@ -39,7 +40,7 @@ def _blank(size: int, dtype: Any) -> tuple[Any, Any]:
     )
 
 
-def _assemble(parameters: Any, like: Array) -> Any:
+def _assemble(parameters: PyTree, like: Array | np.ndarray) -> PyTree:
     import equinox
 
     return equinox.combine(parameters, _blank(like.shape[-1], like.dtype)[1])
@@ -49,10 +50,10 @@ def _assemble(parameters: Any, like: Array) -> Any:
 class Flow:
     """Spline coupling layers on whitened coordinates."""
 
-    parameters: Any
-    mean: Any
-    factor: Any
-    inverse: Any
+    parameters: PyTree
+    mean: np.ndarray
+    factor: np.ndarray
+    inverse: np.ndarray
 
     @jax.default_matmul_precision("highest")
     def sample(self, key: Array) -> Array:
@@ -61,14 +62,15 @@ class Flow:
 
     @jax.default_matmul_precision("highest")
     def log_prob(self, vector: Array) -> Array:
-        white = (self.inverse * (vector - self.mean)).sum(axis=1)
+        white = ((vector - self.mean) * self.inverse).sum(axis=1)
         log_volume = jnp.log(jnp.diagonal(self.factor)).sum()
         return _assemble(self.parameters, self.mean).log_prob(white) - log_volume
 
 
-def fit_flow(key: Any, points: np.ndarray, weights: np.ndarray) -> Flow:
+def fit_flow(key: Array, points: np.ndarray, weights: np.ndarray) -> Flow:
     """Maximise the weighted likelihood, and keep the parameters that do best on held-out points."""
-    rng, dtype = generator(key), jnp.result_type(float)
+    rng = generator(key)
+    dtype = jnp.result_type(float)
     mean, covariance = moments(points, weights)
     factor = np.linalg.cholesky(covariance)
     inverse = np.linalg.inv(factor)

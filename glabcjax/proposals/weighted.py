@@ -1,18 +1,22 @@
 """Arithmetic on weighted points that every family needs."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from glabcjax.basics.arrays import matmul, namespace
 
+Own = TypeVar("Own", bound=np.ndarray | jax.Array)  # NumPy arrays give NumPy arrays
 
-def generator(key: Any) -> np.random.Generator:
+
+def generator(key: jax.Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def condense(rng: np.random.Generator, weights: np.ndarray, most: int) -> tuple[Any, np.ndarray]:
+def condense(
+    rng: np.random.Generator, weights: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
     """At most `most` rows, with weights that stand for all. Heavy rows are always kept."""
     weights = weights / weights.sum()
     if np.count_nonzero(weights) <= most:
@@ -24,24 +28,26 @@ def condense(rng: np.random.Generator, weights: np.ndarray, most: int) -> tuple[
     return index, kept / kept.sum()
 
 
-def moments(points: Any, weights: Any) -> tuple[Any, Any]:
+def moments(points: Own, weights: Own) -> tuple[Own, Own]:
     """The mean, and a covariance that is positive definite however few points have weight."""
     xp = namespace(weights)
-    weights = weights / weights.sum()
-    mean = matmul(weights, points)
-    covariance = matmul((weights[:, None] * (points - mean)).T, points - mean)
-    share = xp.maximum(shrinkage(1 / (weights**2).sum(), len(mean)), 8 * xp.finfo(mean.dtype).eps)
-    diagonal = share * xp.diagonal(covariance) + resolution(mean) ** 2
-    return mean, (1 - share) * covariance + xp.diag(diagonal)
+    shares = weights / weights.sum()
+    mean = matmul(shares, points)
+    gaps = points - mean
+    covariance = matmul((shares[:, None] * gaps).T, gaps)
+    pull = xp.maximum(shrinkage(1 / xp.sum(shares**2), len(mean)), 8 * xp.finfo(mean.dtype).eps)
+    diagonal = pull * xp.diagonal(covariance) + resolution(mean) ** 2
+    return mean, (1 - pull) * covariance + xp.diag(diagonal)
 
 
-def shrinkage(count: Any, size: int) -> Any:
+def shrinkage(count: Own, size: int) -> Own:
     """How far to pull a covariance towards a safer one. It must fade fast to allow thin ridges."""
-    return 1 / (1 + (count / (size + 1)) ** 2)
+    return 1 / (1 + namespace(count).square(count / (size + 1)))
 
 
-def resolution(location: Any) -> Any:
+def resolution(location: Own) -> Own:
     """The least spread that JAX's floats can represent well about `location`."""
     precision = np.finfo(jax.numpy.result_type(float))
     squarable = np.finfo(location.dtype).tiny ** 0.5 * 8  # whose square does not underflow
-    return 32 * float(precision.eps) * abs(location) + float(max(squarable, 256 * precision.tiny))
+    least = float(max(squarable, 256 * precision.tiny))
+    return 32 * float(precision.eps) * namespace(location).abs(location) + least

@@ -67,8 +67,9 @@ def test_every_family_gives_the_reference_answer(adaptation):
 
 
 @pytest.mark.long
-def test_continual_refitting_pools_the_chains():
-    adaptation = gl.Adaptation("gaussian", interval=40, continual=True)
+@pytest.mark.parametrize("family", ["gaussian", "mixture"])
+def test_continual_refitting_pools_the_chains(family):
+    adaptation = gl.Adaptation(family, interval=40, continual=True)
     result = run(NORMAL, kernel=mixed(NORMAL), adaptation=adaptation, num_draws=4000)
     assert len(result.tuning.tolerances) == pytest.approx(4500 / 2 / 40, abs=4)
     assert result.tuning.tolerances[-1] == 0.5
@@ -89,8 +90,9 @@ def test_the_pure_kernel_learns_under_scan_and_in_sample():
     assert_moments(run(NORMAL, kernel=both).samples["theta"], mean, variance**0.5)
 
 
-def test_the_pilot_gaussian_is_centred_on_the_best_draws():
-    proposal = gl.pilot_proposal(0, NORMAL, num_simulations=20_000, num_best=500)
+@pytest.mark.parametrize("family", ["gaussian", "mixture"])
+def test_a_pilot_proposal_is_centred_on_the_best_draws(family):
+    proposal = gl.pilot_proposal(0, NORMAL, family=family, num_simulations=20_000, num_best=500)
     result = run(NORMAL, kernel=gl.independent(NORMAL, proposal), num_draws=4000)
     prior = run(NORMAL, kernel=gl.independent(NORMAL), num_draws=4000)
     assert result.stats["moved"].mean() > 2 * prior.stats["moved"].mean()

@@ -17,6 +17,7 @@ from numpyro.infer import reparam
 import glabcjax as gl
 from glabcjax.internals import jaxprs, measures, reparams, soft_failures, xla
 from glabcjax.internals.borrowed import UnsupportedVersion
+from glabcjax.internals.programs import program
 from glabcjax.model.identity import describe_simulator
 from glabcjax.simulators.batching import CAUTIOUS_ROWS, batch_limit
 from glabcjax.simulators.cost import is_cheap, simulation_cost
@@ -70,6 +71,12 @@ def test_only_the_options_that_xla_refuses_are_left_out(refused):
     bad = {"xla_no_such_option": True, "xla_backend_optimization_level": "high"}
     assert xla.Jitted(lambda x: x + 1, {**bad, **xla.ONE_CORE})(1.0) == 2
     assert refused == set(bad.items())
+
+
+def test_a_learners_program_runs_without_an_option_that_is_refused(refused, monkeypatch):
+    monkeypatch.setattr(xla, "QUICK_TO_COMPILE", {**xla.QUICK_TO_COMPILE, "xla_withdrawn": 1})
+    assert program(lambda x: 2 * x)(3.0) == 6
+    assert refused == {("xla_withdrawn", 1)}
 
 
 def test_another_error_of_a_program_is_raised_and_not_retried(refused):

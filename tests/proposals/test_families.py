@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from glabcjax.adaptation.stages import MARGIN
 from glabcjax.model.candidates import Candidates
 from glabcjax.proposals.families import FAMILIES, refit
 from glabcjax.proposals.mixture import fit_tailed, mean_covariance
@@ -41,10 +40,10 @@ def test_the_mixture_keeps_a_minor_mode(size):
 
 def test_a_fit_to_few_points_is_seldom_narrower_than_the_best_proposal():
     """If noise is all, that has twice the posterior's variance. Half of plain fits fall short."""
-    narrow, count, margin = [], 200, MARGIN
+    narrow, count = [], 200
     for rng in map(np.random.default_rng, range(count)):
         points, log_target = rng.normal(size=(300, 4)), -rng.exponential(size=300)
-        fit = fit_tailed(rng, points, np.ones(300), log_target, 0.0, margin=margin)
+        fit = fit_tailed(rng, points, np.ones(300), log_target, 0.0)
         narrow.append(np.diag(mean_covariance(fit)).mean() < 2)
     assert np.mean(narrow) < 0.5 - SIGMAS * 0.5 / count**0.5
 

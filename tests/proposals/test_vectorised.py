@@ -10,10 +10,17 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains import runner
 from glabcjax.chains.proposing import propose
 from glabcjax.model.decoding import describe
-from glabcjax.proposals import batched
 from glabcjax.proposals.mixture import fit_tailed, mean_covariance
 from glabcjax.simulators.cost import simulation_cost
-from tests.helpers import NORMAL_PRIOR, SIGMAS, add_noise, fitted_proposal, normal_model, run
+from tests.helpers import (
+    NORMAL_PRIOR,
+    SIGMAS,
+    add_noise,
+    fitted_proposal,
+    mixture_log_density,
+    normal_model,
+    run,
+)
 
 COUNT = 200_000
 
@@ -27,7 +34,7 @@ def test_the_density_is_that_of_the_compiled_kernel_however_far_out(size):
     proposal = fitted_proposal(size)
     vectors = draw(proposal, range(500)).vectors * np.geomspace(1, 1e6, 500, dtype="f")[:, None]
     found = proposal.vectorised.log_prob(vectors.T)
-    assert found == pytest.approx(batched.log_prob(proposal.fitted, vectors), rel=1e-4, abs=1e-3)
+    assert found == pytest.approx(mixture_log_density(proposal.fitted, vectors), rel=1e-4, abs=1e-3)
     rows = describe(proposal.space, vectors[:50])
     compiled = rows.log_prior - jax.jit(jax.vmap(proposal.log_prob))(rows.vector)
     ratios = proposal.vectorised.log_ratio(found[:50], rows.log_prior, -np.inf)

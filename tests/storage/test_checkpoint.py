@@ -66,14 +66,13 @@ def test_extending_writes_only_the_new_draws(copy, finished):
     assert all(contents(copy)[name] == before[name] for name in before if name.startswith("draws"))
 
 
-@pytest.mark.parametrize("pure", [False, True])
-def test_continual_adaptation_resumes(tmp_path, pure):
-    options = {
-        "kernel": mixed(MODEL),
-        "adaptation": gl.Adaptation("gaussian", interval=40, continual=True),
-    }
-    if pure:
+@pytest.mark.parametrize("family", ["gaussian", "mixture", "pure"])
+def test_continual_adaptation_resumes(tmp_path, family):
+    if family == "pure":
         options = {"kernel": gl.adaptive_isir(MODEL, batch_size=4, interval=30)}
+    else:
+        adaptation = gl.Adaptation(family, interval=40, continual=True)
+        options = {"kernel": mixed(MODEL), "adaptation": adaptation}
     run(MODEL, checkpoint=tmp_path, num_draws=101, **options)
     resumed = run(MODEL, checkpoint=tmp_path, num_draws=250, **options)
     assert_same(resumed, run(MODEL, num_draws=250, **options))

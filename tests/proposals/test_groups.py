@@ -9,16 +9,15 @@ from scipy import stats
 import glabcjax as gl
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import loop, runner
-from glabcjax.chains.proposing import propose_group
+from glabcjax.chains.proposing import LARGEST_SIZE, propose_group
 from glabcjax.inference import run as sampling
 from glabcjax.model.decoding import describe
-from glabcjax.proposals import batched
-from glabcjax.proposals.compiled import LARGEST_SIZE
 from tests.helpers import (
     SIGMAS,
     assert_mean,
     assert_moments,
     fitted_proposal,
+    mixture_log_density,
     normal_model,
     normal_posterior,
     run,
@@ -47,7 +46,8 @@ def test_the_ratio_is_right_however_far_the_prior_draws_fall(size, width):
     proposal = fitted_proposal(size, width=width)
     vectors, ratios = propose_group(proposal, Stream((0,)), range(COUNT))
     rows = describe(proposal.space, vectors[:2000])
-    wanted = rows.log_prior - batched.log_density(proposal, rows)
+    odds = mixture_log_density(proposal.fitted, rows.vector) - rows.log_prior
+    wanted = -np.logaddexp(np.log(0.2), np.log(0.8) + odds)
     assert ratios[:2000] == pytest.approx(wanted, rel=1e-4, abs=1e-3)
 
 
