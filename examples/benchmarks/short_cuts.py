@@ -31,6 +31,7 @@ SHORT_CUTS = {
     "threefry": (threefry, "MOST_CALLS", 0),
     "lightly": (xla, "LIGHTLY", {}),
     "one_core": (xla, "ONE_CORE", {}),
+    "quick": (xla, "QUICK_TO_COMPILE", {}),
     "groups": (proposing, "LARGEST_SIZE", 0),
     "trimming": (loop, "SMALL_BYTES", 0),
     "numpy": (stages, "refit", refit_for_jax),

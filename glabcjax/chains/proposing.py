@@ -15,6 +15,7 @@ from jax import Array
 
 from glabcjax.basics.arrays import Numbers
 from glabcjax.basics.streams import Stream, wrap
+from glabcjax.internals.programs import program
 from glabcjax.internals.threefry import unrolled
 from glabcjax.model.decoding import prior_rows
 from glabcjax.model.space import Space
@@ -89,11 +90,11 @@ def propose_group(
     room = int(share * count + SPARE_SIGMAS * (share * count) ** 0.5)
     padded = np.full(max(room, len(from_prior)), count, np.int32)
     padded[: len(from_prior)] = from_prior
-    program = spread(_draw_group, tuple(jax.local_devices()[:1]), WHOLE, WHOLE, one_core=True)
-    vectors, ratios = program(proposal, list(words), edge, padded)
+    vectors, ratios = _draw_group(proposal, list(words), edge, padded)
     return np.asarray(vectors), np.asarray(ratios)
 
 
+@program
 def _draw_group(
     proposal: Defensive, words: list[Array], edge: Array, from_prior: Array
 ) -> tuple[Array, Array]:

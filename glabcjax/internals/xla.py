@@ -10,11 +10,13 @@ Outcome = TypeVar("Outcome")
 Options: TypeAlias = Mapping[str, bool | int | str]
 
 # Quicker to compile, and no slower on small arrays.
-LIGHTLY: Options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+LIGHTLY: Options = {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):  # later versions refuse it, which would cost a second lowering
+    LIGHTLY = {**LIGHTLY, "xla_cpu_use_fusion_emitters": False}
 # Leaves the other cores to other threads: sharing out short loops costs more than it saves.
 ONE_CORE: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# For the learner's programs, which threads run side by side. The level is stated so that it holds
-# under JAX_DISABLE_MOST_OPTIMIZATIONS too, where training would be dozens of times as slow.
+# For long loops that threads run side by side. The level is stated so that it holds under
+# JAX_DISABLE_MOST_OPTIMIZATIONS too, where training would be dozens of times as slow.
 QUICK_TO_COMPILE: Options = {
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
