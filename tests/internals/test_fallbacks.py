@@ -104,7 +104,7 @@ def test_sampling_is_right_with_no_option_and_no_measure(refused, monkeypatch):
         spread.cache_clear()
     assert refused == {("xla_withdrawn", 1)}
     assert simulation_cost(model.engine) == math.inf and not is_cheap(model)
-    assert batch_limit(jnp.sin, np.ones(3)) == CAUTIOUS_ROWS
+    assert batch_limit(jnp.sin, jnp.ones(3)) == CAUTIOUS_ROWS
     mean, variance = normal_posterior()
     assert_moments(result.samples["theta"], mean, variance**0.5)
 
