@@ -31,15 +31,15 @@ class Records:
         print(*(f"{v:.3f}" if isinstance(v, float) else v for v in row.values()), flush=True)
 
 
-def timed_infer(seed, model, budget):
+def timed_infer(seed, model, budget, columns=dict.values):
     """The draws, one a row, and what is recorded of every run."""
     began = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gl.SamplingWarning)
         posterior = gl.infer(seed, model, max_simulations=budget, progress=False)
     seconds, checks = time.perf_counter() - began, posterior.checks
-    columns = [v.reshape(v.shape[0] * v.shape[1], -1) for v in posterior.samples.values()]
-    return np.hstack(columns).astype(float), {
+    draws = {name: v.reshape(-1, *v.shape[2:]) for name, v in posterior.samples.items()}
+    return np.hstack([v.reshape(len(v), -1) for v in columns(draws)]).astype(float), {
         "seconds": seconds,
         "warned": bool(posterior.warnings),
         "failed": checks.figure[checks.verdict == "failed"].round(2).to_dict(),

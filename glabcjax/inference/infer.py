@@ -21,7 +21,7 @@ from glabcjax.learning.fit import Fit
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.rounds import Rounds, RoundState, first_state
 from glabcjax.learning.scales import resolve_scale
-from glabcjax.learning.schedule import require_room
+from glabcjax.learning.schedule import USUAL_BUDGET, require_room, usual_budget
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
@@ -35,7 +35,6 @@ from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
 from glabcjax.storage import outline
 
-USUAL_BUDGET = 100_000
 LEAST_SIMULATIONS = 200
 FRESH_SHARE = 0.03  # of the simulations, which come from the answer itself and only check it
 FRESH = (32, 1024)  # the fewest and the most of those
@@ -71,7 +70,8 @@ def infer(
 
     Args:
         key: an int or a JAX key.
-        max_simulations: a hard cap on new simulations; 100,000 by default.
+        max_simulations: a hard cap on new simulations; by default 100,000, and fewer for data
+            of over 1,342 numbers.
         max_seconds: plan the rounds to end within about this time.
         simulations: `(params, outputs)` of earlier runs along a first axis, from any design.
         checkpoint: a folder to save in as the run goes. The same call resumes from it, and a
@@ -81,12 +81,13 @@ def infer(
     stream = Stream.from_key(key)
     require_model(model)
     cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
-    budget = USUAL_BUDGET if cap is None else cap
     if not is_noise(model):
+        budget = USUAL_BUDGET if cap is None else cap
         options = {"max_seconds": max_seconds, "checkpoint": checkpoint, "progress": progress}
         return _announced(
             _from_chains(stream, model, simulations, max_simulations=budget, **options)
         )
+    budget = usual_budget(model) if cap is None else cap
     rng = stream.child("stored").generator()
     stored = None if simulations is None else read_simulations(rng, model, simulations)
     _require_enough(model, budget, 0 if stored is None else stored.rows.size)

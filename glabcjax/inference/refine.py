@@ -79,7 +79,9 @@ def _refined(
         wanted = names if adjusts else METHODS["linear"]
         kinds = [kind for kind in ESTIMATORS if kind.name in wanted]
         region = Region.proposed(rng, model.space.size, proposal)
-        learned = learn(stream, rows, observation, region, kinds, {}, Effort.of(rows, is_last=True))
+        learned = learn(
+            stream, model.space, rows, observation, region, kinds, {}, Effort.of(rows, is_last=True)
+        )
     if learned is None or not adjusts:
         fit = None if learned is None else learned.fit
         return smooth(rng, model, evidence.abc_vectors, evidence.abc_weights, count, fit)

@@ -28,6 +28,7 @@ def learn_distance(
     budget, plain = min(int(SHARE * budget), MOST), model.with_epsilon(None)
     require_room(model, budget)
     rounds = Rounds(runner, plain, stream, journal, runner.deadline.share(SHARE))
+    rounds.kinds = [kind for kind in rounds.kinds if not kind.is_density]  # they teach no summary
     state = (journal.state() if journal else None) or first_state(plain, budget)
     if state.rounds_left:
         state = rounds.refit(rounds.run(state, budget))

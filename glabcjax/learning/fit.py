@@ -34,6 +34,11 @@ class Fit:
         """Of one flat data set at one parameter set."""
         return self.given(outputs)(parameters.rows(None))[0]
 
+    @property
+    def is_density(self) -> bool:
+        """Whether it rests on densities of the raw outputs alone."""
+        return all(self.estimators[name].is_density for name, on in self.exponents.items() if on)
+
     def given(self, outputs: Either, power: float = 1.0) -> "Conditioned":
         """As a function of the parameters alone, with the estimators raised to a further power."""
         values: dict[str, Numbers] = {

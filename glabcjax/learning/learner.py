@@ -19,13 +19,15 @@ from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.networks.success import Success, fit_success
 from glabcjax.learning.region import Region
 from glabcjax.learning.regression.adjustment import adjust_nearest
+from glabcjax.learning.scoring.nearby import nearby_rivals
 from glabcjax.learning.scoring.stacking import Contrast
 from glabcjax.learning.scoring.tables import crossed
 from glabcjax.learning.scoring.tilt import fit_tilt
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.summarisers.regression_summaries import RegressionSummaries
 from glabcjax.model.decoding import Parameters
-from glabcjax.runtime.devices import in_thread
+from glabcjax.model.space import Space
+from glabcjax.runtime.devices import side_by_side
 from glabcjax.storage.frozen.summaries import Summaries
 from glabcjax.training.trainer import Schedule
 
@@ -45,6 +47,7 @@ class Learned(NamedTuple):
 
 def learn(
     stream: Stream,
+    space: Space,
     simulations: Simulations,
     observation: Observation,
     region: Region,
@@ -67,10 +70,13 @@ def learn(
     trains = roles(rows) == Role.TRAIN
     if trains.sum() < SETTINGS.least_successes or (~trains).sum() < 2:
         return None
-    wider = simulations.rows(
-        np.flatnonzero(simulations.succeeded & (role == Role.TRAIN))[:WIDER_ROWS]
+    is_teaching = simulations.succeeded & (role == Role.TRAIN)
+    wider = simulations.rows(np.flatnonzero(is_teaching)[:WIDER_ROWS])
+    others = np.setdiff1d(np.flatnonzero(is_teaching), chosen)
+    elsewhere = simulations.rows(
+        others[:: 1 + len(others) // min(effort.most_rows, WIDER_ROWS * 2)]
     )
-    lesson = Lesson(stream, rows, wider, observation, effort)
+    lesson = Lesson(stream, rows, wider, elsewhere, observation, effort)
     estimators = _fit_estimators(lesson, kinds, warm_starts)
     if not estimators:
         return None
@@ -82,11 +88,23 @@ def learn(
     bank = rows.parameters.rows(rng.permutation(np.flatnonzero(trains))[: SETTINGS.bank])
     judged = _like_the_data(rng, np.flatnonzero(~trains), gaps, effort.judged)
     readings = [(own, _values(lesson, own, judged)) for own in estimators.values()]
-    contrast = Contrast.of(readings, rows.parameters.rows(judged), bank)
-    exponents = dict(zip(estimators, contrast.best_weights().tolist()))
+    if max(own.num_terms for own in estimators.values()) == 1:
+        contrast = Contrast.of(readings, rows.parameters.rows(judged), bank)
+    else:
+        design = rows.vector[trains], view.values[trains]
+        contrast = Contrast.nearby(
+            readings, *nearby_rivals(rng, space, rows.vector[judged], *design)
+        )
+    # Real data are never quite the model's. A whole data set may then lie outside all simulations,
+    # where summaries extrapolate, while each of its values is still ordinary.
+    densities = np.flatnonzero([own.is_density for own in estimators.values()])
+    preferred = [densities[:count] for count in range(1, len(densities) + 1)]
+    exponents = dict(zip(estimators, contrast.simplest_weights(preferred).tolist()))
 
     tilt = np.zeros(lesson.inputs.shape[1])
-    if effort.tilts:
+    if effort.tilts and all(
+        own.num_terms == 1 for name, own in estimators.items() if exponents[name]
+    ):
         table = functools.partial(_table, lesson, estimators, exponents)
         tilt = fit_tilt(rng, table, lesson.inputs, gaps)
     fit = Fit(
@@ -133,8 +151,7 @@ def _fit_estimators(
         rng = lesson.stream.child(kind.name).generator()
         return kind.fit(rng, lesson, warm_starts.get(kind.name))
 
-    waiting = [in_thread(functools.partial(fit, kind)) for kind in kinds[1:]]
-    fitted = [fit(kind) for kind in kinds[:1]] + [wait() for wait in waiting]
+    fitted = side_by_side(fit, kinds)
     return {own.name: own for own in fitted if own is not None}
 
 

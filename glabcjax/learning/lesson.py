@@ -3,8 +3,8 @@
 import collections
 import enum
 import threading
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
 from glabcjax.learning.regression.transforms import fit_transform
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.model import Model
+
+T = TypeVar("T")
 
 
 class Role(enum.IntEnum):
@@ -86,12 +88,14 @@ class Lesson:
         stream: Stream,
         rows: Simulations,
         wider: Simulations,
+        elsewhere: Simulations,
         observation: Observation,
         effort: Effort,
     ) -> None:
         self.stream = stream
         self.rows = rows
         self.wider = wider  # some training rows from the first rounds, wherever they lie
+        self.elsewhere = elsewhere  # and some of all those that lie outside the region
         self.observation = observation
         self.effort = effort
         self.training = roles(rows) == Role.TRAIN
@@ -105,13 +109,24 @@ class Lesson:
         self.coordinates = Coordinates.of(few.parameters, self.transform(gaps))
         self.inputs = self.coordinates(rows.parameters)
 
-        self._views: dict[type, View | None] = {}
-        self._locks: dict[type, threading.Lock] = collections.defaultdict(threading.Lock)
+        self._shared: dict[Hashable, Any] = {}
+        self._locks: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
 
     def view(self, kind: type[Summariser]) -> View | None:
         """The rows under a kind of summariser, which is fitted once however many ask."""
-        with self._locks[kind]:
-            if kind not in self._views:
-                fitted = kind.fit(self.stream.child(kind.__name__).generator(), self)
-                self._views[kind] = None if fitted is None else View(*fitted)
-        return self._views[kind]
+
+        def fit() -> View | None:
+            fitted = kind.fit(self.stream.child(kind.__name__).generator(), self)
+            return None if fitted is None else View(*fitted)
+
+        return self._once(kind, fit)
+
+    def shared(self, work: Callable[["Lesson"], T]) -> T:
+        """Other work that several estimators need."""
+        return self._once(work, lambda: work(self))
+
+    def _once(self, name: Hashable, work: Callable[[], T]) -> T:
+        with self._locks[name]:
+            if name not in self._shared:
+                self._shared[name] = work()
+        return self._shared[name]

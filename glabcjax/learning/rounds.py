@@ -34,6 +34,7 @@ from glabcjax.runtime.deadline import Deadline
 from glabcjax.simulators.narrowing import require_no_underflow
 from glabcjax.storage.frozen.summaries import Summaries
 
+MISFIT = 0.1  # nats a parameter, by which a mixture fits its own points better than its like
 LOOK = 256  # simulations that show whether the outputs' variation is rounded away
 # Shares of the spare time, which leave some for what follows.
 SIMULATING = 0.95
@@ -86,6 +87,7 @@ class Rounds:
         self.deadline = deadline
         self.paid = PaidSimulations(runner, model, stream.child("seeds"), journal, kept, stored)
         self.observation = Observation.of(model)
+        self.kinds = list(ESTIMATORS)
         self.fit_seconds = FIT_SECONDS
         self._has_fitted = False
         self._sampled: Fit | None = None  # the last, whose shapes have been compiled
@@ -132,10 +134,11 @@ class Rounds:
         def attempt(resting: tuple[str, ...]) -> Learned | None:
             return learn(
                 stream,
+                self.model.space,
                 simulations,
                 self.observation,
                 region,
-                [kind for kind in ESTIMATORS if kind.name not in resting],
+                [kind for kind in self.kinds if kind.name not in resting],
                 state.warm_starts,
                 effort._replace(keep_going=clock.check),
                 state.error,
@@ -165,18 +168,31 @@ class Rounds:
         points = self.draw(learned, state, SETTINGS.chains, SETTINGS.temper)
         rng = self.stream.child("mixtures").child(state.stage).generator()
         proposal = fit_proposal(rng, self.model.space, points, np.ones(len(points)))
+        change = _change(state.proposal, proposal, points)
         rounds_left = following.rounds_left
-        if rounds_left > 3 and _log_width(state.proposal) - _log_width(proposal) < SETTINGS.settled:
-            rounds_left -= 1
+        resting = _hopeless(learned)
+        if change < SETTINGS.settled:
+            if learned.fit.is_density:  # what lost to that in this region would lose again
+                resting += state.resting
+            if rounds_left > 3:
+                rounds_left -= 1
+        elif change > SETTINGS.moving and self._can_go_on(state):
+            rounds_left += 1
         warm_starts = {name: own.warm_start() for name, own in learned.fit.estimators.items()}
         return following._replace(
             rounds_left=rounds_left,
             proposal=proposal,
             warm_starts=state.warm_starts | warm_starts,
-            resting=_hopeless(learned),
+            resting=resting,
             summaries=learned.summaries,
             draws=self.draw(learned, state, SETTINGS.chains) if rounds_left == 1 else None,
         )
+
+    def _can_go_on(self, state: RoundState) -> bool:
+        """Whether a round that did not arrive may be made good by another."""
+        is_ample = self.runner.remaining > SETTINGS.ample_round * state.rounds_left
+        is_late = 1 < state.rounds_left <= SETTINGS.rounds[1] // 2
+        return is_ample and is_late and state.stage < SETTINGS.most_rounds
 
     def _simulate(self, state: RoundState, size: int, clock: Deadline) -> RoundState:
         size -= size % self.paid.granule
@@ -209,8 +225,14 @@ def _hopeless(learned: Learned) -> tuple[str, ...]:
     return tuple(n for n, score in learned.scores.items() if score < bar and not exponents[n])
 
 
-def _log_width(proposal: Defensive | None) -> float:
-    if proposal is None:
+def _change(old: Defensive | None, new: Defensive, points: np.ndarray) -> float:
+    """The fall in a proposal's log width, or else how far its `points` have left the old one."""
+    if old is None:
         return np.inf
+    before, after = (batched.log_prob(own.fitted, points).mean() for own in (old, new))
+    return max(_log_width(old) - _log_width(new), (after - before) / points.shape[1] - MISFIT)
+
+
+def _log_width(proposal: Defensive) -> float:
     covariance = mean_covariance(proposal.fitted)
     return np.linalg.slogdet(covariance)[1] / len(covariance) / 2

@@ -12,8 +12,15 @@ SMALL_BUDGET = 400  # under which there are the fewest rounds
 FASTEST_GROWTH = 1.3  # of the rounds, at 200,000 simulations
 FIT_SECONDS = 1.5  # that a round's fit is taken to need until one has been timed
 LAST_FITS = 4  # the last fit, its draws and its checks take at least this many times as long
-MOST_OUTPUTS = 4096  # the regression on them costs their number cubed
+MOST_OUTPUTS = 8192
+MOST_PARAMETERS = 100
+USUAL_BUDGET = 100_000
+USUAL_ELEMENTS = 2**27  # of all simulations, to which the usual budget shrinks
 MOST_ELEMENTS = 2**29  # of all simulations: 2 GB
+
+
+def usual_budget(model: Model) -> int:
+    return min(USUAL_BUDGET, USUAL_ELEMENTS // model.comparison.scale.size)
 
 
 def count_rounds(budget: float) -> int:
@@ -37,6 +44,11 @@ def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:
 
 
 def require_room(model: Model, count: int) -> None:
+    if model.space.size > MOST_PARAMETERS:
+        raise ValueError(
+            f"The prior has {model.space.size:,} parameters, and at most {MOST_PARAMETERS} can be "
+            "learnt. Draw those that you do not need to know inside the simulator."
+        )
     outputs = model.comparison.scale.size
     if outputs > MOST_OUTPUTS:
         raise ValueError(

@@ -30,16 +30,21 @@ class Settings:
     members: int = 3  # of an ensemble of networks
     width: int = 48
     depth: int = 3
-    most_correlated: int = 20  # outputs whose joint density is learnt
+    most_correlated: int = 20  # outputs whose joint density is learnt; more share one by value
+    steps_a_value: int = 4  # of training that density for the answer, within limits
     most_independent: int = 256  # outputs that get a density each
 
     bank: int = 1024  # parameter sets that a held-out data set's own must stand out from
+    judged_terms: int = 2**26  # values' densities that one table of scores may evaluate
     hopeless: float = 0.3  # nats behind the best estimator, from which one sits out a round
 
     rounds: tuple[int, int] = (3, 12)  # more pay for themselves in simulations, but each takes time
     temper: float = 0.5  # proposals follow prior × likelihood^temper, which shows its slopes
     outside: float = 0.005  # the share of a proposal's Gaussians that lies outside its region
     settled: float = 0.08  # a fall in a proposal's log width at which rounds may be fewer
+    moving: float = 0.25  # and one at which the last rounds are put off, if there is
+    ample_round: int = 300  # this many simulations for each
+    most_rounds: int = 30
 
     chains: int = 1024  # that sample a learned posterior
     moves_a_stage: float = 1.5  # accepted by each, on average, at each temperature

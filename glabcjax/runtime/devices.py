@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,6 +14,7 @@ from glabcjax.internals import xla
 from glabcjax.internals.jaxprs import PyTree
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 Devices: TypeAlias = tuple[Any, ...]  # of `jax.Device`, which type checkers cannot read
 Specs: TypeAlias = PartitionSpec | tuple[PartitionSpec, ...]
 WHOLE = PartitionSpec()
@@ -78,6 +79,12 @@ def in_thread(fn: Callable[[], T]) -> Callable[[], T]:
             return fn()
 
     return _threads(os.getpid()).submit(run).result
+
+
+def side_by_side(fn: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """`fn` of each item, with all but the first in other threads."""
+    waiting = [in_thread(functools.partial(fn, item)) for item in items[1:]]
+    return [fn(item) for item in items[:1]] + [wait() for wait in waiting]
 
 
 @functools.cache

@@ -35,6 +35,6 @@ def _largest(values: np.ndarray | float) -> float:
 
 def _beyond(what: str, size: float, real: np.dtype) -> ValueError:
     return ValueError(
-        f"{what} is of size {size:.2g}, which {np.dtype(real)} cannot work with. Use another unit, in "
-        f"both the simulator and the data{or_in_64_bits(real)}."
+        f"{what} is of size {size:.2g}, which {np.dtype(real)} cannot work with. Use another "
+        f"unit, in both the simulator and the data{or_in_64_bits(real)}."
     )

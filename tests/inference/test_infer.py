@@ -11,7 +11,8 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
-from glabcjax.learning.estimators import mixture_estimator
+from glabcjax.learning import rounds
+from glabcjax.learning.estimators import OutputDensity, SummaryDensity, mixture_estimator
 from tests.helpers import (
     NORMAL_PRIOR,
     Compilations,
@@ -211,6 +212,7 @@ def test_an_interruption_ends_the_training_in_the_other_thread(monkeypatch):
         checks.append(arguments[-1].keep_going)
         started.set()
 
+    monkeypatch.setattr(rounds, "ESTIMATORS", [SummaryDensity, OutputDensity])
     monkeypatch.setattr(mixture_estimator, "fit_mixture_density", fit)
     with pytest.raises(KeyboardInterrupt):
         infer(PLAIN, 1000)

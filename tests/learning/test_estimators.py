@@ -113,7 +113,7 @@ def test_rows_that_check_shape_nothing():
         effort = Effort.of(rows, is_last=True)._replace(steps=100)
         region = Region.proposed(rng, 1, None)
         arguments = Observation.of(PLAIN), region, estimators.ESTIMATORS, {}, effort
-        return jax.tree.leaves(learn(Stream.from_key(0), spoilt, *arguments).fit)
+        return jax.tree.leaves(learn(Stream.from_key(0), PLAIN.space, spoilt, *arguments).fit)
 
     whole = fit_without(None)
     assert all(map(np.array_equal, fit_without(Role.CHECK), whole))

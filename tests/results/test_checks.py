@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.tree_util import Partial
 
 import glabcjax as gl
-from glabcjax.learning.learner import Fit
+from glabcjax.learning.fit import Fit
 from glabcjax.learning.scoring.stacking import Contrast
 from glabcjax.results.trust import checks
 from tests.helpers import NORMAL_PRIOR, add_noise, assert_learnt, listen, normal_model, run
@@ -52,9 +53,17 @@ def test_data_that_the_model_cannot_make_are_named(fn, epsilon):
     model = gl.Model(NORMAL_PRIOR, three, [-1, 0, 1], epsilon=epsilon)
     result, messages = listen(fn, 0, model, max_simulations=3000 if fn is gl.infer else 50_000)
     assert any("does not reproduce" in text and "in y[0], y[2]." in text for text in messages)
-    assert fn is not gl.infer or (
-        result.weights == {} and result.checks.verdict.iloc[0] == "failed"
-    )
+    assert fn is not gl.infer or result.checks.verdict.iloc[0] == "failed"
+
+
+@pytest.mark.long
+def test_a_misfit_alone_leaves_the_answer_that_the_likelihood_gives():
+    """One reading in sixty is eight standard deviations out."""
+    observed = np.r_[RNG(0).normal(size=59), 8.0]
+    model = gl.Model(NORMAL_PRIOR, lambda k, p: p["theta"] + jax.random.normal(k, (60,)), observed)
+    posterior, (message,) = listen(gl.infer, 0, model, max_simulations=3000)
+    assert "does not reproduce" in message and "y[59]" in message
+    assert_learnt(posterior.samples["theta"], observed.sum() / 61, 61**-0.5, 1000)
 
 
 def half(key, params):
@@ -102,17 +111,20 @@ def test_refine_invents_no_mass_on_two_moons():
     assert np.mean(abs(np.hypot(across, up) - 0.1) > 0.045) < 0.001  # 4.5 times the radius's noise
 
 
+def plant_a_shift(likelihood, parameters):
+    return (
+        likelihood(parameters) + (likelihood.power == 1) * -50 * (parameters.vector[:, 0] + 3) ** 2
+    )
+
+
 @pytest.mark.long
 def test_a_planted_shift_is_caught_and_the_abc_answer_returned(monkeypatch):
-    honest = Fit.log_likelihood
+    honest = Fit.given
 
-    def shifted(self, parameters, power=1.0):
-        return (
-            honest(self, parameters, power)
-            + (power == 1) * -50 * (parameters.vector[:, 0] + 3) ** 2
-        )
+    def shifted(self, outputs, power=1.0):
+        return Partial(plant_a_shift, honest(self, outputs, power))
 
-    monkeypatch.setattr(Fit, "log_likelihood", shifted)
+    monkeypatch.setattr(Fit, "given", shifted)
     posterior, messages = listen(gl.infer, 0, normal_model(epsilon=None), max_simulations=3000)
     assert any("ABC sample has no mass" in text for text in messages) and posterior.weights == {}
     assert_learnt(posterior.samples["theta"], 0.5, 0.5**0.5, 400)  # an ABC sample worth 100 draws
@@ -124,7 +136,8 @@ def test_a_planted_shift_is_caught_and_the_abc_answer_returned(monkeypatch):
 def test_held_out_simulations_find_a_likelihood_of_the_wrong_width(sd, exponent, covers):
     own, bank = 6 * RNG(0).normal(size=(2, 1000))
     x = own + RNG(1).normal(size=1000)
-    contrast = Contrast.of([(-0.5 * ((x - own) / sd) ** 2, -0.5 * ((x[:, None] - bank) / sd) ** 2)])
+    table = -0.5 * (np.column_stack([x - own, x[:, None] - bank]) / sd) ** 2
+    contrast = Contrast((table - table[:, :1])[None].astype(np.float32))
     assert contrast.best_weights()[0] == pytest.approx(exponent, rel=4.5 * (2 / 1000) ** 0.5)
     ranks = contrast.ranks(RNG(2), np.ones(1), own[:, None], bank[:, None])
     assert checks.covers("", ranks, ["theta"]).passed == covers

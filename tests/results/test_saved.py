@@ -41,7 +41,7 @@ def assert_same(loaded, result):
             np.testing.assert_equal(loaded.recycled.to_arrays(), value.to_arrays())
         elif name == "tuning":
             assert loaded.tuning == (value and dataclasses.replace(value, proposals=[]))
-        elif name not in ("model", "kernel", "target"):
+        elif name not in ("model", "kernel", "target", "fit"):
             np.testing.assert_equal(getattr(loaded, name), value)
 
 

@@ -67,7 +67,7 @@ def test_a_run_with_no_draws_pays_for_none_of_its_warm_up_again(name, tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["sample-warm-up", "sample-warmed-up"])
 def test_under_another_warm_up_its_simulations_still_count(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("glabcjax.adaptation.stages.MARGIN", 9)
+    monkeypatch.setattr("glabcjax.proposals.mixture.MARGIN", 9)
     result = resume(gl.sample, normal_mean, name, tmp_path, max_simulations=8000)
     assert manifest(tmp_path / name)["forfeited"] > 0 and result.num_simulations <= 8000
     assert_posterior("sample", result.samples["theta"], MEAN, VARIANCE**0.5)

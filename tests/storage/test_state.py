@@ -103,7 +103,7 @@ def test_a_changed_warm_up_goes_on_from_the_stored_stage(tmp_path, monkeypatch):
         run(model, **options)
     assert "plan" not in manifest(tmp_path)
     lost = counted.count - manifest(tmp_path)["executed"]  # begun ahead of the save
-    monkeypatch.setattr("glabcjax.adaptation.stages.MARGIN", 9)
+    monkeypatch.setattr("glabcjax.proposals.mixture.MARGIN", 9)
     monkeypatch.setattr("glabcjax.adaptation.stages.FIRST_STAGES", 20)
     result = run(model, **options)
     assert counted.count - lost == result.num_simulations <= 30_000

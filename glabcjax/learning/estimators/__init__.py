@@ -2,10 +2,14 @@
 
 from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
 from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.estimators.dependent_values import DependentValues
+from glabcjax.learning.estimators.independent_values import IndependentValues
 from glabcjax.learning.estimators.output_density import OutputDensity
 from glabcjax.learning.estimators.summary_density import SummaryDensity
 
 ESTIMATORS: list[type[Estimator]] = [
+    IndependentValues,
+    DependentValues,
     SummaryDensity,
     OutputDensity,
     AdjustedSample,

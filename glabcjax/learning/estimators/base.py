@@ -38,6 +38,11 @@ class Estimator:
         """
         raise NotImplementedError
 
+    @property
+    def num_terms(self) -> int:
+        """The densities that one evaluation adds up, which sets its cost."""
+        return 1
+
     def warm_start(self) -> WarmStart:
         return {}
 

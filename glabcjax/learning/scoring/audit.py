@@ -6,7 +6,12 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.scoring.stacking import Contrast
 from glabcjax.learning.scoring.tables import crossed
+from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import Parameters
+
+# For estimators that are costly to evaluate.
+SMALL_BANK = 256
+FEWEST_SETS = 48
 
 
 def posterior_ranks(
@@ -16,6 +21,10 @@ def posterior_ranks(
     if not rows.size:
         return None
     active = {name: fit.estimators[name] for name, power in fit.exponents.items() if power}
+    terms = sum(own.num_terms for own in active.values())
+    if terms > len(active):
+        bank = bank.rows(slice(SMALL_BANK))
+        rows = rows.rows(slice(max(SETTINGS.judged_terms // (terms * SMALL_BANK), FEWEST_SETS)))
     readings = [(own, own.read(rows.outputs)) for own in active.values()]
     own_tilt = fit.coordinates(rows.parameters) @ fit.tilt
     tilts = np.column_stack([0 * own_tilt, fit.coordinates(bank) @ fit.tilt - own_tilt[:, None]])
@@ -35,8 +44,7 @@ def disagreement(fit: Fit, draws: Parameters, observed: np.ndarray) -> float:
             estimator = fit.estimators[name]
             members = crossed(estimator, draws, estimator.read(observed[None]))[:, 0]
             if len(members) > 1:
-                deviations.append(exponent * (members - members.mean(axis=0)))
+                deviations.append(exponent * (members - members.mean(axis=0)).std(axis=1).mean())
     if not deviations:
         return np.nan
-    total = np.sum(deviations, axis=0) / sum(fit.exponents.values())
-    return float(total.std(axis=1).mean())
+    return float(np.linalg.norm(deviations) / sum(fit.exponents.values()))

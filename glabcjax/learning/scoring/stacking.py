@@ -11,11 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.learning.estimators.base import Estimator
-from glabcjax.learning.scoring.tables import crossed, paired
+from glabcjax.learning.scoring.tables import against, crossed, paired
 from glabcjax.model.decoding import Parameters
+from glabcjax.runtime.devices import side_by_side
 
 MISSES = 0.01  # the share of data sets that may be misjudged outright without ruling the score
 TRUST = 3.0  # how firmly the weights are held to a sum of 1, in log likelihood
+CLEARLY = 2.0  # standard errors
+IMMATERIAL = 0.01  # nats a data set
+MATERIAL = 0.1  # the same, however few data sets show it
+AS_SHARP = 0.88  # the share of the best exponents' sum that a subset's must reach
 NEGLIGIBLE = 0.08  # a weight that is not worth evaluating its likelihood for
 
 
@@ -30,12 +35,31 @@ class Contrast(NamedTuple):
         cls, readings: Sequence[tuple[Estimator, np.ndarray]], own: Parameters, bank: Parameters
     ) -> "Contrast":
         """Each estimator comes with its values of the data sets, which the `own` rows made."""
-        tables = []
-        for estimator, values in readings:
+
+        def table(reading: tuple[Estimator, np.ndarray]) -> np.ndarray:
+            estimator, values = reading
             truths = paired(estimator, own, values)[:, None]
-            others = crossed(estimator, bank, values).mean(axis=0)
-            tables.append(np.hstack([truths, others]) - truths)
+            return np.hstack([truths, crossed(estimator, bank, values).mean(axis=0)]) - truths
+
+        tables = np.array(side_by_side(table, readings))
         return cls(np.clip(np.nan_to_num(tables, nan=-1e4), -1e4, 1e4).astype(np.float32))
+
+    @classmethod
+    def nearby(
+        cls,
+        readings: Sequence[tuple[Estimator, np.ndarray]],
+        rivals: Parameters,
+        log_design: np.ndarray,
+    ) -> "Contrast":
+        """Against each data set's own row of `rivals`, which begins with the truth."""
+
+        def table(reading: tuple[Estimator, np.ndarray]) -> np.ndarray:
+            estimator, values = reading
+            return against(estimator, rivals, values).mean(axis=0)
+
+        tables = np.array(side_by_side(table, readings))
+        tables = np.nan_to_num(tables - tables[..., :1], nan=-1e4)
+        return cls(np.clip(tables, -1e4, 1e4).astype(np.float32), log_design)
 
     def chances(self, weights: np.ndarray) -> np.ndarray:
         logs = np.tensordot(weights.astype(np.float32), self.table, 1) + self.offsets
@@ -78,6 +102,21 @@ class Contrast(NamedTuple):
         ).x
         kept = found * (found >= NEGLIGIBLE * found.sum())
         return kept * found.sum() / kept.sum() if kept.sum() > 0 else start
+
+    def simplest_weights(self, preferred: Sequence[np.ndarray]) -> np.ndarray:
+        """The best weights within the first subset that is not clearly worse than the whole."""
+        best = self.best_weights()
+        for subset in preferred:
+            weights = np.zeros(len(best))
+            weights[subset] = self._replace(table=self.table[subset]).best_weights()
+            gains = self._log_chances(best) - self._log_chances(weights)
+            allowance = min(CLEARLY * gains.std() / len(gains) ** 0.5 + IMMATERIAL, MATERIAL)
+            if gains.mean() <= allowance and weights.sum() >= AS_SHARP * best.sum():
+                return weights
+        return best
+
+    def _log_chances(self, weights: np.ndarray) -> np.ndarray:
+        return np.log(self.chances(weights)[:, 0] + MISSES / self.table.shape[2])
 
     def ranks(
         self, rng: np.random.Generator, weights: np.ndarray, own: np.ndarray, bank: np.ndarray

@@ -6,26 +6,52 @@ from jax import Array
 
 from glabcjax.internals.programs import program
 from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.scoring.nearby import RIVALS
 from glabcjax.model.decoding import Parameters
 
+SETS_AT_ONCE = 16
 SIDE = 256  # of a block of a table
 
 
 def crossed(estimator: Estimator, parameters: Parameters, values: np.ndarray) -> np.ndarray:
     """Every row of `values` at every parameter set, shaped (member, value, parameter set)."""
-    bare = jax.device_put(estimator.without_summariser())
     count = len(parameters.vector)
-    groups = [parameters.rows(index) for index in _blocks(count)]
+    if estimator.num_terms > 1:  # a whole block of it would not fit in memory
+        groups = np.resize(np.arange(count), (-(-count // RIVALS), RIVALS))
+        tables = [
+            against(estimator, parameters.rows(np.tile(own, (len(values), 1))), values)
+            for own in groups
+        ]
+        return np.concatenate(tables, axis=2)[..., :count]
+    bare = jax.device_put(estimator.without_summariser())
+    banks = [parameters.rows(index) for index in _blocks(count)]
     blocks = [
-        [_crossed(bare, group, values[index]) for group in groups] for index in _blocks(len(values))
+        [_crossed(bare, group, values[index]) for group in banks] for index in _blocks(len(values))
     ]
     return np.block([jax.device_get(row) for row in blocks])[:, : len(values), :count]
 
 
 def paired(estimator: Estimator, parameters: Parameters, values: np.ndarray) -> np.ndarray:
     """Each row of `values` at its own parameter set, averaged over the members."""
+    if estimator.num_terms > 1:
+        own = np.repeat(np.arange(len(values))[:, None], RIVALS, axis=1)
+        return against(estimator, parameters.rows(own), values)[..., 0].mean(axis=0)
     tables = [crossed(estimator, parameters.rows(at), values[at]) for at in _blocks(len(values))]
     return np.concatenate([np.diagonal(table.mean(axis=0)) for table in tables])[: len(values)]
+
+
+def against(estimator: Estimator, rivals: Parameters, values: np.ndarray) -> np.ndarray:
+    """Each row of `values` at its own row of rivals, shaped (member, value, rival)."""
+    bare = jax.device_put(estimator.without_summariser())
+    count = len(values)
+    blocks = np.resize(np.arange(count), (-(-count // SETS_AT_ONCE), SETS_AT_ONCE))
+    tables = [_against(bare, rivals.rows(index), values[index]) for index in blocks]
+    return np.concatenate(tables)[:count].swapaxes(0, 1)
+
+
+@program
+def _against(estimator: Estimator, rivals: Parameters, values: Array) -> Array:
+    return jax.lax.map(lambda own: estimator.log_prob(own[0], own[1][None]), (rivals, values))
 
 
 def _blocks(count: int) -> np.ndarray:

@@ -26,6 +26,7 @@ from glabcjax.storage.frozen.summaries import (
 MOST_SPREADS = 4  # summaries of squared errors; each is a further dimension to learn a density in
 LEAST_EXPLAINED = 0.02  # of a squared error's variance, beyond what the estimates explain
 WEAKEST = 0.3  # direction of the trend that is kept, in units of the noise
+MOST_REGRESSED = 1024  # outputs that are regressed on directly, which costs their number cubed
 FOLDS = 3
 TREND_ROWS, LINEAR_ROWS = 8000, 30_000  # enough for the directions, and for the first estimates
 
@@ -45,7 +46,7 @@ def fit_features(
     def linear(rows: np.ndarray) -> np.ndarray:
         index = some_rows(np.flatnonzero(rows), LINEAR_ROWS)
         near, values = inputs[index], outputs[index]
-        if outputs.shape[1] <= FEW_OUTPUTS:
+        if not FEW_OUTPUTS < outputs.shape[1] <= MOST_REGRESSED:
             return project(near, values)
         estimates = ridge(values - values.mean(axis=0), near - near.mean(axis=0)).coefficients
         return np.hstack([project(near, values), estimates])

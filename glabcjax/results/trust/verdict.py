@@ -58,14 +58,18 @@ def judge(
     fresh = fresh.rows(fresh.succeeded)
     predictive = fresh if fresh.size >= FEWEST_PREDICTIONS else learned.rows
 
-    grave = [
-        checks.reproduces_data(
-            observation.gaps(some_rows(predictive.outputs)),
-            data.labels(model.comparison.target, export.OBSERVED_NAME),
-            learned.summaries,
-        ),
-        checks.agrees_with_abc(rng, draws, evidence.abc_vectors, evidence.abc_weights),
-    ]
+    reproduced = checks.reproduces_data(
+        observation.gaps(some_rows(predictive.outputs)),
+        data.labels(model.comparison.target, export.OBSERVED_NAME),
+        learned.summaries,
+    )
+    # Real data are never quite the model's, and a likelihood still says what they favour. But that
+    # is only learnt where simulations followed the answer, and ABC's summaries then extrapolate.
+    keeps_answer = not reproduced.passed and evidence.fresh is not None
+    abc_weights = 0 * evidence.abc_weights if keeps_answer else evidence.abc_weights
+    agreed = checks.agrees_with_abc(rng, draws, evidence.abc_vectors, abc_weights)
+    grave = [agreed] if keeps_answer else [reproduced, agreed]
+    misfit = [reproduced.message] if keeps_answer else []
     fresh_ranks = posterior_ranks(rng, fit, fresh, bank)
     held_out_ranks = posterior_ranks(rng, fit, learned.checking, learned.bank)
     doubts = [
@@ -78,7 +82,7 @@ def judge(
         checks.is_confident(fit.exponents),
         checks.members_agree(disagreement(fit, bank, observation.values)),
     ]
-    tests = grave + doubts + mild
+    tests = [reproduced, agreed, *doubts, *mild]
 
     if _failures(grave):
         done = "The wider ABC posterior is returned, smoothed and not adjusted."
@@ -88,8 +92,8 @@ def judge(
         done = "The answer has been widened, and may still be wrong."
         messages = [f"{text} {done}" for text in _failures(doubts)]
         exponents = {name: WIDENED * exponent for name, exponent in fit.exponents.items()}
-        return Verdict(draw_tempered(WIDENED), tests, messages, exponents)
-    return Verdict(draws, tests, _failures(mild), dict(fit.exponents))
+        return Verdict(draw_tempered(WIDENED), tests, misfit + messages, exponents)
+    return Verdict(draws, tests, misfit + _failures(mild), dict(fit.exponents))
 
 
 def _failures(tests: list[Check]) -> list[str]:

@@ -1,0 +1,58 @@
+"""What the estimators that learn a density value by value share."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.lesson import Lesson
+from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.values.density import Networks
+from glabcjax.learning.values.preparation import Prepared
+from glabcjax.learning.values.sequence import SequenceDensity
+from glabcjax.model.decoding import Parameters
+from glabcjax.pytrees import pytree
+from glabcjax.training.trainer import Schedule
+
+STEP_FACTORS = (0.6, 2)  # the least and the most of what other estimators take
+
+
+@pytree
+class ValueEstimator(Estimator):
+    is_density = True
+
+    coordinates: Coordinates
+    sequence: SequenceDensity
+    networks: Networks
+
+    @classmethod
+    def of(
+        cls, rng: np.random.Generator, lesson: Lesson, prepared: Prepared, sequence: SequenceDensity
+    ) -> Self:
+        view = prepared.view
+        steps = lesson.effort.steps
+        if lesson.effort.is_last:  # errors add up over the values, so long data need more
+            wanted = SETTINGS.steps_a_value * view.values.shape[-1]
+            steps = int(steps * np.clip(wanted / SETTINGS.last_fit.steps[1], *STEP_FACTORS))
+        schedule = Schedule(steps, lesson.effort.keep_going)
+        networks = sequence.train(
+            rng, lesson.inputs, view.values, lesson.training, prepared.residuals, schedule
+        )
+        return cls(view.summariser, lesson.coordinates, sequence, networks)
+
+    @property
+    def num_terms(self) -> int:
+        return len(self.sequence.places.used)
+
+    def log_prob(self, parameters: Parameters, values: Array) -> Array:
+        inputs = jnp.asarray(self.coordinates(parameters))
+        by_member = jax.vmap(self.sequence.log_prob, (0, None, None))
+        if len(values) == 1:
+            return by_member(self.networks, inputs, values[0])
+        inputs = jnp.broadcast_to(inputs, (len(values), inputs.shape[1]))
+        pairs = inputs[:, None], values
+        return jax.lax.map(lambda pair: by_member(self.networks, *pair)[:, 0], pairs).T

@@ -1,0 +1,200 @@
+"""Every output on a standard scale, with its kind: real, a count, or a point mass."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from glabcjax.basics.arrays import Either, Numbers, namespace
+from glabcjax.learning.lesson import Lesson
+from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.values.arrangement import Arrangement
+from glabcjax.learning.values.pooling import pooled
+from glabcjax.pytrees import pytree
+
+# A value's channels. The second is a count's half width, or a real value's log Jacobian.
+POSITION, EXTENT, KIND = range(3)
+# Its kinds. A count at an end of the range that was seen takes the whole tail beyond it.
+LOWEST_COUNT, HIGHEST_COUNT, ORDINARY, FIRST_MASS, SECOND_MASS = range(-2, 3)
+
+NUM_MASSES = 2
+RAREST_MASS = 1e-3  # of a column's values
+WIDEST_COUNTS = 50  # a spread beyond which whole numbers are as good as real
+EDGE = 12.0  # in spreads, beyond which values are drawn in
+POWERS = (1.0, 0.5, 0.0)
+LEAST_GAIN = 0.02  # in log density a value, for which a column leaves its own scale
+LOOKED_AT = 2**20  # values, to choose all of this
+BLOCK = 2**18  # values that are coded at once
+
+
+class Kind(NamedTuple):
+    """Of a column, or with an entry for each place."""
+
+    masses: Numbers  # NaN for none
+    is_count: Numbers
+    lowest: Numbers
+    highest: Numbers
+    power: Numbers
+
+
+@pytree
+class CodedValues:
+    """Each array has an entry for each place of the arrangement."""
+
+    index: Numbers
+    kind: Kind
+    centre: Numbers
+    spread: Numbers
+    used: Numbers  # false for a gap, and for an output that never varies
+
+    @classmethod
+    def fit(cls, rng: np.random.Generator, lesson: Lesson) -> tuple[Self, np.ndarray] | None:
+        """None for outputs so few that their joint density can be learnt."""
+        observation = lesson.observation
+        if sum(np.sum(index >= 0) for index in observation.layout) <= SETTINGS.most_correlated:
+            return None
+        places = Arrangement.of(observation.layout)
+        count = max(LOOKED_AT // len(places.index), 200)
+        few = some_rows(np.flatnonzero(lesson.training), count)
+        sample = lesson.rows.outputs[few][:, places.index].astype(float)
+        used = (places.index >= 0) & (np.ptp(sample, axis=0) > 0)
+        if not used.any():
+            return None
+        observed = observation.values[places.index]
+        kinds = [
+            _choose_kind(sample[:, own & used], observed[own & used])
+            for own in places.column == np.arange(places.column.max() + 1)[:, None]
+        ]
+        kind = Kind(*(np.array(field)[places.column] for field in zip(*kinds)))
+        centre, spread = _standardise(sample, kind, np.where(used, places.column, -1))
+        coded = cls(np.maximum(places.index, 0), kind, centre, spread, used)
+        outputs = lesson.rows.outputs
+        blocks = np.array_split(outputs, 1 + outputs.size // BLOCK)
+        return coded, np.concatenate([coded(block) for block in blocks])
+
+    def __call__(self, outputs: Either) -> Either:
+        """Shaped (row, channel, place)."""
+        xp = namespace(outputs)
+        kind = self.kind
+        values = outputs[:, self.index]
+        with np.errstate(all="ignore"):
+            standard = self.standard(outputs)
+            position = _drawn_in(standard)
+            slope = xp.log(_shifted(values, kind)) * (kind.power - 1)
+            extent = xp.where(kind.power == 1, 0, slope) - xp.log(self.spread)
+            extent -= xp.log1p(xp.maximum(abs(standard) - EDGE, 0))
+            kinds = xp.zeros(values.shape, np.float32)
+            if xp is not np or kind.is_count.any():
+                low, high = (self._position(values + half) for half in (-0.5, 0.5))
+                position = xp.where(kind.is_count, (low + high) / 2, position)
+                extent = xp.where(kind.is_count, (high - low) / 2, extent)
+                kinds = xp.where(kind.is_count & (values <= kind.lowest), LOWEST_COUNT, kinds)
+                kinds = xp.where(kind.is_count & (values >= kind.highest), HIGHEST_COUNT, kinds)
+        for number in range(NUM_MASSES):
+            kinds = xp.where(values == kind.masses[:, number], FIRST_MASS + number, kinds)
+        is_blank = (kinds >= FIRST_MASS) | ~self.used
+        channels = [xp.where(is_blank, 0, position), xp.where(is_blank, 1, extent), kinds]
+        return xp.stack([channel.astype(np.float32) for channel in channels], axis=1)
+
+    def standard(self, outputs: Either) -> Either:
+        """The values transformed and standardised, however far out they lie."""
+        return (_transformed(outputs[:, self.index], self.kind) - self.centre) / self.spread
+
+    def _position(self, values: Either) -> Either:
+        return _drawn_in((_transformed(values, self.kind) - self.centre) / self.spread)
+
+
+def _choose_kind(sample: np.ndarray, observed: np.ndarray) -> Kind:
+    """For one column, from rows of its values."""
+    masses = np.full(NUM_MASSES, np.nan)
+    if not sample.size:
+        return Kind(masses, np.False_, np.float64(0), np.float64(0), np.float64(1))  # type: ignore[arg-type]
+    distinct, counts = np.unique(sample, return_counts=True)
+    are_whole = np.all(distinct == np.round(distinct)) and np.all(observed == np.round(observed))
+    is_count = are_whole and np.median(sample.std(axis=0)) < WIDEST_COUNTS
+    is_mass = counts > max(RAREST_MASS * sample.size, 20 * np.median(counts) * (not are_whole))
+    if are_whole:  # only a code that stands far from the counts, as for a gap
+        gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
+        is_mass &= (np.minimum(gaps[1:], gaps[:-1]) > 3) & (counts > 0.01 * sample.size)
+    found = distinct[is_mass][np.argsort(-counts[is_mass])][:NUM_MASSES]
+    masses[: len(found)] = found
+    is_free = ~np.isin(sample, found)
+    free = np.concatenate([sample[is_free], observed[~np.isin(observed, found)]])
+    if are_whole and len(found) and is_free.any():
+        is_count = free.std() < WIDEST_COUNTS
+    ends = (free.min(), free.max()) if len(free) else (0.0, 0.0)
+    kind = Kind(masses, np.bool_(is_count), *np.array(ends), np.float64(1))  # type: ignore[arg-type]
+    is_positive = ends[0] >= 0 if is_count else ends[0] > 0
+    if not is_positive or (is_count and ends[1] < 3):
+        return kind
+    options = [kind._replace(power=np.float64(power)) for power in POWERS]  # type: ignore[arg-type]
+    scores = np.array([_box_cox_score(np.where(is_free, sample, np.nan), own) for own in options])
+    scores[0] += LEAST_GAIN
+    return options[int(np.nanargmax(scores))]
+
+
+def _box_cox_score(sample: np.ndarray, kind: Kind) -> float:
+    """The mean log density under normal noise, about a level for each output and for each row."""
+    is_free = ~np.isnan(sample)
+    values = np.where(is_free, _transformed(sample, kind), 0)
+    unit = abs(values).max() or 1.0
+    values /= unit
+    for axis in (0, 1):
+        means = values.sum(axis, keepdims=True) / np.maximum(is_free.sum(axis, keepdims=True), 1)
+        values = is_free * (values - means)
+    counts = is_free.sum(axis=1)
+    variances = (values**2).sum(axis=1) / np.maximum(counts, 1)
+    variances += 1e-3 * np.median(variances) + 1e-300
+    jacobian = (kind.power - 1) * np.log(_shifted(sample[is_free], kind)).mean()
+    return float(jacobian - np.log(unit) - 0.5 * np.average(np.log(variances), weights=counts))
+
+
+def _standardise(
+    sample: np.ndarray, kind: Kind, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each place's centre and spread, among its values that are at no point mass."""
+    is_free = (sample[..., None] != kind.masses).all(axis=2)
+    values = np.where(is_free, _transformed(sample, kind), np.nan)
+    for column in np.unique(columns):  # a place with few such values borrows its column's
+        own = columns == column
+        others = values[:, own][is_free[:, own]]
+        scarce = own & (is_free.sum(axis=0) < 20)
+        values[:, scarce] = np.resize(others, (len(values), 1)) if len(others) else 0
+    centres = []
+    log_spreads = []
+    for half in (values[::2], values[1::2]):
+        ordered = np.sort(half, axis=0)
+        last = np.maximum((~np.isnan(half)).sum(axis=0) - 1, 0)
+        low, middle, high = (
+            np.take_along_axis(ordered, (level * last).astype(int)[None], 0)[0]
+            for level in (0.1, 0.5, 0.9)
+        )
+        deviation = np.nanmean(abs(half - middle), axis=0)
+        spread = np.where(kind.is_count | (high == low), deviation, (high - low) / 2.56)
+        spread = np.maximum(spread, 0.1 * kind.is_count)
+        centres.append(np.where(kind.is_count, np.nanmean(half, axis=0), middle))
+        log_spreads.append(np.log(np.where(spread > 0, spread, np.maximum(abs(middle), 1e-30))))
+    return pooled(centres[0], centres[1], columns), np.exp(
+        pooled(log_spreads[0], log_spreads[1], columns)
+    )
+
+
+def _shifted(values: Either, kind: Kind) -> Either:
+    """Positive, for a power or a logarithm."""
+    xp = namespace(values)
+    return xp.maximum(values + kind.is_count, np.finfo(values.dtype).tiny)
+
+
+def _transformed(values: Either, kind: Kind) -> Either:
+    xp = namespace(values)
+    if xp is np and np.all(kind.power == 1):
+        return values
+    shifted = _shifted(values, kind)
+    curved = xp.where(kind.power == 0, xp.log(shifted), 2 * xp.sqrt(shifted))
+    return xp.where(kind.power == 1, values, curved)
+
+
+def _drawn_in(values: Either) -> Either:
+    xp = namespace(values)
+    inside = xp.clip(values, -EDGE, EDGE)
+    return inside + xp.sign(values) * xp.log1p(xp.minimum(abs(values - inside), 1e30))

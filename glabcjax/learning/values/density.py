@@ -1,0 +1,168 @@
+"""The density of one value, given the parameters and the value's context.
+
+One network reads the parameters, and another the context: the place's traits and, in a series, what
+came before. Their product sets a small mixture. So a data set costs one pass of each network, and
+then only the mixture for each value.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Numbers
+from glabcjax.learning.networks.ensemble import Layers, apply_network, log_sum, new_networks
+from glabcjax.learning.summarisers.coded_values import (
+    EXTENT,
+    FIRST_MASS,
+    HIGHEST_COUNT,
+    KIND,
+    LOWEST_COUNT,
+    NUM_MASSES,
+    POSITION,
+)
+from glabcjax.learning.values.baseline import Baseline
+from glabcjax.learning.values.history import NUM_LINEAR
+from glabcjax.pytrees import pytree, static
+
+MEMBERS = 2
+COMPONENTS = 3
+CONTEXT_WIDTH = 32
+CONTEXT_SIZE = 11  # features that the context's network gives, beside a constant
+GAIN = 0.25  # of the parameters' network, whose effect on one value is mostly small
+LOG_SPREADS = 6.0  # either way from the baseline's
+FARTHEST = 6.0  # of a standardised feature that the context's network is shown
+LOGISTIC = 3**0.5 / np.pi  # the scale of a logistic of unit variance
+
+
+class Form(NamedTuple):
+    """Which kinds of value there are."""
+
+    has_reals: bool
+    has_counts: bool
+    has_masses: bool
+
+    @property
+    def num_heads(self) -> int:
+        return 3 * COMPONENTS + NUM_MASSES * self.has_masses
+
+    @property
+    def num_shifts(self) -> int:
+        """Of the means, of the log spreads, and of the point masses' logits."""
+        return 2 + self.has_masses
+
+
+class Places(NamedTuple):
+    """What is known of each place, along the last axis."""
+
+    level: Numbers
+    noise: Numbers  # the unit of a value less its level
+    log_scale: Numbers  # of what is left to the mixture, in that unit
+    used: Numbers
+    is_count: Numbers
+    mass_logits: Numbers
+    loadings: Numbers
+    traits: Numbers
+
+
+class Networks(NamedTuple):
+    of_parameters: Layers
+    of_context: Layers
+
+
+class Setting(NamedTuple):
+    """What the parameters contribute, with a row for each set."""
+
+    heads: Array  # shaped (row, head, context feature)
+    shifts: Array  # shaped (row, shift, linear feature)
+    means: Array  # the baseline's coefficients on the linear features
+    log_scale: Array
+
+
+@pytree
+class ValueDensity:
+    form: Form = static()
+    baseline: Baseline
+    memory: Numbers  # the baseline's coefficients on the linear features that follow its own
+    persistence: Numbers  # how much of the baseline's mean is left to add, beside the past
+
+    def new_networks(
+        self, rng: np.random.Generator, inputs: int, context: int, residuals: np.ndarray
+    ) -> Networks:
+        """The components start at the `residuals`' quantiles."""
+        heads = np.zeros((MEMBERS, self.form.num_heads, 1 + CONTEXT_SIZE))
+        levels = (np.arange(COMPONENTS) + rng.uniform(0.3, 0.7, (MEMBERS, COMPONENTS))) / COMPONENTS
+        heads[:, COMPONENTS : 2 * COMPONENTS, 0] = 0.7 * np.quantile(residuals, levels)
+        heads[:, 2 * COMPONENTS : 3 * COMPONENTS, 0] = -0.25
+        shifts = np.zeros((MEMBERS, self.form.num_shifts * self._num_linear))
+        bias = np.hstack([heads.reshape(MEMBERS, -1), shifts]) / GAIN
+        *hidden, (last, shift) = new_networks(
+            rng, context, np.zeros((MEMBERS, CONTEXT_SIZE)), CONTEXT_WIDTH, depth=1
+        )
+        last = (rng.normal(size=last.shape) / CONTEXT_WIDTH**0.5).astype(np.float32)
+        return Networks(new_networks(rng, inputs, bias), [*hidden, (last, shift)])
+
+    def setting(self, networks: Networks, inputs: Array) -> Setting:
+        """One member's, for rows of inputs."""
+        count = len(inputs)
+        outputs = GAIN * apply_network(networks.of_parameters, inputs.T).T
+        heads, shifts = jnp.split(outputs, [self.form.num_heads * (1 + CONTEXT_SIZE)], axis=1)
+        factors, log_scale = self.baseline(inputs)
+        memory = jnp.broadcast_to(self.memory, (count, len(self.memory)))
+        return Setting(
+            heads=heads.reshape(count, self.form.num_heads, -1),
+            shifts=shifts.reshape(count, self.form.num_shifts, -1),
+            means=jnp.hstack([self.persistence * factors, memory]),
+            log_scale=log_scale,
+        )
+
+    def log_density(
+        self, networks: Networks, setting: Setting, places: Places, values: Array, past: Array
+    ) -> Array:
+        """Shaped (row, place). The data have a first axis of rows too, or serve them all."""
+        linear = jnp.concatenate([places.loadings, past[..., :NUM_LINEAR, :]], axis=-2)
+        context = jnp.concatenate([places.traits, places.loadings, past], axis=-2)
+        features = apply_network(networks.of_context, jnp.clip(context, -FARTHEST, FARTHEST))
+        features = jnp.concatenate([jnp.ones_like(features[..., :1, :]), features], axis=-2)
+        heads = setting.heads @ features
+        rows = jnp.concatenate([setting.means[:, None], setting.shifts], axis=1)
+        shifts = jnp.matmul(rows, linear, precision="highest")
+
+        log_scale = setting.log_scale[:, None] + places.log_scale
+        position = (values[..., POSITION, :] - places.level) / places.noise
+        residual = (position - shifts[:, 0]) * jnp.exp(-log_scale) - shifts[:, 1]
+        logits, means, logs = jnp.split(heads[:, : 3 * COMPONENTS], 3, axis=1)
+        logs = jnp.clip(logs + shifts[:, 2, None], -LOG_SPREADS, LOG_SPREADS)
+        white = (residual[:, None] - means) * jnp.exp(-logs)
+        log_widths = logs + (log_scale + jnp.log(places.noise))[:, None]
+
+        extent = values[..., EXTENT, None, :]
+        kind = values[..., KIND, :]
+        terms = extent - 0.5 * (white**2 + np.log(2 * np.pi).item()) - log_widths
+        if self.form.has_counts:
+            is_count = places.is_count[..., None, :]
+            half = jnp.where(is_count, extent, 1) * jnp.exp(-log_widths)
+            cells = _log_cell(white / LOGISTIC, half / LOGISTIC, kind[..., None, :])
+            terms = jnp.where(is_count, cells, terms) if self.form.has_reals else cells
+        total = log_sum(logits + terms, 1) - log_sum(logits, 1)
+        if self.form.has_masses:
+            odds = places.mass_logits + heads[:, 3 * COMPONENTS :] + shifts[:, 3, None]
+            for number in range(NUM_MASSES):
+                total = jnp.where(kind == FIRST_MASS + number, odds[:, number], total)
+            total -= log_sum(jnp.pad(odds, ((0, 0), (1, 0), (0, 0))), 1)
+        return jnp.where(places.used, total, 0)
+
+    @property
+    def _num_linear(self) -> int:
+        return len(self.baseline.loadings) + len(self.memory)
+
+
+def _log_cell(centre: Array, half: Array, kind: Array) -> Array:
+    """A standard logistic's log chance within `half` of `centre`, or beyond for an end's cell."""
+    below_top = jnp.where(kind == HIGHEST_COUNT, 0, jax.nn.log_sigmoid(centre + half))
+    above_bottom = jnp.where(kind == LOWEST_COUNT, 0, jax.nn.log_sigmoid(half - centre))
+    is_end = (kind == LOWEST_COUNT) | (kind == HIGHEST_COUNT)
+    width = jnp.where(is_end, 0, jnp.log(-jnp.expm1(-2 * half - 1e-12)))
+    return below_top + above_bottom + width

@@ -1,0 +1,143 @@
+"""The likelihood of a whole data set as the product of its values' densities, and its training."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Numbers, matmul
+from glabcjax.internals.programs import program
+from glabcjax.learning.regression.standardise import whitening
+from glabcjax.learning.summarisers.coded_values import FIRST_MASS, KIND, POSITION
+from glabcjax.learning.values.density import Networks, Places, ValueDensity
+from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history
+from glabcjax.pytrees import pytree, static
+from glabcjax.training.trainer import Schedule, train
+
+PACKET = 32  # values of one simulation that make one training example
+PACKETS_A_STEP = 64
+VALIDATION = 256  # packets
+MOST_ELEMENTS = 2**26  # of all examples: 256 MB
+AT_ONCE = 2**15  # parameter sets × values, which then stay in the cache
+ROWS_AT_ONCE = 64  # whose pasts are worked out together
+
+
+@pytree
+class Past:
+    """Standardised features of what came before each place."""
+
+    lags: Numbers
+    stride: int = static()
+    mean: Numbers
+    whiten: Numbers
+
+    @classmethod
+    def fit(cls, lags: np.ndarray, stride: int, places: Places, values: np.ndarray) -> "Past":
+        plain = cls(lags, stride, np.zeros(NUM_FEATURES, "f"), np.eye(NUM_FEATURES, dtype="f"))
+        table = plain.of_rows(places, values).swapaxes(1, 2).reshape(-1, NUM_FEATURES)
+        mean = table.mean(axis=0, dtype=float)
+        table = table - mean
+        whiten = np.diag(1 / (table.std(axis=0) + 1e-3))
+        whiten[:NUM_LINEAR, :NUM_LINEAR] = whitening(table[:, :NUM_LINEAR], 0.01)
+        return cls(lags, stride, mean.astype(np.float32), whiten.astype(np.float32))
+
+    def __call__(self, places: Places, values: Array) -> Array:
+        """Of one data set, shaped (feature, place). A point mass counts as a low value."""
+        position = (values[POSITION] - places.level) / places.noise
+        position = jnp.where(values[KIND] < FIRST_MASS, position, -2.0)
+        features = history(jnp.where(places.used, position, 0), self.lags, self.stride)
+        return matmul(self.whiten.T, features - self.mean[:, None])
+
+    def of_rows(self, places: Places, values: np.ndarray) -> np.ndarray:
+        shape = math.ceil(len(values) / ROWS_AT_ONCE), ROWS_AT_ONCE, *values.shape[1:]
+        blocks = [_pasts(self, places, block) for block in np.resize(values, shape)]
+        return np.concatenate(blocks)[: len(values)]
+
+
+_pasts = program(jax.vmap(Past.__call__, (None, None, 0)))
+
+
+@pytree
+class SequenceDensity:
+    density: ValueDensity
+    places: Places
+    past: Past | None
+
+    def log_prob(self, networks: Networks, inputs: Array, values: Array) -> Array:
+        """One member's, of one data set at rows of inputs."""
+        past = values[:0] if self.past is None else self.past(self.places, values)
+        setting = self.density.setting(networks, inputs)
+        size = values.shape[1]
+        count = math.ceil(size / max(AT_ONCE // len(inputs), 32))
+        length = 16 * math.ceil(size / count / 16)
+
+        def in_blocks(table: Numbers, mode: str = "edge") -> Array:
+            widths = [(0, 0)] * (table.ndim - 1) + [(0, count * length - size)]
+            padded = jnp.pad(table, widths, mode)
+            return jnp.moveaxis(padded.reshape(*table.shape[:-1], count, length), -2, 0)
+
+        def of_block(block: tuple[Places, Array, Array]) -> Array:
+            return self.density.log_density(networks, setting, *block).sum(axis=1)
+
+        places = jax.tree.map(in_blocks, self.places)
+        places = places._replace(used=in_blocks(self.places.used, "constant"))
+        own_past = in_blocks(past) if len(past) else jnp.zeros((count, 0, length), values.dtype)
+        return jax.lax.map(of_block, (places, in_blocks(values), own_past)).sum(axis=0)
+
+    def train(
+        self,
+        rng: np.random.Generator,
+        inputs: np.ndarray,
+        values: np.ndarray,
+        training: np.ndarray,
+        residuals: np.ndarray,
+        schedule: Schedule,
+    ) -> Networks:
+        """On packets of values, so that one simulation gives many examples."""
+        num_past = 0 if self.past is None else NUM_FEATURES
+        context = len(self.places.traits) + len(self.places.loadings) + num_past
+        start = self.density.new_networks(rng, inputs.shape[1], context, residuals)
+        width = PACKET * (1 + values.shape[1] + num_past)
+        wanted = min(MOST_ELEMENTS // width, schedule.steps * PACKETS_A_STEP)
+        rows = np.sort(rng.permutation(len(values))[:wanted])
+        each = max(min(wanted // len(rows), math.ceil(np.sum(self.places.used) / PACKET)), 1)
+        blocks = np.split(rows, range(8 * ROWS_AT_ONCE, len(rows), 8 * ROWS_AT_ONCE))
+        examples = np.concatenate(
+            [self._packets(rng, inputs[at], values[at], each) for at in blocks]
+        )
+        schedule = schedule._replace(batch=PACKETS_A_STEP, validation=VALIDATION)
+        loss = _Loss(self.density, self.places, inputs.shape[1])
+        return train(rng, loss, start, examples, np.repeat(training[rows], each), schedule)
+
+    def _packets(
+        self, rng: np.random.Generator, inputs: np.ndarray, values: np.ndarray, each: int
+    ) -> np.ndarray:
+        """`each` examples for every row: its inputs, then the places and their channels."""
+        count = len(values)
+        order = rng.permutation(np.flatnonzero(self.places.used))
+        index = order[
+            (rng.integers(len(order), size=(count, 1)) + np.arange(each * PACKET)) % len(order)
+        ]
+        tables = [values] if self.past is None else [values, self.past.of_rows(self.places, values)]
+        channels = [np.take_along_axis(table, index[:, None], axis=2) for table in tables]
+        packets = np.concatenate([index[:, None], *channels], axis=1, dtype=np.float32)
+        packets = packets.reshape(count, -1, each, PACKET).swapaxes(1, 2).reshape(count * each, -1)
+        return np.hstack([np.repeat(inputs, each, axis=0), packets])
+
+
+@pytree
+class _Loss:
+    density: ValueDensity
+    places: Places
+    size: int = static()  # of the inputs
+
+    def __call__(self, networks: Networks, examples: Array) -> Array:
+        inputs, packets = jnp.split(examples.T, [self.size], axis=1)
+        packets = packets.reshape(len(packets), -1, PACKET)
+        index, values, past = jnp.split(packets, [1, 4], axis=1)
+        index = index[:, 0].astype(int)
+        places = jax.tree.map(lambda table: jnp.moveaxis(table[..., index], -2, 0), self.places)
+        setting = self.density.setting(networks, inputs)
+        return -self.density.log_density(networks, setting, places, values, past).mean(axis=1)

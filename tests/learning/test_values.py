@@ -1,0 +1,164 @@
+"""The likelihood that is learnt value by value, against answers known otherwise."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import glabcjax as gl
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.outputs import Simulations
+from glabcjax.learning.estimators.independent_values import IndependentValues
+from glabcjax.learning.lesson import Effort, Lesson, Observation
+from glabcjax.learning.values.arrangement import Arrangement
+from glabcjax.learning.values.history import NUM_LINEAR, has_memory, history
+from glabcjax.learning.values.pooling import denoised, pooled
+from glabcjax.model.decoding import Parameters
+from tests.helpers import SIGMAS, assert_learnt, infer
+
+RNG = np.random.default_rng
+
+
+def grid_moments(grids, log_density):
+    weights = np.exp(log_density - log_density.max())
+    means = [np.average(grid, weights=weights) for grid in grids]
+    return [(m, np.average((g - m) ** 2, weights=weights) ** 0.5) for g, m in zip(grids, means)]
+
+
+@pytest.mark.parametrize(
+    "shapes", [[(30,)], [(12, 3)], [(3, 12)], [(6, 7)], [(9,), (9,)], [(8,), (5, 6), ()]]
+)
+def test_every_output_has_one_place_and_only_earlier_ones_in_its_past(shapes):
+    ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
+    pieces = np.split(np.arange(ends[-1]), ends[:-1])
+    places = Arrangement.of([piece.reshape(shape) for piece, shape in zip(pieces, shapes)])
+    assert sorted(places.index) == list(range(ends[-1]))
+    values = jnp.asarray(RNG(0).normal(size=ends[-1]))
+    slopes = jax.jit(jax.jacfwd(lambda own: history(own, places.lags, places.stride)))(values)
+    reach = abs(np.asarray(slopes)).sum(axis=0)
+    assert not np.triu(reach).any() and np.tril(reach).any()
+    assert np.asarray(slopes)[NUM_LINEAR:].any()
+
+
+@pytest.mark.parametrize("size", [25, 400])
+def test_memory_is_found_in_levels_and_in_sizes_and_not_in_noise(size):
+    lags = Arrangement.of([np.arange(size)]).lags
+    noise = RNG(0).standard_t(5, (600, size + 1))
+    now, before = noise[:, 1:], noise[:, :-1]
+    assert not has_memory(now + RNG(1).normal(size=(600, 1)), lags)
+    assert has_memory(now + 0.3 * before, lags)
+    assert has_memory(now + RNG(2).choice([-0.6, 0.6], (600, 1)) * before, lags)
+    assert has_memory(now * abs(before), lags)
+
+
+def test_pooling_keeps_what_differs_and_removes_noise():
+    rng, columns = RNG(0), np.arange(400) % 2
+    truth = np.where(columns, 5 * rng.normal(size=400), 3.0)
+    found = pooled(*truth + rng.normal(size=(2, 400)), columns)
+    assert np.ptp(found[::2]) < 1e-12 and abs(found[0] - 3) < SIGMAS / 400**0.5
+    assert np.std(found[1::2] - truth[1::2]) < 0.5**0.5 * (1 + SIGMAS / 400**0.5)
+    signal = 2 * np.outer(rng.normal(size=20), rng.normal(size=500))
+    error = denoised(signal + rng.normal(size=signal.shape)) - signal
+    assert (error**2).sum() < 520 * (1 + SIGMAS * (2 / 520) ** 0.5)  # a rank of one's freedom
+
+
+@pytest.mark.parametrize("kind", ["counts", "reals with a point mass"])
+def test_it_is_a_normalised_density_of_the_raw_outputs(kind):
+    rng = RNG(0)
+    theta = rng.normal(size=(1000, 1)).astype(np.float32)
+    if kind == "counts":
+        outputs = rng.poisson(np.exp(1 + 0.3 * theta), (1000, 24)).astype(np.float32)
+        grid = np.arange(outputs.max() + 1)
+        widths = np.ones(len(grid))
+    else:
+        amounts = np.exp(0.3 * theta + rng.normal(size=(1000, 24)))
+        outputs = (amounts * (rng.random(amounts.shape) < 0.7)).astype(np.float32)
+        grid = np.r_[0, np.exp(np.linspace(-9, 9, 600))]
+        widths = np.r_[1, grid[1:] * 18 / 599]
+    parameters = Parameters(theta, np.zeros(1000), theta)
+    rows = Simulations(*parameters, outputs, np.zeros(1000), np.zeros(1000), np.arange(1000))
+    observation = Observation(outputs[0].astype(float), [np.arange(24)], np.dtype(np.float32))
+    effort = Effort.of(rows, is_last=False)._replace(steps=50)
+    fitted = IndependentValues.fit(
+        rng, Lesson(Stream.from_key(0), rows, rows, rows, observation, effort), None
+    )
+
+    # With every value equal, the likelihood of the 24, which are alike, is that of one to the 24th.
+    values = fitted.read(np.repeat(grid[:, None], 24, axis=1))
+    logs = jax.jit(IndependentValues.log_prob)(fitted, parameters.rows(slice(1)), values) / 24
+    assert fitted.is_density
+    np.testing.assert_allclose(np.exp(logs) @ widths, 1, atol=2e-3)
+
+
+@pytest.mark.long
+def test_times_that_are_stored_as_a_code_beyond_a_limit():
+    def coded(times):
+        return jnp.where(times > 1, -999.0, times)
+
+    def simulator(key, params):
+        return coded(jnp.exp(params["mu"] + params["sigma"] * jax.random.normal(key, (40,))))
+
+    times = np.exp(RNG(1).normal(-0.4, 0.4, 40))
+    prior = {"mu": dist.Normal(-0.5, 0.5), "sigma": dist.Uniform(0.1, 1)}
+    samples = infer(gl.Model(prior, simulator, coded(times)), 5000).samples
+    mu, sigma = np.meshgrid(np.linspace(-1, 0.2, 200), np.linspace(0.1, 1, 200))
+    logs = stats.norm.logpdf(np.log(times[times <= 1])[:, None, None], mu, sigma).sum(axis=0)
+    logs += (times > 1).sum() * stats.norm.logsf(0, mu, sigma) + stats.norm.logpdf(mu, -0.5, 0.5)
+    for name, moments in zip(prior, grid_moments([mu, sigma], logs)):
+        assert_learnt(samples[name], *moments, 1000)
+
+
+@pytest.mark.long
+def test_a_regression_under_vague_priors_whose_covariates_are_far_from_zero():
+    rng = RNG(0)
+    design = np.column_stack([np.ones(200), rng.normal(100, 15, 200)])
+    observed = design @ [20, 0.6] + 18 * rng.normal(size=200)
+
+    def simulator(key, params):
+        return design @ params["beta"] + params["sigma"] * jax.random.normal(key, (200,))
+
+    prior = {"beta": dist.Normal(0, 3000).expand([2]), "sigma": dist.LogUniform(0.01, 1000)}
+    posterior = infer(gl.Model(prior, simulator, observed), 6000)
+    best, (squares,), *_ = np.linalg.lstsq(design, observed)
+    errors = np.diag(np.linalg.inv(design.T @ design) * squares / 196) ** 0.5
+    assert posterior.weights["values"] > 0.5
+    for index in range(2):
+        assert_learnt(posterior.samples["beta"][..., index], best[index], errors[index], 1000)
+    assert_learnt(posterior.samples["sigma"] ** -2.0, 198 / squares, 396**0.5 / squares, 1000)
+
+
+@pytest.mark.long
+def test_a_series_with_a_slow_hidden_state():
+    size = 150
+
+    def simulator(key, params):
+        shocks, errors = jax.random.normal(key, (2, size))
+        return params["step"] * jnp.cumsum(shocks) + params["noise"] * errors
+
+    observed = np.asarray(simulator(jax.random.key(0), {"step": 0.2, "noise": 1.0}), float)
+    prior = {"step": dist.LogNormal(-1, 1), "noise": dist.LogNormal(0, 1)}
+    samples = infer(gl.Model(prior, simulator, observed), 8000).samples
+    walk = np.minimum(*np.indices((size, size))) + 1.0
+    variances, directions = np.linalg.eigh(walk)
+    grids = np.transpose(
+        list(itertools.product(np.linspace(-4, 0.5, 120), np.linspace(-0.6, 0.6, 80)))
+    )
+    totals = np.exp(2 * grids[0])[:, None] * variances + np.exp(2 * grids[1])[:, None]
+    logs = stats.norm.logpdf(observed @ directions, 0, totals**0.5).sum(axis=1)
+    logs += stats.norm.logpdf(grids[0], -1) + stats.norm.logpdf(grids[1])
+    for name, moments in zip(prior, grid_moments(grids, logs)):
+        assert_learnt(np.log(samples[name]), *moments, 1000)
+
+
+@pytest.mark.parametrize(
+    ("size", "outputs", "text"), [(101, 1, "at most 100"), (1, 8193, "at most 8,192")]
+)
+def test_sizes_past_the_limits_are_refused_before_any_simulation(size, outputs, text):
+    simulator = gl.host_simulator(lambda rng, params: pytest.fail("It simulated."))
+    model = gl.Model({"theta": dist.Normal().expand([size])}, simulator, np.zeros(outputs))
+    with pytest.raises(ValueError, match=text):
+        infer(model)
