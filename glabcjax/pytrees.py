@@ -97,7 +97,8 @@ def _by_name(tree: Any) -> Any:
     def convert(node: Any) -> Any:
         if not is_plain(node):
             return node
-        kind, (data, aux) = type(node), node.tree_flatten()
+        kind = type(node)
+        (data, aux) = node.tree_flatten()
         named = sorted(zip(kind.gather_pytree_aux_fields(), aux), key=lambda pair: pair[0])
         return _Fields(
             _by_name(dict(zip(kind.gather_pytree_data_fields(), data))), kind, tuple(named)
@@ -110,7 +111,9 @@ def _rebuilt(tree: Any) -> Any:
     def convert(node: Any) -> Any:
         if not isinstance(node, _Fields):
             return node
-        kind, data, aux = node.kind, _rebuilt(node.data), dict(node.aux)
+        kind = node.kind
+        data = _rebuilt(node.data)
+        aux = dict(node.aux)
         return kind.tree_unflatten(
             tuple(aux[name] for name in kind.gather_pytree_aux_fields()),
             tuple(data[name] for name in kind.gather_pytree_data_fields()),

@@ -42,8 +42,10 @@ class AdaptiveIsir(Kernel):
         return self.batch_size
 
     def initial_memory(self) -> Memory:
-        size, real = self.model.space.size, self.model.space.dtype
-        total, zeros = self.interval * self.batch_size, np.zeros((self.interval, self.batch_size))
+        size = self.model.space.size
+        real = self.model.space.dtype
+        total = self.interval * self.batch_size
+        zeros = np.zeros((self.interval, self.batch_size))
         kde = Gaussians.of(np.ones(total), np.zeros((total, size)), np.eye(size)[None])
         collected = Point(
             *(a.astype(real) for a in (zeros[..., None] * np.ones(size), zeros, zeros))
@@ -63,7 +65,8 @@ class AdaptiveIsir(Kernel):
         return Defensive(self.model.space, memory.kde, memory.prior_share)
 
     def _refit(self, memory: Memory) -> Memory:
-        model, size = self.model, self.model.space.size
+        model = self.model
+        size = self.model.space.size
         vectors, log_priors, distances = (a.reshape(-1, *a.shape[2:]) for a in memory.collected)
         final = model.width if self.final_tolerance is None else self.final_tolerance
         tolerance = count_alive(distances, memory.tolerance, self.alpha, final, 4 * (size + 1))

@@ -8,7 +8,9 @@ from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import log_ratios
 
-FEWEST_ROWS, MOST_ROWS = 256, 2**16  # enough to lower the tolerance on; few enough to reweigh
+# Enough to lower the tolerance on; few enough to reweigh.
+FEWEST_ROWS = 256
+MOST_ROWS = 2**16
 NEGLIGIBLE = 1e-3  # the share of the weight that dropped rows may have
 
 
@@ -30,7 +32,8 @@ class MultipleImportanceSample:
     def add(self, batch: Candidates, proposal: Proposal | None, tolerance: float) -> None:
         """Take in a stage, dropping rows that matter at no tolerance below this one."""
         new = self._near(batch._replace(summary=batch.summary[:, :0]), tolerance)
-        earlier, latest = np.full(new.size, -np.inf), new.log_ratio
+        earlier = np.full(new.size, -np.inf)
+        latest = new.log_ratio
         for count, source in self.sources:
             earlier = np.logaddexp(earlier, np.log(count) - log_ratios(source, new))
         if self.sources:

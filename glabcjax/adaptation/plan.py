@@ -11,7 +11,8 @@ MOST_DRAWS = 2**21  # over all chains, when thinning is left to us
 DRAWS_A_MOVE = 3  # when the budget sets the length: one would lose several percent of the ESS
 FEWEST_DRAWS = 100  # a chain, which thinning must leave
 # Moves that a chain discards, and the run's length over the most that they may take.
-FROM_WARMUP, FROM_INIT = (2, 30), (20, 5)
+FROM_WARMUP = (2, 30)
+FROM_INIT = (20, 5)
 
 
 class Plan(NamedTuple):
@@ -31,7 +32,8 @@ def choose_spacing(request: Request, chains: Chains, move_rate: float | None) ->
     """
     left = request.budget - chains.runner.executed
     steps = max(1, int(left / chains.kernel.cost / chains.count))
-    warmup, thin = request.num_warmup, request.thin or 1
+    warmup = request.num_warmup
+    thin = request.thin or 1
     if warmup is None:
         warmup = USUAL_WARMUP if request.max_simulations is None else min(USUAL_WARMUP, steps // 10)
         if move_rate is not None:

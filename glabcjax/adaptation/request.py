@@ -15,8 +15,11 @@ from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Family, as_family
 
-USUAL_DRAWS, USUAL_WARMUP, USUAL_CHAINS = 1000, 500, 8
-USUAL_BUDGET, USUAL_HOST_BUDGET = 1_000_000, 100_000
+USUAL_DRAWS = 1000
+USUAL_WARMUP = 500
+USUAL_CHAINS = 8
+USUAL_BUDGET = 1_000_000
+USUAL_HOST_BUDGET = 100_000
 USUAL_STAGE = 2000  # candidates between continual refits
 LEAST_BUDGET = 200  # a few stages, each just large enough for a covariance
 

@@ -69,7 +69,8 @@ def sequential_search(
     """
     points = design(max(size, 1), rng)
     tried: dict[Settings, Trial] = {}
-    centre, top = np.full(max(size, 1), 0.5), 0.0
+    centre = np.full(max(size, 1), 0.5)
+    top = 0.0
     for stage in range(num_rounds):
         width = 0.5**stage
         for unit in np.clip(centre - width / 2, 0, 1 - width) + width * points(num_trials):
@@ -78,5 +79,6 @@ def sequential_search(
                 jump, cost = measure(*point)
                 tried[point] = Trial(stage, *point, jump, cost, jump / cost)
                 if jump / cost > top:
-                    centre, top = unit, jump / cost
+                    centre = unit
+                    top = jump / cost
     return list(tried.values())

@@ -50,7 +50,8 @@ def keep_effective_share(
     def effective(tolerance: float) -> float:
         return effective_size(normalise(particles.log_weights(model, tolerance)))
 
-    wanted, final = alpha * effective(previous), model.epsilon or 0.0
+    wanted = alpha * effective(previous)
+    final = model.epsilon or 0.0
     if effective(final) >= wanted:
         return final
     low, high = _bisect(effective, wanted, particles.distance.astype(float), previous)
@@ -64,7 +65,8 @@ def _bisect(
     positive = distances[(distances > 0) & (distances < np.inf)]
     if not len(positive):
         return 0.0, 0.0
-    low, high = positive.min() / 1e3, min(previous, 100 * positive.max())
+    low = positive.min() / 1e3
+    high = min(previous, 100 * positive.max())
     if size(low) >= wanted:
         return 0.0, low
     while high > 1.01 * low:

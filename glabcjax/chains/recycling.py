@@ -15,9 +15,13 @@ from glabcjax.model.model import Model, Point
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import log_ratios
 
-CAPACITY, ELEMENTS = 2**16, 2**22  # rows and numbers of the finest level: 16 MB at most
+# Rows and numbers of the finest level: 16 MB at most.
+CAPACITY = 2**16
+ELEMENTS = 2**22
 LEVELS = 40  # enough for 10^12 candidates
-PROBES, PRIOR_PROBES = 768, 256  # posterior points on which sources are compared
+# Posterior points on which sources are compared.
+PROBES = 768
+PRIOR_PROBES = 256
 MOST_PIECES = 2000  # so that tiny batches do not pile up
 LEAST_NEAR = 0.5  # the share of a piece within the bounds, below which the rest is dropped
 COLUMNS = ("vector", "log_prior", "distance", "log_ratio", "summary")

@@ -21,10 +21,14 @@ from glabcjax.proposals.families import Defensive, log_ratios
 
 MOST_A_CHAIN = 64  # prior simulations, once some have positive weight
 MOST_WITHOUT_WEIGHT = 2**17  # before epsilon is declared out of reach
-SMALLEST_PILOT, USUAL_PILOT = 256, 2048  # it doubles from the first towards the second
+# It doubles from the first towards the second.
+SMALLEST_PILOT = 256
+USUAL_PILOT = 2048
 TRIES_AT_INIT = 32  # finds weight at a start where one simulation in ten has it
 COVER_PROBES = 256  # notices a missing 1% of the posterior
-DISTINCT_STARTS, FEWEST_STARTS = 32, 3  # enough to meet every mode of a few; too few to meet two
+# Enough to meet every mode of a few; too few to meet two.
+DISTINCT_STARTS = 32
+FEWEST_STARTS = 3
 MODE_PROBES = 128  # meets a mode that has a few percent of the weight
 HOPELESS = 1e4  # best distance over epsilon
 
@@ -59,7 +63,8 @@ def from_pilot(
     """
     proposals = [getattr(part, "proposal", None) for _, part in kernel.components()]
     fitted = next((p for p in proposals if isinstance(p, Defensive)), proposal)
-    model, source = kernel.model, CandidateStream(runner, kernel.model, fitted, stream)
+    model = kernel.model
+    source = CandidateStream(runner, kernel.model, fitted, stream)
     usual = min(max(USUAL_PILOT, MOST_A_CHAIN * count), runner.limit / 10)
     last = min(max(usual, MOST_WITHOUT_WEIGHT), runner.limit / 2)
     pilot = source.take(max(1, int(min(max(SMALLEST_PILOT, 4 * count), usual))))
@@ -103,7 +108,8 @@ def _jumps(kernel: Kernel) -> bool:
 
 def apart(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> np.ndarray:
     """Rows to start from. R-hat can fail only if chains begin apart, so few are not shared."""
-    rows, wanted = resample(rng, normalise(log_weights), count), min(count, DISTINCT_STARTS)
+    rows = resample(rng, normalise(log_weights), count)
+    wanted = min(count, DISTINCT_STARTS)
     if len(np.unique(rows)) >= wanted:
         return rows
     order = np.argsort(-log_weights - rng.gumbel(size=len(log_weights)))  # without replacement

@@ -78,22 +78,19 @@ def calibrate(
     if model.comparison.absent is not None:
         datasets = data.unflatten(np.where(model.comparison.absent, np.nan, flat), model.observed)
         flat = np.where(model.comparison.absent, 0, flat)
-    usable, names = np.isfinite(flat).all(axis=1), [site.name for site in model.space.sites]
+    usable = np.isfinite(flat).all(axis=1)
+    names = [site.name for site in model.space.sites]
     truths = scalars({name: truths[name][0] for name in names}, 1)
-    spare, table = (
-        count + np.flatnonzero(usable[count:]),
-        np.column_stack(list(truths.values())).astype(float),
-    )
+    spare = count + np.flatnonzero(usable[count:])
+    table = np.column_stack(list(truths.values())).astype(float)
     chosen = np.flatnonzero(usable[:count])
     if len(chosen) < 10:
         raise ValueError(f"Only {len(chosen)} of {count} simulated data sets are finite.")
 
-    rng, ranks, spent, troubled = (
-        stream.child("ties").generator(),
-        collections.defaultdict(list),
-        total,
-        [],
-    )
+    rng = stream.child("ties").generator()
+    ranks = collections.defaultdict(list)
+    spent = total
+    troubled = []
     misfit = fit_misfit(rng, table[spare], flat[spare], model.observed)
     for index in tqdm(chosen, unit="data set", disable=not progress):
         with warnings.catch_warnings(record=True) as caught:

@@ -203,7 +203,8 @@ def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any)
         warnings.simplefilter("ignore", checks.SamplingWarning)
         abc = sample(stream.key(), model, **options)
     assert abc.recycled is not None
-    rng, weights = stream.child("smooth").generator(), abc.recycled.weights
+    rng = stream.child("smooth").generator()
+    weights = abc.recycled.weights
     draws = smooth(rng, model, abc.recycled.vector, weights, NUM_CHAINS * NUM_DRAWS)
     test = Check("the exact chains give no warning", len(abc.warnings), 0, not abc.warnings)
     verdict = Verdict(draws, [test], list(abc.warnings), {})

@@ -63,7 +63,8 @@ class NumPyroKernel(MCMCKernel):
         return (self._step if is_prng_key(state.rng_key) else jax.vmap(self._step))(state)
 
     def _start(self, rng_key: Array, position: Any) -> tuple[AdapterState, Array]:
-        model, size = self.kernel.model, self.num_start_simulations
+        model = self.kernel.model
+        size = self.num_start_simulations
         rng_key, key, pick_key = jax.random.split(rng_key, 3)
         if position is None:
             runs = map_rows(
@@ -71,13 +72,16 @@ class NumPyroKernel(MCMCKernel):
                 model.simulation_batch,
                 jax.random.split(as_key(key), (size, 2)),
             )
-            distances, failed = runs.point.distance, count(runs.failed)
+            distances = runs.point.distance
+            failed = count(runs.failed)
             index = jax.random.categorical(pick_key, model.log_kernel(distances))
             point = jax.tree.map(lambda column: column[index], runs.point)
             state = to_state(model, point, self.kernel.initial_memory())
         else:
             state = self.kernel.init(position, key)
-            size, distances, failed = 1, state.distance, count(False)
+            size = 1
+            distances = state.distance
+            failed = count(False)
         no = jnp.asarray(False)
         info = Info(no, no, count(size), failed, state.distance)
         return self._wrap(state, info, rng_key), distances

@@ -48,7 +48,8 @@ def refine(
         Parameters and deterministic sites by name, shaped (num_draws, ...).
     """
     stream = Stream.from_key(key)
-    count, method = checks.whole("num_draws", num_draws), checks.one_of("method", method, METHODS)
+    count = checks.whole("num_draws", num_draws)
+    method = checks.one_of("method", method, METHODS)
     if not isinstance(result, Result):
         raise TypeError(f"result must come from sample or smc, got {type(result).__name__}.")
     if result.model is None:

@@ -64,11 +64,10 @@ def tune(
         num_chains, num_steps: the size of each trial's pilot run.
     """
     require_model(model)
-    stream, cost = Stream.from_key(key), checks.one_of("cost", cost, ["simulations", "seconds"])
-    num_chains, num_steps = (
-        checks.whole("num_chains", num_chains),
-        checks.whole("num_steps", num_steps),
-    )
+    stream = Stream.from_key(key)
+    cost = checks.one_of("cost", cost, ["simulations", "seconds"])
+    num_chains = checks.whole("num_chains", num_chains)
+    num_steps = checks.whole("num_steps", num_steps)
     rounds = checks.whole("num_rounds", num_rounds), checks.whole("num_trials", num_trials)
     settings, size = _space(gamma, batch_size, step_size, mean_simulations)
     make = build or (
@@ -84,13 +83,17 @@ def tune(
         nonlocal points
         chains = Chains(runner, make(*setting), points, stream.child(runner.executed))
         last = chains.advance(1).vector  # compiles, if anything does, before the clock starts
-        moment, spent, began = np.zeros((model.space.size,) * 2), 0, time.perf_counter()
+        moment = np.zeros((model.space.size,) * 2)
+        spent = 0
+        began = time.perf_counter()
         while chains.iteration <= num_steps:
             segment = chains.advance(min(chains.longest, num_steps + 1 - chains.iteration))
             jumps = np.diff(segment.vector, axis=0, prepend=last)[segment.moved].astype(float)
             moment += jumps.T @ jumps
-            spent, last = spent + int(segment.num_simulations.sum()), segment.vector[-1:]
-        points, steps = chains.points, num_steps * num_chains
+            spent = spent + int(segment.num_simulations.sum())
+            last = segment.vector[-1:]
+        points = chains.points
+        steps = num_steps * num_chains
         total = max(spent, 1) if cost == "simulations" else time.perf_counter() - began
         return esjd(moment / steps), total / steps
 
@@ -110,13 +113,15 @@ def _space(
     steps = _range("step_size", step_size, 1e-30, 1e30)
     if mean is not None:
         mean = checks.within("mean_simulations", mean, 1, batches[1])
-        gammas, batches = (0, 0), (max(batches[0], np.ceil(mean)), batches[1])
+        gammas = (0, 0)
+        batches = (max(batches[0], np.ceil(mean)), batches[1])
     free = [low < high for low, high in (gammas, batches, steps)]
 
     def settings(unit: np.ndarray) -> Settings:
         at = np.zeros(3)
         at[free] = unit[: sum(free)]
-        count, share = round(between(*batches, at[1])), gammas[0] + at[0] * (gammas[1] - gammas[0])
+        count = round(between(*batches, at[1]))
+        share = gammas[0] + at[0] * (gammas[1] - gammas[0])
         if mean is not None:
             share = (mean - 1) / (count - 1) if count > 1 else 1.0
         return float(share), count, between(*steps, at[2])
@@ -142,7 +147,8 @@ def pilot_proposal(
 ) -> Proposal:
     """A proposal fitted to the `num_best` nearest of `num_simulations` prior simulations."""
     require_model(model)
-    stream, fit = Stream.from_key(key), as_family(family)
+    stream = Stream.from_key(key)
+    fit = as_family(family)
     num_best = checks.whole("num_best", num_best, model.space.size + 3)
     count = checks.whole("num_simulations", num_simulations, num_best)
     if isinstance(model.scale, str) or model.comparison.is_unlearned:

@@ -86,7 +86,8 @@ def global_local(global_kernel: Kernel, local_kernel: Kernel, gamma: float) -> K
 
 
 def same_target(first: Model, second: Model) -> bool:
-    (left, left_shape), (right, right_shape) = jax.tree.flatten(first), jax.tree.flatten(second)
+    (left, left_shape) = jax.tree.flatten(first)
+    (right, right_shape) = jax.tree.flatten(second)
     if left_shape != right_shape:  # type: ignore[operator]
         return False
     if is_traced((left, right)):

@@ -32,7 +32,8 @@ def _factorises(model: Model) -> bool:
 
 def _gaussian(model: Model, simulations: Simulation) -> Array:
     """The likelihood of a normal fitted to each summary, or else to the distance."""
-    comparison, distance = model.comparison, simulations.point.distance[:, None]
+    comparison = model.comparison
+    distance = simulations.point.distance[:, None]
     gaps = distance
     if _factorises(model):
         gaps = (simulations.summary - flatten(comparison.target)) / comparison.scale

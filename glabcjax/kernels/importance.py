@@ -94,7 +94,8 @@ class ImportanceKernel(Kernel):
         current = log_weight(target, self.proposal, point)
         moved, memory = self.decide(current, weights[index], log_total, accept, memory)
         point = select(moved, jax.tree.map(lambda x: x[index], batch.point), point)
-        executed, failed = count(batch.executed), count(batch.failed)
+        executed = count(batch.executed)
+        failed = count(batch.failed)
         info = Info(moved, jnp.asarray(True), executed, failed, point.distance)
         return point, memory, info, batch.point
 

@@ -54,7 +54,8 @@ class PersistentMultipleTry(MultipleTry):
 
 def weigh_batch(log_winner: Array, log_total: Array) -> tuple[Array, Array]:
     """The log total weight and the losers' share of it; 0 and inf for a batch with no weight."""
-    empty, share = log_total == -jnp.inf, jnp.maximum(1 - jnp.exp(log_winner - log_total), 0)
+    empty = log_total == -jnp.inf
+    share = jnp.maximum(1 - jnp.exp(log_winner - log_total), 0)
     return jnp.where(empty, 0, log_total), jnp.where(empty, jnp.inf, share)
 
 

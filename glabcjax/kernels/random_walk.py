@@ -43,7 +43,8 @@ def random_walk(model: Model, scale: Any) -> Kernel:
     symmetrically, by about `scale` a step.
     """
     require_model(model)
-    size, scale = model.space.size, as_mapping(scale)
+    size = model.space.size
+    scale = as_mapping(scale)
     if isinstance(scale, Mapping) or np.shape(scale) != (size, size):
         return RandomWalk(model, coordinate_scales("scale", scale, model.space))
     if is_traced(scale):

@@ -25,7 +25,8 @@ def learn_distance(
     """
     if not model.comparison.is_unlearned:
         return model, None
-    budget, plain = min(int(SHARE * budget), MOST), model.with_epsilon(None)
+    budget = min(int(SHARE * budget), MOST)
+    plain = model.with_epsilon(None)
     require_room(model, budget)
     rounds = Rounds(runner, plain, stream, journal, runner.deadline.share(SHARE))
     rounds.kinds = [kind for kind in rounds.kinds if not kind.is_density]  # they teach no summary

@@ -23,7 +23,8 @@ class MeasurementError(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "MeasurementError":
-        name, present = str(model.comparison.name), model.comparison.present
+        name = str(model.comparison.name)
+        present = model.comparison.present
         size = present.sum()
         factor = {"rms": size**0.5, "mean_absolute": size}.get(name, 1)
         scale = model.epsilon * factor * np.asarray(model.comparison.scale, float) * present

@@ -8,7 +8,10 @@ from glabcjax.model.model import Model
 from glabcjax.simulators import data
 
 PILOT_SHARE = 100  # the budget over the pilot, unless that leaves it under the usual size
-FEWEST, USUAL, MOST = 16, 200, 4096  # in the pilot: scales to within a third, 8% and 2%
+# In the pilot: scales to within a third, 8% and 2%.
+FEWEST = 16
+USUAL = 200
+MOST = 4096
 MOST_ELEMENTS = 2**25  # of the pilot's summaries
 
 
@@ -33,7 +36,9 @@ def robust_scales(model: Model, summaries: np.ndarray) -> np.ndarray:
             "scale='auto' needs prior simulations, and they all failed or gave NaN or inf. "
             "Check the simulator and the summary on a draw from the prior."
         )
-    target, scales, start = model.comparison.target, [], 0
+    target = model.comparison.target
+    scales = []
+    start = 0
     for part in data.parts(target):
         values = summaries[:, start : start + part.size].reshape(-1, *part.shape)
         if model.comparison.name in ("wasserstein", "energy"):  # rows are exchangeable
@@ -45,6 +50,8 @@ def robust_scales(model: Model, summaries: np.ndarray) -> np.ndarray:
 
 def _spread(values: np.ndarray, precision: float) -> np.ndarray:
     centre = np.median(values, axis=0)
-    gaps, rounding = abs(values - centre), 8 * precision * abs(centre)
-    median, mean = 1.4826 * np.median(gaps, axis=0), 1.2533 * gaps.mean(axis=0)
+    gaps = abs(values - centre)
+    rounding = 8 * precision * abs(centre)
+    median = 1.4826 * np.median(gaps, axis=0)
+    mean = 1.2533 * gaps.mean(axis=0)
     return np.where(median > rounding, median, np.where(mean > rounding, mean, 1 + abs(centre)))

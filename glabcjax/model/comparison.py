@@ -61,14 +61,20 @@ class Comparison:
                 "like."
             )
         require_finite(label, target, gaps)
-        exact, absent, omitted, kept, centred = flatten(summary), None, None, None, None
+        exact = flatten(summary)
+        absent = None
+        omitted = None
+        kept = None
+        centred = None
         if gaps:
-            absent, omitted = np.isnan(flatten(observed)), np.isnan(exact)
+            absent = np.isnan(flatten(observed))
+            omitted = np.isnan(exact)
             by_row = self.name in EXCHANGEABLE
             kept = np.flatnonzero(
                 ~rows(unflatten(omitted, target)).any(axis=1) if by_row else ~omitted
             )
-            exact, target = np.nan_to_num(exact), each(np.nan_to_num, target)
+            exact = np.nan_to_num(exact)
+            target = each(np.nan_to_num, target)
         if self.name in EXCHANGEABLE:
             rows(target)
             first = 0 if kept is None else kept[0]
@@ -170,7 +176,8 @@ def _flat_scale(scale: Any, target: Any, names: labels.Labels) -> Any:
         names = labels.Labels((tuple(names.order),))  # the table became an array
     scale = labels.align("scale", 1.0 if scale is None else per_part, names)
     if not isinstance(scale, Mapping) and scale.shape == (size(target),):
-        flat, order = scale, names.order
+        flat = scale
+        order = names.order
         if isinstance(target, Mapping) and order != sorted(order) and np.ptp(flat):
             raise ValueError(
                 f"scale is a list, which could follow the order {order} or the alphabet. Give it "

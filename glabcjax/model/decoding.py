@@ -113,7 +113,8 @@ class BatchDecoder:
     @lenient()
     def launch(self, vectors: np.ndarray) -> Callable[[], dict[str, Any]]:
         """Queue the work on the device, and return a function that waits for it."""
-        lead, size = vectors.shape[:-1], self.space.size
+        lead = vectors.shape[:-1]
+        size = self.space.size
         total = math.prod(lead)
         padded = np.zeros((-(-total // self.block), self.block, size), self.space.dtype)
         padded.reshape(-1, size)[:total] = vectors.reshape(total, size)

@@ -11,7 +11,9 @@ from glabcjax.simulators.data import flatten, parts, unflatten
 NUM_SLICES = 32  # directions, whose mean is then within about a tenth of that over all
 # In 32 bits, squares of numbers outside this range underflow or overflow. Powers of two rescale
 # them exactly.
-SMALL, LARGE, RESCALE = 2.0**-45, 2.0**45, 2.0**-75
+SMALL = 2.0**-45
+LARGE = 2.0**45
+RESCALE = 2.0**-75
 
 
 def measure(fn: Callable[[Any, Any], Any], summary: Any, target: Any, scale: Any) -> Any:
@@ -70,7 +72,8 @@ def wasserstein(x: Any, y: Any) -> Any:
     if x.shape[1] > 1:
         directions = np.random.RandomState(0).normal(size=(x.shape[1], NUM_SLICES))
         directions = (directions / np.linalg.norm(directions, axis=0)).astype(x.dtype)
-        x, y = matmul(x, directions), matmul(y, directions)
+        x = matmul(x, directions)
+        y = matmul(y, directions)
     return abs(xp.sort(x, axis=0) - xp.sort(y, axis=0)).mean()
 
 

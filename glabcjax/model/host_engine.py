@@ -158,7 +158,8 @@ class HostEngine:
         self, key: Array, params: Position, active: Any, reference: Reference, send: str
     ) -> tuple[Array, Array]:
         """A distance, or 0 if the worker measures none, and "values", "gaps" or "nothing"."""
-        width, real = data.size(reference.target) * (send != "nothing"), reference.scale.dtype
+        width = data.size(reference.target) * (send != "nothing")
+        real = reference.scale.dtype
         layout = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (params, reference))
         shapes = jax.ShapeDtypeStruct((), real), jax.ShapeDtypeStruct((width,), real)
         inputs = jax.random.key_data(key), params, jnp.asarray(active), reference
@@ -168,11 +169,10 @@ class HostEngine:
     def _callback(self, layout: Any, width: int, send: str, *inputs: Any) -> tuple[Any, Any]:
         seeds, params, active, reference = jax.tree.map(np.asarray, inputs)
         leads = (v.shape[: v.ndim - layout[0][name].ndim] for name, v in params.items())
-        lead, real = (
-            np.broadcast_shapes(seeds.shape[:-1], active.shape, *leads),
-            reference.scale.dtype,
-        )
-        distances, outputs = np.full(lead, np.nan, real), np.zeros((*lead, width), real)
+        lead = np.broadcast_shapes(seeds.shape[:-1], active.shape, *leads)
+        real = reference.scale.dtype
+        distances = np.full(lead, np.nan, real)
+        outputs = np.zeros((*lead, width), real)
         wanted = np.broadcast_to(active, lead)
         if not wanted.any():
             return distances, outputs
@@ -247,7 +247,8 @@ def host_engine(
             "observed holds complex numbers or text, and a program's output is read as real "
             "numbers. Give program_simulator a parse= that returns data of the observed kind."
         )
-    distance, shapes = held(comparison.distance), data.shapes(observed)
+    distance = held(comparison.distance)
+    shapes = data.shapes(observed)
     if long and comparison.name in DISTANCES and not isinstance(summary.fn, Traced):
         distance = Constant(comparison.name)  # so that only a number travels
     return HostEngine(

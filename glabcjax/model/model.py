@@ -35,7 +35,9 @@ from glabcjax.simulators.traced import traced_engine
 
 LONGEST_SUMMARY = 128  # kept beside its distance; longer ones would crowd out rows
 SUMMARY_BLOCK = 64  # stored or host outputs summarized in one call
-HOST_CALLS_A_BATCH, HOST_BATCH = 16, 1024  # a batch is also the unit of progress and saving
+# A batch is also the unit of progress and saving.
+HOST_CALLS_A_BATCH = 16
+HOST_BATCH = 1024
 
 
 class Point(NamedTuple):
@@ -104,9 +106,11 @@ class Model:
     ) -> None:
         self.space = Space.of(_as_prior(prior))
         self.weighting = checks.one_of("weighting", weighting, WEIGHTINGS)
-        self.width, real = self._as_width(epsilon), self.space.dtype
+        self.width = self._as_width(epsilon)
+        real = self.space.dtype
         self.ignores_gaps = checks.one_of("missing", missing, ["raise", "ignore"]) == "ignore"
-        self.names, on_host = labels.labels_of(observed), isinstance(simulator, HostSimulator)
+        self.names = labels.labels_of(observed)
+        on_host = isinstance(simulator, HostSimulator)
         if not callable(simulator):
             raise TypeError(f"simulator must be a function (key, params), got {simulator!r:.80}.")
         name = (
@@ -156,7 +160,8 @@ class Model:
                 fixed,
                 not self.keeps_summaries,
             )
-        self.simulation_batch, self.is_memory_tight = 1, False
+        self.simulation_batch = 1
+        self.is_memory_tight = False
         self.simulation_batch = self._batch_size(simulator)
         self.is_memory_tight = simulation_batch is not None or self.simulation_batch == 1
         if simulation_batch is not None:
@@ -279,7 +284,8 @@ class Model:
         """
         decoded = self.space.decode(vector)
         active = active & (decoded.log_prior > -jnp.inf)
-        params, keep = decoded.position | decoded.derived, whole or self.keeps_summaries
+        params = decoded.position | decoded.derived
+        keep = whole or self.keeps_summaries
         distance, summary = self.engine.compare(key, params, active, self, keep)
         failed = active & jnp.isnan(distance)
         point = Point(vector, decoded.log_prior, jnp.where(active & ~failed, distance, jnp.inf))

@@ -37,7 +37,8 @@ class Simulated(Distribution):
     pytree_data_fields = ("params", "simulator")
 
     def __init__(self, simulator: Callable[[Array, Any], Array], params: Any) -> None:
-        self.simulator, self.params = Closure.of(simulator), params
+        self.simulator = Closure.of(simulator)
+        self.params = params
         shape = jax.eval_shape(lambda key: jnp.asarray(simulator(key, params)), jax.random.key(0))
         super().__init__(event_shape=shape.shape, validate_args=False)
 

@@ -16,8 +16,12 @@ from glabcjax.model.space import Space
 from glabcjax.simulators.narrowing import SQUARABLE, or_in_64_bits
 
 MOST_LOST = 0.01  # of a prior's mass, on one value or at an edge
-LARGE, HUGE = 2**20, 2**24  # in 32 bits, numbers this large are 1/8 and 2 apart
-PRIOR_STEPS, POSTERIOR_STEPS = 64, 48  # of rounding, that simulations must span
+# In 32 bits, numbers this large are 1/8 and 2 apart.
+LARGE = 2**20
+HUGE = 2**24
+# Steps of rounding that simulations must span.
+PRIOR_STEPS = 64
+POSTERIOR_STEPS = 48
 FEWEST_VALUES = 100  # that a continuous parameter may reach the simulator as
 OTHER_PRIORS = (
     "Use a less extreme prior, such as a Normal on the parameter's logarithm, its logit or its "
@@ -95,7 +99,8 @@ def require_resolved(target: np.ndarray, summaries: np.ndarray, from_prior: bool
     summaries = summaries[np.isfinite(summaries).all(axis=1)]
     if len(summaries) < 16:
         return
-    spans, size = np.ptp(summaries, axis=0), abs(target) * np.finfo(target.dtype).eps * 2**23
+    spans = np.ptp(summaries, axis=0)
+    size = abs(target) * np.finfo(target.dtype).eps * 2**23
     coarse = (
         spans < (PRIOR_STEPS if from_prior else POSTERIOR_STEPS) * np.spacing(abs(target))
     ) & (target != 0)

@@ -45,13 +45,15 @@ class Complex(NamedTuple):
 
     def sqrt(self) -> "Complex":
         root = jnp.sqrt((jnp.sqrt(self.norm()) + abs(self.re)) / 2) + 1e-150
-        other, right = self.im / (2 * root), self.re >= 0
+        other = self.im / (2 * root)
+        right = self.re >= 0
         return Complex(jnp.where(right, root, other), jnp.where(right, other, root))
 
 
 def magnification(x: Array, y: Array, separation: Array, ratio: Array) -> Array:
     """For sources at (x, y) from the centre of mass, with the mass `ratio` towards positive x."""
-    heavy, light = 1 / (1 + ratio), ratio / (1 + ratio)
+    heavy = 1 / (1 + ratio)
+    light = ratio / (1 + ratio)
     source = Complex(x - separation * heavy, y + 1e-12)  # never exactly on a mass
     lens = source, separation, heavy, light
 
@@ -70,7 +72,8 @@ def magnification(x: Array, y: Array, separation: Array, ratio: Array) -> Array:
     z = jax.lax.while_loop(unsettled, iterate, (0, first, first * 2))[1]
 
     # The lens equation maps a true image to itself, and each of two false roots to the other.
-    to_heavy, to_light = (z + separation).inverse(), z.inverse()
+    to_heavy = (z + separation).inverse()
+    to_light = z.inverse()
     mapped = source + (to_heavy * heavy + to_light * light).conj()
     real = jnp.ones(z.re.shape, bool)
     for other in _others(z):
@@ -81,11 +84,16 @@ def magnification(x: Array, y: Array, separation: Array, ratio: Array) -> Array:
 
 def _polynomial(z: Complex, source: Complex, s: Any, heavy: Any, light: Any) -> tuple[Any, Any]:
     """Its value and slope, in factors. The lens equation gives conj(z) = n / d."""
-    d, d_slope = z * (z + s), z * 2 + s
-    n, n_slope = source.conj() * d + z + light * s, source.conj() * d_slope + 1
-    m, m_slope = n + d * s, n_slope + d_slope * s
-    k, k_slope = n + d * (light * s), n_slope + d_slope * (light * s)
-    gap, both = z - source, n * m
+    d = z * (z + s)
+    d_slope = z * 2 + s
+    n = source.conj() * d + z + light * s
+    n_slope = source.conj() * d_slope + 1
+    m = n + d * s
+    m_slope = n_slope + d_slope * s
+    k = n + d * (light * s)
+    k_slope = n_slope + d_slope * (light * s)
+    gap = z - source
+    both = n * m
     slope = both + gap * (n_slope * m + n * m_slope) - d_slope * k - d * k_slope
     return gap * both - d * k, slope
 
@@ -96,7 +104,9 @@ def _guess(source: Complex, s: Any, heavy: Any, light: Any) -> Complex:
     spread = jnp.sqrt(1 + 4 * heavy / u.norm())
     major, minor = (u * ((1 + sign * spread) / 2) - s for sign in (1, -1))
     faint = (source + heavy / s).inverse().conj() * -light
-    a, b = source.conj(), source.conj() * s + 1  # the false roots are near those of n
+    # The false roots are near those of n.
+    a = source.conj()
+    b = source.conj() * s + 1
     root = (b * b - a * (4 * light * s)).sqrt()
     half = (b + root * jnp.where((b * root.conj()).re < 0, -1, 1)) * -0.5
     roots = major, minor, faint, half * a.inverse(), half.inverse() * (light * s)

@@ -18,7 +18,8 @@ UNROLL = 4
 def binomial(uniform: Array, count: Array, chance: Array, largest: int) -> Array:
     """Successes in `count` trials, at most `largest`, from one uniform for each entry."""
     p = jnp.minimum(chance, 1 - chance)
-    mode, odds = jnp.floor((count + 1) * p), p / (1 - p)
+    mode = jnp.floor((count + 1) * p)
+    odds = p / (1 - p)
     peak = _mass(mode, count, p, largest)
 
     def unfinished(carry: Any) -> Array:

@@ -19,7 +19,9 @@ from glabcjax.model.space import Position
 from glabcjax.problems.binary_lens import magnification
 from glabcjax.simulators.host import host_simulator
 
-DAYS, CLOSEST_DAY, DEGREES = 144.0, 60.0, 110.0
+DAYS = 144.0
+CLOSEST_DAY = 60.0
+DEGREES = 110.0
 TRUTH = {"s": 10**-0.2, "q": 10**-2.5, "u0": 0.2, "tE": 10**1.6, "fs": 0.2}
 NUM_NODES = 432  # one every eight hours
 ROUGH = 2e-4  # a sixth difference, relative; interpolation errs by about 1/200 of it
@@ -39,13 +41,16 @@ def light_curve(params: Mapping[str, Any], num_points: int) -> Array:
 
 @functools.cache
 def _curve(num_points: int) -> Any:
-    stride, step = max(1, (num_points - 1) // NUM_NODES), DAYS / (num_points - 1)
-    gaps, knots = -(-num_points // stride), np.arange(-2, 4)
+    stride = max(1, (num_points - 1) // NUM_NODES)
+    step = DAYS / (num_points - 1)
+    gaps = -(-num_points // stride)
+    knots = np.arange(-2, 4)
     # Lagrange weights of the six knots, for each point of a gap.
     weights = (np.arange(stride)[:, None] / stride) ** np.arange(6) @ np.linalg.inv(
         np.vander(knots, increasing=True)
     )
-    sine, cosine = np.sin(np.radians(DEGREES)), np.cos(np.radians(DEGREES))
+    sine = np.sin(np.radians(DEGREES))
+    cosine = np.cos(np.radians(DEGREES))
 
     @jax.custom_batching.sequential_vmap  # so that each curve's loops stop when it is done
     @jax.jit

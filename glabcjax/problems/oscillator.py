@@ -9,7 +9,8 @@ from jax import Array
 from glabcjax.model.model import Model
 from glabcjax.model.space import Position
 
-DURATION, STEPS_A_UNIT = 40, 10
+DURATION = 40
+STEPS_A_UNIT = 10
 TRUTH = {"epsilon": 1.0, "mu": 0.5, "sigma": 0.1, "omega_c": np.pi / 5, "sigma_c": 0.01}
 
 
@@ -20,7 +21,8 @@ def trajectory(params: Position, normals: Array) -> Array:
     so stiff corners of the prior stay finite.
     """
     h = 1 / normals.shape[1]
-    stiffness, spread = params["omega_c"] ** 2, params["sigma_c"] * h**0.5
+    stiffness = params["omega_c"] ** 2
+    spread = params["sigma_c"] * h**0.5
 
     def step(state: tuple[Array, ...], normal: Array) -> tuple[tuple[Array, ...], None]:
         x, first, second = (place + h / 2 * speed for place, speed in zip(state[:3], state[3:]))

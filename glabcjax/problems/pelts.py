@@ -47,11 +47,10 @@ def _pelts(key: Array, params: Position) -> Array:
 
 
 def prior() -> dict[str, dist.Distribution]:
-    rate, coupling = (
-        dist.TruncatedNormal(1.0, 0.5, low=0.0),
-        dist.TruncatedNormal(0.05, 0.05, low=0.0),
-    )
-    start, noise = dist.LogNormal(np.log(10), 1.0), dist.LogNormal(-1.0, 1.0)
+    rate = dist.TruncatedNormal(1.0, 0.5, low=0.0)
+    coupling = dist.TruncatedNormal(0.05, 0.05, low=0.0)
+    start = dist.LogNormal(np.log(10), 1.0)
+    noise = dist.LogNormal(-1.0, 1.0)
     return {
         "alpha": rate,
         "beta": coupling,

@@ -18,7 +18,8 @@ COUNTS = ((66, 13), (87, 14, 4), (25, 15, 4, 4), (22, 9, 9, 3, 1), (4, 4, 1, 1, 
 
 def final_sizes(qc: Array, qh: Array) -> list[Array]:
     """For each size of household, the chances that 0, 1, ... of its members are infected."""
-    everyone, rows = [jnp.ones_like(qc)], []
+    everyone = [jnp.ones_like(qc)]
+    rows = []
     for size in range(1, len(COUNTS) + 1):
         some = [math.comb(size, j) * everyone[j] * (qc * qh**j) ** (size - j) for j in range(size)]
         everyone.append(jnp.maximum(1 - sum(some), 0))
@@ -28,7 +29,8 @@ def final_sizes(qc: Array, qh: Array) -> list[Array]:
 
 def _survey(key: Array, params: Position) -> Array:
     sizes = [sum(row) for row in COUNTS]
-    uniforms, tallies = jnp.split(jax.random.uniform(key, (sum(sizes),)), np.cumsum(sizes)[:-1]), []
+    uniforms = jnp.split(jax.random.uniform(key, (sum(sizes),)), np.cumsum(sizes)[:-1])
+    tallies = []
     for own, chances in zip(uniforms, final_sizes(params["qc"], params["qh"])):
         at_most = (own[:, None] < jnp.cumsum(chances)[None, :-1]).sum(axis=0)
         tallies.append(jnp.diff(at_most, prepend=0, append=len(own)))

@@ -27,7 +27,9 @@ from glabcjax.results.trust.checks import LEAST_ESS
 from glabcjax.storage.frozen.summaries import Summaries
 
 NUM_CHAINS = 4
-SIMULATIONS_A_DRAW, WANTED_ESS = 15, (60, 1000)  # which set epsilon
+# These set epsilon.
+SIMULATIONS_A_DRAW = 15
+WANTED_ESS = (60, 1000)
 
 
 class Weighted(NamedTuple):
@@ -105,7 +107,8 @@ def _chains(
     rng: np.random.Generator, kernel: MultipleTry, log_weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row that each chain holds at each step, and whether it had just moved."""
-    size, steps = kernel.batch_size, len(log_weights) // (kernel.batch_size * NUM_CHAINS)
+    size = kernel.batch_size
+    steps = len(log_weights) // (kernel.batch_size * NUM_CHAINS)
     batches = log_weights[: steps * NUM_CHAINS * size].reshape(-1, size)
     winners, totals = pick_winner(batches.T.copy(), rng.random(len(batches)))
     winners = winners + size * np.arange(len(batches))

@@ -76,7 +76,8 @@ def to_arviz(
     coords: Mapping[str, Any] | None,
 ) -> Any:
     """A `Result` or a `Posterior`, whose own groups and attributes are given."""
-    samples, observed = source.samples, as_group(source.observed)
+    samples = source.samples
+    observed = as_group(source.observed)
     groups = {**groups, "observed_data": observed}
     kept = np.arange(next(iter(samples.values())).shape[1])
     if posterior_predictive:

@@ -16,7 +16,8 @@ from glabcjax.results.trust.checks import Check, table
 from glabcjax.storage import saved
 from glabcjax.storage.outline import Record
 
-NUM_CHAINS, NUM_DRAWS = 4, 2560
+NUM_CHAINS = 4
+NUM_DRAWS = 2560
 NOTE = (
     "The draws come from a learned posterior. An ESS, R-hat or Monte Carlo error of them does not "
     "describe the simulations behind it: see `checks`."

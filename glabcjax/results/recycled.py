@@ -97,11 +97,13 @@ class Recycled:
         """A pandas table of each scalar's mean, deviation, the mean's error, and its ESS."""
         import pandas
 
-        weights, rows = self.weights, {}
+        weights = self.weights
+        rows = {}
         for label, values in scalars(self.samples, 1).items():
             values = np.where(weights > 0, values, 0)
             mean = weights @ values
-            variance, error = weights @ (values - mean) ** 2, weights**2 @ (values - mean) ** 2
+            variance = weights @ (values - mean) ** 2
+            error = weights**2 @ (values - mean) ** 2
             rows[label] = mean, variance**0.5, error**0.5, variance / error if error else self.ess
         return pandas.DataFrame.from_dict(rows, "index", columns=["mean", "sd", "mcse", "ess"])
 

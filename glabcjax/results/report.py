@@ -9,7 +9,8 @@ import numpy as np
 
 from glabcjax.model.decoding import scalars
 
-MOST_ROWS, WIDTH = 12, 100
+MOST_ROWS = 12
+WIDTH = 100
 
 
 def moments(samples: Mapping[str, np.ndarray], most: int | None = None) -> Any:
@@ -25,7 +26,8 @@ def moments(samples: Mapping[str, np.ndarray], most: int | None = None) -> Any:
 
 
 def as_text(headline: str, samples: Mapping[str, np.ndarray], warnings: Sequence[str]) -> str:
-    table, notes = moments(samples, MOST_ROWS), _notes(samples, warnings)
+    table = moments(samples, MOST_ROWS)
+    notes = _notes(samples, warnings)
     lines = (textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in notes)
     return "\n".join([headline, *[repr(table)] * (not table.empty), *lines])
 

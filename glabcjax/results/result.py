@@ -166,7 +166,8 @@ class Result:
 
 def from_chains(chains: Chains, decoder: BatchDecoder, **fields: Any) -> Result:
     """The result of these chains, with its `samples`, `stats` and any other fields."""
-    model, runner = chains.model, chains.runner
+    model = chains.model
+    runner = chains.runner
     weighted = runner.recycling.combine(model, chains.points)
     return Result(
         num_simulations=runner.executed,

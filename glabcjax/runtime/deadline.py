@@ -22,7 +22,9 @@ class Terminated(BaseException):
 
 class Deadline:
     def __init__(self, seconds: float = math.inf, outer: "Deadline | None" = None) -> None:
-        self.seconds, self.end, self.outer = seconds, time.monotonic() + seconds, outer
+        self.seconds = seconds
+        self.end = time.monotonic() + seconds
+        self.outer = outer
         self.signalled = False
 
     @property
@@ -63,7 +65,8 @@ def time_limit(max_seconds: float | None, handles_sigterm: bool) -> Iterator[Dea
         if max_seconds is None
         else within("max_seconds", max_seconds, 0, math.inf, strict=True)
     )
-    deadline, previous = Deadline(seconds), signal.getsignal(signal.SIGTERM)
+    deadline = Deadline(seconds)
+    previous = signal.getsignal(signal.SIGTERM)
     in_main = threading.current_thread() is threading.main_thread()
     if not (handles_sigterm and in_main) or previous in (None, signal.SIG_IGN):
         yield deadline

@@ -34,7 +34,8 @@ class CallbackRelay:
 
         with self.lock, futures.ThreadPoolExecutor(1) as helper:
             requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
-            self.requests, self.failed = requests, False
+            self.requests = requests
+            self.failed = False
             outcome = helper.submit(compute)
             try:
                 outcome.add_done_callback(lambda _: requests.put(None))

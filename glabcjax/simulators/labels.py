@@ -193,7 +193,8 @@ def like_observed(value: Any, observed: Any, doubt: Doubt = _warn) -> Any:
 def _order(name: str, own: Any, wanted: Any, strict: bool, size: int = 0) -> Any:
     """Where each wanted label is found. An axis without labels of its own counts from 0."""
     size = len(own) if own else size
-    found, sought = own or tuple(range(size)), wanted or tuple(range(size))
+    found = own or tuple(range(size))
+    sought = wanted or tuple(range(size))
     places = {label: index for index, label in enumerate(found)}
     if len(places) == len(found) == len(sought) and places.keys() == set(sought):
         return [places[label] for label in sought]

@@ -19,7 +19,8 @@ def ridge(inputs: np.ndarray, targets: np.ndarray) -> Ridge:
     count = len(inputs)
     gram, moments = _products(inputs, targets)
     values, vectors = np.linalg.eigh(gram)
-    values, projected = np.maximum(values, 0), vectors.T @ moments
+    values = np.maximum(values, 0)
+    projected = vectors.T @ moments
     inverse = 1 / (values + count * PENALTIES[:, None])
     total = np.square(targets, dtype=float).sum(axis=0)
     errors = np.maximum(total - (2 * inverse - values * inverse**2) @ projected**2, 1e-6 * total)
@@ -40,14 +41,17 @@ def grouped_ridge(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -
     """
     from scipy import linalg
 
-    count, (gram, moments) = len(inputs), _products(inputs, targets)
+    count = len(inputs)
+    (gram, moments) = _products(inputs, targets)
     groups = np.unique(groups, return_inverse=True)[1]
-    coefficients, leverages = [], []
+    coefficients = []
+    leverages = []
     for moment, total in zip(moments.T, np.square(targets, dtype=float).sum(axis=0)):
         penalties = np.bincount(groups).astype(float)[groups]
         for step in range(EVIDENCE_STEPS + 1):
             root = linalg.lapack.dtrtri(np.linalg.cholesky(gram + np.diag(penalties)), lower=1)[0]
-            fit, used = root.T @ (root @ moment), 1 - penalties * (root**2).sum(axis=0)
+            fit = root.T @ (root @ moment)
+            used = 1 - penalties * (root**2).sum(axis=0)
             if step < EVIDENCE_STEPS:
                 error = max(total - 2 * fit @ moment + fit @ gram @ fit, 1e-6 * total)
                 variance = error / max(count - 1 - used.sum(), 1)

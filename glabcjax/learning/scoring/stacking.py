@@ -68,7 +68,8 @@ class Contrast(NamedTuple):
 
     def score(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
         """The information gained about the parameters, in nats a data set, and its gradient."""
-        chances, size = self.chances(weights), self.table.shape[2]
+        chances = self.chances(weights)
+        size = self.table.shape[2]
         own = chances[:, 0].astype(float)
         floored = own + MISSES / size
         slopes = -np.einsum("kij,ij->ki", self.table, chances) * own / floored
@@ -85,7 +86,8 @@ class Contrast(NamedTuple):
         size, count = self.table.shape[:2]
 
         def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
-            (score, slope), slack = self.score(weights), 1 - weights.sum()
+            (score, slope) = self.score(weights)
+            slack = 1 - weights.sum()
             return TRUST / count * slack**2 - score, -2 * TRUST / count * slack - slope
 
         start = 0.9 * np.eye(size)[self.scores().argmax()]
@@ -122,7 +124,8 @@ class Contrast(NamedTuple):
         self, rng: np.random.Generator, weights: np.ndarray, own: np.ndarray, bank: np.ndarray
     ) -> np.ndarray:
         """Where each data set's own parameters fall in its posterior. Uniform if that is right."""
-        chances, ranks = self.chances(weights), []
+        chances = self.chances(weights)
+        ranks = []
         for truth, others in zip(own.T, bank.T):
             below = (chances[:, 1:] * (others < truth[:, None])).sum(axis=1)
             tied = chances[:, 0] + (chances[:, 1:] * (others == truth[:, None])).sum(axis=1)

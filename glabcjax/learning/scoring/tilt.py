@@ -27,19 +27,23 @@ def fit_tilt(
 
     `gaps` are the rows' summaries less the observed ones.
     """
-    size, count = inputs.shape[1], min(len(inputs) // GROUP, MOST_GROUPS)
+    size = inputs.shape[1]
+    count = min(len(inputs) // GROUP, MOST_GROUPS)
     if count < 2:
         return np.zeros(size)
-    groups, errors = rng.permutation(len(inputs))[: count * GROUP].reshape(count, GROUP), []
+    groups = rng.permutation(len(inputs))[: count * GROUP].reshape(count, GROUP)
+    errors = []
     for rows in groups:
         logs = np.nan_to_num(crossed(rows), nan=-1e30)
         chances = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -50))
         errors.append(inputs[rows] - chances @ inputs[rows] / chances.sum(axis=1, keepdims=True))
     squares = ((gaps[groups.ravel()] @ whitening(gaps - gaps.mean(axis=0))) ** 2).sum(axis=1)
     near = squares <= np.quantile(squares, NEAREST)
-    misses, design = np.concatenate(errors)[near], np.vander(squares[near], 2)
+    misses = np.concatenate(errors)[near]
+    design = np.vander(squares[near], 2)
     shares = np.linalg.pinv(design)[1]
-    shift, covariance = shares @ misses, misses.T @ misses / len(misses) + 1e-6 * np.eye(size)
+    shift = shares @ misses
+    covariance = misses.T @ misses / len(misses) + 1e-6 * np.eye(size)
     tilt = np.linalg.solve(covariance, shift)
     # Shrunk as by James and Stein, to nothing unless the shift stands out from its noise.
     return tilt * max(

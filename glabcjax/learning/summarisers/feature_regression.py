@@ -28,7 +28,9 @@ LEAST_EXPLAINED = 0.02  # of a squared error's variance, beyond what the estimat
 WEAKEST = 0.3  # direction of the trend that is kept, in units of the noise
 MOST_REGRESSED = 1024  # outputs that are regressed on directly, which costs their number cubed
 FOLDS = 3
-TREND_ROWS, LINEAR_ROWS = 8000, 30_000  # enough for the directions, and for the first estimates
+# Enough for the directions, and for the first estimates.
+TREND_ROWS = 8000
+LINEAR_ROWS = 30_000
 
 
 def fit_features(
@@ -40,12 +42,14 @@ def fit_features(
     training: np.ndarray,
 ) -> tuple[StandardFeatures, np.ndarray, np.ndarray]:
     """The features, each row's as if it had been left out, and the group of each."""
-    outputs, runs = transform(gaps), [fit_run(index, gaps, observed) for index in find_runs(layout)]
+    outputs = transform(gaps)
+    runs = [fit_run(index, gaps, observed) for index in find_runs(layout)]
     noise, directions, strengths, project = _trend_directions(inputs[training], outputs[training])
 
     def linear(rows: np.ndarray) -> np.ndarray:
         index = some_rows(np.flatnonzero(rows), LINEAR_ROWS)
-        near, values = inputs[index], outputs[index]
+        near = inputs[index]
+        values = outputs[index]
         if not FEW_OUTPUTS < outputs.shape[1] <= MOST_REGRESSED:
             return project(near, values)
         estimates = ridge(values - values.mean(axis=0), near - near.mean(axis=0)).coefficients
@@ -104,9 +108,11 @@ def fit_summaries(
 
 def _trend_directions(inputs: np.ndarray, outputs: np.ndarray) -> tuple[Any, ...]:
     """The noise, directions and strengths, and a function that finds those directions afresh."""
-    inputs, outputs = some_rows(inputs, TREND_ROWS), some_rows(outputs, TREND_ROWS)
+    inputs = some_rows(inputs, TREND_ROWS)
+    outputs = some_rows(outputs, TREND_ROWS)
     trend, residuals = Trend.fit(inputs, outputs)
-    noise, terms = np.maximum(residuals.std(axis=0), 1e-3), quadratic(inputs)
+    noise = np.maximum(residuals.std(axis=0), 1e-3)
+    terms = quadratic(inputs)
     root = np.linalg.qr(terms - terms.mean(axis=0), mode="r") / len(terms) ** 0.5
     left, strengths, right = np.linalg.svd(root @ trend.coefficients / noise, full_matrices=False)
     count = max(1, min(2 * inputs.shape[1], outputs.shape[1] // 2, np.sum(strengths > WEAKEST)))

@@ -16,7 +16,9 @@ from glabcjax.simulators import data
 from glabcjax.storage.frozen.features import pooled_features
 
 NEIGHBOURS = 12  # whose mean residual corrects the trend, where no quadratic follows the data
-MOST_OUTPUTS, MOST_FEATURES = 1024, 32  # looked at, and kept as the most predictable
+# Outputs that are looked at, and features that are kept as the most predictable.
+MOST_OUTPUTS = 1024
+MOST_FEATURES = 32
 
 
 def fit_misfit(
@@ -27,7 +29,8 @@ def fit_misfit(
 
     if len(outputs) < 4 * NEIGHBOURS:
         return lambda rows, _: rng.random(len(rows))
-    origin, order = np.median(outputs, axis=0), np.sort(parameters, axis=0)
+    origin = np.median(outputs, axis=0)
+    order = np.sort(parameters, axis=0)
     standard = fit_standardiser(outputs - origin)
     layout = data.parts(data.unflatten(np.arange(len(origin)), like))
     runs = [fit_run(index, outputs - origin, origin) for index in find_runs(layout)]
@@ -44,8 +47,10 @@ def fit_misfit(
         ranks = [np.searchsorted(known, column) for known, column in zip(order.T, rows.T)]
         return 3.46 * (np.column_stack(ranks) / len(order) - 0.5)
 
-    inputs, scale = ranked(parameters), fit_standardiser(features(outputs))
-    values, tree = scale(features(outputs)), KDTree(inputs)
+    inputs = ranked(parameters)
+    scale = fit_standardiser(features(outputs))
+    values = scale(features(outputs))
+    tree = KDTree(inputs)
     trend, residuals = Trend.fit(inputs, values)
     local = residuals[tree.query(inputs, NEIGHBOURS + 1)[1][:, 1:]].mean(axis=1)
     helps = (residuals - local).var(axis=0) < residuals.var(axis=0)

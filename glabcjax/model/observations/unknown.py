@@ -13,7 +13,9 @@ from glabcjax.model.priors.agreement import NUM_DRAWS, STEPS, disagree
 from glabcjax.model.priors.program import Prior
 
 NUM_PAIRS = 3  # of parameter sets from the prior
-FEWEST_DRAWS, MOST_VALUES = 200, 2**17  # a large site is drawn less often
+# A large site is drawn less often.
+FEWEST_DRAWS = 200
+MOST_VALUES = 2**17
 
 
 def require_faithful_site(prior: Prior, name: str, site: Observation) -> None:

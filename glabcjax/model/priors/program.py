@@ -87,7 +87,8 @@ class Prior:
         trace = run(chosen, jax.random.key(0))
         log_prior = log_jacobian = jnp.zeros((), self.dtype)
         for site in self.sites:
-            fn, value = trace[site.name]["fn"], trace[site.name]["value"]
+            fn = trace[site.name]["fn"]
+            value = trace[site.name]["value"]
             log_prior += add_up(log_density(fn, value))
             if site.discrete:
                 valid &= jnp.all(value == jnp.round(free[site.name]))
@@ -127,13 +128,15 @@ def run(program: Callable[[], Any], key: Array) -> dict[str, Any]:
 def _constrain(message: Mapping[str, Any], free: Mapping[str, Array]) -> Array | None:
     if message["type"] != "sample" or message["name"] not in free:
         return None
-    value, support = free[message["name"]], message["fn"].support
+    value = free[message["name"]]
+    support = message["fn"].support
     step = message["infer"].get("_scan_current_index")
     if step is not None:
         shape = message["kwargs"]["sample_shape"] + message["fn"].shape()
         value = value[step].reshape(free_shape_of(support, shape))
     if not support.is_discrete:
-        value, fn = biject_to(support)(value), message["fn"]
+        value = biject_to(support)(value)
+        fn = message["fn"]
         return jnp.where(is_inside(fn, value), value, stand_in(fn)) if is_narrower(fn) else value
     value = jnp.round(value).astype(int)
     return jnp.where(jnp.all(support(value)), value, support.feasible_like(value)).astype(int)

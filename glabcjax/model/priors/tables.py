@@ -14,7 +14,8 @@ from scipy import special
 TAIL = 6.0  # normal scores are tabulated this far out, where a tail holds 1e-9
 BEND = 5e-4  # of a piece's rise. It keeps the density within about 0.3%
 FLAT = 1e-5  # a piece that rises less holds too little to refine
-MOST_KNOTS, MOST_ROUNDS = 2**13, 24
+MOST_KNOTS = 2**13
+MOST_ROUNDS = 24
 MOST_INTEGERS = 2**20
 
 Function = Callable[[np.ndarray], np.ndarray]

@@ -13,11 +13,17 @@ from glabcjax.results import export
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 
-MOST_PARAMETERS, MOST_PANELS, MOST_COLUMNS = 8, 12, 4  # that can still be read
-PRIOR_DRAWS, POINTS, BINS = 40_000, 1500, 40
+# More could not be read.
+MOST_PARAMETERS = 8
+MOST_PANELS = 12
+MOST_COLUMNS = 4
+PRIOR_DRAWS = 40_000
+POINTS = 1500
+BINS = 40
 MARGIN = 0.35  # of the posterior's range, shown on each side so that the prior can be seen
 SKEWED = 100  # a positive range of this ratio is drawn on a log scale
-PRIOR, POSTERIOR = "0.72", "C0"
+PRIOR = "0.72"
+POSTERIOR = "C0"
 
 
 @lenient()
@@ -32,7 +38,8 @@ def corner(
     """
     from matplotlib import pyplot
 
-    posterior, model = scalars(_require_draws(result).samples, 2), model or result.model
+    posterior = scalars(_require_draws(result).samples, 2)
+    model = model or result.model
     names = [name for name, values in posterior.items() if values.min() < values.max()][
         :MOST_PARAMETERS
     ]
@@ -48,7 +55,8 @@ def corner(
     if model is not None:
         vectors = draw_prior(model.space, np.random.default_rng(0), PRIOR_DRAWS)
         layers = {"prior": (scalars(BatchDecoder(model.space)(vectors), 1), PRIOR), **layers}
-    count, side = len(names), max(3.6, 1.7 * len(names) + 0.8)
+    count = len(names)
+    side = max(3.6, 1.7 * len(names) + 0.8)
     figure, axes = pyplot.subplots(
         count, count, figsize=(side, side), sharex="col", squeeze=False, layout="constrained"
     )
@@ -57,7 +65,8 @@ def corner(
         for name in names
     }
     for (row, column), axis in np.ndenumerate(axes):
-        across, up = names[column], names[row]
+        across = names[column]
+        up = names[row]
         axis.set_visible(column <= row)
         for label, (values, colour) in layers.items() if column <= row else ():
             if row == column:
@@ -103,7 +112,8 @@ def _edges(posterior: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, str]:
 
 def _points(values: Mapping[str, np.ndarray], across: str, up: str, edges: Any) -> list[np.ndarray]:
     """Some of the draws that are in view. Integers are spread out, so that their number shows."""
-    rng, seen = np.random.default_rng(0), np.ones(len(values[up]), bool)
+    rng = np.random.default_rng(0)
+    seen = np.ones(len(values[up]), bool)
     for name in (across, up):
         seen &= (values[name] >= edges[name][0][0]) & (values[name] <= edges[name][0][-1])
     index = rng.permutation(np.flatnonzero(seen))[:POINTS]
@@ -124,13 +134,16 @@ def predictive(
     """
     from matplotlib import pyplot
 
-    samples, model = _require_draws(result).samples, model or result.model
+    samples = _require_draws(result).samples
+    model = model or result.model
     if model is None:
         raise ValueError("predictive simulates, and a loaded result has no model. Pass model=.")
-    total, count = np.prod(next(iter(samples.values())).shape[:2]), whole("num_draws", num_draws, 2)
+    total = np.prod(next(iter(samples.values())).shape[:2])
+    count = whole("num_draws", num_draws, 2)
     index = np.arange(count) * total // count
     chosen = {name: v.reshape(1, total, *v.shape[2:])[:, index] for name, v in samples.items()}
-    predicted, panels = export.as_group(export.predict(model, key, chosen)), []
+    predicted = export.as_group(export.predict(model, key, chosen))
+    panels = []
     for name, observed in export.as_group(result.observed).items():
         values = predicted[name][0].astype(float)
         if observed.ndim == 2 and 1 < observed.shape[1] <= MOST_COLUMNS:
@@ -140,7 +153,8 @@ def predictive(
             ]
         else:
             panels.append((name, observed.ravel(), values.reshape(count, -1)))
-    panels, across = panels[:MOST_PANELS], min(len(panels), 3)
+    panels = panels[:MOST_PANELS]
+    across = min(len(panels), 3)
     down = -(-len(panels) // across)
     figure = pyplot.figure(figsize=(4.2 * across + 1.2, 3.2 * down), layout="constrained")
     for number, (name, observed, values) in enumerate(panels):

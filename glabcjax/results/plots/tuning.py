@@ -38,10 +38,12 @@ def proposals(
         raise ValueError("A loaded run has no proposals to plot. Resume it with sample.")
     if refits is None:
         refits = sorted(set(np.linspace(0, len(tuning.proposals) - 1, 4).astype(int)))
-    space, posterior = result.model.space, scalars(result.samples, 2)
+    space = result.model.space
+    posterior = scalars(result.samples, 2)
     names = parameters or list(posterior)[:2]
     figure, axes = _panels(len(refits), sharex=True, sharey=True)
-    keys, decoder = jax.random.split(jax.random.key(0), 2000), BatchDecoder(space)
+    keys = jax.random.split(jax.random.key(0), 2000)
+    decoder = BatchDecoder(space)
     for axis, refit in zip(axes, refits):
         vectors = np.asarray(_draw(space, tuning.proposals[refit], keys))
         drawn = scalars(decoder(vectors[np.isfinite(vectors).all(axis=1)]), 1)
@@ -85,7 +87,8 @@ def epsilon(result: Result, *, parameters: list[str] | None = None) -> Any:
     enough. They go as far as the weights are worth 100 draws.
     """
     recycled = result._recycled()
-    columns, unit = scalars(recycled.samples, 1), result.epsilon
+    columns = scalars(recycled.samples, 1)
+    unit = result.epsilon
     if not 0 < unit < np.inf:
         unit = float(np.quantile(recycled.distance[recycled.distance > 0], 0.1))
     others = (recycled.at(width) for width in unit * np.geomspace(1 / 8, 8, 25))
@@ -113,7 +116,8 @@ def ranks(calibration: Any, *, parameters: list[str] | None = None) -> Any:
     """Histograms of `calibrate`'s ranks, over the band that holds 99% of a right sampler's bars."""
     from scipy.stats import binom
 
-    names, bins = parameters or list(calibration.ranks)[:5], 8
+    names = parameters or list(calibration.ranks)[:5]
+    bins = 8
     figure, axes = _panels(len(names), sharey=True)
     for axis, name in zip(axes, names):
         found = calibration.ranks[name]

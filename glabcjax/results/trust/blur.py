@@ -15,20 +15,24 @@ from glabcjax.simulators import data
 from glabcjax.storage.frozen.scaling import tame
 
 MOST_WIDENING = 1.25  # of a standard deviation
-POINT, NOISE_FREE = (
-    0.01,
-    20,
-)  # so narrow beside the prior, and so much narrower adjusted, is a point
-LEAST_ESS, MOST_ROWS, PREDICTIVE_DRAWS = 60, 2048, 400
+# So narrow beside the prior, and so much narrower adjusted, is a point.
+POINT = 0.01
+NOISE_FREE = 20
+LEAST_ESS = 60
+MOST_ROWS = 2048
+PREDICTIVE_DRAWS = 400
 
 
 def of_target(result: Result, stated: float | None) -> Iterator[str]:
     """A stated epsilon is the model's measurement error, so only a chosen one counts as blur."""
-    model, recycled, rng = result.model, result.recycled, np.random.default_rng(0)
+    model = result.model
+    recycled = result.recycled
+    rng = np.random.default_rng(0)
     if model is None or recycled is None or result.epsilon == 0:
         return
     chose_epsilon = stated is None
-    weights, learned = normalise(recycled.log_weights), model.comparison.learned is not None
+    weights = normalise(recycled.log_weights)
+    learned = model.comparison.learned is not None
     if not recycled.summaries.size:
         if chose_epsilon:
             yield (
@@ -65,7 +69,8 @@ def _predictive_rows(rng: np.random.Generator, result: Result, weights: np.ndarr
     from scipy.spatial import KDTree
 
     assert result.recycled is not None
-    vectors, fair = result.recycled.vector, result.recycled.unbiased_rows(rng, 2 * MOST_ROWS)
+    vectors = result.recycled.vector
+    fair = result.recycled.unbiased_rows(rng, 2 * MOST_ROWS)
     draws = vectors[resample(rng, weights, PREDICTIVE_DRAWS)].astype(float)
     unit = np.where(np.ptp(draws, axis=0) > 0, draws.std(axis=0), 1)
     count = min(
@@ -86,10 +91,13 @@ def _widening(
         values = values / (abs(values).max(axis=0) + 1e-300)
         return values / ((weights @ values**2) ** 0.5 + 1e-12)
 
-    gaps, points = tame(standard(summaries[index].astype(float))), vectors[index].astype(float)
-    targets, errors = root * standard(points), []
+    gaps = tame(standard(summaries[index].astype(float)))
+    points = vectors[index].astype(float)
+    targets = root * standard(points)
+    errors = []
     for features in (gaps, np.hstack([gaps, standard(gaps**2)])):
-        inputs, half = root * features, np.arange(len(index)) % 2 == 0
+        inputs = root * features
+        half = np.arange(len(index)) % 2 == 0
         fits = [
             (inputs[~h] @ ridge(inputs[h], targets[h]).coefficients, targets[~h])
             for h in (half, ~half)

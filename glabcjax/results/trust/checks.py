@@ -14,9 +14,13 @@ from glabcjax.storage.frozen.summaries import Summaries
 
 NOMINAL = 0.9
 # Intervals a quarter too narrow cover 78%, and those 1.6 times too wide cover 99%.
-LEAST_COVERAGE, MOST_COVERAGE, STANDARD_ERRORS = 0.78, 0.992, 3.5
+LEAST_COVERAGE = 0.78
+MOST_COVERAGE = 0.992
+STANDARD_ERRORS = 3.5
 MOST_STRAY = 0.1  # of the draws, where the simulations or the ABC sample have nothing
-MOST_SHIFT, MOST_NARROWING = 1.0, 1.8  # in the last round: in spreads, and as a ratio
+# In the last round: in spreads, and as a ratio.
+MOST_SHIFT = 1.0
+MOST_NARROWING = 1.8
 BEYOND = 1.3  # how much further out than nearly all simulations the data may lie
 LEAST_EXPONENT = 0.7  # a likelihood that must be flattened more is still far from the true one
 MOST_DISAGREEMENT = 0.5  # in log density: a member then typically differs by a factor of 1.6
@@ -51,7 +55,8 @@ def reproduces_data(
     gaps: np.ndarray, labels: Sequence[str], summaries: Summaries | None = None
 ) -> Check:
     """Are the observed outputs as usual as simulated ones? `gaps` are simulated less observed."""
-    name, gaps = "the model can produce the data", some_rows(gaps[~np.isnan(gaps[:, 0])])
+    name = "the model can produce the data"
+    gaps = some_rows(gaps[~np.isnan(gaps[:, 0])])
     if len(gaps) < 20:
         return Check(name, np.nan, BEYOND)
     rows = np.vstack([gaps, np.zeros_like(gaps[:1])]).astype(float)
@@ -101,7 +106,8 @@ def covers(name: str, ranks: np.ndarray | None, labels: Sequence[str]) -> Check:
         return Check(name, np.nan, LEAST_COVERAGE)
     shares = (abs(ranks - 0.5) < NOMINAL / 2).mean(axis=0)
     error = (NOMINAL * (1 - NOMINAL) / len(ranks)) ** 0.5
-    least, worst = min(LEAST_COVERAGE, NOMINAL - STANDARD_ERRORS * error), shares.argmin()
+    least = min(LEAST_COVERAGE, NOMINAL - STANDARD_ERRORS * error)
+    worst = shares.argmin()
     limit = max(MOST_COVERAGE, NOMINAL + 2 * STANDARD_ERRORS * error)
     if shares[worst] >= least and shares.max() > limit:
         worst = shares.argmax()
@@ -155,10 +161,12 @@ def agrees_with_abc(
 
 def is_covered(draws: np.ndarray, rows: Simulations, region: Region) -> Check:
     """Does the answer lie among the parameters that were simulated?"""
-    low, high = rows.vector.min(axis=0), rows.vector.max(axis=0)
+    low = rows.vector.min(axis=0)
+    high = rows.vector.max(axis=0)
     outside = ((draws < low) | (draws > high)).any(axis=1)
     outside |= region.depth(draws) < -1
-    share, limit = float(outside.mean()), MOST_STRAY / 2 + 4 * len(low) / rows.size
+    share = float(outside.mean())
+    limit = MOST_STRAY / 2 + 4 * len(low) / rows.size
     message = (
         f"The simulations do not cover the posterior: {share:.0%} of it lies beyond the parameters "
         "that were simulated. Raise max_simulations, so that more can be run there."

@@ -130,7 +130,8 @@ def _mixing(values: np.ndarray) -> tuple[float, float] | None:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    flat, scores = values.ravel(), np.empty(values.shape)
+    flat = values.ravel()
+    scores = np.empty(values.shape)
     order = stable_order(flat)
     ranked = flat.take(order)
     ends = np.append(np.flatnonzero(ranked[1:] != ranked[:-1]) + 1, len(flat))  # of runs of ties

@@ -21,7 +21,8 @@ class WithGlobals:
     """A function sent by name, with the present values of the plain globals that it reads."""
 
     def __init__(self, fn: Any, values: dict[str, Any]) -> None:
-        self.fn, self.values = fn, values
+        self.fn = fn
+        self.values = values
 
     def __call__(self, *args: Any) -> Any:
         return self.fn(*args)
