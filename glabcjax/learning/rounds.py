@@ -30,6 +30,7 @@ from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.mixture import mean_covariance
+from glabcjax.proposals.tailed import Tailed
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.simulators.narrowing import require_no_underflow
 from glabcjax.storage.frozen.summaries import Summaries
@@ -229,8 +230,9 @@ def _change(old: Defensive | None, new: Defensive, points: np.ndarray) -> float:
     """The fall in a proposal's log width, or else how far its `points` have left the old one."""
     if old is None:
         return np.inf
-    before, after = (batched.log_prob(own.fitted, points).mean() for own in (old, new))
-    return max(_log_width(old) - _log_width(new), (after - before) / points.shape[1] - MISFIT)
+    assert isinstance(old.fitted, Tailed) and isinstance(new.fitted, Tailed)
+    gain = np.mean(batched.log_prob(new.fitted, points) - batched.log_prob(old.fitted, points))
+    return max(_log_width(old) - _log_width(new), float(gain) / points.shape[1] - MISFIT)
 
 
 def _log_width(proposal: Defensive) -> float:

@@ -36,7 +36,7 @@ def test_every_output_has_one_place_and_only_earlier_ones_in_its_past(shapes):
     ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
     pieces = np.split(np.arange(ends[-1]), ends[:-1])
     places = Arrangement.of([piece.reshape(shape) for piece, shape in zip(pieces, shapes)])
-    assert sorted(places.index) == list(range(ends[-1]))
+    assert sorted(places.source) == list(range(ends[-1]))
     values = jnp.asarray(RNG(0).normal(size=ends[-1]))
     slopes = jax.jit(jax.jacfwd(lambda own: history(own, places.lags, places.stride)))(values)
     reach = abs(np.asarray(slopes)).sum(axis=0)

@@ -1,5 +1,7 @@
-"""Runs of `sample` and `smc` in format 5. The stored folders must never be remade."""
+"""Runs and results in format 5. The stored folders must never be remade."""
 
+import functools
+import json
 import shutil
 from pathlib import Path
 
@@ -7,8 +9,15 @@ import numpy as np
 import pytest
 
 import glabcjax as gl
-from tests.helpers import assert_moments, listen, normal_posterior
-from tests.storage.released_runs import Simulator, normal_mean
+from glabcjax.learning.networks import mixture_density
+from tests.helpers import assert_learnt, assert_moments, listen, normal_posterior
+from tests.storage.released_runs import (
+    CALLS,
+    Simulator,
+    mixed_outputs,
+    normal_mean,
+    probe_distances,
+)
 from tests.storage.stopping import manifest
 
 STORED = Path(__file__).with_name("format-5")
@@ -48,3 +57,35 @@ def test_a_saved_result_opens_whole():
     mean, variance = normal_posterior()
     assert_moments(result.samples["theta"], mean, variance**0.5)
     assert result.epsilon == 0.5 and result.recycled.ess > 500 and result.tuning.trials
+
+
+def test_a_saved_posterior_opens_whole():
+    posterior = gl.load(STORED / "posterior")
+    mean, variance = normal_posterior()
+    assert_learnt(posterior.samples["theta"], mean, variance**0.5, 1000)
+    assert len(posterior.checks) == 8 and len(posterior.simulations[1]) == 1000
+    assert posterior.abc.epsilon == 0.5
+
+
+@pytest.mark.long
+def test_infer_continues_even_if_its_networks_no_longer_fit(tmp_path, monkeypatch):
+    narrow = functools.partial(mixture_density.new_networks, width=24)
+    monkeypatch.setattr(mixture_density, "new_networks", narrow)
+    folder = shutil.copytree(STORED / "infer", tmp_path / "infer")
+    paid = manifest(folder)["executed"]
+    simulator = Simulator()
+    posterior = listen(gl.infer, 0, normal_mean(simulator), checkpoint=folder, **CALLS["infer"])[0]
+    assert paid == 699 and simulator.calls == 301 and len(posterior.simulations[1]) == 1000
+    mean, variance = normal_posterior()
+    assert_learnt(posterior.samples["theta"], mean, variance**0.5, 1000)
+
+
+@pytest.mark.long
+def test_a_learned_distance_is_the_same_target_without_the_learner(tmp_path, monkeypatch):
+    monkeypatch.setattr("glabcjax.learning.rounds.learn", lambda *_: pytest.fail("It learnt."))
+    folder = shutil.copytree(STORED / "learned-distance", tmp_path / "run")
+    options = CALLS["learned-distance"]
+    result = listen(gl.sample, 0, mixed_outputs(Simulator()), checkpoint=folder, **options)[0]
+    stored = json.loads((STORED / "learned-distances.json").read_text())
+    assert result.epsilon == stored["epsilon"]
+    np.testing.assert_allclose(probe_distances(result.model), stored["distances"], atol=1e-3)

@@ -54,20 +54,20 @@ class CodedValues:
         if sum(np.sum(index >= 0) for index in observation.layout) <= SETTINGS.most_correlated:
             return None
         places = Arrangement.of(observation.layout)
-        count = max(LOOKED_AT // len(places.index), 200)
+        count = max(LOOKED_AT // len(places.source), 200)
         few = some_rows(np.flatnonzero(lesson.training), count)
-        sample = lesson.rows.outputs[few][:, places.index].astype(float)
-        used = (places.index >= 0) & (np.ptp(sample, axis=0) > 0)
+        sample = lesson.rows.outputs[few][:, places.source].astype(float)
+        used = (places.source >= 0) & (np.ptp(sample, axis=0) > 0)
         if not used.any():
             return None
-        observed = observation.values[places.index]
+        observed = observation.values[places.source]
         kinds = [
             _choose_kind(sample[:, own & used], observed[own & used])
             for own in places.column == np.arange(places.column.max() + 1)[:, None]
         ]
         kind = Kind(*(np.array(field)[places.column] for field in zip(*kinds)))
         centre, spread = _standardise(sample, kind, np.where(used, places.column, -1))
-        coded = cls(np.maximum(places.index, 0), kind, centre, spread, used)
+        coded = cls(np.maximum(places.source, 0), kind, centre, spread, used)
         outputs = lesson.rows.outputs
         blocks = np.array_split(outputs, 1 + outputs.size // BLOCK)
         return coded, np.concatenate([coded(block) for block in blocks])
@@ -108,7 +108,7 @@ def _choose_kind(sample: np.ndarray, observed: np.ndarray) -> Kind:
     """For one column, from rows of its values."""
     masses = np.full(NUM_MASSES, np.nan)
     if not sample.size:
-        return Kind(masses, np.False_, np.float64(0), np.float64(0), np.float64(1))  # type: ignore[arg-type]
+        return _plain_kind(masses, False, 0, 0)
     distinct, counts = np.unique(sample, return_counts=True)
     are_whole = np.all(distinct == np.round(distinct)) and np.all(observed == np.round(observed))
     is_count = are_whole and np.median(sample.std(axis=0)) < WIDEST_COUNTS
@@ -123,14 +123,18 @@ def _choose_kind(sample: np.ndarray, observed: np.ndarray) -> Kind:
     if are_whole and len(found) and is_free.any():
         is_count = free.std() < WIDEST_COUNTS
     ends = (free.min(), free.max()) if len(free) else (0.0, 0.0)
-    kind = Kind(masses, np.bool_(is_count), *np.array(ends), np.float64(1))  # type: ignore[arg-type]
+    kind = _plain_kind(masses, bool(is_count), *ends)
     is_positive = ends[0] >= 0 if is_count else ends[0] > 0
     if not is_positive or (is_count and ends[1] < 3):
         return kind
-    options = [kind._replace(power=np.float64(power)) for power in POWERS]  # type: ignore[arg-type]
+    options = [kind._replace(power=np.array(power)) for power in POWERS]
     scores = np.array([_box_cox_score(np.where(is_free, sample, np.nan), own) for own in options])
     scores[0] += LEAST_GAIN
     return options[int(np.nanargmax(scores))]
+
+
+def _plain_kind(masses: np.ndarray, is_count: bool, lowest: float, highest: float) -> Kind:
+    return Kind(masses, np.array(is_count), np.array(lowest), np.array(highest), np.array(1.0))
 
 
 def _box_cox_score(sample: np.ndarray, kind: Kind) -> float:

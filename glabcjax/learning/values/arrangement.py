@@ -25,7 +25,7 @@ GRID_LAGS = (
 class Arrangement(NamedTuple):
     """Each array has an entry for each place in the sequence."""
 
-    index: np.ndarray  # into the flat outputs; -1 for a gap
+    source: np.ndarray  # its index in the flat outputs; -1 for a gap
     column: np.ndarray  # places of one column hold the same quantity
     lags: np.ndarray  # earlier places, nearest first; -1 where there is none
     stride: int  # between two places of one column, where the data are one table

@@ -57,7 +57,7 @@ def prepare(lesson: Lesson) -> Prepared | None:
     mass_logits = _mass_logits(kinds, np.asarray(coded.kind.masses), columns)
     means = coded.centre + baseline.level * coded.spread
     own = [means, np.log(coded.spread * baseline.noise), baseline.level, *mass_logits]
-    traits = [_within_columns(trait, columns) for trait in own]
+    traits = [_within_columns(np.asarray(trait), columns) for trait in own]
     traits += [*side_loadings, *(columns % MOST_COLUMNS == np.arange(1, MOST_COLUMNS)[:, None])]
     is_count = np.asarray(coded.kind.is_count)
     places = Places(
@@ -73,7 +73,7 @@ def prepare(lesson: Lesson) -> Prepared | None:
     form = Form(
         not is_count[used].all(), bool(is_count[used].any()), bool((mass_logits > NO_MASS).any())
     )
-    density = ValueDensity(form, baseline, np.zeros(0, np.float32), np.float32(1))
+    density = ValueDensity(form, baseline, np.zeros(0, np.float32), np.ones((), np.float32))
     few = some_rows(np.flatnonzero(lesson.training), max(LOOKED_AT // len(used), 200))
     factors, log_scale = baseline(lesson.inputs[few])
     position = (view.values[few, POSITION] - baseline.level) / baseline.noise
@@ -107,7 +107,9 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
         noise = place_noise(residuals, is_free, np.ones(len(values)), columns)
 
     memory = np.concatenate([np.zeros(LEVEL_FEATURES), fit[1:]]).astype(np.float32)
-    density = dataclasses.replace(density, memory=memory, persistence=np.float32(1 + fit[0]))
+    density = dataclasses.replace(
+        density, memory=memory, persistence=np.array(1 + fit[0], np.float32)
+    )
     return SequenceDensity(density, places._replace(log_scale=np.log(noise)), past)
 
 
