@@ -4,13 +4,18 @@ import argparse
 import itertools
 from pathlib import Path
 
+import everyday_models
+import hard_models
 import numpy as np
-from everyday_models import MODELS
 from records import Records, errors, report_warnings, timed_infer
+
+MODELS = everyday_models.MODELS | hard_models.MODELS
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", default=list(MODELS), choices=list(MODELS))
+    parser.add_argument(
+        "--models", nargs="+", default=list(everyday_models.MODELS), choices=list(MODELS)
+    )
     parser.add_argument("--budget", type=int, default=100_000)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--output", type=Path, default=Path("output/everyday.jsonl"))

@@ -144,10 +144,16 @@ def _starting_state(
     state = saver.state() if saver else None
     if state is None:
         state = first_state(rounds.model, budget)
-        if paid.count(STORED):
-            return rounds.refit(state._replace(rounds_left=state.rounds_left + 1))
+        if not paid.count(STORED):
+            return state
+        rounds_left = state.rounds_left
     elif paid.count(fresh_stage(state.stage)) and rounds.runner.remaining > 2 * fresh:
-        return rounds.refit(state._replace(rounds_left=FURTHER_ROUNDS + 1))
+        rounds_left = FURTHER_ROUNDS
+    else:
+        return state
+    state = rounds.refit(state._replace(rounds_left=rounds_left + 1))
+    if saver:  # or a resumed run would fit this again, to more simulations
+        saver.save(state)
     return state
 
 

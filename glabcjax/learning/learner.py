@@ -117,7 +117,10 @@ def learn(
         can_fail=success is not None,
     )
     checking = successes(chosen[role[chosen] == Role.CHECK])
-    distances = view.summariser(checking.outputs) - view.summariser(observation.values[None])
+    if checking.size:
+        distances = view.summariser(checking.outputs) - view.summariser(observation.values[None])
+        alike = _like_the_data(rng, np.arange(checking.size), distances, effort.judged)
+        checking = checking.rows(alike)
     return Learned(
         fit=fit,
         scores=dict(zip(estimators, contrast.scores().tolist())),
@@ -125,9 +128,7 @@ def learn(
         guesses=adjust_nearest(rows.vector, gaps),
         rows=rows,
         bank=bank,
-        checking=checking.rows(
-            _like_the_data(rng, np.arange(checking.size), distances, effort.judged)
-        ),
+        checking=checking,
     )
 
 

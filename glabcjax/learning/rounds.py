@@ -18,6 +18,7 @@ from glabcjax.learning.measurement import TWINS, MeasurementError, error_if_nois
 from glabcjax.learning.paid import PaidSimulations, SimulationsJournal
 from glabcjax.learning.region import Region
 from glabcjax.learning.schedule import (
+    COMPILE_SECONDS,
     FIT_SECONDS,
     LAST_FITS,
     count_rounds,
@@ -112,8 +113,10 @@ class Rounds:
 
             began = time.monotonic()
             state = self.refit(state)
-            seconds = time.monotonic() - began  # the first fit also compiles
-            self.fit_seconds = seconds if self._has_fitted else min(seconds, self.fit_seconds)
+            seconds = time.monotonic() - began
+            if not self._has_fitted:
+                seconds = min(seconds, max(self.fit_seconds, seconds - COMPILE_SECONDS))
+            self.fit_seconds = seconds
             self._has_fitted = state.summaries is not None
             if self.journal:
                 self.journal.save(state)

@@ -11,6 +11,7 @@ LAST = 1.3
 SMALL_BUDGET = 400  # under which there are the fewest rounds
 FASTEST_GROWTH = 1.3  # of the rounds, at 200,000 simulations
 FIT_SECONDS = 1.5  # that a round's fit is taken to need until one has been timed
+COMPILE_SECONDS = 15  # of the first fit, which later ones do not spend again
 LAST_FITS = 4  # the last fit, its draws and its checks take at least this many times as long
 MOST_OUTPUTS = 8192
 MOST_PARAMETERS = 100

@@ -14,6 +14,13 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators.independent_values import IndependentValues
 from glabcjax.learning.lesson import Effort, Lesson, Observation
+from glabcjax.learning.summarisers.coded_values import (
+    EXTENT,
+    FIRST_MASS,
+    KIND,
+    POSITION,
+    CodedValues,
+)
 from glabcjax.learning.values.arrangement import Arrangement
 from glabcjax.learning.values.history import NUM_LINEAR, has_memory, history
 from glabcjax.learning.values.pooling import denoised, pooled
@@ -30,7 +37,7 @@ def grid_moments(grids, log_density):
 
 
 @pytest.mark.parametrize(
-    "shapes", [[(30,)], [(12, 3)], [(3, 12)], [(6, 7)], [(9,), (9,)], [(8,), (5, 6), ()]]
+    "shapes", [[(30,)], [(12, 3)], [(3, 12)], [(6, 7)], [(9,), (9,)], [(8,), (5, 6), (), (0,)]]
 )
 def test_every_output_has_one_place_and_only_earlier_ones_in_its_past(shapes):
     ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
@@ -66,6 +73,40 @@ def test_pooling_keeps_what_differs_and_removes_noise():
     assert (error**2).sum() < 520 * (1 + SIGMAS * (2 / 520) ** 0.5)  # a rank of one's freedom
 
 
+def lesson_of(theta, outputs, observed):
+    size = len(theta)
+    parameters = Parameters(theta, np.zeros(size), theta)
+    rows = Simulations(*parameters, outputs, np.zeros(size), np.zeros(size), np.arange(size))
+    observation = Observation(observed.astype(float), [np.arange(len(observed))], outputs.dtype)
+    effort = Effort.of(rows, is_last=False)._replace(steps=50)
+    return Lesson(Stream.from_key(0), rows, rows, rows, observation, effort)
+
+
+def coding_of(outputs, observed):
+    return CodedValues.fit(RNG(0), lesson_of(np.zeros((len(outputs), 1)), outputs, observed))
+
+
+@pytest.mark.parametrize(("simulated", "given"), [("f8", "f4"), ("f4", "f8")])
+def test_data_at_a_point_mass_are_found_there_at_another_precision(simulated, given):
+    values = np.maximum(RNG(0).normal(size=(500, 24)), 0.1)
+    observed = values[0].astype(given).astype(float)
+    coded, _ = coding_of(values.astype(simulated), observed)
+    np.testing.assert_array_equal(coded(observed[None])[0, KIND] == FIRST_MASS, values[0] == 0.1)
+
+
+def test_outputs_in_small_units_stay_near_their_centres_beside_large_ones():
+    outputs = RNG(0).normal(size=(500, 24)) * np.tile([1e-3, 1e6], 12)
+    _, values = coding_of(outputs, outputs[0])
+    assert abs(values[:, POSITION].mean(axis=0)).max() < 1 + SIGMAS / 500**0.5
+    assert values[:, POSITION].std(axis=0).min() > 0.5
+
+
+def test_a_count_too_large_for_its_halves_in_32_bits_keeps_a_cell():
+    outputs = RNG(0).poisson(np.exp(RNG(1).normal(2, 1, (500, 1))), (500, 24)).astype(np.float32)
+    coded, _ = coding_of(outputs, outputs[0])
+    assert np.all(coded(np.full((1, 24), 1e8, np.float32))[0, EXTENT] > 0)
+
+
 @pytest.mark.parametrize("kind", ["counts", "reals with a point mass"])
 def test_it_is_a_normalised_density_of_the_raw_outputs(kind):
     rng = RNG(0)
@@ -79,17 +120,13 @@ def test_it_is_a_normalised_density_of_the_raw_outputs(kind):
         outputs = (amounts * (rng.random(amounts.shape) < 0.7)).astype(np.float32)
         grid = np.r_[0, np.exp(np.linspace(-9, 9, 600))]
         widths = np.r_[1, grid[1:] * 18 / 599]
-    parameters = Parameters(theta, np.zeros(1000), theta)
-    rows = Simulations(*parameters, outputs, np.zeros(1000), np.zeros(1000), np.arange(1000))
-    observation = Observation(outputs[0].astype(float), [np.arange(24)], np.dtype(np.float32))
-    effort = Effort.of(rows, is_last=False)._replace(steps=50)
-    fitted = IndependentValues.fit(
-        rng, Lesson(Stream.from_key(0), rows, rows, rows, observation, effort), None
-    )
+    lesson = lesson_of(theta, outputs, outputs[0])
+    fitted = IndependentValues.fit(rng, lesson, None)
 
     # With every value equal, the likelihood of the 24, which are alike, is that of one to the 24th.
     values = fitted.read(np.repeat(grid[:, None], 24, axis=1))
-    logs = jax.jit(IndependentValues.log_prob)(fitted, parameters.rows(slice(1)), values) / 24
+    first = lesson.rows.parameters.rows(slice(1))
+    logs = jax.jit(IndependentValues.log_prob)(fitted, first, values) / 24
     assert fitted.is_density
     np.testing.assert_allclose(np.exp(logs) @ widths, 1, atol=2e-3)
 

@@ -51,12 +51,13 @@ class Shape(NamedTuple):
         logits, means, logs, couplings = jnp.split(parts, [1, 1 + self.size, 1 + 2 * self.size], 1)
         logs = LOG_SPREADS * jnp.tanh(logs / LOG_SPREADS)
         white = (values - means) * jnp.exp(-logs)
-        if couplings.shape[1]:
+        if couplings.shape[1] and outputs.shape[-1] == 1:
+            slots = np.zeros((self.size, self.size), int)  # the first slot holds a zero
+            slots[self.pairs] = 1 + np.arange(couplings.shape[1])
+            white += jnp.pad(couplings[..., 0], ((0, 0), (1, 0)))[:, slots] @ white
+        elif couplings.shape[1]:
             rows, columns = (np.eye(self.size, dtype=np.float32)[index] for index in self.pairs)
-            if outputs.shape[-1] == 1:
-                white += (rows.T @ (couplings * columns)) @ white
-            else:
-                white += rows.T @ (couplings * (columns @ white))
+            white += rows.T @ (couplings * (columns @ white))
         log_weights = logits[:, 0] - log_sum(logits, 0)
         return log_sum(log_weights - ((0.5 * white**2 + logs) * used[:, None]).sum(axis=1), 0)
 

@@ -34,13 +34,14 @@ def nearby_rivals(
     design = some_rows(design).astype(float)
     summaries = some_rows(summaries)
     unit = design.std(axis=0)
+    unit[unit == 0] = 1  # a stored design may hold a parameter fixed
     standard = (design - design.mean(axis=0)) / unit
     misses = standard - ridge(summaries - summaries.mean(axis=0), standard).held_out
     size = len(unit)
     mixture = fit_tailed(rng, design, np.ones(len(design)))
-    left_open = np.atleast_2d(np.cov(misses.T)) + 1e-12 * np.eye(size)
-    one_mode = mean_covariance(mixture) / np.outer(unit, unit)
-    factor = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(left_open) + np.linalg.inv(one_mode)))
+    left_open = _precision(np.atleast_2d(np.cov(misses.T)))
+    one_mode = _precision(mean_covariance(mixture) / np.outer(unit, unit))
+    factor = np.linalg.inv(np.linalg.cholesky(left_open + one_mode)).T
     widths = 2 / size**0.5 * 10 ** rng.uniform(*DECADES, (len(own), 1, 1))
     scatter = widths * rng.normal(size=(len(own), RIVALS, size)) @ factor.T * unit
     vectors = (own[:, None] + scatter - scatter[:, :1]).reshape(-1, size).astype(space.dtype)
@@ -50,3 +51,8 @@ def nearby_rivals(
     shape = len(own), RIVALS
     rivals = Parameters(*(column.reshape(*shape, *column.shape[1:]) for column in rivals))
     return rivals, log_design.reshape(shape)
+
+
+def _precision(covariance: np.ndarray) -> np.ndarray:
+    """Also of a covariance from fewer rows than it has entries."""
+    return np.linalg.inv(covariance + np.diag(1e-6 * np.diag(covariance) + 1e-12))

@@ -19,6 +19,8 @@ LOWEST_COUNT, HIGHEST_COUNT, ORDINARY, FIRST_MASS, SECOND_MASS = range(-2, 3)
 
 NUM_MASSES = 2
 RAREST_MASS = 1e-3  # of a column's values
+ROUNDING = 2 * float(np.finfo(np.float32).eps)
+NARROW_CELL = 1e-3  # in spreads: a count's half width below which its two ends may round alike
 WIDEST_COUNTS = 50  # a spread beyond which whole numbers are as good as real
 EDGE = 12.0  # in spreads, beyond which values are drawn in
 POWERS = (1.0, 0.5, 0.0)
@@ -87,11 +89,13 @@ class CodedValues:
             if xp is not np or kind.is_count.any():
                 low, high = (self._position(values + half) for half in (-0.5, 0.5))
                 position = xp.where(kind.is_count, (low + high) / 2, position)
-                extent = xp.where(kind.is_count, (high - low) / 2, extent)
+                by_slope = xp.exp(extent) / 2
+                half_width = xp.where(by_slope < NARROW_CELL, by_slope, (high - low) / 2)
+                extent = xp.where(kind.is_count, half_width, extent)
                 kinds = xp.where(kind.is_count & (values <= kind.lowest), LOWEST_COUNT, kinds)
                 kinds = xp.where(kind.is_count & (values >= kind.highest), HIGHEST_COUNT, kinds)
         for number in range(NUM_MASSES):
-            kinds = xp.where(values == kind.masses[:, number], FIRST_MASS + number, kinds)
+            kinds = xp.where(self._is_at(values, number), FIRST_MASS + number, kinds)
         is_blank = (kinds >= FIRST_MASS) | ~self.used
         channels = [xp.where(is_blank, 0, position), xp.where(is_blank, 1, extent), kinds]
         return xp.stack([channel.astype(np.float32) for channel in channels], axis=1)
@@ -99,6 +103,13 @@ class CodedValues:
     def standard(self, outputs: Either) -> Either:
         """The values transformed and standardised, however far out they lie."""
         return (_transformed(outputs[:, self.index], self.kind) - self.centre) / self.spread
+
+    def _is_at(self, values: Either, number: int) -> Either:
+        """At that point mass, though the values or the simulations were rounded to 32 bits."""
+        xp = namespace(values)
+        mass = self.kind.masses[:, number]
+        widest = xp.where(self.kind.power == 1, 1e-3 * self.spread, np.inf)
+        return abs(values - mass) <= xp.minimum(ROUNDING * abs(mass), widest)
 
     def _position(self, values: Either) -> Either:
         return _drawn_in((_transformed(values, self.kind) - self.centre) / self.spread)
@@ -178,9 +189,12 @@ def _standardise(
         spread = np.maximum(spread, 0.1 * kind.is_count)
         centres.append(np.where(kind.is_count, np.nanmean(half, axis=0), middle))
         log_spreads.append(np.log(np.where(spread > 0, spread, np.maximum(abs(middle), 1e-30))))
-    return pooled(centres[0], centres[1], columns), np.exp(
-        pooled(log_spreads[0], log_spreads[1], columns)
-    )
+    spread = np.exp(pooled(log_spreads[0], log_spreads[1], columns))
+    centre = (centres[0] + centres[1]) / 2
+    # Neighbours in far larger units must not pull a place away from its own values.
+    return np.clip(
+        pooled(centres[0], centres[1], columns), centre - spread, centre + spread
+    ), spread
 
 
 def _shifted(values: Either, kind: Kind) -> Either:

@@ -33,7 +33,7 @@ class Arrangement(NamedTuple):
     @classmethod
     def of(cls, layout: list[np.ndarray]) -> "Arrangement":
         """Arrays of one length are read as the columns of a table, row by row."""
-        tables = [_as_table(index) for index in layout]
+        tables = [_as_table(index) for index in layout if index.size]
         narrow = all(table.shape[1] <= MOST_COLUMNS for table in tables)
         if narrow and len({len(table) for table in tables}) == 1:
             tables = [np.hstack(tables)]

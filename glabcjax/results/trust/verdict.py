@@ -65,7 +65,7 @@ def judge(
     )
     # Real data are never quite the model's, and a likelihood still says what they favour. But that
     # is only learnt where simulations followed the answer, and ABC's summaries then extrapolate.
-    keeps_answer = not reproduced.passed and evidence.fresh is not None
+    keeps_answer = not reproduced.passed and fresh.size >= FEWEST_PREDICTIONS
     abc_weights = 0 * evidence.abc_weights if keeps_answer else evidence.abc_weights
     agreed = checks.agrees_with_abc(rng, draws, evidence.abc_vectors, abc_weights)
     grave = [agreed] if keeps_answer else [reproduced, agreed]
