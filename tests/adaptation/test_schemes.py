@@ -55,7 +55,7 @@ def test_every_family_gives_the_reference_answer(adaptation):
     kernel = gl.isir(MOON, batch_size=5)
     # A fit straight at the target leaves the tails to the prior's share. The ESS gives a true
     # error only once that share has visited them dozens of times.
-    budget = 600_000 if adaptation.alpha == 0 else 200_000
+    budget = 2_000_000 if adaptation.alpha == 0 else 200_000
     result = run(MOON, kernel=kernel, adaptation=adaptation, max_simulations=budget)
     assert_reference("moon", result.samples)
     path = result.tuning.tolerances

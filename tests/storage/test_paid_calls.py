@@ -14,9 +14,10 @@ from tests.helpers import NORMAL_PRIOR, assert_learnt, infer, listen
 
 STALLS_AFTER = 350
 PROGRAM = f"""
-import sys, time
+import signal, sys, time
 import glabcjax as gl, numpyro.distributions as dist
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits none
 calls = []
 
 def simulator(rng, params):

@@ -150,7 +150,7 @@ def test_another_kind_of_global_move_is_refused(tmp_path):
 
 
 OBSERVED = [0.5, -0.3, 1.0]
-CAP = 100_000
+CAP = 200_000
 ELSEWHERE = """
 import json, sys
 from tests.storage.test_state import resume_three_means
@@ -201,7 +201,7 @@ def test_another_machine_continues_within_the_cap(machine, tmp_path):
     for key, report in enumerate(json.loads(done.stdout)):
         assert 0.95 * CAP < paid[key] + report["calls"] == report["counted"] <= CAP
         assert np.array_equal(runs[key][:, : before[key].shape[1]], before[key])
-    # One run of this budget has only about a hundred effective draws, so their chains are pooled.
+    # One run of this budget has only a few hundred effective draws, so their chains are pooled.
     length = min(draws.shape[1] for draws in runs)
     evenly = [draws[:, np.linspace(0, draws.shape[1] - 1, length).astype(int)] for draws in runs]
     for index, observed in enumerate(OBSERVED):
