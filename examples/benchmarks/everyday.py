@@ -16,13 +16,13 @@ if __name__ == "__main__":
     parser.add_argument(
         "--models", nargs="+", default=list(everyday_models.MODELS), choices=list(MODELS)
     )
-    parser.add_argument("--budget", type=int, default=100_000)
+    parser.add_argument("--budget", type=int, help="by default, that of infer")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     parser.add_argument("--output", type=Path, default=Path("output/everyday.jsonl"))
     arguments = parser.parse_args()
     records = Records(arguments.output)
     for name, seed in itertools.product(arguments.models, arguments.seeds):
-        keys = {"model": name, "budget": arguments.budget, "seed": seed}
+        keys = {"model": name, "budget": arguments.budget or 0, "seed": seed}
         if not records.has(**keys):
             model, exact = MODELS[name](seed)
             path = arguments.output.with_name(f"exact-{name}-{seed}.npy")

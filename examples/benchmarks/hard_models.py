@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from everyday_models import by_importance, problem, simulated
+from everyday_models import by_importance, by_nuts, problem, simulated
+
+import glabcjax as gl
 
 STEPS = 500
 COVARIATES = np.column_stack([np.ones(3000), np.random.default_rng(0).normal(size=(3000, 3))])
-SIDE = 32
-WAVES = np.hypot(*np.meshgrid(*[np.fft.fftfreq(SIDE) * SIDE] * 2)) + 1
+SIDE = 64
+WAVES = np.hypot(*np.meshgrid(*[np.fft.fftfreq(SIDE) * SIDE] * 2))
 MIXING = np.random.default_rng(1).normal(size=(100, 50)) + 0.7
 
 
@@ -34,7 +36,7 @@ def kalman(observed, params):
 
 
 def spectrum(params):
-    return params["amplitude"] * (WAVES / 8) ** -params["slope"]
+    return params["amplitude"] * (1 + (WAVES / params["knee"]) ** 2) ** (-params["slope"] / 2)
 
 
 def field(key, params):
@@ -68,7 +70,44 @@ def coded_gaps_likelihood(observed, params):
     return jnp.where(observed > 0, seen, beyond).sum()
 
 
+def aftershocks(seed):
+    """Event times of a Poisson process whose rate decays, so that their number varies."""
+    prior = {"count": dist.LogNormal(4, 1), "decay": dist.LogNormal(0, 1)}
+    truth = {"count": 80.0, "decay": 0.6}
+
+    def simulator(rng, params):
+        times = rng.exponential(1 / params["decay"], rng.poisson(params["count"]))
+        return np.sort(times[times < 4])
+
+    def log_likelihood(params):
+        rates = jnp.log(params["count"] * params["decay"]) - params["decay"] * observed
+        return rates.sum() + params["count"] * jnp.expm1(-4 * params["decay"])
+
+    observed = simulator(np.random.default_rng(seed), truth)
+    model = gl.Model(prior, gl.host_simulator(simulator), observed)
+    return model, lambda: by_nuts(prior, log_likelihood, truth)
+
+
+def coupled_series(key, params):
+    def step(last, shock):
+        return (params["A"] @ last + params["sigma"] * shock,) * 2
+
+    return jax.lax.scan(step, jnp.zeros(2), jax.random.normal(key, (150, 2)))[1]
+
+
+def coupled_series_likelihood(observed, params):
+    before = jnp.vstack([jnp.zeros(2), observed[:-1]])
+    return dist.Normal(before @ params["A"].T, params["sigma"]).log_prob(observed).sum()
+
+
 MODELS = {
+    "aftershocks": aftershocks,
+    "coupled_series": simulated(
+        {"A": dist.Normal(0, 0.5).expand([2, 2]), "sigma": dist.LogNormal(0, 1).expand([2])},
+        {"A": np.array([[0.6, -0.3], [0.4, 0.5]]), "sigma": np.array([0.5, 1.5])},
+        coupled_series,
+        coupled_series_likelihood,
+    ),
     "slow_state": simulated(
         {"rho": dist.Uniform(0, 1), "q": dist.LogNormal(-1, 1), "r": dist.LogNormal(0, 1)},
         {"rho": 0.97, "q": 0.2, "r": 1.0},
@@ -81,8 +120,12 @@ MODELS = {
         lambda p: dist.Bernoulli(logits=COVARIATES @ p["beta"]),
     ),
     "field": simulated(
-        {"amplitude": dist.LogNormal(0, 1), "slope": dist.Uniform(0, 2)},
-        {"amplitude": 1.3, "slope": 1.2},
+        {
+            "amplitude": dist.LogNormal(0, 1),
+            "slope": dist.Uniform(0, 3),
+            "knee": dist.LogNormal(1.5, 0.7),
+        },
+        {"amplitude": 1.3, "slope": 1.5, "knee": 4.0},
         field,
         whittle,
     ),
@@ -90,6 +133,16 @@ MODELS = {
         {"beta": dist.Normal(0, 1).expand([50])},
         {"beta": np.linspace(-1.5, 1.5, 50)},
         lambda p: dist.Normal(MIXING @ p["beta"], 1),
+    ),
+    "sixty_groups": problem(
+        {"mu": dist.Normal(0, 5), "tau": dist.HalfNormal(3), "z": dist.Normal().expand([60])},
+        {"mu": 2.0, "tau": 1.0, "z": np.random.default_rng(2).normal(size=60)},
+        lambda p: dist.Normal((p["mu"] + p["tau"] * p["z"])[:, None], 1.5).expand([60, 5]),
+    ),
+    "long_sample": problem(
+        {"mu": dist.Normal(0, 5), "sigma": dist.LogNormal(0, 1)},
+        {"mu": 1.0, "sigma": 2.0},
+        lambda p: dist.Normal(p["mu"], p["sigma"]).expand([4000]),
     ),
     "rare_amounts": simulated(
         {"p": dist.Uniform(), "m": dist.Normal(2, 2), "s": dist.Uniform(0.2, 3)},

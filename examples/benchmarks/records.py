@@ -64,6 +64,6 @@ def errors(draws, reference):
 
 
 def report_warnings(frame):
-    wrong = (frame["shift"] > 1) | (frame.narrowest < 0.5) | (frame.widest > 2)
+    wrong = (frame["shift"] > 1) | (frame.narrowest < 1 / 1.5) | (frame.widest > 1.5)
     print(f"wrong answers with a warning: {frame.warned[wrong].sum()} of {wrong.sum()}")
     print(f"right answers with a warning: {frame.warned[~wrong].sum()} of {(~wrong).sum()}")

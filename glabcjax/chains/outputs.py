@@ -13,7 +13,7 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.model.decoding import BatchDecoder, Parameters
 from glabcjax.model.model import Model
 from glabcjax.runtime.devices import ROWS, WHOLE, spread
-from glabcjax.simulators import data
+from glabcjax.simulators import data, lengths
 
 STORED = -1  # the stage of rows that came from the user
 
@@ -43,7 +43,12 @@ class Simulations(NamedTuple):
 
     @classmethod
     def join(cls, pieces: Sequence["Simulations"]) -> "Simulations":
-        return pieces[0] if len(pieces) == 1 else cls(*map(np.concatenate, zip(*pieces)))
+        if len(pieces) == 1:
+            return pieces[0]
+        columns = zip(*pieces)
+        return cls(
+            *(lengths.join(own) if own[0].ndim > 1 else np.concatenate(own) for own in columns)
+        )
 
     @property
     def size(self) -> int:
@@ -75,7 +80,7 @@ def as_outputs(model: Model, summaries: np.ndarray) -> np.ndarray:
     """
     with np.errstate(over="ignore"):
         outputs = summaries.astype(float if model.engine.skips else model.space.dtype)
-        outputs[:, ~model.comparison.present] = 0
+        outputs[:, np.flatnonzero(~model.comparison.present)] = 0
         is_finite = np.isfinite(outputs.astype(model.space.dtype, copy=False)).all(axis=1)
     outputs[~is_finite] = np.nan
     return outputs
@@ -89,6 +94,7 @@ def simulate_outputs(
     keys: np.ndarray,
     keep_raw: bool,
     on_done: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
+    any_length: bool = False,
 ) -> None:
     """Call `on_done(index, outputs, raw)` as rows end. A JAX simulator takes whole blocks."""
 
@@ -96,7 +102,7 @@ def simulate_outputs(
         on_done(index, as_outputs(model, summaries), raw)
 
     if model.engine.skips:
-        model.engine.outputs(keys, decoder(vectors), model, keep_raw, hand_over)
+        model.engine.outputs(keys, decoder(vectors), model, keep_raw, hand_over, any_length)
         return
     program = _with_raw if keep_raw else _without_raw
     simulate = spread(program, runner.devices, (WHOLE, ROWS, ROWS), ROWS)

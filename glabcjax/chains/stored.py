@@ -13,7 +13,7 @@ from glabcjax.model.decoding import BatchDecoder, describe, encode_rows, in_bloc
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.mixture import fit_tailed
-from glabcjax.simulators import data, labels
+from glabcjax.simulators import data, labels, lengths
 from glabcjax.simulators.coding import as_numbers
 
 MOST_KEPT = 2**25  # numbers of output; the newest simulations are kept
@@ -61,7 +61,15 @@ class KeptOutputs:
             flat = np.zeros((0, data.size(like)))
         else:
             rows = Simulations.join([rows for rows, _ in self.pieces])
-            if all(self._is_whole(*piece) for piece in self.pieces):
+            size = data.size(like)
+            if not self.shortens and any(raw.shape[1] > size for _, raw in self.pieces):
+                flat = lengths.join([raw for _, raw in self.pieces])
+                flat = np.roll(flat, -size, axis=1)  # names are taken in the alphabet's order
+                like = {
+                    lengths.LOG_RATIOS: np.empty(flat.shape[1] - size),
+                    lengths.STRETCHED: np.empty(size),
+                }
+            elif all(self._is_whole(*piece) for piece in self.pieces):
                 flat = np.concatenate([raw for _, raw in self.pieces])
             else:
                 flat = rows.outputs
@@ -152,6 +160,13 @@ def _summaries(model: Model, outputs: Any, count: int) -> tuple[np.ndarray, np.n
         outputs = _from_frame(outputs, model)
     outputs = data.to_numpy(what, outputs, any_kind=True)
     is_real = all(part.dtype.kind in "biuf" for part in data.parts(outputs))
+    stretched = {
+        lengths.STRETCHED: (count, data.size(model.observed)),
+        lengths.LOG_RATIOS: (count, len(data.parts(model.observed))),
+    }
+    if model.allows_any_length and data.shapes(outputs) == stretched:
+        flat = np.hstack([outputs[name] for name in stretched], dtype=float)
+        return flat, flat
 
     def fits(like: Any) -> bool:
         return bool(data.shapes(outputs) == data.each(lambda part: (count, *part.shape), like))

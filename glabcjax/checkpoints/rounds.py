@@ -22,6 +22,7 @@ from glabcjax.learning.rounds import RoundState
 from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space
+from glabcjax.simulators import lengths
 from glabcjax.storage import outline
 from glabcjax.storage.frozen.summaries import Summaries
 from glabcjax.storage.outline import Record
@@ -77,7 +78,7 @@ class RoundsCheckpoint:
             groups = {} if state is None else {"round": outline.to_arrays(_state_to_record(state))}
             if self._unsaved:
                 rows = Simulations.join([rows for rows, _ in self._unsaved])
-                raw = np.concatenate([raw for _, raw in self._unsaved])
+                raw = lengths.join([raw for _, raw in self._unsaved])
                 groups["simulations"] = outline.to_arrays([(_simulations_to_record(rows), raw)])
             self._save_counted(groups)
             self._unsaved = []

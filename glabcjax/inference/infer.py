@@ -44,6 +44,10 @@ OUT_OF_TIME = (
     "max_seconds allowed only {:,} of the {:,} simulations. With a checkpoint, the same call "
     "again continues."
 )
+HURRIED = (
+    "max_seconds cut short the sampling of the learned posterior, so its draws repeat and may be "
+    "off. Allow more time; with a checkpoint, no simulation is run again."
+)
 NO_NOISE = (
     "The simulator has no noise, so the posterior is a point or a surface, drawn here with an "
     "error of a thousandth of each output's prior spread. Give the model an epsilon, which "
@@ -102,7 +106,9 @@ def infer(
                 model = resolve_scale(runner, model, budget, stream.child("scale"))
             kept = KeptOutputs(model)
             first = None if stored is None else (stored.rows, stored.raw)
-            rounds = Rounds(runner, model, stream, saver, deadline, kept, first)
+            rounds = Rounds(
+                runner, model, stream, saver, deadline, kept, first, model.allows_any_length
+            )
             fresh = runner.charge(min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6))
             state = rounds.run(_starting_state(rounds, saver, budget, fresh), budget - fresh)
             runner.announce("learning")
@@ -112,6 +118,8 @@ def infer(
         messages = [*failures, *verdict.messages]
         if state.error is not None and not model.epsilon:
             messages.append(NO_NOISE)
+        if rounds.was_hurried:
+            messages.append(HURRIED)
         if cap and deadline.is_set and runner.remaining > fresh:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))
         verdict = verdict._replace(messages=messages)
@@ -176,22 +184,26 @@ def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, F
         chosen = describe(model.space, draws[rng.permutation(count)[np.arange(fresh) % count]])
         paid.simulate(chosen, np.full(fresh, -np.inf), checking_stage, rounds.deadline.share(0.4))
 
-    def with_error(rows: Simulations) -> Simulations:
+    def as_learnt(rows: Simulations) -> Simulations:
+        rows = rounds.comparable(rows, state)
         if state.error is None or not rows.size:
             return rows
         return rows._replace(outputs=state.error(rng, rows.outputs))
 
     last = paid.of_stage(state.stage)
     abc = None
-    if last.size:
+    if last.size and not paid.vary_in_length:  # the exact kernels take data of one shape
         abc = abc_result(rng, model, last, state.proposal, state.summaries, paid.decoder)
-    near = with_error(last) if last.succeeded.sum() > FEWEST_FOR_ABC else learned.rows
+    near = as_learnt(last)
+    if near.succeeded.sum() <= FEWEST_FOR_ABC:
+        near = learned.rows
     evidence = Evidence(
         observation=rounds.observation,
         abc_vectors=near.vector,
         abc_weights=weigh(near, rounds.observation, state.summaries or learned.summaries).weights,
-        fresh=with_error(paid.of_stage(checking_stage)),
+        fresh=as_learnt(paid.of_stage(checking_stage)),
         earlier=state.draws,
+        stored=0 if rounds.runner.executed else paid.count(STORED),
     )
     draw_tempered = functools.partial(rounds.draw, learned, state, count)
     return judge(rng, model, learned, draws, evidence, draw_tempered), learned.fit, abc

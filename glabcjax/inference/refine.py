@@ -13,7 +13,7 @@ from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
 from glabcjax.learning.learner import learn
 from glabcjax.learning.lesson import Effort, Observation
 from glabcjax.learning.region import Region
-from glabcjax.learning.tempering import TemperedChains, fit_proposal
+from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.model import Model
 from glabcjax.results.result import Result

@@ -14,13 +14,12 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators.base import Estimator, WarmStart
 from glabcjax.learning.fit import Fit
-from glabcjax.learning.lesson import Effort, Lesson, Observation, Role, roles
+from glabcjax.learning.lesson import Effort, Lesson, Observation, Role, View, roles
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.networks.success import Success, fit_success
 from glabcjax.learning.region import Region
 from glabcjax.learning.regression.adjustment import adjust_nearest
-from glabcjax.learning.scoring.nearby import nearby_rivals
-from glabcjax.learning.scoring.stacking import Contrast
+from glabcjax.learning.scoring.judge import Judge
 from glabcjax.learning.scoring.tables import crossed
 from glabcjax.learning.scoring.tilt import fit_tilt
 from glabcjax.learning.settings import SETTINGS
@@ -28,10 +27,13 @@ from glabcjax.learning.summarisers.regression_summaries import RegressionSummari
 from glabcjax.model.decoding import Parameters
 from glabcjax.model.space import Space
 from glabcjax.runtime.devices import side_by_side
-from glabcjax.storage.frozen.summaries import Summaries
+from glabcjax.storage.frozen.summaries import Summaries, remoteness
 from glabcjax.training.trainer import Schedule
 
 WIDER_ROWS = 4000  # from the first rounds, which show what matters anywhere under the prior
+SECOND_LOOK = 256  # checking rows on which every estimator is scored
+CANDIDATES = 2  # rows that are looked at, for each that may judge
+MOST_ELSEWHERE = 30_000  # rows from outside the fit, which may show the patterns of the means
 LIKE_THE_DATA = 2 / 3  # the share of the tuning rows, nearest to the data, that judge
 
 
@@ -43,6 +45,7 @@ class Learned(NamedTuple):
     rows: Simulations  # that it was fitted to
     bank: Parameters  # some of their parameters
     checking: Simulations  # rows of the same design that shaped nothing
+    lost: float  # nats that the idle estimators would add on those; NaN if that was not asked
 
 
 def learn(
@@ -71,12 +74,11 @@ def learn(
     if trains.sum() < SETTINGS.least_successes or (~trains).sum() < 2:
         return None
     is_teaching = simulations.succeeded & (role == Role.TRAIN)
-    wider = simulations.rows(np.flatnonzero(is_teaching)[:WIDER_ROWS])
+    wider = simulations.rows(np.flatnonzero(is_teaching)[: min(effort.most_rows, WIDER_ROWS)])
     others = np.setdiff1d(np.flatnonzero(is_teaching), chosen)
-    elsewhere = simulations.rows(
-        others[:: 1 + len(others) // min(effort.most_rows, WIDER_ROWS * 2)]
-    )
-    lesson = Lesson(stream, rows, wider, elsewhere, observation, effort)
+    room = 2 * effort.most_elements // simulations.outputs.shape[1]
+    elsewhere = simulations.rows(others[:: 1 + len(others) // min(room, MOST_ELSEWHERE)])
+    lesson = Lesson(stream, rows, wider, elsewhere, observation, effort, space)
     estimators = _fit_estimators(lesson, kinds, warm_starts)
     if not estimators:
         return None
@@ -86,24 +88,14 @@ def learn(
     assert view is not None and isinstance(view.summariser, RegressionSummaries)
     gaps = view.values - view.summariser(observation.values[None])
     bank = rows.parameters.rows(rng.permutation(np.flatnonzero(trains))[: SETTINGS.bank])
-    judged = _like_the_data(rng, np.flatnonzero(~trains), gaps, effort.judged)
-    readings = [(own, _values(lesson, own, judged)) for own in estimators.values()]
-    if max(own.num_terms for own in estimators.values()) == 1:
-        contrast = Contrast.of(readings, rows.parameters.rows(judged), bank)
-    else:
-        design = rows.vector[trains], view.values[trains]
-        contrast = Contrast.nearby(
-            readings, *nearby_rivals(rng, space, rows.vector[judged], *design)
-        )
-    # Real data are never quite the model's. A whole data set may then lie outside all simulations,
-    # where summaries extrapolate, while each of its values is still ordinary.
-    densities = np.flatnonzero([own.is_density for own in estimators.values()])
-    preferred = [densities[:count] for count in range(1, len(densities) + 1)]
-    exponents = dict(zip(estimators, contrast.simplest_weights(preferred).tolist()))
+    judged = _like_the_data(rng, lesson, view, rows.rows(~trains), effort.judged)
+    judge = Judge(rng, space, lesson, estimators, bank, view.values)
+    weights, scores = judge.choose(judged)
+    exponents = dict(zip(estimators, weights.tolist()))
 
     tilt = np.zeros(lesson.inputs.shape[1])
-    if effort.tilts and all(
-        own.num_terms == 1 for name, own in estimators.items() if exponents[name]
+    if effort.tilts and not any(
+        own.is_density and exponents[own.name] for own in estimators.values()
     ):
         table = functools.partial(_table, lesson, estimators, exponents)
         tilt = fit_tilt(rng, table, lesson.inputs, gaps)
@@ -117,18 +109,19 @@ def learn(
         can_fail=success is not None,
     )
     checking = successes(chosen[role[chosen] == Role.CHECK])
-    if checking.size:
-        distances = view.summariser(checking.outputs) - view.summariser(observation.values[None])
-        alike = _like_the_data(rng, np.arange(checking.size), distances, effort.judged)
-        checking = checking.rows(alike)
+    checking = _like_the_data(rng, lesson, view, checking, effort.judged)
+    lost = np.nan
+    if effort.is_last:
+        lost = judge.lost_information(checking.rows(slice(SECOND_LOOK)), weights)
     return Learned(
         fit=fit,
-        scores=dict(zip(estimators, contrast.scores().tolist())),
+        scores=dict(zip(estimators, scores.tolist())),
         summaries=view.summariser.summaries,
         guesses=adjust_nearest(rows.vector, gaps),
         rows=rows,
         bank=bank,
         checking=checking,
+        lost=lost,
     )
 
 
@@ -172,11 +165,21 @@ def _fit_success(
 
 
 def _like_the_data(
-    rng: np.random.Generator, index: np.ndarray, gaps: np.ndarray, most: int
-) -> np.ndarray:
-    """Some of the rows whose summaries have the least `gaps` from the observed ones."""
-    nearest_first = index[np.argsort(np.linalg.norm(gaps[index], axis=1))]
-    return rng.permutation(nearest_first[: max(int(LIKE_THE_DATA * len(index)), 100)])[:most]
+    rng: np.random.Generator, lesson: Lesson, view: View, rows: Simulations, most: int
+) -> Simulations:
+    """Some of the rows that are near the data, in their summaries and in their outputs.
+
+    Either alone would let in some that have exploded or died out.
+    """
+    if not rows.size:
+        return rows
+    rows = rows.rows(rng.permutation(rows.size)[: CANDIDATES * most])
+    gaps = view.summariser(rows.outputs) - view.summariser(lesson.observation.values[None])
+    far = remoteness(lesson.transform, lesson.observation.gaps(rows.outputs))
+    ranks = [own.argsort().argsort() for own in (np.linalg.norm(gaps, axis=1), far)]
+    nearest_first = np.maximum(*ranks).argsort()
+    alike = nearest_first[: max(int(LIKE_THE_DATA * rows.size), 100)]
+    return rows.rows(rng.permutation(alike)[:most])
 
 
 def _values(lesson: Lesson, estimator: Estimator, index: np.ndarray) -> np.ndarray:

@@ -11,11 +11,12 @@ import numpy as np
 from glabcjax.basics.arrays import Either
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
-from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.learning.regression.coordinates import Coordinates, voters
 from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
 from glabcjax.learning.regression.transforms import fit_transform
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.model import Model
+from glabcjax.model.space import Space
 
 T = TypeVar("T")
 
@@ -42,6 +43,14 @@ class Observation(NamedTuple):
     def of(cls, model: Model) -> "Observation":
         return cls(model.comparison.origin, model.comparison.layout, np.dtype(model.space.dtype))
 
+    def widened(self, width: int) -> "Observation":
+        """With the columns for lengths that simulated rows of this width have."""
+        size = len(self.values)
+        if width == size:
+            return self
+        values = np.pad(self.values, (0, width - size))
+        return self._replace(values=values, layout=[*self.layout, np.arange(size, width)])
+
     def gaps(self, outputs: np.ndarray) -> np.ndarray:
         """Rows of outputs less the observed ones, subtracted before they are narrowed."""
         return np.subtract(outputs, self.values, out=np.empty(outputs.shape, self.dtype))
@@ -49,6 +58,7 @@ class Observation(NamedTuple):
 
 class Effort(NamedTuple):
     most_rows: int
+    most_elements: int
     steps: int
     judged: int
     is_last: bool  # whether the fit gives the answer, or only places the next proposal
@@ -60,8 +70,17 @@ class Effort(NamedTuple):
         budget = SETTINGS.last_fit if is_last else SETTINGS.round_fit
         count, width = rows.outputs.shape
         most_rows = int(np.clip(budget.elements // width, *budget.rows))
+        most_rows = min(most_rows, budget.most_elements // width)
         steps = int(np.clip(budget.steps_a_row * count, *budget.steps))
-        return cls(most_rows, steps, budget.judged, is_last, tilts=is_last)
+        return cls(most_rows, budget.most_elements, steps, budget.judged, is_last, tilts=is_last)
+
+    def within(self, seconds: float, width: int) -> "Effort":
+        """On no more rows of that width than least squares, which no clock stops, gets through."""
+        elements = max(seconds * SETTINGS.elements_a_second, SETTINGS.fewest_in_a_hurry * width)
+        elements = int(min(elements, self.most_elements))
+        return self._replace(
+            most_rows=min(self.most_rows, elements // width), most_elements=elements
+        )
 
 
 class Summariser(Protocol):
@@ -91,6 +110,7 @@ class Lesson:
         elsewhere: Simulations,
         observation: Observation,
         effort: Effort,
+        space: Space | None = None,
     ) -> None:
         self.stream = stream
         self.rows = rows
@@ -103,10 +123,11 @@ class Lesson:
         # Each parameter's scale and each output's transform are chosen in the light of the other.
         few = rows.rows(some_rows(np.flatnonzero(self.training)))
         gaps = observation.gaps(few.outputs)
-        rough = Coordinates.of(few.parameters, fit_standardiser(gaps)(gaps))
+        some = voters(gaps)
+        rough = Coordinates.of(few.parameters, fit_standardiser(some)(some), space)
         rng = stream.generator()
         self.transform = fit_transform(rng, rough(few.parameters), gaps, observation.values)
-        self.coordinates = Coordinates.of(few.parameters, self.transform(gaps))
+        self.coordinates = Coordinates.of(few.parameters, self.transform(gaps), space)
         self.inputs = self.coordinates(rows.parameters)
 
         self._shared: dict[Hashable, Any] = {}

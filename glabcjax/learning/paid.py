@@ -15,10 +15,12 @@ from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import BatchDecoder, Parameters
 from glabcjax.model.model import Model
 from glabcjax.runtime.deadline import Deadline
+from glabcjax.simulators import lengths
 
 # Between two looks at the clock.
 BLOCKS_A_BATCH = 16
 BATCH_SECONDS = 2.0
+SAME_LENGTHS = 32  # calls that all give one wrong length, after which a run is stopped
 
 Piece = tuple[Simulations, np.ndarray]  # rows, and their flat raw outputs if those are kept
 
@@ -38,7 +40,10 @@ class PaidSimulations:
         journal: SimulationsJournal | None,
         kept: KeptOutputs | None,
         stored: Piece | None,
+        any_length: bool,
     ) -> None:
+        """`any_length` lets data sets differ in length, if the first round's do."""
+        self.any_length = any_length
         self.runner = runner
         self.model = model
         self.seeds = seeds
@@ -60,6 +65,14 @@ class PaidSimulations:
             rows = Simulations.join(self._pieces)
             self._pieces = [rows.rows(rows.order)]
         return self._pieces[0]
+
+    @property
+    def width(self) -> int:
+        return max(piece.outputs.shape[1] for piece in self._pieces)
+
+    @property
+    def vary_in_length(self) -> bool:
+        return self.width > self.model.comparison.scale.size
 
     def of_stage(self, stage: int) -> Simulations:
         return self.simulations.rows(self.simulations.stage == stage)
@@ -87,6 +100,9 @@ class PaidSimulations:
             self._add(rows, raw)
             if self.journal:
                 self.journal.add(rows, raw)
+            before = self.runner.executed - rows.size
+            if stage == 0 and before < SAME_LENGTHS <= self.runner.executed:
+                self.require_variety()
             clock.check()  # ends the run after SIGTERM
 
         most = BLOCKS_A_BATCH * self.runner.block
@@ -104,6 +120,7 @@ class PaidSimulations:
                 keys[numbers],
                 keep_raw,
                 functools.partial(on_done, numbers),
+                self.vary_in_length or (self.any_length and stage == 0),
             )
             if not clock.check() and self.runner.executed >= 2 * SETTINGS.least_successes:
                 return
@@ -111,6 +128,11 @@ class PaidSimulations:
                 speed = step / (time.monotonic() - began)
                 granules = min(clock.left, BATCH_SECONDS) * speed / self.granule
                 step = min(most, self.granule * int(np.clip(granules, TWINS // 2, 8 * step)))
+
+    def require_variety(self) -> None:
+        if self.vary_in_length:
+            rows = self.simulations
+            lengths.require_variety(rows.outputs[rows.succeeded], self.model.observed)
 
     def _add(self, rows: Simulations, raw: np.ndarray) -> None:
         self._pieces.append(rows)

@@ -1,5 +1,6 @@
 """Sequential learning: simulate near the current posterior, fit again, and move closer."""
 
+import functools
 import time
 from typing import NamedTuple, Protocol
 
@@ -9,14 +10,18 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs
+from glabcjax.learning import placement
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.fit import Fit
+from glabcjax.learning.gate import gated
 from glabcjax.learning.learner import Learned, learn
 from glabcjax.learning.lesson import Effort, Observation
 from glabcjax.learning.measurement import TWINS, MeasurementError, error_if_noise_free
 from glabcjax.learning.paid import PaidSimulations, SimulationsJournal
 from glabcjax.learning.region import Region
+from glabcjax.learning.sampling.moves import Sampling
+from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
 from glabcjax.learning.schedule import (
     COMPILE_SECONDS,
     FIT_SECONDS,
@@ -26,21 +31,18 @@ from glabcjax.learning.schedule import (
     rounds_in_time,
 )
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.tempering import TemperedChains, fit_proposal
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
-from glabcjax.proposals.mixture import mean_covariance
-from glabcjax.proposals.tailed import Tailed
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.simulators.narrowing import require_no_underflow
 from glabcjax.storage.frozen.summaries import Summaries
 
-MISFIT = 0.1  # nats a parameter, by which a mixture fits its own points better than its like
 LOOK = 256  # simulations that show whether the outputs' variation is rounded away
 # Shares of the spare time, which leave some for what follows.
 SIMULATING = 0.95
 TRAINING = 0.7
+UNHURRIED = 5.0  # seconds that a sampler may take however late it is, compiling included
 
 
 class RoundState(NamedTuple):
@@ -81,18 +83,25 @@ class Rounds:
         deadline: Deadline,
         kept: KeptOutputs | None = None,
         stored: tuple[Simulations, np.ndarray] | None = None,
+        any_length: bool = False,
     ) -> None:
         self.runner = runner
         self.model = model
         self.stream = stream
         self.journal = journal
         self.deadline = deadline
-        self.paid = PaidSimulations(runner, model, stream.child("seeds"), journal, kept, stored)
-        self.observation = Observation.of(model)
+        seeds = stream.child("seeds")
+        self.paid = PaidSimulations(runner, model, seeds, journal, kept, stored, any_length)
         self.kinds = list(ESTIMATORS)
         self.fit_seconds = FIT_SECONDS
+        self.sampling = Sampling.of(model.space.size, len(self.observation.values))
+        self.was_hurried = False  # the latest sampler, by the time limit
         self._has_fitted = False
         self._sampled: Fit | None = None  # the last, whose shapes have been compiled
+
+    @property
+    def observation(self) -> Observation:
+        return Observation.of(self.model).widened(self.paid.width)
 
     def run(self, state: RoundState, budget: int) -> RoundState:
         """All rounds, up to the last one's simulations. Its fit is left to the caller."""
@@ -126,11 +135,13 @@ class Rounds:
         simulations = self.paid.simulations
         if without is not None and self.paid.count(without):
             simulations = simulations.rows(simulations.stage != without)
+        simulations = self.comparable(simulations, state)
         effort = Effort.of(simulations, is_last)
         if is_last and self.deadline.left < 3 * LAST_FITS * self.fit_seconds:
             effort = effort._replace(most_rows=Effort.of(simulations, False).most_rows, tilts=False)
         share = TRAINING if is_last else 1 / state.rounds_left
         clock = self.deadline.share(share, (LAST_FITS - 2) * self.fit_seconds)
+        effort = effort.within(max(clock.left, 1), simulations.outputs.shape[1])
         stream = self.stream.child("fits").child(state.stage)
         rng = stream.child("region").generator()
         region = Region.proposed(rng, self.model.space.size, state.proposal)
@@ -154,14 +165,26 @@ class Rounds:
         finally:
             clock.expire()  # after an interruption, the other threads' training must end too
 
+    def comparable(self, rows: Simulations, state: RoundState) -> Simulations:
+        """With those that are nothing like the data as failures."""
+        latest = self.paid.of_stage(state.stage)
+        if not latest.succeeded.any():
+            latest = self.paid.simulations
+        return gated(rows, latest, self.model.comparison.origin)
+
     def draw(
         self, learned: Learned, state: RoundState, count: int, power: float = 1.0
     ) -> np.ndarray:
         rng = self.stream.child("draws").child(f"{state.stage} {power}").generator()
         self._sampled = learned.fit.shaped_like(self._sampled)
         likelihood = self._sampled.given(self.observation.values, power)
-        chains = TemperedChains(rng, self.model.space, likelihood, state.proposal)
-        return chains.draw(count, learned.guesses)
+        share = 1 / state.rounds_left if count <= self.sampling.chains else TRAINING
+        clock = Deadline(max(share * self.deadline.left, UNHURRIED), self.deadline)
+        space = self.model.space
+        chains = TemperedChains(rng, space, likelihood, state.proposal, self.sampling, clock)
+        draws = chains.draw(count, learned.guesses)
+        self.was_hurried = chains.mover.was_hurried
+        return draws
 
     def refit(self, state: RoundState) -> RoundState:
         """The state for the next round, which is much the same if nothing could be fitted."""
@@ -169,10 +192,23 @@ class Rounds:
         following = state._replace(stage=state.stage + 1, rounds_left=state.rounds_left - 1)
         if learned is None:
             return following
-        points = self.draw(learned, state, SETTINGS.chains, SETTINGS.temper)
+        space = self.model.space
+        posterior = functools.cache(
+            functools.partial(self.draw, learned, state, self.sampling.chains)
+        )
+        worth = len(self.observation.values) * sum(learned.fit.exponents.values())
+        power = min(SETTINGS.temper, SETTINGS.tempered_outputs / worth)
+        points = self.draw(learned, state, self.sampling.chains, power)
         rng = self.stream.child("mixtures").child(state.stage).generator()
-        proposal = fit_proposal(rng, self.model.space, points, np.ones(len(points)))
-        change = _change(state.proposal, proposal, points)
+        if power < SETTINGS.temper / 2 or placement.is_held_back(space, points):
+            points = np.concatenate([points, placement.blurred(rng, space, posterior())])
+        if space.circular.any():
+            points = placement.across_seams(rng, space, points)
+        proposal = fit_proposal(rng, space, points, np.ones(len(points)))
+        change = placement.change(state.proposal, proposal, points)
+        if state.proposal is not None and placement.is_crawling(state.proposal, proposal):
+            points = placement.reaching_ahead(rng, space, state.proposal, points)
+            proposal = fit_proposal(rng, space, points, np.ones(len(points)))
         rounds_left = following.rounds_left
         resting = _hopeless(learned)
         if change < SETTINGS.settled:
@@ -189,7 +225,7 @@ class Rounds:
             warm_starts=state.warm_starts | warm_starts,
             resting=resting,
             summaries=learned.summaries,
-            draws=self.draw(learned, state, SETTINGS.chains) if rounds_left == 1 else None,
+            draws=posterior() if rounds_left == 1 else None,
         )
 
     def _can_go_on(self, state: RoundState) -> bool:
@@ -213,6 +249,7 @@ class Rounds:
         outputs = self.paid.of_stage(state.stage).outputs
         self.model.require_resolved(outputs[-LOOK:], state.stage == 0)
         if state.stage == 0:
+            self.paid.require_variety()
             self._require_no_underflow(outputs[-LOOK:])
         return state._replace(error=error_if_noise_free(outputs)) if has_twins else state
 
@@ -227,17 +264,3 @@ def _hopeless(learned: Learned) -> tuple[str, ...]:
     bar = max(learned.scores.values()) - SETTINGS.hopeless
     exponents = learned.fit.exponents
     return tuple(n for n, score in learned.scores.items() if score < bar and not exponents[n])
-
-
-def _change(old: Defensive | None, new: Defensive, points: np.ndarray) -> float:
-    """The fall in a proposal's log width, or else how far its `points` have left the old one."""
-    if old is None:
-        return np.inf
-    assert isinstance(old.fitted, Tailed) and isinstance(new.fitted, Tailed)
-    gain = np.mean(batched.log_prob(new.fitted, points) - batched.log_prob(old.fitted, points))
-    return max(_log_width(old) - _log_width(new), float(gain) / points.shape[1] - MISFIT)
-
-
-def _log_width(proposal: Defensive) -> float:
-    covariance = mean_covariance(proposal.fitted)
-    return np.linalg.slogdet(covariance)[1] / len(covariance) / 2

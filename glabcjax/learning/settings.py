@@ -9,6 +9,7 @@ class Budget(NamedTuple):
 
     rows: tuple[int, int]  # to fit to: the least and the most that a cap allows
     elements: int  # rows × outputs, which sets the cap between those
+    most_elements: int  # which lowers it further, for the sake of memory
     steps: tuple[int, int]  # of training: the least and the most
     steps_a_row: float  # which sets the steps between those
     judged: int  # held-out data sets that choose the exponents
@@ -22,15 +23,22 @@ class Settings:
     checking_rows: int = 1
 
     # A round's fit takes a few seconds at most, and the last fit about half a minute.
-    round_fit: Budget = Budget((4000, 12_000), 2**21, (300, 600), 0.1, 256)
-    last_fit: Budget = Budget((4000, 2**17), 2**25, (1500, 6000), 0.3, 1024)
+    round_fit: Budget = Budget((4000, 12_000), 2**21, 2**25, (300, 600), 0.1, 256)
+    last_fit: Budget = Budget((4000, 2**17), 2**25, 2**26, (1500, 6000), 0.3, 1024)
     fewest_rows: int = 200  # taken from the nearest, if the region holds fewer
+    elements_a_second: int = 2**20  # that a fit is taken to get through, under a time limit
+    fewest_in_a_hurry: int = 200  # rows, however late it is
     least_successes: int = 24  # below which nothing can be fitted
+    explosion: float = (
+        1e4  # times the nearest rows' gap from the data, beyond which a row is unused
+    )
+    length_ratio: float = 2.5  # within which data of another length are stretched and learnt from
 
     members: int = 3  # of an ensemble of networks
     width: int = 48
     depth: int = 3
     most_correlated: int = 20  # outputs whose joint density is learnt; more share one by value
+    fewest_alike: int = 13  # outputs that share one too, if they are alike
     steps_a_value: int = 4  # of training that density for the answer, within limits
     most_independent: int = 256  # outputs that get a density each
 
@@ -40,14 +48,23 @@ class Settings:
 
     rounds: tuple[int, int] = (3, 12)  # more pay for themselves in simulations, but each takes time
     temper: float = 0.5  # proposals follow prior × likelihood^temper, which shows its slopes
+    # Long data show each output's slopes only under a wider design, and stay smooth over one. So a
+    # proposal's likelihood counts as at most these many outputs.
+    tempered_outputs: int = 250
     outside: float = 0.005  # the share of a proposal's Gaussians that lies outside its region
     settled: float = 0.08  # a fall in a proposal's log width at which rounds may be fewer
     moving: float = 0.25  # and one at which the last rounds are put off, if there is
     ample_round: int = 300  # this many simulations for each
     most_rounds: int = 30
 
-    chains: int = 1024  # that sample a learned posterior
-    moves_a_stage: float = 1.5  # accepted by each, on average, at each temperature
+    chains: tuple[int, int] = (128, 1024)  # that sample a learned posterior
+    values_at_once: int = 2**19  # chains × outputs, which sets the chains between those
+    chains_a_parameter: int = 16  # unless these are more
+    fewest_for_gradients: int = 12  # parameters, from which local moves may be Hamiltonian
+    hard_jumps: float = 0.25  # and the global acceptance under which they are
+    leaps: tuple[int, int] = (3, 24)  # that one such move may take
+    values_a_leap: int = 2**23  # leaps × chains × outputs, which sets the limit between those
+    moves_a_stage: float = 1.5  # by each chain, on average, at each temperature
     moves_a_draw: float = 4.0  # which leave 2% of the draws repeated
 
 

@@ -144,7 +144,7 @@ class Comparison:
     def gaps(self, summaries: np.ndarray) -> np.ndarray:
         """Rows of flat summaries less the observed one; all NaN for a failure."""
         with np.errstate(over="ignore", invalid="ignore"):
-            gaps = (summaries - self.origin).astype(self.scale.dtype)
+            gaps = (summaries[:, : self.scale.size] - self.origin).astype(self.scale.dtype)
         gaps[:, ~self.present] = 0
         gaps[~np.isfinite(gaps).all(axis=1)] = np.nan
         return gaps

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.arrays import Numbers
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import wrap
 from glabcjax.model.space import Decoded, Position, Space
@@ -56,9 +57,19 @@ class Parameters(NamedTuple):
 
 def describe(space: Space, vectors: np.ndarray) -> Parameters:
     """Any number of rows, with one compilation."""
+    log_prior, natural, _ = _described(space, vectors)
+    return Parameters(vectors, log_prior, natural)
+
+
+def natural_log_prior(space: Space, vectors: np.ndarray) -> np.ndarray:
+    """The prior's log density on the parameters' own scales."""
+    log_prior, _, log_jacobian = _described(space, vectors)
+    return log_prior - log_jacobian
+
+
+def _described(space: Space, vectors: np.ndarray) -> list[np.ndarray]:
     blocks = [_describe_block(space, block) for block in in_blocks(vectors.astype(space.dtype))]
-    columns = (np.concatenate(column)[: len(vectors)] for column in zip(*blocks))
-    return Parameters(vectors, *columns)
+    return [np.concatenate(column)[: len(vectors)] for column in zip(*blocks)]
 
 
 def draw_prior(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -91,8 +102,9 @@ def parameters_at(space: Space, vector: Array) -> Parameters:
 
 
 @jax.jit
-def _describe_block(space: Space, vectors: Array) -> tuple[np.ndarray, ...]:
-    return jax.vmap(parameters_at, (None, 0))(space, vectors)[1:]
+def _describe_block(space: Space, vectors: Array) -> tuple[Numbers, ...]:
+    rows = jax.vmap(parameters_at, (None, 0))(space, vectors)
+    return rows.log_prior, rows.natural, jax.vmap(space.decode)(vectors).log_jacobian
 
 
 class BatchDecoder:

@@ -20,7 +20,7 @@ from glabcjax.model.functions import Summary
 from glabcjax.model.space import Position
 from glabcjax.pytrees import Closure, Constant, pytree, static
 from glabcjax.runtime.ledger import through_ledger
-from glabcjax.simulators import data, labels
+from glabcjax.simulators import data, labels, lengths
 from glabcjax.simulators.callbacks import batched_callback, relay_of
 from glabcjax.simulators.coding import REAL, Coding
 from glabcjax.simulators.host import HostSimulator, failures_of
@@ -100,19 +100,23 @@ class HostEngine:
         model: Any,
         keep_raw: bool,
         on_done: Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None = None,
+        any_length: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Flat summaries and raw outputs of rows of parameters, in double precision.
 
         `on_done(index, summaries, raw)` gets the same rows as they end: see `HostSimulator.run`.
+        With `any_length`, those rows may be wider than the data: see `simulators.lengths`.
         """
         comparison: Comparison = model.comparison
         separate = keep_raw and self.summary is not None
         target = comparison.target if self.summary is not None else model.observed
         job = self._job(target, absent=comparison.absent, raw=model.observed if separate else None)
+        job = job._replace(any_length=any_length)
 
         def finish(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
             flat = chunk.summaries
             flat[np.isnan(chunk.distances)] = np.nan
+            flat = lengths.trimmed(flat, target)
             raw = flat if keep_raw and not separate else chunk.raw
             if isinstance(comparison.summary, Traced):
                 return model.summarize_rows(flat) + chunk.distances[:, None], raw
@@ -127,9 +131,9 @@ class HostEngine:
             on_done(*pieces[-1])
 
         self.simulator.run(job, keys, params, hand_over)
-        index, summaries, raw = map(np.concatenate, zip(*pieces))
-        order = np.argsort(index)
-        return summaries[order], raw[order]
+        index, summaries, raw = zip(*pieces)
+        order = np.argsort(np.concatenate(index))
+        return lengths.join(summaries)[order], lengths.join(raw)[order]
 
     def summarize(self, numbers: Any, absent: Any = None, coding: Coding | None = None) -> Any:
         """One data set of real NumPy arrays, under a summary in Python."""

@@ -21,8 +21,8 @@ from glabcjax.model.decoding import decode_rows
 from glabcjax.model.model import Model
 from glabcjax.model.precision import LARGE
 from glabcjax.simulators import data
+from glabcjax.simulators.processes.timeouts import TimedFunction
 from glabcjax.simulators.programs.program import Program
-from glabcjax.simulators.timeouts import TimedFunction
 
 
 def digest(tree: Any) -> str:

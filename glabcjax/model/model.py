@@ -190,6 +190,12 @@ class Model:
         """Whether summaries are short enough to keep beside their distances."""
         return self.comparison.scale.size <= LONGEST_SUMMARY or self.comparison.learned is not None
 
+    @property
+    def allows_any_length(self) -> bool:
+        """Whether `infer` can learn from raw data sets that are longer or shorter than these."""
+        is_raw = self.comparison.summary is None and self.comparison.absent is None
+        return self.engine.skips and is_raw and self.epsilon is None
+
     def require_resolved(self, summaries: np.ndarray, from_prior: bool) -> None:
         """Refuse flat summaries that JAX has rounded too much, as it has not a host simulator's."""
         comparison = self.comparison

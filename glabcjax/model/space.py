@@ -66,6 +66,16 @@ class Space:
         return np.concatenate([[not s.discrete] * math.prod(s.free_shape) for s in self.sites])
 
     @property
+    def categories(self) -> np.ndarray:
+        """How many each coordinate has; 0 for one whose values have an order."""
+        return np.concatenate([[s.categories] * math.prod(s.free_shape) for s in self.sites])
+
+    @property
+    def circular(self) -> np.ndarray:
+        """Which coordinates are angles."""
+        return np.concatenate([[s.circular] * math.prod(s.free_shape) for s in self.sites])
+
+    @property
     def labels(self) -> list[str]:
         """A name such as "theta[0]" for each coordinate."""
         return [

@@ -17,8 +17,8 @@ from glabcjax.pytrees import Constant
 from glabcjax.simulators import data, executors
 from glabcjax.simulators.processes.pool import Cancelled, WorkerDied
 from glabcjax.simulators.processes.shipping import with_globals
+from glabcjax.simulators.processes.timeouts import Supervised, TimedFunction
 from glabcjax.simulators.programs.program import Program
-from glabcjax.simulators.timeouts import Supervised, TimedFunction
 from glabcjax.simulators.worker import Chunk, Job, Reader, run_chunk
 
 CHUNK_SHARE = 1 / 3  # of a worker's part of the rows left: evens out run times that vary

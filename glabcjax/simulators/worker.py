@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.simulators import data, labels
+from glabcjax.simulators import data, labels, lengths
 from glabcjax.simulators.coding import REAL, Coding, as_numbers
 from glabcjax.simulators.processes.raised import Raised
 from glabcjax.simulators.programs.stdout import Printed
@@ -80,6 +80,7 @@ class Job(NamedTuple):
     measure: Callable[[np.ndarray], Any] | None = None  # the distance of a flat summary
     sends_output: bool = True  # whether the flat summary travels back
     raw: Any = None  # the observed data, if outputs of their shape travel back unsummarized too
+    any_length: bool = False  # whether data of other lengths are stretched to `target`
     seconds: float = math.inf  # after which a chunk starts no further call
 
 
@@ -105,7 +106,8 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     """
     count = len(seeds)
     distances = np.full(count, np.nan)
-    summaries = np.zeros((count, data.size(job.target) if job.sends_output else 0))
+    width = data.size(job.target) + job.any_length * len(data.parts(job.target))
+    summaries = np.zeros((count, width if job.sends_output else 0))
     raw = np.empty((count, 0 if job.raw is None else data.size(job.raw)))
     params = params | {
         name: np.broadcast_to(v, (count, *np.shape(v))) for name, v in job.fixed.items()
@@ -172,6 +174,8 @@ def _read(
         if summary is None or summary is REJECTED:
             return None
         simulated = reader.summary_numbers(summary, doubt)
+    if job.any_length:
+        return lengths.stretch(simulated, job.target)
     data.require_match("data" if reader.summary is None else "summary", simulated, job.target)
     flat = data.flatten(simulated).astype(float)
     if job.omitted is not None:

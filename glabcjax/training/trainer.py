@@ -28,6 +28,9 @@ LARGEST_GRADIENT = 5.0
 AVERAGING = 0.03  # the running average of the weights spans about 30 steps
 PATIENCE = 5  # validations in a row at which every member overfits, before training stops
 OVERFIT = 0.1  # nats above a member's best held-out loss
+# A gain of g nats an example has a standard error of about √(2g / examples).
+CLEAR_GAIN = 8.0  # in all: two standard errors
+MATERIAL_GAIN = 0.03  # an example, however few show it
 WARM_SLACK = 1.0  # nats by which earlier weights may trail a new start and still be taken up
 
 Weights = TypeVar("Weights")  # a pytree of arrays, each with the members along its first axis
@@ -82,10 +85,12 @@ def train(
     training: np.ndarray,
     schedule: Schedule,
     warm: Weights | None = None,
+    plain: Weights | None = None,
 ) -> Weights:
     """Each member as it was when it did best on the rows of `examples` outside `training`.
 
-    A member begins from its `warm` weights, unless those are far worse than `start`.
+    A member begins from its `warm` weights, unless those are far worse than `start`. The `plain`
+    weights are returned unless training has clearly beaten them.
     """
     leaves, structure = jax.tree.flatten(start)
     members = len(leaves[0])
@@ -123,6 +128,10 @@ def train(
         overfits = overfits + 1 if (losses > lowest + OVERFIT).all() else 0
         if not schedule.keep_going() or overfits >= PATIENCE:
             break
+    if plain is not None:
+        gain = np.mean(advance(_at_rest(_flatten(plain)), 0, 0)[1] - lowest)
+        if gain < min(CLEAR_GAIN / len(held), MATERIAL_GAIN):
+            return plain
     return flat_loss.unflatten(best)
 
 

@@ -45,7 +45,7 @@ def test_the_posterior_and_what_comes_with_it(plain):
     theta = plain.samples["theta"]
     assert theta.ndim == 2 and theta.size >= 10_000 and len(np.unique(theta)) > 0.95 * theta.size
     assert_learnt(theta, 0.5, 0.5**0.5)
-    assert list(plain.checks.verdict) == ["passed"] * 8 and plain.warnings == ()
+    assert list(plain.checks.verdict) == ["passed"] * 10 and plain.warnings == ()
     assert plain.summary().loc["theta", "mean"] == pytest.approx(theta.mean())
     exported = plain.to_arviz(posterior_predictive=3)
     assert np.array_equal(exported.posterior["theta"], theta) and "ESS" in exported.posterior.note
@@ -74,7 +74,7 @@ def test_the_abc_sample_is_exact_for_its_frozen_distance(plain):
 @pytest.mark.long
 def test_the_abc_chain_has_the_right_spread():
     """Its proposal is centred on the posterior, so wrong weights hardly move its mean."""
-    abc = infer(PLAIN, 30_000).abc
+    abc = infer(PLAIN, 100_000).abc
     grid, weights = abc_quadrature(abc)
     mean = np.average(grid / 2, weights=weights)
     variance = 0.5 + np.average((grid / 2 - mean) ** 2, weights=weights)
@@ -164,7 +164,9 @@ def test_integer_and_dependent_priors():
 @pytest.mark.long
 def test_data_far_in_the_priors_tail():
     model = gl.Model(NORMAL_PRIOR, lambda key, p: p["theta"] + 0.1 * jax.random.normal(key), 8.0)
-    assert_learnt(infer(model, 10_000).samples["theta"], 800 / 101, 101**-0.5, 1000)
+    posterior, (message,) = listen(gl.infer, 0, model, max_simulations=10_000)
+    assert "prior and the data conflict" in message
+    assert_learnt(posterior.samples["theta"], 800 / 101, 101**-0.5, 1000)
 
 
 @pytest.mark.long

@@ -82,7 +82,7 @@ def test_the_fit_stays_is_differentiable_and_takes_other_data(watched):
     best = fit.estimators[max(fit.exponents, key=fit.exponents.get)]
 
     def at(likelihood, theta, output):
-        return likelihood.log_likelihood(Parameters(theta, jnp.zeros(()), theta), output)
+        return likelihood.log_likelihood(Parameters(theta, -(theta[0] ** 2) / 2, theta), output)
 
     theta = np.linspace(0, 1, 9, dtype=np.float32)[:, None]
     for likelihood in (fit, best):

@@ -18,8 +18,8 @@ from glabcjax.learning.regression.coordinates import Coordinates
 from glabcjax.learning.regression.ridge import grouped_ridge, ridge
 from glabcjax.learning.regression.transforms import fit_transform
 from glabcjax.learning.regression.trend import Trend
+from glabcjax.learning.sampling.tempering import TemperedChains
 from glabcjax.learning.summarisers.feature_regression import fit_summaries
-from glabcjax.learning.tempering import TemperedChains
 from glabcjax.model.decoding import Parameters
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.space import Space
@@ -162,4 +162,4 @@ def test_an_amplitude_keeps_its_own_scale_and_a_noise_level_takes_its_logarithm(
     amplitude, sigma = np.exp(logs).T[..., None]
     outputs = amplitude + sigma * rng.normal(size=(1000, 20))
     coordinates = Coordinates.of(Parameters(logs, np.zeros(1000), np.exp(logs)), outputs)
-    assert list(coordinates.natural) == [True, False]
+    assert list(coordinates.scales.natural) == [True, False]

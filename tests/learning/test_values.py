@@ -162,7 +162,7 @@ def test_a_regression_under_vague_priors_whose_covariates_are_far_from_zero():
     posterior = infer(gl.Model(prior, simulator, observed), 6000)
     best, (squares,), *_ = np.linalg.lstsq(design, observed)
     errors = np.diag(np.linalg.inv(design.T @ design) * squares / 196) ** 0.5
-    assert posterior.weights["values"] > 0.5
+    assert posterior.weights["normal"] > 0.5
     for index in range(2):
         assert_learnt(posterior.samples["beta"][..., index], best[index], errors[index], 1000)
     assert_learnt(posterior.samples["sigma"] ** -2.0, 198 / squares, 396**0.5 / squares, 1000)
@@ -192,7 +192,7 @@ def test_a_series_with_a_slow_hidden_state():
 
 
 @pytest.mark.parametrize(
-    ("size", "outputs", "text"), [(101, 1, "at most 100"), (1, 8193, "at most 8,192")]
+    ("size", "outputs", "text"), [(101, 1, "at most 100"), (1, 65_537, "at most 65,536")]
 )
 def test_sizes_past_the_limits_are_refused_before_any_simulation(size, outputs, text):
     simulator = gl.host_simulator(lambda rng, params: pytest.fail("It simulated."))

@@ -8,7 +8,10 @@ import pytest
 from jax.tree_util import Partial
 
 import glabcjax as gl
+from glabcjax.learning import rounds
+from glabcjax.learning.estimators import NormalValues, SummaryDensity
 from glabcjax.learning.fit import Fit
+from glabcjax.learning.scoring.judge import Judge
 from glabcjax.learning.scoring.stacking import Contrast
 from glabcjax.results.trust import checks
 from tests.helpers import NORMAL_PRIOR, add_noise, assert_learnt, listen, normal_model, run
@@ -64,6 +67,27 @@ def test_a_misfit_alone_leaves_the_answer_that_the_likelihood_gives():
     posterior, (message,) = listen(gl.infer, 0, model, max_simulations=3000)
     assert "does not reproduce" in message and "y[59]" in message
     assert_learnt(posterior.samples["theta"], observed.sum() / 61, 61**-0.5, 1000)
+
+
+@pytest.mark.long
+def test_information_that_the_winning_estimator_lost_shows(monkeypatch):
+    """The winner is made to be blind to the dependence, through which alone one parameter acts."""
+
+    def simulator(key, params):
+        shocks = jax.random.normal(key, (101,))
+        mixed = shocks[1:] + params["carry"] * shocks[:-1]
+        return params["theta"] + mixed / jnp.hypot(1, params["carry"])
+
+    def blind(self, rows):
+        weights = np.array([own.name == "normal" for own in self.estimators], float)
+        return weights, np.zeros(len(weights))
+
+    monkeypatch.setattr(Judge, "choose", blind)
+    monkeypatch.setattr(rounds, "ESTIMATORS", [NormalValues, SummaryDensity])
+    prior = NORMAL_PRIOR | {"carry": dist.Uniform(-0.8, 0.8)}
+    model = gl.Model(prior, simulator, RNG(0).normal(size=100))
+    posterior, messages = listen(gl.infer, 0, model, max_simulations=3000)
+    assert posterior.checks.verdict["another view finds nothing more"] == "failed" and messages
 
 
 def half(key, params):

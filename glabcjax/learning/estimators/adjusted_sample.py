@@ -20,6 +20,8 @@ from glabcjax.model.candidates import effective_size
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 
+SLOTS = 4  # for components, so that other data seldom need another program
+
 
 @pytree
 class AdjustedSample(Estimator):
@@ -55,7 +57,7 @@ class AdjustedSample(Estimator):
             fitted = fit_adjustment(rng, vectors[training], values[training], weights[training])
             score = weights[~training] @ fitted.log_density(vectors[~training], values[~training])
             if score > top:
-                best = cls(summariser, fitted)
+                best = cls(summariser, fitted.in_slots(SLOTS))
                 top = score
         return best
 

@@ -43,6 +43,16 @@ class Estimator:
         """The densities that one evaluation adds up, which sets its cost."""
         return 1
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether it can be believed at data that are not quite the model's."""
+        return self.is_density
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one Gaussian of the outputs, which least squares alone has fitted."""
+        return False
+
     def warm_start(self) -> WarmStart:
         return {}
 

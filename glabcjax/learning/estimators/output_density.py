@@ -25,3 +25,14 @@ class OutputDensity(MixtureEstimator):
             return None
         correlated = view.values.shape[1] <= SETTINGS.most_correlated
         return cls.of(rng, lesson, view, previous, correlated=correlated)
+
+    @property
+    def is_direct(self) -> bool:
+        """A few outputs picked from many are free of the noise that the others would add."""
+        assert isinstance(self.summariser, RelevantOutputs)
+        is_picked = len(self.summariser.origin) > SETTINGS.most_correlated
+        return self.density.shape.correlated and (is_picked or self.is_plain)
+
+    @property
+    def is_plain(self) -> bool:
+        return self.density.is_plain

@@ -7,6 +7,7 @@ import numpy as np
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.estimators.mixture_estimator import MixtureEstimator
 from glabcjax.learning.lesson import Lesson
+from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.summarisers.regression_summaries import RegressionSummaries
 from glabcjax.pytrees import pytree
 
@@ -22,4 +23,5 @@ class SummaryDensity(MixtureEstimator):
         view = lesson.view(RegressionSummaries)
         assert view is not None
         spare = max(lesson.inputs.shape[1] + SPREAD_SUMMARIES - view.values.shape[1], 0)
-        return cls.of(rng, lesson, view, previous, correlated=True, spare=spare)
+        correlated = lesson.inputs.shape[1] <= SETTINGS.most_correlated  # else whitening must do
+        return cls.of(rng, lesson, view, previous, correlated=correlated, spare=spare)

@@ -70,6 +70,11 @@ class MixtureDensity:
     used: Numbers  # 1 for each entry in use
     layers: Layers
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one Gaussian about the trend."""
+        return not any(np.any(part) for part in self.layers[-1])
+
     def log_prob(self, inputs: np.ndarray, values: Array) -> Array:
         """Up to a constant, shaped (member, row). One row of either serves all the other's."""
         residuals = _white(values - self.trend(inputs), self.whiten).T
@@ -116,7 +121,9 @@ def fit_mixture_density(
         previous = None
     used = (np.arange(shape.size) < size).astype(np.float32)
     examples = np.hstack([inputs, pad(residuals, shape.size)]).astype(np.float32)
-    layers = train(rng, _Loss(shape, used), start, examples, training, schedule, previous)
+    # One Gaussian, if it does as well, is far surer in the tails, where real data often lie.
+    plain = [*start[:-1], (start[-1][0], np.zeros_like(start[-1][1]))]
+    layers = train(rng, _Loss(shape, used), start, examples, training, schedule, previous, plain)
     trend = Trend(*(pad(np.asarray(part), shape.size) for part in trend))
     whiten = np.pad(whiten, (0, shape.size - size)).astype(np.float32)
     return MixtureDensity(shape, trend, whiten, used, layers)

@@ -18,6 +18,7 @@ MOST_POINTS = 2**13
 MOST_COMPONENTS = 32
 ITERATIONS = 40
 
+IDLE = -1e9  # the log weight of a component that only keeps its place
 STANDARD_ERRORS = 1.0  # by which a larger mixture must win on held-out rows
 WIDTHS = 40  # tried between the nearest and the farthest simulation
 NEAREST = 256  # rows in a rough adjustment: ten for each summary of 20 parameters
@@ -61,6 +62,14 @@ class Adjustment(NamedTuple):
             roots=roots,
             whitens=np.linalg.inv(roots),
         )
+
+    def in_slots(self, fewest: int) -> "Adjustment":
+        """The same density, with idle components so that small mixtures have one shape."""
+        spare = max(fewest - len(self.log_weights), 0)
+        centre, factor, whiten, log_weights, *tables = map(np.asarray, self)
+        tables = [np.concatenate([own, own[:1].repeat(spare, axis=0)]) for own in tables]
+        log_weights = np.pad(log_weights, (0, spare), constant_values=IDLE)
+        return Adjustment(centre, factor, whiten, log_weights, *tables)
 
     def draw(self, rng: np.random.Generator, summary: np.ndarray, count: int) -> np.ndarray:
         log_shares, means = map(np.asarray, self._given(summary[None]))

@@ -6,6 +6,9 @@ import numpy as np
 
 PENALTIES = np.geomspace(1e-7, 1e2, 19)  # a row, for inputs of unit variance
 EVIDENCE_STEPS = 6  # of the fixed-point iteration, which settles in about four
+MOST_APART = 16  # targets that get penalties of their own, at the cost of the inputs' number cubed
+SHARED_PENALTIES = 4  # sets of them, for more targets
+MANY_TARGETS = 256  # beyond which their products with the inputs keep the inputs' precision
 EXACT_LEVERAGES = 20  # rows a coefficient; with more, every row's leverage is nearly the mean
 
 
@@ -22,7 +25,7 @@ def ridge(inputs: np.ndarray, targets: np.ndarray) -> Ridge:
     values = np.maximum(values, 0)
     projected = vectors.T @ moments
     inverse = 1 / (values + count * PENALTIES[:, None])
-    total = np.square(targets, dtype=float).sum(axis=0)
+    total = np.einsum("ij,ij->j", targets, targets, dtype=float)
     errors = np.maximum(total - (2 * inverse - values * inverse**2) @ projected**2, 1e-6 * total)
     spare = np.maximum(count - 1 - 1.2 * inverse @ values, 1e-3)  # 1.2 guards against near-fits
     inverse = inverse[(errors / spare[:, None] ** 2).argmin(axis=0)].T
@@ -30,7 +33,7 @@ def ridge(inputs: np.ndarray, targets: np.ndarray) -> Ridge:
     if count > EXACT_LEVERAGES * len(gram):
         leverages = values @ inverse / count
     else:
-        leverages = (inputs @ vectors) ** 2 @ inverse
+        leverages = (inputs @ vectors.astype(inputs.dtype)) ** 2 @ inverse.astype(inputs.dtype)
     return _leave_out(inputs, targets, coefficients, leverages)
 
 
@@ -42,36 +45,44 @@ def grouped_ridge(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -
     from scipy import linalg
 
     count = len(inputs)
-    (gram, moments) = _products(inputs, targets)
+    gram, moments = _products(inputs, targets)
+    totals = np.square(targets, dtype=float).sum(axis=0)
     groups = np.unique(groups, return_inverse=True)[1]
+    size = targets.shape[1]
     coefficients = []
     leverages = []
-    for moment, total in zip(moments.T, np.square(targets, dtype=float).sum(axis=0)):
+    for own in np.array_split(np.arange(size), size if size <= MOST_APART else SHARED_PENALTIES):
+        moment = moments[:, own]
+        total = totals[own].sum()
         penalties = np.bincount(groups).astype(float)[groups]
         for step in range(EVIDENCE_STEPS + 1):
             root = linalg.lapack.dtrtri(np.linalg.cholesky(gram + np.diag(penalties)), lower=1)[0]
             fit = root.T @ (root @ moment)
             used = 1 - penalties * (root**2).sum(axis=0)
             if step < EVIDENCE_STEPS:
-                error = max(total - 2 * fit @ moment + fit @ gram @ fit, 1e-6 * total)
+                error = max(total + np.sum(fit * (gram @ fit - 2 * moment)), 1e-6 * total)
                 variance = error / max(count - 1 - used.sum(), 1)
-                ratio = np.bincount(groups, used) / (np.bincount(groups, fit**2) + 1e-30)
+                squares = np.bincount(groups, (fit**2).sum(axis=1))
+                ratio = np.bincount(groups, used) / (squares + 1e-30)
                 penalties = np.clip(variance * ratio, 1e-5 * count, 1e4 * count)[groups]
         coefficients.append(fit)
         exact = count <= EXACT_LEVERAGES * len(gram)
         mean = np.full(count, used.sum() / count)
-        leverages.append(((inputs @ root.T.astype(inputs.dtype)) ** 2).sum(1) if exact else mean)
+        leverage = ((inputs @ root.T.astype(inputs.dtype)) ** 2).sum(1) if exact else mean
+        leverages += [leverage] * len(own)
     stacked = np.column_stack(coefficients).astype(inputs.dtype)
     return _leave_out(inputs, targets, stacked, np.column_stack(leverages))
 
 
 def _products(inputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     wide = inputs.astype(float)
-    return wide.T @ wide, wide.T @ targets
+    is_costly = targets.shape[1] > MANY_TARGETS
+    return wide.T @ wide, ((inputs if is_costly else wide).T @ targets).astype(float)
 
 
 def _leave_out(
     inputs: np.ndarray, targets: np.ndarray, fit: np.ndarray, leverages: np.ndarray
 ) -> Ridge:
-    residuals = (targets - inputs @ fit) / np.maximum(1 - leverages, 0.05)
-    return Ridge(fit, (targets - residuals).astype(inputs.dtype))
+    residuals = targets - inputs @ fit
+    residuals /= np.maximum(1 - leverages, 0.05).astype(residuals.dtype)
+    return Ridge(fit, (targets - residuals).astype(inputs.dtype, copy=False))

@@ -5,11 +5,13 @@ Outputs arrive as gaps from the observed values, so that a large origin costs no
 
 import numpy as np
 
-from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
+from glabcjax.learning.regression.standardise import MOST_ROWS, fit_standardiser, some_rows
 from glabcjax.learning.regression.trend import Trend
 from glabcjax.storage.frozen.scaling import SMALLEST_RATIO, OutputTransform, box_cox
 
 POWERS = (1.0, 0.5, 0.0)  # for additive noise, counts, and multiplicative noise
+LOOKED_AT = 2**21  # values, if that leaves these rows:
+FEWEST_ROWS = 500
 LEAST_GAIN = 3.0  # in log likelihood, for which an output leaves its own scale
 
 
@@ -17,8 +19,9 @@ def fit_transform(
     rng: np.random.Generator, inputs: np.ndarray, gaps: np.ndarray, observed: np.ndarray
 ) -> OutputTransform:
     """Box and Cox's choice, about a quadratic trend in the whitened parameters `inputs`."""
-    inputs = some_rows(inputs)
-    few = some_rows(gaps)
+    count = int(np.clip(LOOKED_AT // gaps.shape[1], FEWEST_ROWS, MOST_ROWS))
+    inputs = some_rows(inputs, count)
+    few = some_rows(gaps, count)
     is_count = np.all(few == np.round(few), axis=0) & (observed == np.round(observed))
     is_count &= np.spacing(abs(observed)) < 2.0**-10  # all very large floats are whole
     is_count &= np.median(abs(few), axis=0) < 2**20

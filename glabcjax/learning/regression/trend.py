@@ -6,7 +6,7 @@ import numpy as np
 
 from glabcjax.basics.arrays import Either, Numbers, matmul
 from glabcjax.learning.regression.ridge import ridge
-from glabcjax.storage.frozen.scaling import quadratic
+from glabcjax.learning.regression.terms import terms_of
 
 
 class Trend(NamedTuple):
@@ -19,7 +19,7 @@ class Trend(NamedTuple):
     def fit(cls, inputs: np.ndarray, outputs: np.ndarray) -> tuple["Trend", np.ndarray]:
         """The trend, and each row's residual from a fit that left it out."""
         size = inputs.shape[1]
-        terms = quadratic(inputs)
+        terms = terms_of(inputs)
         level = outputs.mean(axis=0)
         centre = terms.mean(axis=0)
         lines, curves = np.split(terms - centre, [size], axis=1)
@@ -34,4 +34,4 @@ class Trend(NamedTuple):
         return trend, inflation * (rest - second.held_out)
 
     def __call__(self, inputs: Either) -> Either:
-        return self.intercept + matmul(quadratic(inputs), self.coefficients)
+        return self.intercept + matmul(terms_of(inputs), self.coefficients)

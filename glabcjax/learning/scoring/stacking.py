@@ -5,7 +5,7 @@ the true likelihood, the chance that each made it is proportional to its likelih
 any estimator, of whatever view of the data, and needs neither the design's density nor a sampler.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from glabcjax.runtime.devices import side_by_side
 
 MISSES = 0.01  # the share of data sets that may be misjudged outright without ruling the score
 TRUST = 3.0  # how firmly the weights are held to a sum of 1, in log likelihood
+LEAST_EVIDENCE = 1.0  # in log likelihood, for a lower sum: less is the held-out rows' own noise
+POWERS = (1.0, 0.3, 0.1)  # at which an estimator alone is tried
 CLEARLY = 2.0  # standard errors
 IMMATERIAL = 0.01  # nats a data set
 MATERIAL = 0.1  # the same, however few data sets show it
@@ -76,8 +78,12 @@ class Contrast(NamedTuple):
         return float(np.log(floored * size).mean()), slopes.mean(axis=1)
 
     def scores(self) -> np.ndarray:
-        """Of each estimator alone."""
-        return np.array([self.score(one)[0] for one in np.eye(len(self.table))])
+        """Of each estimator alone, flattened if that helps."""
+        return self._scores_at_powers().max(axis=1)
+
+    def _scores_at_powers(self) -> np.ndarray:
+        ones = np.eye(len(self.table))
+        return np.array([[self.score(power * one)[0] for power in POWERS] for one in ones])
 
     def best_weights(self) -> np.ndarray:
         """Exponents for the estimators' product. A sum below 1 widens an overconfident one."""
@@ -90,7 +96,8 @@ class Contrast(NamedTuple):
             slack = 1 - weights.sum()
             return TRUST / count * slack**2 - score, -2 * TRUST / count * slack - slope
 
-        start = 0.9 * np.eye(size)[self.scores().argmax()]
+        first, power = divmod(int(self._scores_at_powers().argmax()), len(POWERS))
+        start = 0.9 * POWERS[power] * np.eye(size)[first]
         limit = optimize.LinearConstraint(np.ones(size), 0.05, 1)
         options = {"ftol": 1e-4, "maxiter": 25}
         found = optimize.minimize(
@@ -103,14 +110,28 @@ class Contrast(NamedTuple):
             options=options,
         ).x
         kept = found * (found >= NEGLIGIBLE * found.sum())
-        return kept * found.sum() / kept.sum() if kept.sum() > 0 else start
+        if not kept.any():
+            return start
+        whole = kept / kept.sum()
+        flattened = whole * found.sum()
+        gain = self.score(flattened)[0] - self.score(whole)[0]
+        return flattened if count * gain > LEAST_EVIDENCE else whole
 
-    def simplest_weights(self, preferred: Sequence[np.ndarray]) -> np.ndarray:
-        """The best weights within the first subset that is not clearly worse than the whole."""
+    def best_within(self, subset: np.ndarray) -> np.ndarray:
+        """The best weights that leave out all other estimators."""
+        weights = np.zeros(len(self.table))
+        weights[subset] = self._replace(table=self.table[subset]).best_weights()
+        return weights
+
+    def sure_gain(self, weights: np.ndarray, others: np.ndarray) -> float:
+        """The score of `weights` over that of `others`, less what chance could explain."""
+        gains = self._log_chances(weights) - self._log_chances(others)
+        return float(gains.mean() - CLEARLY * gains.std() / len(gains) ** 0.5)
+
+    def first_as_good(self, candidates: Iterable[np.ndarray]) -> np.ndarray:
+        """The first of these weights that are not clearly worse than the best; or else those."""
         best = self.best_weights()
-        for subset in preferred:
-            weights = np.zeros(len(best))
-            weights[subset] = self._replace(table=self.table[subset]).best_weights()
+        for weights in candidates:
             gains = self._log_chances(best) - self._log_chances(weights)
             allowance = min(CLEARLY * gains.std() / len(gains) ** 0.5 + IMMATERIAL, MATERIAL)
             if gains.mean() <= allowance and weights.sum() >= AS_SHARP * best.sum():

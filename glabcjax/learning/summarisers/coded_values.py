@@ -6,6 +6,7 @@ import numpy as np
 
 from glabcjax.basics.arrays import Either, Numbers, namespace
 from glabcjax.learning.lesson import Lesson
+from glabcjax.learning.regression.coordinates import tighter_seam
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.values.arrangement import Arrangement
@@ -23,8 +24,14 @@ ROUNDING = 2 * float(np.finfo(np.float32).eps)
 NARROW_CELL = 1e-3  # in spreads: a count's half width below which its two ends may round alike
 WIDEST_COUNTS = 50  # a spread beyond which whole numbers are as good as real
 EDGE = 12.0  # in spreads, beyond which values are drawn in
+ALIKE = 0.5  # in spreads, within which the centres of outputs that are alike all lie
 POWERS = (1.0, 0.5, 0.0)
 LEAST_GAIN = 0.02  # in log density a value, for which a column leaves its own scale
+# An end is a bound if this share of the values lies within this many interquartile ranges of it.
+EXTREME = 0.005
+CROWDED = 0.05
+FEWEST_FOR_BOUNDS = 2000
+FAR = 1e3  # the position of a bound that a column lacks
 LOOKED_AT = 2**20  # values, to choose all of this
 BLOCK = 2**18  # values that are coded at once
 
@@ -37,6 +44,9 @@ class Kind(NamedTuple):
     lowest: Numbers
     highest: Numbers
     power: Numbers
+    has_floor: Numbers = np.array(False)  # whether real values stop dead at `lowest`
+    has_ceiling: Numbers = np.array(False)
+    seam: Numbers = np.array(-np.inf)  # under which a value is moved up by the range, as an angle
 
 
 @pytree
@@ -51,9 +61,10 @@ class CodedValues:
 
     @classmethod
     def fit(cls, rng: np.random.Generator, lesson: Lesson) -> tuple[Self, np.ndarray] | None:
-        """None for outputs so few that their joint density can be learnt."""
+        """None for outputs so few that their joint density can be learnt, unless they are alike."""
         observation = lesson.observation
-        if sum(np.sum(index >= 0) for index in observation.layout) <= SETTINGS.most_correlated:
+        size = sum(np.sum(index >= 0) for index in observation.layout)
+        if size < SETTINGS.fewest_alike:
             return None
         places = Arrangement.of(observation.layout)
         count = max(LOOKED_AT // len(places.source), 200)
@@ -69,6 +80,8 @@ class CodedValues:
         ]
         kind = Kind(*(np.array(field)[places.column] for field in zip(*kinds)))
         centre, spread = _standardise(sample, kind, np.where(used, places.column, -1))
+        if size <= SETTINGS.most_correlated and np.ptp(centre[used]) > ALIKE * spread[used].min():
+            return None
         coded = cls(np.maximum(places.source, 0), kind, centre, spread, used)
         outputs = lesson.rows.outputs
         blocks = np.array_split(outputs, 1 + outputs.size // BLOCK)
@@ -104,12 +117,19 @@ class CodedValues:
         """The values transformed and standardised, however far out they lie."""
         return (_transformed(outputs[:, self.index], self.kind) - self.centre) / self.spread
 
+    def bounds(self) -> np.ndarray:
+        """The positions between which each place's values lie, shaped (end, place)."""
+        kind = self.kind
+        ends = self._position(np.array([kind.lowest, kind.highest], float))
+        far = np.array([[-FAR], [FAR]])
+        return np.where([kind.has_floor, kind.has_ceiling], ends, far).astype(np.float32)
+
     def _is_at(self, values: Either, number: int) -> Either:
         """At that point mass, though the values or the simulations were rounded to 32 bits."""
         xp = namespace(values)
         mass = self.kind.masses[:, number]
         widest = xp.where(self.kind.power == 1, 1e-3 * self.spread, np.inf)
-        return abs(values - mass) <= xp.minimum(ROUNDING * abs(mass), widest)
+        return abs(values - mass) <= xp.minimum(ROUNDING * xp.abs(mass), widest)
 
     def _position(self, values: Either) -> Either:
         return _drawn_in((_transformed(values, self.kind) - self.centre) / self.spread)
@@ -127,6 +147,10 @@ def _choose_kind(sample: np.ndarray, observed: np.ndarray) -> Kind:
     if are_whole:  # only a code that stands far from the counts, as for a gap
         gaps = np.diff(distinct, prepend=-np.inf, append=np.inf)
         is_mass &= (np.minimum(gaps[1:], gaps[:-1]) > 3) & (counts > 0.01 * sample.size)
+    elif (
+        distinct[0] == 0 and len(distinct) > 1
+    ):  # however rare, as from underflow: logs need it gone
+        is_mass[0] = True
     found = distinct[is_mass][np.argsort(-counts[is_mass])][:NUM_MASSES]
     masses[: len(found)] = found
     is_free = ~np.isin(sample, found)
@@ -136,12 +160,34 @@ def _choose_kind(sample: np.ndarray, observed: np.ndarray) -> Kind:
     ends = (free.min(), free.max()) if len(free) else (0.0, 0.0)
     kind = _plain_kind(masses, bool(is_count), *ends)
     is_positive = ends[0] >= 0 if is_count else ends[0] > 0
-    if not is_positive or (is_count and ends[1] < 3):
-        return kind
+    if is_positive and not (is_count and ends[1] < 3):
+        kind = _with_power(kind, np.where(is_free, sample, np.nan))
+    return kind if is_count else _with_bounds(kind, free)
+
+
+def _with_power(kind: Kind, sample: np.ndarray) -> Kind:
     options = [kind._replace(power=np.array(power)) for power in POWERS]
-    scores = np.array([_box_cox_score(np.where(is_free, sample, np.nan), own) for own in options])
+    scores = np.array([_box_cox_score(sample, own) for own in options])
     scores[0] += LEAST_GAIN
     return options[int(np.nanargmax(scores))]
+
+
+def _with_bounds(kind: Kind, values: np.ndarray) -> Kind:
+    """A density that stops dead, as at a limit of detection, crowds its extreme values together."""
+    if len(values) < FEWEST_FOR_BOUNDS:
+        return kind
+    low, centre_low, centre_high, high = np.quantile(
+        _transformed(values, kind), [EXTREME, 0.25, 0.75, 1 - EXTREME]
+    )
+    lowest, highest = _transformed(np.array([kind.lowest, kind.highest], float), kind)
+    reach = CROWDED * (centre_high - centre_low)
+    has_floor = low - lowest < reach
+    has_ceiling = highest - high < reach
+    if has_floor and has_ceiling and kind.power == 1:
+        seam = tighter_seam((values[:, None] - lowest) / (highest - lowest))[0]
+        if seam >= 0:
+            return kind._replace(seam=np.array(lowest + seam * (highest - lowest)))
+    return kind._replace(has_floor=np.array(has_floor), has_ceiling=np.array(has_ceiling))
 
 
 def _plain_kind(masses: np.ndarray, is_count: bool, lowest: float, highest: float) -> Kind:
@@ -205,6 +251,8 @@ def _shifted(values: Either, kind: Kind) -> Either:
 
 def _transformed(values: Either, kind: Kind) -> Either:
     xp = namespace(values)
+    if xp is not np or np.any(kind.seam > -np.inf):
+        values = xp.where(values < kind.seam, values + (kind.highest - kind.lowest), values)
     if xp is np and np.all(kind.power == 1):
         return values
     shifted = _shifted(values, kind)

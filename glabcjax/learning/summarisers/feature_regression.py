@@ -10,10 +10,12 @@ import numpy as np
 
 from glabcjax.learning.regression.ridge import grouped_ridge, ridge
 from glabcjax.learning.regression.standardise import fit_standardiser, some_rows, whitening
+from glabcjax.learning.regression.terms import terms_of
 from glabcjax.learning.regression.trend import Trend
 from glabcjax.learning.summarisers.point_masses import fit_point_masses
 from glabcjax.learning.summarisers.runs import find_runs, fit_run
-from glabcjax.storage.frozen.scaling import OutputTransform, quadratic, tame
+from glabcjax.learning.summarisers.spectra import fit_spectra
+from glabcjax.storage.frozen.scaling import OutputTransform, tame
 from glabcjax.storage.frozen.summaries import (
     FEW_OUTPUTS,
     Features,
@@ -57,7 +59,10 @@ def fit_features(
 
     # A row that helped to fit a feature would flatter it, so each fold's come from the others.
     masses = fit_point_masses(gaps, outputs)
-    features = Features(transform, runs, linear(training), noise, directions, strengths, masses)
+    spectra = fit_spectra(runs, gaps)
+    features = Features(
+        transform, runs, linear(training), noise, directions, strengths, masses, spectra
+    )
     groups = np.concatenate(
         [[index] * part.shape[1] for index, part in enumerate(features.groups(gaps[:1]))]
     )
@@ -112,7 +117,7 @@ def _trend_directions(inputs: np.ndarray, outputs: np.ndarray) -> tuple[Any, ...
     outputs = some_rows(outputs, TREND_ROWS)
     trend, residuals = Trend.fit(inputs, outputs)
     noise = np.maximum(residuals.std(axis=0), 1e-3)
-    terms = quadratic(inputs)
+    terms = terms_of(inputs)
     root = np.linalg.qr(terms - terms.mean(axis=0), mode="r") / len(terms) ** 0.5
     left, strengths, right = np.linalg.svd(root @ trend.coefficients / noise, full_matrices=False)
     count = max(1, min(2 * inputs.shape[1], outputs.shape[1] // 2, np.sum(strengths > WEAKEST)))

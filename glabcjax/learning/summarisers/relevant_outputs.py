@@ -7,10 +7,11 @@ import numpy as np
 from glabcjax.basics.arrays import Either, Numbers
 from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.regression.terms import terms_of
 from glabcjax.learning.regression.transforms import dequantise
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.pytrees import pytree
-from glabcjax.storage.frozen.scaling import OutputTransform, quadratic
+from glabcjax.storage.frozen.scaling import OutputTransform
 
 SCREENING_LEVEL = 0.02  # the chance of keeping any output that is unrelated to the parameters
 
@@ -27,6 +28,9 @@ class RelevantOutputs:
         transform = lesson.transform
         near = lesson.rows.rows(some_rows(np.flatnonzero(lesson.training)))
         is_kept = np.isfinite(transform.standard.spread) & (np.ptp(near.outputs, axis=0) > 0)
+        stride = len(is_kept) // SETTINGS.most_independent
+        if stride > 2 and _depends(near.vector, near.outputs[:, ::stride]).mean() > 2 / stride:
+            return None  # a sample of them shows that too many would be kept
         if is_kept.sum() > SETTINGS.most_correlated:
             is_kept &= _depends(near.vector, near.outputs) | _depends(
                 lesson.wider.vector, lesson.wider.outputs
@@ -50,7 +54,7 @@ def _depends(vectors: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     count, size = vectors.shape
     inputs = rankdata(vectors, axis=0) / (count + 1) - 0.5
     ranks = rankdata(outputs, axis=0) / (count + 1) - 0.5
-    terms = quadratic(inputs) if count > 10 * size**2 else np.hstack([inputs, inputs**2])
+    terms = terms_of(inputs) if count > 10 * size**2 else np.hstack([inputs, inputs**2])
     basis = np.linalg.qr(terms - terms.mean(axis=0))[0]
     p_values = []
     for values in (ranks, ranks**2):

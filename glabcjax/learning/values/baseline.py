@@ -9,36 +9,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
-from glabcjax.learning.regression.ridge import ridge
+from glabcjax.basics.arrays import Either, Numbers, matmul
+from glabcjax.learning.regression.terms import hub_partners, terms_of
 from glabcjax.learning.values.pooling import denoised, pooled
-from glabcjax.storage.frozen.scaling import quadratic
+from glabcjax.learning.values.scale import LogScale
+from glabcjax.storage.frozen.summaries import row_blocks
 
-MOST_INTERACTING = 12  # parameters whose products are terms; beyond that, only their squares
 SPARE_FACTORS = 6  # beyond one a parameter, for curvature
 SIDE_FACTORS = 2  # of the scale, and as many of the point masses
 LEAST_NOISE = 1e-3  # of an output's whole spread
-OUTLIER = 3.0  # a row's variance over the expected, beyond which it counts for less
 
 
 class Baseline(NamedTuple):
     level: Numbers
     noise: Numbers
     loadings: Numbers  # shaped (factor, place), each of unit mean square or zero
-    coefficients: Numbers  # from terms to each factor, and then to the log scale
+    coefficients: Numbers  # from terms to each factor
     intercepts: Numbers
-    scale_range: Numbers  # of the log scale, within which it was seen
+    log_scale: LogScale
 
     def __call__(self, inputs: Either) -> tuple[Either, Either]:
         """The factors and the log scale, for rows of inputs."""
-        both = matmul(terms_of(inputs), self.coefficients) + self.intercepts
-        return both[:, :-1], namespace(inputs).clip(both[:, -1], *self.scale_range)
-
-
-def terms_of(inputs: Either) -> Either:
-    if inputs.shape[1] <= MOST_INTERACTING:
-        return quadratic(inputs)
-    return namespace(inputs).concatenate([inputs, inputs**2], axis=1)
+        terms = terms_of(inputs)
+        return matmul(terms, self.coefficients) + self.intercepts, self.log_scale(terms)
 
 
 class Fitted(NamedTuple):
@@ -52,8 +45,12 @@ def fit_baseline(
     is_free: np.ndarray,
     columns: np.ndarray,
     known: np.ndarray,
+    spread: np.ndarray,
 ) -> Fitted:
-    """`values` count only where `is_free`. The rows of `known` are likely patterns of the means."""
+    """`values` count only where `is_free`. Each place's unit is its `spread`.
+
+    The rows of `known` are likely patterns of the means.
+    """
     size = inputs.shape[1]
     terms = terms_of(inputs).astype(float)
     weights = np.ones(len(terms))
@@ -63,36 +60,30 @@ def fit_baseline(
         level, projections = design.project(values)
         residuals = (values - level - design.basis @ projections / design.root) * is_free
         variances = ((residuals / noise) ** 2).sum(axis=1) / np.maximum(is_free.sum(axis=1), 1)
-        logs = np.log(variances + 1e-4 * np.median(variances) + 1e-12)
-        slopes = ridge(terms - terms.mean(axis=0), (logs - logs.mean())[:, None]).coefficients[:, 0]
-        expected = np.clip(
-            (terms - terms.mean(axis=0)) @ slopes, *np.quantile(logs - logs.mean(), [0, 1])
-        )
-        weights = np.exp(-np.maximum(expected, logs - logs.mean() - np.log(OUTLIER)))
-        noise = place_noise(residuals, is_free, weights, columns)
+        log_scale = LogScale.fit(terms, variances)
+        log_scale = log_scale.shifted(-log_scale(terms).mean())  # the noise holds the unit
+        weights = log_scale.weights(terms, variances / np.exp(np.log(variances + 1e-12).mean()))
+        noise = place_noise(residuals, is_free, weights, columns, spread)
 
     design = _Design(terms, weights)
     level, projections = design.project(values / noise)
     indicators = columns == np.unique(columns)[:, None]
     patterns = _orthonormal(np.vstack([indicators, indicators / noise, known / noise]))
-    means = np.vstack([_denoised_about(part, patterns) for part in np.split(projections, [size])])
+    lines = _denoised_about(projections[:size], patterns)
+    gains = _gains(lines, projections[size:])
+    means = np.vstack([lines, gains + _denoised_about(projections[size:] - gains, patterns)])
     strength = weights.sum() ** 0.5
     level = _denoised_about(strength * level[None], patterns)[0] / strength
     loadings = _leading(means, size + SPARE_FACTORS)
     coefficients = design.unmix @ (means @ loadings.T / loadings.shape[1])
 
-    baseline = Baseline(
-        level=level * noise,
-        noise=noise,
-        loadings=loadings,
-        coefficients=np.column_stack([coefficients, slopes / 2]),
-        intercepts=-np.append(design.centre @ coefficients, terms.mean(axis=0) @ slopes / 2),
-        scale_range=np.array([expected.min() / 2 - 1, expected.max() / 2 + 1]),
-    )
+    parts = level * noise, noise, loadings, coefficients, -design.centre @ coefficients
+    level, noise, loadings, coefficients, intercepts = (part.astype(np.float32) for part in parts)
+    baseline = Baseline(level, noise, loadings, coefficients, intercepts, log_scale)
     sizes = abs(residuals / noise) * design.root
     even = _Design(terms, np.ones(len(terms)))
     sides = [_side_loadings(even, table.astype(np.float32)) for table in (sizes, ~is_free)]
-    return Fitted(Baseline(*(np.asarray(part, np.float32) for part in baseline)), np.vstack(sides))
+    return Fitted(baseline, np.vstack(sides))
 
 
 def wide_patterns(parameters: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -104,15 +95,19 @@ def wide_patterns(parameters: np.ndarray, values: np.ndarray) -> np.ndarray:
     is_usable = (abs(values) < 1e15).all(axis=1) & np.isfinite(parameters).all(axis=1)
     if is_usable.sum() < 4 * parameters.shape[1] + 8:
         return np.zeros((0, values.shape[1]))
-    values = values[is_usable].astype(np.float32)
+    values = values if is_usable.all() else values[is_usable]
+    squares = np.einsum("ij,ij->i", values, values, dtype=float)
     centred = parameters[is_usable].astype(float) - np.median(parameters[is_usable], axis=0)
     reach = abs(centred).max(axis=0)
     terms = np.column_stack([np.ones(len(centred)), centred / np.where(reach > 0, reach, 1)])
-    weights = 1 / (1 + np.mean(values.astype(float) ** 2, axis=1))
+    weights = 1 / (1 + squares / values.shape[1])
     for _ in range(3):
         root = weights[:, None] ** 0.5
         fit = (np.linalg.pinv(root * terms) * root.T).astype(np.float32) @ values
-        variances = np.mean((values - terms.astype(np.float32) @ fit) ** 2, axis=1, dtype=float)
+        misses = (
+            values[at] - terms[at].astype(np.float32) @ fit for at in row_blocks(*values.shape)
+        )
+        variances = np.concatenate([np.mean(own**2, axis=1, dtype=float) for own in misses])
         weights = 1 / (variances + 0.01 * np.quantile(variances, 0.05) + 1e-12)
     return fit
 
@@ -136,9 +131,16 @@ class _Design:
 
 
 def place_noise(
-    residuals: np.ndarray, is_free: np.ndarray, weights: np.ndarray, columns: np.ndarray
+    residuals: np.ndarray,
+    is_free: np.ndarray,
+    weights: np.ndarray,
+    columns: np.ndarray,
+    units: np.ndarray,
 ) -> np.ndarray:
-    """The root mean square of each place's weighted residuals, pooled within columns."""
+    """The root mean square of each place's weighted residuals, pooled within columns.
+
+    They are pooled in the outputs' own `units`, where equal noise is equal whatever the signal.
+    """
     logs = []
     for half in (slice(0, None, 2), slice(1, None, 2)):
         squares = weights[half].astype(np.float32) @ residuals[half] ** 2
@@ -148,7 +150,10 @@ def place_noise(
         logs.append(
             np.log(np.where(is_scarce, usual, squares / np.maximum(counts, 1)) + LEAST_NOISE**2)
         )
-    return np.exp(pooled(logs[0], logs[1], columns) / 2).astype(np.float32)
+    shift = 2 * np.log(units)
+    return np.exp((pooled(logs[0] + shift, logs[1] + shift, columns) - shift) / 2).astype(
+        np.float32
+    )
 
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
@@ -162,6 +167,18 @@ def _denoised_about(matrix: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     along = matrix @ patterns.T
     rest = denoised(matrix - along @ patterns, matrix.shape[1] - len(patterns))
     return denoised(along) @ patterns + rest
+
+
+def _gains(lines: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    """The part of each hub's product that only scales the other parameter's own effect.
+
+    That takes one number a product, so it shows long before a whole pattern would.
+    """
+    partners = hub_partners(len(lines))
+    effects = lines[partners]
+    own = curves[: len(partners)]
+    shares = (own * effects).sum(axis=1) / ((effects**2).sum(axis=1) + 1e-12)
+    return np.pad(shares[:, None] * effects, ((0, len(curves) - len(partners)), (0, 0)))
 
 
 def _leading(matrix: np.ndarray, count: int) -> np.ndarray:

@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
-from glabcjax.basics.arrays import Numbers
+from glabcjax.basics.arrays import Numbers, matmul
 from glabcjax.learning.networks.ensemble import Layers, apply_network, log_sum, new_networks
+from glabcjax.learning.regression.terms import terms_of
 from glabcjax.learning.summarisers.coded_values import (
     EXTENT,
     FIRST_MASS,
@@ -34,6 +36,7 @@ CONTEXT_SIZE = 11  # features that the context's network gives, beside a constan
 GAIN = 0.25  # of the parameters' network, whose effect on one value is mostly small
 LOG_SPREADS = 6.0  # either way from the baseline's
 FARTHEST = 6.0  # of a standardised feature that the context's network is shown
+LEAST_WITHIN = 1e-5  # of a component between the bounds, under which 32 bits cannot tell
 LOGISTIC = 3**0.5 / np.pi  # the scale of a logistic of unit variance
 
 
@@ -43,6 +46,7 @@ class Form(NamedTuple):
     has_reals: bool
     has_counts: bool
     has_masses: bool
+    has_bounds: bool
 
     @property
     def num_heads(self) -> int:
@@ -62,6 +66,7 @@ class Places(NamedTuple):
     log_scale: Numbers  # of what is left to the mixture, in that unit
     used: Numbers
     is_count: Numbers
+    bounds: Numbers  # the lowest and the highest position
     mass_logits: Numbers
     loadings: Numbers
     traits: Numbers
@@ -85,8 +90,9 @@ class Setting(NamedTuple):
 class ValueDensity:
     form: Form = static()
     baseline: Baseline
-    memory: Numbers  # the baseline's coefficients on the linear features that follow its own
-    persistence: Numbers  # how much of the baseline's mean is left to add, beside the past
+    # From a constant and the terms: first to the change in the baseline's mean, as a share of it,
+    # and then to the coefficients on the linear features that follow the baseline's own.
+    memory: Numbers
 
     def new_networks(
         self, rng: np.random.Generator, inputs: int, context: int, residuals: np.ndarray
@@ -110,11 +116,11 @@ class ValueDensity:
         outputs = GAIN * apply_network(networks.of_parameters, inputs.T).T
         heads, shifts = jnp.split(outputs, [self.form.num_heads * (1 + CONTEXT_SIZE)], axis=1)
         factors, log_scale = self.baseline(inputs)
-        memory = jnp.broadcast_to(self.memory, (count, len(self.memory)))
+        rule = self.memory[0] + matmul(terms_of(inputs), self.memory[1:])
         return Setting(
             heads=heads.reshape(count, self.form.num_heads, -1),
             shifts=shifts.reshape(count, self.form.num_shifts, -1),
-            means=jnp.hstack([self.persistence * factors, memory]),
+            means=jnp.hstack([(1 + rule[:, :1]) * factors, rule[:, 1:]]),
             log_scale=log_scale,
         )
 
@@ -131,11 +137,15 @@ class ValueDensity:
         shifts = jnp.matmul(rows, linear, precision="highest")
 
         log_scale = setting.log_scale[:, None] + places.log_scale
-        position = (values[..., POSITION, :] - places.level) / places.noise
-        residual = (position - shifts[:, 0]) * jnp.exp(-log_scale) - shifts[:, 1]
         logits, means, logs = jnp.split(heads[:, : 3 * COMPONENTS], 3, axis=1)
         logs = jnp.clip(logs + shifts[:, 2, None], -LOG_SPREADS, LOG_SPREADS)
-        white = (residual[:, None] - means) * jnp.exp(-logs)
+
+        def whitened(position: Numbers) -> Array:
+            deviation = (position - places.level) / places.noise - shifts[:, 0]
+            residual = deviation * jnp.exp(-log_scale) - shifts[:, 1]
+            return (residual[:, None] - means) * jnp.exp(-logs)
+
+        white = whitened(values[..., POSITION, :])
         log_widths = logs + (log_scale + jnp.log(places.noise))[:, None]
 
         extent = values[..., EXTENT, None, :]
@@ -146,7 +156,11 @@ class ValueDensity:
             half = jnp.where(is_count, extent, 1) * jnp.exp(-log_widths)
             cells = _log_cell(white / LOGISTIC, half / LOGISTIC, kind[..., None, :])
             terms = jnp.where(is_count, cells, terms) if self.form.has_reals else cells
-        total = log_sum(logits + terms, 1) - log_sum(logits, 1)
+        log_totals = logits
+        if self.form.has_bounds:
+            below, within = (ndtr(whitened(places.bounds[..., end, :])) for end in range(2))
+            log_totals += jnp.log(within - below + LEAST_WITHIN)
+        total = log_sum(logits + terms, 1) - log_sum(log_totals, 1)
         if self.form.has_masses:
             odds = places.mass_logits + heads[:, 3 * COMPONENTS :] + shifts[:, 3, None]
             for number in range(NUM_MASSES):
@@ -156,7 +170,7 @@ class ValueDensity:
 
     @property
     def _num_linear(self) -> int:
-        return len(self.baseline.loadings) + len(self.memory)
+        return len(self.baseline.loadings) + self.memory.shape[1] - 1
 
 
 def _log_cell(centre: Array, half: Array, kind: Array) -> Array:

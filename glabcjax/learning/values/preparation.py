@@ -1,13 +1,14 @@
 """All that least squares can settle before a network is trained."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from glabcjax.learning.lesson import Lesson, View
 from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.regression.terms import terms_of
 from glabcjax.learning.summarisers.coded_values import (
+    EDGE,
     FIRST_MASS,
     KIND,
     NUM_MASSES,
@@ -18,11 +19,15 @@ from glabcjax.learning.values.arrangement import MOST_COLUMNS, Arrangement
 from glabcjax.learning.values.baseline import fit_baseline, place_noise, wide_patterns
 from glabcjax.learning.values.density import Form, Places, ValueDensity
 from glabcjax.learning.values.history import NUM_LINEAR
+from glabcjax.learning.values.memory import Moments, fit_memory
 from glabcjax.learning.values.pooling import pooled
-from glabcjax.learning.values.sequence import Past, SequenceDensity
+from glabcjax.learning.values.sequence import Past, SequenceDensity, has_run_away
+from glabcjax.storage.frozen.summaries import row_blocks
 
 LOOKED_AT = 2**18  # values, for what needs no more
-LEVEL_FEATURES = 2
+ELSEWHERE = 8000  # rows from outside the fit, unless these are more:
+ELSEWHERE_A_VALUE = 10
+REGRESSED = 2**21  # values, for the prediction from the past
 NO_MASS = -20.0  # the logit of a point mass that a column lacks
 
 
@@ -45,13 +50,10 @@ def prepare(lesson: Lesson) -> Prepared | None:
     columns = np.where(used, arrangement.column, -1)
     kinds = view.values[lesson.training, KIND]
     is_free = (kinds < FIRST_MASS) & used
-    with np.errstate(all="ignore"):
-        known = wide_patterns(
-            lesson.elsewhere.natural, used * coded.standard(lesson.elsewhere.outputs)
-        )
+    known = _known_patterns(lesson, coded)
     positions = view.values[lesson.training, POSITION]
     baseline, side_loadings = fit_baseline(
-        lesson.inputs[lesson.training], positions, is_free, columns, known
+        lesson.inputs[lesson.training], positions, is_free, columns, known, np.asarray(coded.spread)
     )
 
     mass_logits = _mass_logits(kinds, np.asarray(coded.kind.masses), columns)
@@ -66,14 +68,20 @@ def prepare(lesson: Lesson) -> Prepared | None:
         log_scale=np.zeros(len(used), np.float32),
         used=used,
         is_count=is_count,
+        bounds=coded.bounds(),
         mass_logits=mass_logits,
         loadings=baseline.loadings,
         traits=np.array(traits, np.float32),
     )
     form = Form(
-        not is_count[used].all(), bool(is_count[used].any()), bool((mass_logits > NO_MASS).any())
+        has_reals=not is_count[used].all(),
+        has_counts=bool(is_count[used].any()),
+        has_masses=bool((mass_logits > NO_MASS).any()),
+        has_bounds=bool(np.any(coded.kind.has_floor) or np.any(coded.kind.has_ceiling)),
     )
-    density = ValueDensity(form, baseline, np.zeros(0, np.float32), np.ones((), np.float32))
+    density = ValueDensity(
+        form, baseline, np.zeros((1 + len(baseline.coefficients), 1), np.float32)
+    )
     few = some_rows(np.flatnonzero(lesson.training), max(LOOKED_AT // len(used), 200))
     factors, log_scale = baseline(lesson.inputs[few])
     position = (view.values[few, POSITION] - baseline.level) / baseline.noise
@@ -82,41 +90,65 @@ def prepare(lesson: Lesson) -> Prepared | None:
     return Prepared(view, arrangement, SequenceDensity(density, places, None), few, residuals)
 
 
+def _known_patterns(lesson: Lesson, coded: CodedValues) -> np.ndarray:
+    """From the rows outside the fit, of which long data need more, and can use more."""
+    rows = lesson.elsewhere
+    size = len(coded.used)
+    rows = rows.rows(slice(None, None, 1 + rows.size // max(ELSEWHERE_A_VALUE * size, ELSEWHERE)))
+    values = np.empty((rows.size, size), np.float32)
+    with np.errstate(all="ignore"):
+        for at in row_blocks(*values.shape):
+            values[at] = coded.used * coded.standard(rows.outputs[at])
+        return wide_patterns(rows.natural, values)
+
+
 def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
-    """The same, about one linear prediction from the past that all values share."""
-    density = prepared.sequence.density
+    """The same, about a linear prediction from the past that all values share."""
+    form = prepared.sequence.density.form
+    baseline = prepared.sequence.density.baseline
     arrangement = prepared.arrangement
     places = _in_column_units(prepared)
-    values = prepared.view.values[prepared.few]
-    past = Past.fit(arrangement.lags, arrangement.stride, places, values)
-
-    factors, log_scale = density.baseline(lesson.inputs[prepared.few])
-    mean = factors @ places.loadings[: factors.shape[1]]
-    position = (values[:, POSITION] - places.level) / places.noise
-    linear = past.of_rows(places, values)[:, :NUM_LINEAR]
-    terms = np.concatenate([mean[:, None], linear], axis=1).swapaxes(1, 2)
-    is_free = (values[:, KIND] < FIRST_MASS) & places.used
     columns = np.where(places.used, arrangement.column, -1)
-    scale = np.exp(log_scale)[:, None]
-    noise = np.exp(places.log_scale)
-    for _ in range(2):
-        table = (terms / (scale * noise)[..., None])[is_free].astype(float)
-        targets = ((position - mean) / (scale * noise))[is_free]
-        fit = np.linalg.solve(table.T @ table + np.eye(table.shape[1]), table.T @ targets)
-        residuals = is_free * (position - mean - terms @ fit) / scale
-        noise = place_noise(residuals, is_free, np.ones(len(values)), columns)
-
-    memory = np.concatenate([np.zeros(LEVEL_FEATURES), fit[1:]]).astype(np.float32)
-    density = dataclasses.replace(
-        density, memory=memory, persistence=np.array(1 + fit[0], np.float32)
+    past = Past.fit(
+        arrangement.lags, arrangement.stride, places, prepared.view.values[prepared.few]
     )
+
+    def table(rows: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The features, and then what the baseline leaves; and where that counts."""
+        values = prepared.view.values[rows]
+        factors, _ = baseline(lesson.inputs[rows])
+        own, levels = np.split(np.asarray(places.loadings), [factors.shape[1]])
+        mean = (factors @ own)[:, None]
+        levels = np.broadcast_to(levels, (len(rows), *levels.shape))
+        target = (values[:, POSITION, None] - places.level) / places.noise - mean
+        is_free = (values[:, KIND] < FIRST_MASS) & places.used & ~has_run_away(values)
+        is_free &= abs(values[:, POSITION]) < EDGE
+        parts = [mean, levels, past.of_rows(places, values)[:, :NUM_LINEAR], target]
+        return np.concatenate(parts, axis=1) / noise, is_free
+
+    # A first fit shows each place's noise, by which the second weighs it.
+    noise = np.exp(places.log_scale)
+    features, is_free = table(prepared.few, noise)
+    inputs = lesson.inputs[prepared.few]
+    memory = fit_memory(inputs, Moments.of([(features, is_free)]))
+    terms = terms_of(inputs)
+    rules = memory.coefficients[0] + terms @ memory.coefficients[1:]
+    residuals = features[:, -1] - np.einsum("ij,ijk->ik", rules, features[:, :-1])
+    weights = np.exp(-2 * memory.log_scale(terms))
+    noise = place_noise(is_free * residuals * noise, is_free, weights, columns, np.ones(len(noise)))
+
+    rows = some_rows(np.flatnonzero(lesson.training), max(REGRESSED // len(noise), 200))
+    blocks = np.array_split(rows, -(-len(rows) // len(prepared.few)))
+    memory = fit_memory(lesson.inputs[rows], Moments.of(table(own, noise) for own in blocks))
+    baseline = baseline._replace(log_scale=memory.log_scale)
+    density = ValueDensity(form, baseline, memory.coefficients.astype(np.float32))
     return SequenceDensity(density, places._replace(log_scale=np.log(noise)), past)
 
 
 def _in_column_units(prepared: Prepared) -> Places:
     """A rule that holds at every time is the same at every place only in one unit for a column.
 
-    The mean path, now and one step back, joins the features on which the rule may be linear.
+    A constant and the mean path, now and one step back, join the rule's features.
     """
     coded = prepared.view.summariser
     assert isinstance(coded, CodedValues)
@@ -131,7 +163,8 @@ def _in_column_units(prepared: Prepared) -> Places:
         path[columns == column] -= np.median(path[columns == column])
     path = np.where(places.used, path / unit, 0)
     path /= max(path.std(), 1)
-    loadings = [*(places.loadings * own / unit), path, np.roll(path, prepared.arrangement.stride)]
+    earlier = np.roll(path, prepared.arrangement.stride)
+    loadings = [*(places.loadings * own / unit), path, earlier, np.ones_like(path)]
     return places._replace(
         noise=(unit / spread).astype(np.float32),
         log_scale=np.log(own / unit).astype(np.float32),

@@ -10,7 +10,7 @@ from jax import Array
 from glabcjax.basics.arrays import Numbers, matmul
 from glabcjax.internals.programs import program
 from glabcjax.learning.regression.standardise import whitening
-from glabcjax.learning.summarisers.coded_values import FIRST_MASS, KIND, POSITION
+from glabcjax.learning.summarisers.coded_values import EDGE, FIRST_MASS, KIND, POSITION
 from glabcjax.learning.values.density import Networks, Places, ValueDensity
 from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history
 from glabcjax.pytrees import pytree, static
@@ -21,7 +21,19 @@ PACKETS_A_STEP = 64
 VALIDATION = 256  # packets
 MOST_ELEMENTS = 2**26  # of all examples: 256 MB
 AT_ONCE = 2**15  # parameter sets × values, which then stay in the cache
+PASTS_A_STEP = 2**13  # values, unless that leaves fewer rows than these:
+FEWEST_ROWS = 500
 ROWS_AT_ONCE = 64  # whose pasts are worked out together
+
+
+def has_run_away(values: np.ndarray) -> np.ndarray:
+    """Which places follow two values that had to be drawn in, as in a series that explodes.
+
+    No rule holds there that holds elsewhere. Leaving them out biases nothing, since it rests on the
+    past alone.
+    """
+    is_beyond = abs(values[:, POSITION]) > EDGE
+    return np.pad(is_beyond[:, :-2] & is_beyond[:, 1:-1], ((0, 0), (2, 0)))
 
 
 @pytree
@@ -78,6 +90,7 @@ class SequenceDensity:
             padded = jnp.pad(table, widths, mode)
             return jnp.moveaxis(padded.reshape(*table.shape[:-1], count, length), -2, 0)
 
+        @jax.checkpoint  # or a gradient would hold every block's terms at once
         def of_block(block: tuple[Places, Array, Array]) -> Array:
             return self.density.log_density(networks, setting, *block).sum(axis=1)
 
@@ -101,7 +114,10 @@ class SequenceDensity:
         start = self.density.new_networks(rng, inputs.shape[1], context, residuals)
         width = PACKET * (1 + values.shape[1] + num_past)
         wanted = min(MOST_ELEMENTS // width, schedule.steps * PACKETS_A_STEP)
-        rows = np.sort(rng.permutation(len(values))[:wanted])
+        count = wanted
+        if self.past is not None:  # a row's whole past is worked out, however few packets it gives
+            count = min(count, max(schedule.steps * PASTS_A_STEP // values.shape[-1], FEWEST_ROWS))
+        rows = np.sort(rng.permutation(len(values))[:count])
         each = max(min(wanted // len(rows), math.ceil(np.sum(self.places.used) / PACKET)), 1)
         blocks = np.split(rows, range(8 * ROWS_AT_ONCE, len(rows), 8 * ROWS_AT_ONCE))
         examples = np.concatenate(
@@ -114,7 +130,7 @@ class SequenceDensity:
     def _packets(
         self, rng: np.random.Generator, inputs: np.ndarray, values: np.ndarray, each: int
     ) -> np.ndarray:
-        """`each` examples for every row: its inputs, then the places and their channels."""
+        """`each` examples for every row: its inputs, then places (-1 for none) and channels."""
         count = len(values)
         order = rng.permutation(np.flatnonzero(self.places.used))
         index = order[
@@ -122,6 +138,8 @@ class SequenceDensity:
         ]
         tables = [values] if self.past is None else [values, self.past.of_rows(self.places, values)]
         channels = [np.take_along_axis(table, index[:, None], axis=2) for table in tables]
+        if self.past is not None:
+            index = np.where(np.take_along_axis(has_run_away(values), index, axis=1), -1, index)
         packets = np.concatenate([index[:, None], *channels], axis=1, dtype=np.float32)
         packets = packets.reshape(count, -1, each, PACKET).swapaxes(1, 2).reshape(count * each, -1)
         return np.hstack([np.repeat(inputs, each, axis=0), packets])
@@ -139,5 +157,6 @@ class _Loss:
         index, values, past = jnp.split(packets, [1, 4], axis=1)
         index = index[:, 0].astype(int)
         places = jax.tree.map(lambda table: jnp.moveaxis(table[..., index], -2, 0), self.places)
+        places = places._replace(used=index >= 0)
         setting = self.density.setting(networks, inputs)
         return -self.density.log_density(networks, setting, places, values, past).mean(axis=1)

@@ -30,6 +30,8 @@ class Site(NamedTuple):
     free_shape: tuple[int, ...]
     start: int
     discrete: bool
+    categories: int = 0  # of an integer whose values have no order
+    circular: bool = False
 
     @property
     def columns(self) -> slice:

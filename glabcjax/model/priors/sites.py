@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution
+from numpyro.distributions import CategoricalLogits, CategoricalProbs, Distribution, constraints
 
 from glabcjax.internals.jaxprs import which_are_random
 from glabcjax.model.priors.catalogue import MASKED, holds, parts, unknown_part
@@ -83,7 +83,8 @@ def _inspect(program: Closure, observes: bool) -> Prior:
             raise _factor(each.name, "Delta whose log_density varies")
         if each.free_shape is not None and is_random.value:
             start = sites[-1].columns.stop if sites else 0
-            sites.append(Site(each.name, each.shape, each.free_shape, start, each.discrete))
+            kind = each.discrete, each.categories, each.circular
+            sites.append(Site(each.name, each.shape, each.free_shape, start, *kind))
             if each.unknown:
                 unknown.append((sites[-1], each.unknown))
         elif each.free_shape is not None and is_random.key is False:
@@ -118,6 +119,8 @@ class _Found(NamedTuple):
     free_shape: tuple[int, ...] | None = None  # None for a deterministic site
     discrete: bool = False
     unknown: str | None = None
+    categories: int = 0
+    circular: bool = False
 
 
 class _Sources(NamedTuple):
@@ -138,7 +141,25 @@ def _describe(name: str, message: Mapping[str, Any]) -> _Found:
         free_shape = free_shape_of(fn.support, shape)
     except NotImplementedError as error:
         raise improper(name, fn) from error
-    return _Found(name, shape, free_shape, fn.support.is_discrete, unknown_part(fn))
+    return _Found(
+        name,
+        shape,
+        free_shape,
+        fn.support.is_discrete,
+        unknown_part(fn),
+        _categories(fn),
+        _is_circular(fn),
+    )
+
+
+def _is_circular(fn: Any) -> bool:
+    kind = type(constraints.circular)
+    return kind is not constraints.interval and isinstance(unwrapped(fn).support, kind)
+
+
+def _categories(fn: Any) -> int:
+    fn = unwrapped(fn)
+    return jnp.shape(fn.probs)[-1] if isinstance(fn, CategoricalProbs | CategoricalLogits) else 0
 
 
 def _sources(message: Mapping[str, Any]) -> _Sources:

@@ -9,6 +9,8 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.region import Region
 from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
 from glabcjax.model.candidates import effective_size
+from glabcjax.model.decoding import draw_prior, natural_log_prior
+from glabcjax.model.space import Space
 from glabcjax.proposals.mixture import fit_tailed
 from glabcjax.storage.frozen.summaries import Summaries
 
@@ -24,8 +26,13 @@ MOST_NARROWING = 1.8
 BEYOND = 1.3  # how much further out than nearly all simulations the data may lie
 LEAST_EXPONENT = 0.7  # a likelihood that must be flattened more is still far from the true one
 MOST_DISAGREEMENT = 0.5  # in log density: a member then typically differs by a factor of 1.6
+MOST_LOST = 0.1  # nats: as if one parameter were a tenth too wide
+ROWS_A_PARAMETER = 100  # under which a regression's own error nears half a spread
 LEAST_ESS = 20  # of an ABC sample that is worth comparing with
 MOST_NAMED = 6
+RAREST = 0.001  # the share of the prior beyond an answer, under which the two conflict
+PRIOR_DRAWS = 8192
+FLAT = 0.1  # in log density, within which rounding may part a flat prior's values
 
 
 class Check(NamedTuple):
@@ -75,6 +82,22 @@ def reproduces_data(
         "the prior and the data's units, or add a source of noise."
     )
     return Check(name, figure, BEYOND, figure <= BEYOND, message)
+
+
+def agrees_with_prior(rng: np.random.Generator, space: Space, draws: np.ndarray) -> Check:
+    """The figure is the share of the prior that has less density than the answer usually has."""
+    draws = some_rows(draws)
+    others = draw_prior(space, rng, PRIOR_DRAWS)
+    usual = np.median(natural_log_prior(space, draws))
+    share = float(np.mean(natural_log_prior(space, others) <= usual + FLAT))
+    low, centre, high = np.quantile(others, [0.16, 0.5, 0.84], axis=0)
+    gaps = np.median(draws, axis=0) - centre
+    worst = np.argmax(abs(gaps) / (np.where(gaps > 0, high - centre, centre - low) + 1e-300))
+    message = (
+        "The prior and the data conflict: the posterior lies far in the prior's tail, most of all "
+        f"for {space.labels[worst]}. It is a compromise between the two, so check the prior."
+    )
+    return Check("the prior allows for the data", share, RAREST, share >= RAREST, message)
 
 
 def _outlyingness(rows: np.ndarray) -> np.ndarray:
@@ -143,6 +166,15 @@ def members_agree(disagreement: float) -> Check:
     return Check("the networks agree", disagreement, MOST_DISAGREEMENT, passed, message)
 
 
+def lost_nothing(gain: float) -> Check:
+    """The idle estimators look at the data in other ways. They would add `gain` nats."""
+    message = (
+        f"Another view of the data finds {gain:.2f} nats that the answer has missed, so it is too "
+        "wide or off centre. Raise max_simulations."
+    )
+    return Check("another view finds nothing more", gain, MOST_LOST, not gain > MOST_LOST, message)
+
+
 def agrees_with_abc(
     rng: np.random.Generator, draws: np.ndarray, vectors: np.ndarray, weights: np.ndarray
 ) -> Check:
@@ -159,8 +191,11 @@ def agrees_with_abc(
     return Check(name, share, MOST_STRAY, share <= MOST_STRAY, message)
 
 
-def is_covered(draws: np.ndarray, rows: Simulations, region: Region) -> Check:
-    """Does the answer lie among the parameters that were simulated?"""
+def is_covered(draws: np.ndarray, rows: Simulations, region: Region, stored: int) -> Check:
+    """Does the answer lie among the parameters that were simulated?
+
+    `stored` counts the simulations, if none of them was aimed at these data.
+    """
     low = rows.vector.min(axis=0)
     high = rows.vector.max(axis=0)
     outside = ((draws < low) | (draws > high)).any(axis=1)
@@ -171,6 +206,14 @@ def is_covered(draws: np.ndarray, rows: Simulations, region: Region) -> Check:
         f"The simulations do not cover the posterior: {share:.0%} of it lies beyond the parameters "
         "that were simulated. Raise max_simulations, so that more can be run there."
     )
+    is_thin = rows.size < min(stored / 2, ROWS_A_PARAMETER * (1 + len(low)))
+    if is_thin and share <= limit:
+        share = 1 - rows.size / stored
+        limit = 0.5
+        message = (
+            f"The simulations hardly cover the posterior: only {rows.size:,} of the {stored:,} lie "
+            "near it. Raise max_simulations, so that more can be run there."
+        )
     return Check("the simulations cover it", share, limit, share <= limit, message)
 
 

@@ -9,6 +9,7 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.learner import Learned
 from glabcjax.learning.lesson import Observation
+from glabcjax.learning.placement import blurred, is_held_back
 from glabcjax.learning.regression.adjustment import Adjustment, fit_adjustment
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.scoring.audit import disagreement, posterior_ranks
@@ -18,7 +19,7 @@ from glabcjax.model.model import Model
 from glabcjax.results import export
 from glabcjax.results.trust import checks
 from glabcjax.results.trust.checks import Check
-from glabcjax.simulators import data
+from glabcjax.simulators import lengths
 
 WIDENED = 0.5  # the likelihood's exponent in a doubtful answer: about 1.4 times as wide
 FEWEST_PREDICTIONS = 25  # fresh simulations that the data can be held against
@@ -33,6 +34,7 @@ class Evidence(NamedTuple):
     abc_weights: np.ndarray
     fresh: Simulations | None = None  # from the answer itself
     earlier: np.ndarray | None = None  # draws from the round before
+    stored: int = 0  # simulations, if there are no others
 
 
 class Verdict(NamedTuple):
@@ -60,29 +62,34 @@ def judge(
 
     reproduced = checks.reproduces_data(
         observation.gaps(some_rows(predictive.outputs)),
-        data.labels(model.comparison.target, export.OBSERVED_NAME),
+        lengths.labels(model.comparison.target, export.OBSERVED_NAME),
         learned.summaries,
     )
     # Real data are never quite the model's, and a likelihood still says what they favour. But that
     # is only learnt where simulations followed the answer, and ABC's summaries then extrapolate.
     keeps_answer = not reproduced.passed and fresh.size >= FEWEST_PREDICTIONS
-    abc_weights = 0 * evidence.abc_weights if keeps_answer else evidence.abc_weights
+    # On a steep slope of the prior, the ABC sample's blur is also a slide down from the answer.
+    is_on_a_slope = is_held_back(model.space, bank.vector)
+    is_comparable = not keeps_answer and not is_on_a_slope
+    abc_weights = is_comparable * evidence.abc_weights
     agreed = checks.agrees_with_abc(rng, draws, evidence.abc_vectors, abc_weights)
     grave = [agreed] if keeps_answer else [reproduced, agreed]
-    misfit = [reproduced.message] if keeps_answer else []
+    allowed = checks.agrees_with_prior(rng, model.space, draws)
+    misfit = _failures([reproduced, allowed] if keeps_answer else [allowed])
     fresh_ranks = posterior_ranks(rng, fit, fresh, bank)
     held_out_ranks = posterior_ranks(rng, fit, learned.checking, learned.bank)
     doubts = [
         checks.covers("it agrees with fresh simulations from itself", fresh_ranks, labels),
         checks.has_settled(draws, evidence.earlier, labels),
         checks.covers("its intervals cover on held-out simulations", held_out_ranks, labels),
-        checks.is_covered(draws, learned.rows, fit.region),
+        checks.is_covered(draws, learned.rows, fit.region, evidence.stored),
     ]
     mild = [  # what fails only these is probably too wide already
         checks.is_confident(fit.exponents),
         checks.members_agree(disagreement(fit, bank, observation.values)),
+        checks.lost_nothing(learned.lost),
     ]
-    tests = [reproduced, agreed, *doubts, *mild]
+    tests = [reproduced, agreed, *doubts, *mild, allowed]
 
     if _failures(grave):
         done = "The wider ABC posterior is returned, smoothed and not adjusted."
@@ -92,7 +99,11 @@ def judge(
         done = "The answer has been widened, and may still be wrong."
         messages = [f"{text} {done}" for text in _failures(doubts)]
         exponents = {name: WIDENED * exponent for name, exponent in fit.exponents.items()}
-        return Verdict(draw_tempered(WIDENED), tests, misfit + messages, exponents)
+        if is_on_a_slope and not fit.can_fail:  # flattening would slide it down the prior
+            wider = blurred(rng, model.space, draws)
+        else:
+            wider = draw_tempered(WIDENED)
+        return Verdict(wider, tests, misfit + messages, exponents)
     return Verdict(draws, tests, misfit + _failures(mild), dict(fit.exponents))
 
 

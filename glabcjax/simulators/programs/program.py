@@ -16,9 +16,9 @@ from typing import IO, Any
 
 import numpy as np
 
+from glabcjax.simulators.processes.timeouts import Supervised, kill_tree
 from glabcjax.simulators.programs import dialects, stdout
 from glabcjax.simulators.programs.command import advice, fill
-from glabcjax.simulators.timeouts import Supervised, kill_tree
 from glabcjax.simulators.worker import SimulationTimeout
 
 SCRIPTS = {".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh", ".slim"}

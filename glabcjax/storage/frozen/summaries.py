@@ -1,6 +1,6 @@
 """Summaries that are a linear map of features of the outputs, and their stored form."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
 from glabcjax.storage.frozen.features import Run, influences, pooled_features
 from glabcjax.storage.frozen.scaling import OutputTransform, Standardiser, quadratic
+from glabcjax.storage.frozen.spectra import Spectrum
 
 FEW_OUTPUTS = 48  # enter the second regression themselves, with their squares
 MOST_INTERACTING = 8  # leading directions whose products are features
@@ -38,6 +39,7 @@ class Features(NamedTuple):
     directions: Numbers  # in which the trend moves the outputs, divided by their noise
     strengths: Numbers  # the spread of the outputs along each
     masses: PointMasses | None = None
+    spectra: Sequence[Spectrum] = ()
 
     def groups(self, gaps: Either) -> list[Numbers]:
         xp = namespace(gaps)
@@ -61,6 +63,7 @@ class Features(NamedTuple):
                 at_mass, deviations = self.masses.split(gaps, outputs)
                 groups += [[matmul(at_mass, slopes)], [matmul(deviations * self.noise, slopes)]]
         groups += pooled_features(self.runs, gaps, residuals)
+        groups += [group for spectrum in self.spectra for group in spectrum.groups(gaps)]
         return [xp.column_stack(group) for group in groups]
 
     def __call__(self, gaps: Either) -> Either:
@@ -113,6 +116,10 @@ class Summaries(NamedTuple):
         fields["runs"] = [Run(**run) for run in fields["runs"]]
         if fields.get("masses") is not None:
             fields["masses"] = PointMasses(**fields["masses"])
+        fields["spectra"] = [
+            Spectrum(Run(**own["run"]), own["mean"], own["bands"])
+            for own in fields.get("spectra", ())
+        ]
         features = StandardFeatures(
             Features(**fields), Standardiser(**standardised["standard"]), standardised["mean"]
         )

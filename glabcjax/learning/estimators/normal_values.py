@@ -1,0 +1,64 @@
+"""Outputs that are normal and independent about smooth means, as in a regression.
+
+Least squares fits all of it, so where it holds it has no network's noise, and costs the same to
+evaluate however long the data are.
+"""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Either
+from glabcjax.learning.estimators.base import Estimator, WarmStart
+from glabcjax.learning.lesson import Lesson
+from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.learning.regression.terms import terms_of
+from glabcjax.learning.summarisers.mean_patterns import MeanPatterns
+from glabcjax.learning.values.baseline import Baseline
+from glabcjax.learning.values.preparation import prepare
+from glabcjax.learning.values.scale import OUTLIER, LogScale
+from glabcjax.model.decoding import Parameters
+from glabcjax.pytrees import pytree
+
+
+@pytree
+class NormalValues(Estimator):
+    name = "normal"
+    is_density = True
+
+    coordinates: Coordinates
+    baseline: Baseline
+    count: float  # of the outputs that vary
+
+    @classmethod
+    def fit(
+        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+    ) -> Self | None:
+        view = lesson.view(MeanPatterns)
+        prepared = lesson.shared(prepare)
+        if view is None or prepared is None:
+            return None
+        count = float(np.sum(prepared.sequence.places.used))
+        baseline = prepared.sequence.density.baseline
+        variances = _squares(baseline, baseline(lesson.inputs)[0], view.values) / count
+        terms = terms_of(lesson.inputs)
+        log_scale = LogScale.fit(terms[lesson.training], variances[lesson.training])
+        # The means lie closer to the rows that they were fitted to than they will to the data.
+        ratios = (variances * np.exp(-2 * log_scale(terms)))[~lesson.training]
+        typical = np.minimum(ratios, OUTLIER * np.median(ratios)).mean()
+        baseline = baseline._replace(log_scale=log_scale.shifted(np.log(typical + 1e-30) / 2))
+        return cls(view.summariser, lesson.coordinates, baseline, count)
+
+    def log_prob(self, parameters: Parameters, values: Array) -> Array:
+        factors, log_scale = self.baseline(jnp.asarray(self.coordinates(parameters)))
+        squares = _squares(self.baseline, factors, values) * jnp.exp(-2 * log_scale)
+        log_height = values[:, -1] - self.count * (log_scale + math.log(2 * math.pi) / 2)
+        return (log_height - squares / 2)[None]
+
+
+def _squares(baseline: Baseline, factors: Either, values: Either) -> Either:
+    """The sum of squared residuals, from a row of `MeanPatterns`."""
+    return values[:, -2] + len(baseline.level) * ((values[:, :-2] - factors) ** 2).sum(axis=1)

@@ -1,0 +1,104 @@
+"""Choosing the estimators' exponents on tuning rows, and asking checking rows what that missed."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from glabcjax.chains.outputs import Simulations
+from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.lesson import Lesson
+from glabcjax.learning.scoring.nearby import nearby_rivals
+from glabcjax.learning.scoring.stacking import Contrast
+from glabcjax.learning.scoring.tables import crossed
+from glabcjax.model.decoding import Parameters
+from glabcjax.model.space import Space
+
+AMPLE_ROWS = 100  # for each output, with which a Gaussian cannot be overfitted
+MOST_FOR_A_BANK = 12  # parameters, beyond which no set in a bank rivals a data set's own
+TOLERABLE = 0.3  # nats that a density may trail by, and still be taken for atypical data
+# With these, two answers' distance at the data is ranked among those at simulations.
+NUM_SETS = 31
+BANK = 128
+ATYPICAL = 0.95
+
+
+class Judge:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        space: Space,
+        lesson: Lesson,
+        estimators: Mapping[str, Estimator],
+        bank: Parameters,
+        summaries: np.ndarray,
+    ) -> None:
+        """`bank` is from the lesson's training rows, and `summaries` are those of all its rows."""
+        self.rng = rng
+        self.space = space
+        self.lesson = lesson
+        self.estimators = list(estimators.values())
+        self.bank = bank
+        self.design = lesson.rows.vector[lesson.training], summaries[lesson.training]
+
+    def choose(self, rows: Simulations) -> tuple[np.ndarray, np.ndarray]:
+        """Each estimator's exponent, and its score alone.
+
+        Real data are never quite the model's. A whole data set may then lie outside all
+        simulations, where summaries extrapolate, while each of its values is still ordinary. So
+        densities of the outputs are preferred unless clearly worse, and even then if the data show
+        such an extrapolation.
+        """
+        contrast = self._contrast(rows)
+        is_plain = np.array([own.is_plain for own in self.estimators])
+        is_sure = np.array([own.is_direct for own in self.estimators])
+        sure = np.flatnonzero(is_sure)
+        is_ample = self.lesson.training.sum() > AMPLE_ROWS * rows.outputs.shape[1]
+
+        def best_of(subset: np.ndarray) -> np.ndarray:
+            weights = contrast.best_within(subset)
+            if is_ample and not weights[~is_plain].any():
+                return (
+                    weights / weights.sum()
+                )  # it is surer than the few rows that would flatten it
+            return weights
+
+        subsets = [sure[index : index + 1] for index in range(len(sure))]
+        if len(sure) > 1:
+            subsets.append(sure)
+        weights = contrast.first_as_good(map(best_of, subsets))
+        if is_sure.any() and weights[~is_sure].any():
+            safer = best_of(sure)
+            loss = contrast.score(weights)[0] - contrast.score(safer)[0]
+            if loss < TOLERABLE and self._part_at_the_data(rows, weights, safer):
+                weights = safer
+        return weights, contrast.scores()
+
+    def lost_information(self, rows: Simulations, weights: np.ndarray) -> float:
+        """What the estimators that have no part in the answer would surely add, in nats."""
+        if weights.all() or rows.size < NUM_SETS:
+            return np.nan
+        contrast = self._contrast(rows)
+        own = contrast.best_within(np.flatnonzero(weights))
+        return max(contrast.sure_gain(contrast.best_weights(), own), 0.0)
+
+    def _contrast(self, rows: Simulations) -> Contrast:
+        readings = [(own, own.read(rows.outputs)) for own in self.estimators]
+        has_density = any(own.is_density for own in self.estimators)
+        if not has_density and self.space.size <= MOST_FOR_A_BANK:
+            return Contrast.of(readings, rows.parameters, self.bank)
+        rivals = nearby_rivals(self.rng, self.space, rows.vector, *self.design)
+        return Contrast.nearby(readings, *rivals)
+
+    def _part_at_the_data(self, rows: Simulations, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether two sets of exponents give answers further apart there than at simulations."""
+        bank = self.bank.rows(slice(BANK))
+        outputs = np.vstack([self.lesson.observation.values, rows.outputs[:NUM_SETS]])
+        logs = np.zeros((2, len(outputs), len(bank.vector)))
+        for estimator, *powers in zip(self.estimators, first, second):
+            if any(powers):
+                table = crossed(estimator, bank, estimator.read(outputs)).mean(axis=0)
+                logs += np.multiply.outer(powers, np.nan_to_num(table, nan=-1e30))
+        chances = np.exp(logs - logs.max(axis=2, keepdims=True))
+        means = chances @ self.lesson.coordinates(bank) / chances.sum(axis=2, keepdims=True)
+        distances = np.linalg.norm(means[0] - means[1], axis=1)
+        return bool(distances[0] > np.quantile(distances[1:], ATYPICAL))

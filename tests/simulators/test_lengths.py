@@ -1,0 +1,61 @@
+"""Raw data whose length varies from one simulation to the next."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import glabcjax as gl
+from glabcjax.simulators import lengths
+from tests.helpers import assert_learnt, infer
+
+PRIOR = {"rate": dist.Gamma(4, 0.2)}
+TIMES = np.sort(np.random.default_rng(0).random(12))
+
+
+def event_times(rng, params):
+    return np.sort(rng.random(rng.poisson(params["rate"])))
+
+
+def test_only_data_of_the_observed_length_are_left_as_they_are():
+    observed = {"marks": np.arange(6.0).reshape(3, 2), "total": np.array(5.0)}
+    assert lengths.stretch(observed, observed).tolist() == [0, 1, 2, 3, 4, 5, 5, 0, 0]
+    for count, rows in [(0, [0, 0, 0]), (1, [0, 0, 0]), (5, [0, 2, 4])]:
+        marks = np.arange(2.0 * count).reshape(count, 2)
+        row = lengths.stretch(observed | {"marks": marks}, observed)
+        assert row[:6:2].tolist() == [2 * index for index in rows]
+        assert row[-2:] == pytest.approx([np.log((1 + count) / 4), 0])
+    with pytest.raises(ValueError, match=r"\(3, 1\)"):
+        lengths.stretch(observed | {"marks": np.zeros((3, 1))}, observed)
+
+
+def test_one_wrong_length_every_time_is_an_error_after_a_few_calls():
+    calls = []
+
+    def simulator(rng, params):
+        calls.append(0)
+        return rng.random(11)
+
+    with pytest.raises(ValueError, match=r"shape \(11,\) but the observed data has shape \(12,\)"):
+        infer(gl.Model(PRIOR, gl.host_simulator(simulator), TIMES), 100_000)
+    assert len(calls) < 2000
+
+
+@pytest.mark.long
+def test_a_poisson_process_is_learnt_resumed_saved_and_reused(tmp_path):
+    calls = []
+
+    def simulator(rng, params):
+        calls.append(0)
+        if len(calls) == 1500:
+            raise OSError("The node went down.")
+        return event_times(rng, params)
+
+    model = gl.Model(PRIOR, gl.host_simulator(simulator), TIMES)
+    with pytest.raises(OSError, match="node"):
+        infer(model, checkpoint=tmp_path)
+    posterior = infer(model, checkpoint=tmp_path)
+    assert len(calls) - 1 == posterior.num_simulations <= 3000
+    assert posterior.abc is None and posterior.num_failed == 0
+    reused = infer(model, 0, simulations=gl.load(tmp_path).simulations)
+    for each in (posterior, reused):
+        assert_learnt(each.samples["rate"], 16 / 1.2, 4 / 1.2, 1000)
