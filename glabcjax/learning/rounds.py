@@ -10,7 +10,6 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs
-from glabcjax.learning import placement
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.fit import Fit
@@ -20,6 +19,7 @@ from glabcjax.learning.lesson import Effort, Observation
 from glabcjax.learning.measurement import TWINS, MeasurementError, error_if_noise_free
 from glabcjax.learning.paid import PaidSimulations, SimulationsJournal
 from glabcjax.learning.region import Region
+from glabcjax.learning.sampling import placement
 from glabcjax.learning.sampling.moves import Sampling
 from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
 from glabcjax.learning.schedule import (

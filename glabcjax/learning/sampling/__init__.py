@@ -1,1 +1,1 @@
-"""Drawing from a learned posterior, which is cheap to weigh and needs no simulation."""
+"""Drawing from a learned posterior, and placing the next round's proposal from the draws."""

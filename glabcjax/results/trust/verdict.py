@@ -9,9 +9,9 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.learner import Learned
 from glabcjax.learning.lesson import Observation
-from glabcjax.learning.placement import blurred, is_held_back
 from glabcjax.learning.regression.adjustment import Adjustment, fit_adjustment
 from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.sampling.placement import blurred, is_held_back
 from glabcjax.learning.scoring.audit import disagreement, posterior_ranks
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
