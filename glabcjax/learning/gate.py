@@ -10,7 +10,7 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.regression.coordinates import voters
 from glabcjax.learning.settings import SETTINGS
 
-NEAR = 0.15  # the share of a round's data sets that show how near they can come, and that all pass
+NEAR = 0.15  # the share of a round's data sets that show how near they can come
 
 
 def gated(rows: Simulations, latest: Simulations, observed: np.ndarray) -> Simulations:
@@ -22,9 +22,8 @@ def gated(rows: Simulations, latest: Simulations, observed: np.ndarray) -> Simul
     is_far = _has_exploded(rows.outputs[:, :size], outputs[:, :size], observed)
     if rows.outputs.shape[1] > size:
         usual = np.quantile(abs(outputs[:, size:]).max(axis=1), NEAR)
-        is_far |= abs(rows.outputs[:, size:]).max(axis=1) > max(
-            usual, np.log(SETTINGS.length_ratio)
-        )
+        limit = max(usual, np.log(SETTINGS.length_ratio))
+        is_far |= abs(rows.outputs[:, size:]).max(axis=1) > limit
     if not is_far.any():
         return rows
     return rows._replace(outputs=np.where(is_far[:, None], np.nan, rows.outputs))

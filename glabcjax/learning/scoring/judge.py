@@ -50,24 +50,23 @@ class Judge:
         """
         contrast = self._contrast(rows)
         is_plain = np.array([own.is_plain for own in self.estimators])
-        is_sure = np.array([own.is_direct for own in self.estimators])
-        sure = np.flatnonzero(is_sure)
+        is_direct = np.array([own.is_direct for own in self.estimators])
+        direct = np.flatnonzero(is_direct)
         is_ample = self.lesson.training.sum() > AMPLE_ROWS * rows.outputs.shape[1]
 
         def best_of(subset: np.ndarray) -> np.ndarray:
             weights = contrast.best_within(subset)
             if is_ample and not weights[~is_plain].any():
-                return (
-                    weights / weights.sum()
-                )  # it is surer than the few rows that would flatten it
+                # It is surer than the few rows that would flatten it.
+                return weights / weights.sum()
             return weights
 
-        subsets = [sure[index : index + 1] for index in range(len(sure))]
-        if len(sure) > 1:
-            subsets.append(sure)
+        subsets = [direct[index : index + 1] for index in range(len(direct))]
+        if len(direct) > 1:
+            subsets.append(direct)
         weights = contrast.first_as_good(map(best_of, subsets))
-        if is_sure.any() and weights[~is_sure].any():
-            safer = best_of(sure)
+        if is_direct.any() and weights[~is_direct].any():
+            safer = best_of(direct)
             loss = contrast.score(weights)[0] - contrast.score(safer)[0]
             if loss < TOLERABLE and self._part_at_the_data(rows, weights, safer):
                 weights = safer

@@ -151,9 +151,8 @@ def place_noise(
             np.log(np.where(is_scarce, usual, squares / np.maximum(counts, 1)) + LEAST_NOISE**2)
         )
     shift = 2 * np.log(units)
-    return np.exp((pooled(logs[0] + shift, logs[1] + shift, columns) - shift) / 2).astype(
-        np.float32
-    )
+    log_variances = pooled(logs[0] + shift, logs[1] + shift, columns) - shift
+    return np.exp(log_variances / 2).astype(np.float32)
 
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
