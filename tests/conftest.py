@@ -32,3 +32,11 @@ def optimise_costly_tests(request):
 
     costly = any(name in request.node.name for name in COSTLY)
     jax.config.update("jax_disable_most_optimizations", not costly)
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """The entry points see to this themselves, but many tests compile without them."""
+    from glabcjax.runtime.code_memory import make_room_to_compile
+
+    make_room_to_compile()

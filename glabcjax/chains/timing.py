@@ -8,6 +8,7 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.model.model import Model
+from glabcjax.runtime.code_memory import make_room_to_compile
 from glabcjax.runtime.deadline import Deadline, time_limit
 
 PILOT_SHARE = 0.02  # of the time, and of any cap on simulations
@@ -18,6 +19,7 @@ LARGEST_PILOT = 4096  # a larger pilot would only time the package's own overhea
 @contextlib.contextmanager
 def supervised(model: Model, max_seconds: float | None, checkpoint: object) -> Iterator[Deadline]:
     """A run's deadline. However the run ends, no process that it was timing is left."""
+    make_room_to_compile()
     on_host = model.engine.skips
     with time_limit(max_seconds, checkpoint is not None or on_host) as deadline:
         try:

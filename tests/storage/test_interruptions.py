@@ -74,12 +74,13 @@ def test_a_time_limit_alone_sets_the_length_and_a_hopeless_one_is_an_error():
 
 
 TERMINATED = """
-import json, os, signal, sys, warnings, numpyro.distributions as dist, glabcjax as gl
+import json, os, signal, sys, time, numpyro.distributions as dist, glabcjax as gl
 name, options, countdown = sys.argv[1], json.loads(sys.argv[2]), int(sys.argv[3])
 
 def simulator(rng, params):
     global countdown
     countdown -= 1
+    time.sleep(0.0005)  # or the batch in hand, which is sized by the clock, could finish the run
     if not countdown:
         os.kill(os.getpid(), signal.SIGTERM)
     return rng.normal(params["theta"])
