@@ -8,9 +8,11 @@ import numpy as np
 
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.regression.coordinates import voters
+from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.settings import SETTINGS
 
 NEAR = 0.15  # the share of a round's data sets that show how near they can come
+EXTINCT = 0.1  # the share of them that must be the very same, to count as having died out
 
 
 def gated(rows: Simulations, latest: Simulations, observed: np.ndarray) -> Simulations:
@@ -20,6 +22,7 @@ def gated(rows: Simulations, latest: Simulations, observed: np.ndarray) -> Simul
         return rows
     size = len(observed)
     is_far = _has_exploded(rows.outputs[:, :size], outputs[:, :size], observed)
+    is_far |= _has_died_out(rows.outputs[:, :size], outputs[:, :size], observed)
     if rows.outputs.shape[1] > size:
         usual = np.quantile(abs(outputs[:, size:]).max(axis=1), NEAR)
         limit = max(usual, np.log(SETTINGS.length_ratio))
@@ -35,3 +38,20 @@ def _has_exploded(outputs: np.ndarray, latest: np.ndarray, observed: np.ndarray)
     near = np.quantile(abs(voters(latest) - centre), NEAR, axis=0, method="higher")
     is_beyond = abs(voters(outputs) - centre) / SETTINGS.explosion > near
     return is_beyond[:, near > 0].sum(axis=1) > max(np.sum(near > 0) / 2, 2)
+
+
+def _has_died_out(outputs: np.ndarray, latest: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Whether outputs are nearer to a data set that many runs end in than to the observed one."""
+    sample = voters(some_rows(latest)).astype(float)
+    distinct, counts = np.unique(sample, axis=0, return_counts=True)
+    is_coarse = np.mean(counts == 1) < 0.5  # so that all data sets repeat
+    if counts.max() < EXTINCT * len(sample) or is_coarse:
+        return np.zeros(len(outputs), bool)
+    extinct = distinct[counts.argmax()]
+    centre = voters(observed[None])[0]
+    unit = sample.std(axis=0)
+    direction = (extinct - centre) / np.where(unit > 0, unit, np.inf) ** 2
+    midpoint = (extinct + centre) / 2
+    if np.sum((sample - midpoint) @ direction <= 0) < 2 * SETTINGS.least_successes:
+        return np.zeros(len(outputs), bool)
+    return (voters(outputs) - midpoint) @ direction > 0

@@ -125,7 +125,12 @@ def size_and_duration(days):
     return np.log([len(days), 1 + days[-1]])
 
 
-@pytest.mark.parametrize("summary", [None, size_and_duration])
+def with_weekly_counts(days):
+    weeks = np.minimum(days // 7, 14).astype(int)
+    return np.r_[size_and_duration(days), np.bincount(weeks, minlength=15)]
+
+
+@pytest.mark.parametrize("summary", [None, size_and_duration, with_weekly_counts])
 def test_smallpox_at_abakaliki_from_its_removal_times(summary):
     """The data are Bailey's (1975). Data augmentation gives log R0 = 0.12 ± 0.26."""
     prior = dict.fromkeys(["infection", "removal"], dist.LogNormal(np.log(0.1), 1))

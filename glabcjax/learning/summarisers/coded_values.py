@@ -25,8 +25,8 @@ NARROW_CELL = 1e-3  # in spreads: a count's half width below which its two ends 
 WIDEST_COUNTS = 50  # a spread beyond which whole numbers are as good as real
 EDGE = 12.0  # in spreads, beyond which values are drawn in
 ALIKE = 0.5  # in spreads, within which the centres of outputs that are alike all lie
-POWERS = (1.0, 0.5, 0.0)
-LEAST_GAIN = 0.02  # in log density a value, for which a column leaves its own scale
+# Box and Cox's powers, with what each must gain, in log density a value, over the simplest.
+POWERS = {1.0: 0.0, 0.5: 0.02, 0.0: 0.02, 0.25: 0.07, 0.125: 0.07}
 # An end is a bound if this share of the values lies within this many interquartile ranges of it.
 EXTREME = 0.005
 CROWDED = 0.05
@@ -168,8 +168,7 @@ def _choose_kind(sample: np.ndarray, observed: np.ndarray) -> Kind:
 def _with_power(kind: Kind, sample: np.ndarray) -> Kind:
     options = [kind._replace(power=np.array(power)) for power in POWERS]
     scores = np.array([_box_cox_score(sample, own) for own in options])
-    scores[0] += LEAST_GAIN
-    return options[int(np.nanargmax(scores))]
+    return options[int(np.nanargmax(scores - list(POWERS.values())))]
 
 
 def _with_bounds(kind: Kind, values: np.ndarray) -> Kind:
@@ -256,7 +255,8 @@ def _transformed(values: Either, kind: Kind) -> Either:
     if xp is np and np.all(kind.power == 1):
         return values
     shifted = _shifted(values, kind)
-    curved = xp.where(kind.power == 0, xp.log(shifted), 2 * xp.sqrt(shifted))
+    power = xp.where(kind.power == 0, 1, kind.power)
+    curved = xp.where(kind.power == 0, xp.log(shifted), shifted**power / power)
     return xp.where(kind.power == 1, values, curved)
 
 
