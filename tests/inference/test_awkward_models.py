@@ -199,6 +199,59 @@ def test_a_product_that_is_known_far_better_than_its_factors():
     assert_right(samples["a"] * samples["b"], product, normal_logs(observed, product, 0.02))
 
 
+def test_draws_that_span_fifteen_decades():
+    def simulator(key, params):
+        return params["scale"] * jax.random.gamma(key, params["shape"], (30,))
+
+    observed = RNG(6).gamma(0.15, 2, 30)
+    prior = {"shape": dist.Uniform(0.05, 2), "scale": dist.Uniform(0.5, 5)}
+    samples = infer(gl.Model(prior, simulator, observed), 5000).samples
+    shape, scale = grid((0.05, 0.4), (0.5, 5))
+    logs = sum(stats.gamma.logpdf(value, shape, scale=scale) for value in observed)
+    assert_right(samples["shape"], shape, logs)
+    assert_right(samples["scale"], scale, logs)
+
+
+def test_counts_whose_rate_changes_on_an_unknown_day():
+    days = np.arange(60)
+
+    def simulator(key, params):
+        rates = jnp.where(days < params["day"], params["before"], params["after"])
+        return jax.random.poisson(key, rates)
+
+    observed = RNG(0).poisson(np.where(days < 22, 5, 2))
+    prior = {"day": dist.Uniform(5, 55)} | dict.fromkeys(["before", "after"], dist.Gamma(2, 0.5))
+    samples = infer(gl.Model(prior, simulator, observed), 10_000).samples
+    day, rate = grid((5.01, 54.99), (0.5, 9), points=500)
+    length = np.ceil(day).astype(int)
+    total = np.cumsum(observed)[length - 1]
+    sides = [(2 + total, 0.5 + length), (2 + observed.sum() - total, 60.5 - length)]
+    logs = sum(special.gammaln(shape) - shape * np.log(speed) for shape, speed in sides)
+    assert_right(samples["day"], day, logs)
+    for name, (shape, speed) in zip(["before", "after"], sides):
+        assert_right(samples[name], rate, logs + stats.gamma.logpdf(rate, shape, scale=1 / speed))
+
+
+def test_a_right_epidemic_with_sixteen_knots_has_no_warning():
+    days = np.arange(60)
+    basis = np.array([np.interp(days, np.linspace(0, 59, 16), knot) for knot in np.eye(16)]).T
+    design = np.cumsum(basis, axis=0)  # from the growth rates to the log of the cases
+
+    def simulator(key, params):
+        return 50 * jnp.exp(design @ params["growth"] + 0.2 * jax.random.normal(key, (60,)))
+
+    logs = RNG(0).normal(design @ (0.12 * np.cos(np.linspace(0, 5, 16))), 0.2)
+    prior = {"growth": dist.Normal(0, 0.1).expand([16])}
+    samples = infer(gl.Model(prior, simulator, 50 * np.exp(logs)), 5000).samples
+    covariance = np.linalg.inv(design.T @ design / 0.2**2 + np.eye(16) / 0.1**2)
+    means = covariance @ design.T @ logs / 0.2**2
+    (growth,) = grid((-0.5, 0.5), points=2000)
+    for draws, mean, variance in zip(
+        samples["growth"].reshape(-1, 16).T, means, covariance.diagonal()
+    ):
+        assert_right(draws, growth, stats.norm.logpdf(growth, mean, variance**0.5))
+
+
 def test_categories_have_no_order():
     times = np.linspace(0, 1, 12)
     curves = np.array([times, np.sin(np.pi * times), times**2, times**0.5])

@@ -38,6 +38,7 @@ class ValueEstimator(Estimator):
         if lesson.effort.is_last:  # errors add up over the values, so long data need more
             wanted = SETTINGS.steps_a_value * view.values.shape[-1]
             steps = int(steps * np.clip(wanted / SETTINGS.last_fit.steps[1], *STEP_FACTORS))
+            steps = max(steps, SETTINGS.fewest_value_steps)
         schedule = Schedule(steps, lesson.effort.keep_going)
         networks = sequence.train(
             rng, lesson.inputs, view.values, lesson.training, prepared.residuals, schedule
