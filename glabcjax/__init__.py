@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from glabcjax.checkpoints.load import load
     from glabcjax.inference.calibrate import calibrate
     from glabcjax.inference.infer import infer
+    from glabcjax.inference.learn_likelihood import learn_likelihood
     from glabcjax.inference.learn_summary import learn_summary
     from glabcjax.inference.numpyro_kernel import NumPyroKernel
     from glabcjax.inference.refine import refine
@@ -25,9 +26,12 @@ if TYPE_CHECKING:
     from glabcjax.kernels.multiple_try import independent, multiple_try
     from glabcjax.kernels.random_walk import random_walk
     from glabcjax.model.model import Model
-    from glabcjax.model.numpyro_model import Simulated, from_numpyro
+    from glabcjax.model.numpyro_model import from_numpyro
+    from glabcjax.model.trials.per_trial import per_trial
+    from glabcjax.model.trials.simulated import Simulated
     from glabcjax.results import plots
     from glabcjax.results.compare import compare_models
+    from glabcjax.results.likelihood.likelihood import Likelihood
     from glabcjax.results.posterior import Posterior
     from glabcjax.results.result import Result
     from glabcjax.simulators.host import host_simulator, program_simulator
@@ -36,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adaptation",
+    "Likelihood",
     "Model",
     "NumPyroKernel",
     "Posterior",
@@ -51,11 +56,13 @@ __all__ = [
     "independent",
     "infer",
     "isir",
+    "learn_likelihood",
     "learn_summary",
     "load",
     "mala",
     "metropolis",
     "multiple_try",
+    "per_trial",
     "pilot_proposal",
     "plots",
     "problems",
@@ -70,12 +77,13 @@ __all__ = [
 # Each name is imported when it is first used, so that a worker process need not import JAX.
 _HOMES = {
     "Adaptation": "adaptation.settings",
+    "Likelihood": "results.likelihood.likelihood",
     "Model": "model.model",
     "NumPyroKernel": "inference.numpyro_kernel",
     "Posterior": "results.posterior",
     "Result": "results.result",
     "SamplingWarning": "basics.checks",
-    "Simulated": "model.numpyro_model",
+    "Simulated": "model.trials.simulated",
     "adaptive_isir": "adaptation.adaptive_isir",
     "calibrate": "inference.calibrate",
     "compare_models": "results.compare",
@@ -85,11 +93,13 @@ _HOMES = {
     "independent": "kernels.multiple_try",
     "infer": "inference.infer",
     "isir": "kernels.isir",
+    "learn_likelihood": "inference.learn_likelihood",
     "learn_summary": "inference.learn_summary",
     "load": "checkpoints.load",
     "mala": "kernels.mala",
     "metropolis": "kernels.metropolis",
     "multiple_try": "kernels.multiple_try",
+    "per_trial": "model.trials.per_trial",
     "pilot_proposal": "inference.tune",
     "plots": "results.plots",
     "problems": "problems",

@@ -9,6 +9,7 @@ from glabcjax.adaptation.settings import Tuning
 from glabcjax.basics.checks import warn
 from glabcjax.checkpoints import results
 from glabcjax.results import export
+from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
@@ -17,11 +18,11 @@ from glabcjax.storage import outline
 from glabcjax.storage.folder import MANIFEST, Arrays, Entry, Folder, Manifest, under
 
 
-def load(folder: str | os.PathLike[str]) -> Result | Posterior:
+def load(folder: str | os.PathLike[str]) -> Result | Posterior | Likelihood:
     """What `save` wrote, or what a checkpoint holds so far, even while its run goes on.
 
     It has no `model` or `kernel`. A checkpoint of `sample` has no draws until warm-up ends, and no
-    `recycled` sample until the run does. One of `smc` or `infer` holds its last answer.
+    `recycled` sample until the run does. Any other holds its last answer.
     """
     source = Folder(folder)
     manifest = source.read_manifest()
@@ -33,7 +34,7 @@ def load(folder: str | os.PathLike[str]) -> Result | Posterior:
             f"{source.path} holds an unfinished {manifest['kind']}, with no answer yet. Make the "
             "same call again."
         )
-    result: Result | Posterior
+    result: Result | Posterior | Likelihood
     try:
         if is_chains:
             result = _read_run(source, manifest)

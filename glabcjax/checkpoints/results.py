@@ -1,6 +1,7 @@
-"""A stored record as a `Result` or a `Posterior`: the reverse of their `to_record` methods."""
+"""A stored record as the object whose `to_record` method made it."""
 
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
@@ -8,7 +9,9 @@ from glabcjax.results.trust.checks import Check
 from glabcjax.storage.outline import Record
 
 
-def from_record(record: Record) -> Result | Posterior:
+def from_record(record: Record) -> Result | Posterior | Likelihood:
+    if "learnt" in record:
+        return Likelihood.from_record(record)
     if "tests" in record:
         return posterior_from_record(record)
     return result_from_record(record)
@@ -44,14 +47,8 @@ def posterior_from_record(record: Record) -> Posterior:
         observed=record["observed"],
         abc=None if abc is None else result_from_record(abc),
         simulations=record["simulations"],
-        tests=[_check_from_record(check) for check in record["tests"]],
+        tests=[Check.from_record(check) for check in record["tests"]],
         weights=record["weights"],
         warnings=record["warnings"],
         dims=record.get("dims", {}),
-    )
-
-
-def _check_from_record(record: Record) -> Check:
-    return Check(
-        record["name"], record["figure"], record["limit"], record["passed"], record["message"]
     )

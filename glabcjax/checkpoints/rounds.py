@@ -19,6 +19,8 @@ from glabcjax.checkpoints.records import proposal_from_record, proposal_to_recor
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.paid import Piece
 from glabcjax.learning.rounds import RoundState
+from glabcjax.learning.sampling.design import Design
+from glabcjax.learning.trials.rounds import TrialState
 from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space
@@ -58,6 +60,18 @@ class RoundsCheckpoint:
             None if arrays is None else _state_from_record(outline.from_arrays(arrays), self.space)
         )
 
+    def trial_state(self) -> TrialState | None:
+        record = self.archive.record("round")
+        if record is None:
+            return None
+        design = Design(record["points"], record["factor"])
+        return TrialState(record["stage"], record["size"], design)
+
+    def save_trial_state(self, state: TrialState) -> None:
+        assert state.design is not None
+        points, factor = state.design
+        self._save({"stage": state.stage, "size": state.size, "points": points, "factor": factor})
+
     def add(self, rows: Simulations, raw: np.ndarray) -> None:
         with self._lock:
             self._unsaved.append((rows, raw))
@@ -69,13 +83,16 @@ class RoundsCheckpoint:
             self.save()
 
     def save(self, state: RoundState | None = None) -> None:
+        self._save(None if state is None else _state_to_record(state))
+
+    def _save(self, state: Record | None) -> None:
         with self._lock:
             if self._timer is not None:
                 self._timer.cancel()
                 self._timer = None
             if not self._unsaved and state is None:
                 return
-            groups = {} if state is None else {"round": outline.to_arrays(_state_to_record(state))}
+            groups = {} if state is None else {"round": outline.to_arrays(state)}
             if self._unsaved:
                 rows = Simulations.join([rows for rows, _ in self._unsaved])
                 raw = lengths.join([raw for _, raw in self._unsaved])
@@ -104,26 +121,31 @@ class RoundsCheckpoint:
             self._has_failed = True
 
 
+def of_stored(model: Model, stored: StoredSimulations | None) -> Record:
+    """What a resumed run's stored simulations must match."""
+    if stored is None:
+        return {"simulations": None}
+    gaps = model.comparison.gaps(stored.summaries).astype(np.float32)
+    return {"simulations": digest(gaps), "simulations' parameters": digest(stored.params)}
+
+
 @contextlib.contextmanager
 def open_rounds(
     path: str | PathLike[str] | None,
     model: Model,
     stream: Stream,
-    stored: StoredSimulations | None,
+    kind: str,
+    options: Record,
     cap: int | None,
 ) -> Iterator[RoundsCheckpoint | None]:
     if path is None:
         yield None
         return
-    options: Record = {"simulations": None}
-    if stored is not None:
-        gaps = model.comparison.gaps(stored.summaries).astype(np.float32)
-        options = {"simulations": digest(gaps), "simulations' parameters": digest(stored.params)}
     with open_archive(
         path,
         model,
         stream,
-        kind="infer",
+        kind=kind,
         options=options,
         max_simulations=cap,
         interval=SAVE_SECONDS,

@@ -14,45 +14,39 @@ from glabcjax.chains.outputs import STORED, Simulations, fresh_stage
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs, read_simulations
 from glabcjax.chains.timing import supervised
-from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
+from glabcjax.checkpoints.rounds import RoundsCheckpoint, of_stored, open_rounds
+from glabcjax.inference.by_trial import Call, infer_by_trial
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.rounds import Rounds, RoundState, first_state
 from glabcjax.learning.scales import resolve_scale
-from glabcjax.learning.schedule import USUAL_BUDGET, require_room, usual_budget
+from glabcjax.learning.schedule import USUAL_BUDGET, require_enough, usual_budget
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
-from glabcjax.model.precision import of_parameters
 from glabcjax.results import export
 from glabcjax.results.abc_sample import abc_result, weigh
-from glabcjax.results.posterior import NUM_CHAINS, NUM_DRAWS, Posterior
+from glabcjax.results.posterior import (
+    HURRIED,
+    NO_NOISE,
+    NUM_CHAINS,
+    NUM_DRAWS,
+    OUT_OF_TIME,
+    Posterior,
+    named_draws,
+)
 from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
 from glabcjax.storage import outline
 
-LEAST_SIMULATIONS = 200
 FRESH_SHARE = 0.03  # of the simulations, which come from the answer itself and only check it
 FRESH = (32, 1024)  # the fewest and the most of those
 FEWEST_FOR_ABC = 20  # successes in the last round, with which it alone gives the ABC sample
 FURTHER_ROUNDS = 4  # when a finished run is given more simulations
-OUT_OF_TIME = (
-    "max_seconds allowed only {:,} of the {:,} simulations. With a checkpoint, the same call "
-    "again continues."
-)
-HURRIED = (
-    "max_seconds cut short the sampling of the learned posterior, so its draws repeat and may be "
-    "off. Allow more time; with a checkpoint, no simulation is run again."
-)
-NO_NOISE = (
-    "The simulator has no noise, so the posterior is a point or a surface, drawn here with an "
-    "error of a thousandth of each output's prior spread. Give the model an epsilon, which "
-    "stands for any measurement error."
-)
 
 
 @lenient()
@@ -72,6 +66,9 @@ def infer(
     epsilon keeps it, with its distance, as its measurement error. When a check fails, the answer
     is a wider one and a `SamplingWarning` says so.
 
+    Of a `per_trial` model it learns one trial's density. A simulation is still a whole data set,
+    and so one call of the simulator for each trial.
+
     Args:
         key: an int or a JAX key.
         max_simulations: a hard cap on new simulations; by default 100,000, and fewer for data
@@ -85,6 +82,9 @@ def infer(
     stream = Stream.from_key(key)
     require_model(model)
     cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
+    if model.is_learnt_by_trial:
+        call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
+        return _announced(infer_by_trial(call))
     if not is_noise(model):
         budget = USUAL_BUDGET if cap is None else cap
         options = {"max_seconds": max_seconds, "checkpoint": checkpoint, "progress": progress}
@@ -94,11 +94,11 @@ def infer(
     budget = usual_budget(model) if cap is None else cap
     rng = stream.child("stored").generator()
     stored = None if simulations is None else read_simulations(rng, model, simulations)
-    _require_enough(model, budget, 0 if stored is None else stored.rows.size)
+    require_enough(model, budget, 0 if stored is None else stored.rows.size)
 
     with (
         supervised(model, max_seconds, checkpoint) as deadline,
-        open_rounds(checkpoint, model, stream, stored, cap) as saver,
+        open_rounds(checkpoint, model, stream, "infer", of_stored(model, stored), cap) as saver,
     ):
         runner = SimulationRunner(model, budget / 2, limit=budget, progress=progress)
         with runner.bar:
@@ -134,15 +134,6 @@ def _announced(posterior: Posterior) -> Posterior:
     for message in posterior.warnings:
         checks.warn(message)
     return posterior
-
-
-def _require_enough(model: Model, budget: int, stored: int) -> None:
-    if budget + stored < LEAST_SIMULATIONS:
-        raise ValueError(
-            f"max_simulations={budget} with {stored} stored simulations is too few to learn from. "
-            f"It takes at least {LEAST_SIMULATIONS} in all, and usually thousands."
-        )
-    require_room(model, budget + stored)
 
 
 def _starting_state(
@@ -240,22 +231,17 @@ def _posterior(
     executed: int,
     failed: int,
 ) -> Posterior:
-    decoder = BatchDecoder(model.space)
-    samples = decoder(verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1))
-    messages = (
-        *verdict.messages,
-        *of_parameters({s.name: samples[s.name] for s in model.space.sites}),
-    )
+    samples, rounding = named_draws(model.space, verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1))
     return Posterior(
         samples=samples,
         num_simulations=executed,
         num_failed=failed,
         observed=model.observed,
         abc=abc,
-        simulations=kept.export(decoder),
+        simulations=kept.export(BatchDecoder(model.space)),
         tests=verdict.tests,
         weights=verdict.weights,
-        warnings=messages,
+        warnings=(*verdict.messages, *rounding),
         model=model,
         fit=fit,
         dims=export.plate_dims(dict(model.space.dims)),

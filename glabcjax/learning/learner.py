@@ -171,8 +171,8 @@ def _like_the_data(
 
     Either alone would let in some that have exploded or died out.
     """
-    if not rows.size:
-        return rows
+    if not rows.size or not lesson.effort.is_focused:
+        return rows.rows(slice(most))
     rows = rows.rows(rng.permutation(rows.size)[: CANDIDATES * most])
     gaps = view.summariser(rows.outputs) - view.summariser(lesson.observation.values[None])
     far = remoteness(lesson.transform, lesson.observation.gaps(rows.outputs))

@@ -64,6 +64,7 @@ class Effort(NamedTuple):
     is_last: bool  # whether the fit gives the answer, or only places the next proposal
     tilts: bool
     keep_going: Callable[[], bool] = lambda: True
+    is_focused: bool = True  # on the observation, or else meant for any data
 
     @classmethod
     def of(cls, rows: Simulations, is_last: bool) -> "Effort":

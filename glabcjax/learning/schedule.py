@@ -13,6 +13,7 @@ FASTEST_GROWTH = 1.3  # of the rounds, at 200,000 simulations
 FIT_SECONDS = 1.5  # that a round's fit is taken to need until one has been timed
 COMPILE_SECONDS = 15  # of the first fit, which later ones do not spend again
 LAST_FITS = 4  # the last fit, its draws and its checks take at least this many times as long
+LEAST_SIMULATIONS = 200
 MOST_OUTPUTS = 65_536
 MOST_PARAMETERS = 100
 USUAL_BUDGET = 100_000
@@ -42,6 +43,15 @@ def round_share(stage: int, rounds_left: int, budget: int) -> float:
 def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:
     """No more than leave a third of the time for simulating."""
     return int(np.clip(2 / 3 * seconds / fit_seconds - LAST_FITS + 1, 1, rounds_left))
+
+
+def require_enough(model: Model, budget: int, stored: int) -> None:
+    if budget + stored < LEAST_SIMULATIONS:
+        raise ValueError(
+            f"max_simulations={budget} with {stored} stored simulations is too few to learn from. "
+            f"It takes at least {LEAST_SIMULATIONS} in all, and usually thousands."
+        )
+    require_room(model, budget + stored)
 
 
 def require_room(model: Model, count: int) -> None:

@@ -15,8 +15,36 @@ class Budget(NamedTuple):
     judged: int  # held-out data sets that choose the exponents
 
 
+class ByTrial(NamedTuple):
+    """For a model that is learnt one trial at a time."""
+
+    members: int = 2
+    width: int = 64
+    batch: int = 256
+    validation: int = 8192
+    rate: float = 1e-2
+    round_steps: int = 1500
+    last_steps: tuple[int, int] = (2000, 24_000)  # the least and the most
+    steps_a_trial: float = 0.2  # which sets the steps between those
+
+    usual_trials: int = 2**19  # of a default budget
+    most_trials: int = 2**21  # beyond which more teach nothing, unless that is under:
+    fewest_data_sets: int = 200
+    least_data_sets: int = 20  # under which a run is refused
+    round_share: float = 0.1  # of the budget
+    last_share: float = 0.3  # at least
+    round_trials: int = 2**16  # that a round simulates, and its fit takes, at most
+    # A design is as wide as the posterior from this many trials, and at least thrice the data's.
+    tempered_trials: int = 10
+    temper: float = 0.1
+    margin: float = 0.5  # of the last design's range, within which earlier trials are learnt from
+    settled: float = 0.35  # a change in a design's log width, or in its centre over that width
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    trials: ByTrial = ByTrial()
+
     # Of every `role_cycle` simulations, these many tune and check. The rest train.
     role_cycle: int = 20
     tuning_rows: int = 2

@@ -23,6 +23,7 @@ from glabcjax.model.precision import LARGE
 from glabcjax.simulators import data
 from glabcjax.simulators.processes.timeouts import TimedFunction
 from glabcjax.simulators.programs.program import Program
+from glabcjax.simulators.trials.host_calls import EveryTrial, OneTrial
 
 
 def digest(tree: Any) -> str:
@@ -49,6 +50,8 @@ def describe_target(model: Model) -> dict[str, Any]:
         "weighting": model.weighting,
         "epsilon": repr(model.epsilon),
     }
+    if model.trials is not None:
+        description["covariates"] = digest(model.trials.covariates)
     if model.engine.skips and abs(target).max() > LARGE:
         description["remainder of the data"] = digest(comparison.residue)
     return description
@@ -90,10 +93,10 @@ def describe_simulator(model: Model) -> dict[str, str]:
 
 
 def _describe_host_function(fn: Any) -> dict[str, str]:
+    while isinstance(fn, TimedFunction | OneTrial | EveryTrial):
+        fn = fn.__wrapped__
     if isinstance(fn, Program):
         return {"command": digest([os.path.basename(part) for part in fn.command])}
-    if isinstance(fn, TimedFunction):
-        fn = fn.__wrapped__
     python = sys.implementation.cache_tag
     description = {f"{python} with constants": digest(repr(_written(fn)))}
     if hasattr(fn, "__code__"):  # all that formats 1 to 4 stored

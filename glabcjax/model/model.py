@@ -25,6 +25,8 @@ from glabcjax.model.priors.program import Prior
 from glabcjax.model.priors.sites import from_distributions, from_program
 from glabcjax.model.priors.supports import is_number
 from glabcjax.model.space import Position, Space
+from glabcjax.model.trials.per_trial import PerTrial
+from glabcjax.model.trials.trials import Trials
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.batching import batch_limit
@@ -62,7 +64,7 @@ class Model:
     Args:
         prior: a dict of NumPyro or frozen SciPy distributions, where a number is a fixed
             parameter; or a NumPyro function without arguments.
-        simulator: `fn(key, params)` giving one data set for one parameter set.
+        simulator: `fn(key, params)` giving one data set for one parameter set; or `per_trial`.
         observed: an array or a dict of arrays; lists, scalars and pandas objects also do. They
             may be complex, and under a summary may hold inf or, for a host simulator, text.
         summary: a function applied to simulated and observed data alike.
@@ -87,13 +89,14 @@ class Model:
     engine: Any
     comparison: Comparison
     observed: Any
+    trials: Trials | None = None  # how to simulate one row alone; compiled code does without it
     _LEAVES = ("space", "engine", "observed", "comparison", "width")
     _STATIC = ("weighting", "simulation_batch", "is_memory_tight", "ignores_gaps", "names")
 
     def __init__(
         self,
         prior: Mapping[str, Any] | Callable[[], Any] | Prior,
-        simulator: Callable[..., Any],
+        simulator: Callable[..., Any] | PerTrial,
         observed: Any,
         *,
         summary: Callable[[Any], Any] | None = None,
@@ -104,11 +107,15 @@ class Model:
         simulation_batch: int | None = None,
         missing: str = "raise",
     ) -> None:
-        self.space = Space.of(_as_prior(prior))
+        self.space = Space.of(as_prior(prior))
         self.weighting = checks.one_of("weighting", weighting, WEIGHTINGS)
         self.width = self._as_width(epsilon)
         real = self.space.dtype
         self.ignores_gaps = checks.one_of("missing", missing, ["raise", "ignore"]) == "ignore"
+        given = prior if isinstance(prior, Mapping) else {}
+        fixed = {name: value for name, value in given.items() if is_number(value)}
+        if isinstance(simulator, PerTrial):
+            simulator, observed, self.trials = simulator.unroll(self.space, observed, fixed)
         self.names = labels.labels_of(observed)
         on_host = isinstance(simulator, HostSimulator)
         if not callable(simulator):
@@ -145,11 +152,6 @@ class Model:
             scale=flat_scale(scale, comparison.target, taken.coding, taken.names).astype(real),
         )
         if isinstance(simulator, HostSimulator):
-            fixed = (
-                {n: v for n, v in prior.items() if is_number(v)}
-                if isinstance(prior, Mapping)
-                else {}
-            )
             self.engine = host_engine(
                 simulator,
                 self.comparison,
@@ -196,6 +198,11 @@ class Model:
         is_raw = self.comparison.summary is None and self.comparison.absent is None
         return self.engine.skips and is_raw and self.epsilon is None
 
+    @property
+    def is_learnt_by_trial(self) -> bool:
+        """A summary or an epsilon is about whole data sets."""
+        return self.trials is not None and self.comparison.summary is None and not self.epsilon
+
     def require_resolved(self, summaries: np.ndarray, from_prior: bool) -> None:
         """Refuse flat summaries that JAX has rounded too much, as it has not a host simulator's."""
         comparison = self.comparison
@@ -241,7 +248,8 @@ class Model:
         engine = self.engine
         if engine.skips:
             engine = dataclasses.replace(engine, admits_inf=comparison.admits_inf)
-        return self._replace(observed=observed, comparison=comparison, engine=engine)
+        trials = None if self.trials is None or self.trials.reads_other_data else self.trials
+        return self._replace(observed=observed, comparison=comparison, engine=engine, trials=trials)
 
     @lenient()
     def simulate(self, key: Array, params: Position) -> Any:
@@ -394,7 +402,7 @@ def _summarize_rows(model: Model, raw: Array) -> Array:
     return jax.vmap(model.summarize)(simulated)
 
 
-def _as_prior(prior: Any) -> Prior:
+def as_prior(prior: Any) -> Prior:
     if isinstance(prior, Prior):
         return prior
     if isinstance(prior, Mapping):

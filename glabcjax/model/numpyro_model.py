@@ -1,7 +1,6 @@
 """Ordinary NumPyro models as ABC models. Inference never calls an observed site's `log_prob`."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import Distribution, constraints
 
 from glabcjax.basics.modes import lenient
 from glabcjax.internals.jaxprs import dependencies, which_are_random
@@ -22,34 +20,9 @@ from glabcjax.model.observations.survey import Observation, survey
 from glabcjax.model.observations.unknown import require_faithful_site
 from glabcjax.model.priors.program import Position, Prior, run
 from glabcjax.model.priors.sites import from_program
-from glabcjax.pytrees import Closure
+from glabcjax.model.trials import plates
+from glabcjax.model.trials.simulated import Simulated as Simulated
 from glabcjax.simulators.data import require_finite
-
-
-class Simulated(Distribution):
-    """Puts any simulator at an observed site of a NumPyro model.
-
-    `numpyro.sample("y", Simulated(simulator, params), obs=y)` draws `simulator(key, params)`,
-    which must return one array.
-    """
-
-    support = constraints.real
-    pytree_data_fields = ("params", "simulator")
-
-    def __init__(self, simulator: Callable[[Array, Any], Array], params: Any) -> None:
-        self.simulator = Closure.of(simulator)
-        self.params = params
-        shape = jax.eval_shape(lambda key: jnp.asarray(simulator(key, params)), jax.random.key(0))
-        super().__init__(event_shape=shape.shape, validate_args=False)
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        def one(key: Array) -> Array:
-            return jnp.asarray(self.simulator(key, self.params))
-
-        if not sample_shape:
-            return one(key)
-        draws = jax.vmap(one)(jax.random.split(key, math.prod(sample_shape)))
-        return draws.reshape(sample_shape + self.event_shape)
 
 
 @lenient()
@@ -80,6 +53,7 @@ def from_numpyro(
             "JAX cannot trace model_fn. Write it with jax.numpy, or move NumPy code into "
             "glabcjax.host_simulator."
         ) from error
+    by_trial = plates.require_plates(prior.program)
     sites = survey(prior.program)
     if not sites:
         raise ValueError(
@@ -109,7 +83,10 @@ def from_numpyro(
         fixed,
         tuple(names.items()),
     )
-    return Model(dataclasses.replace(prior, dims=dims), simulator, observed, **options)
+    model = Model(dataclasses.replace(prior, dims=dims), simulator, observed, **options)
+    if len(by_trial) == 1 and by_trial[0] in observed:
+        model.trials = plates.of_site(model.space, by_trial[0], observed)
+    return model
 
 
 def _rank(sites: Mapping[str, Observation], name: str) -> int | None:

@@ -9,7 +9,10 @@ import numpy as np
 
 from glabcjax.basics.checks import warn
 from glabcjax.learning.fit import Fit
+from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
+from glabcjax.model.precision import of_parameters
+from glabcjax.model.space import Space
 from glabcjax.results import export, report
 from glabcjax.results.result import Result
 from glabcjax.results.trust.checks import Check, table
@@ -18,6 +21,19 @@ from glabcjax.storage.outline import Record
 
 NUM_CHAINS = 4
 NUM_DRAWS = 2560
+OUT_OF_TIME = (
+    "max_seconds allowed only {:,} of the {:,} simulations. With a checkpoint, the same call "
+    "again continues."
+)
+HURRIED = (
+    "max_seconds cut short the sampling of the learned posterior, so its draws repeat and may be "
+    "off. Allow more time; with a checkpoint, no simulation is run again."
+)
+NO_NOISE = (
+    "The simulator has no noise, so the posterior is a point or a surface, drawn here with an "
+    "error of a thousandth of each output's prior spread. Give the model an epsilon, which "
+    "stands for any measurement error."
+)
 NOTE = (
     "The draws come from a learned posterior. An ESS, R-hat or Monte Carlo error of them does not "
     "describe the simulations behind it: see `checks`."
@@ -32,7 +48,8 @@ class Posterior:
         samples: parameters and deterministic sites by name, shaped (chain, draw, ...).
         num_simulations: every simulation that ran; stored ones are not counted.
         num_failed: how many of those failed or gave NaN or inf.
-        abc: the exact ABC `Result` behind it, or None if the budget allowed no chain.
+        abc: the exact ABC `Result` behind it, or None if the budget allowed no chain, or the
+            model was learnt by trial.
         simulations: `(params, outputs)`, in the form that `infer` takes.
         weights: each estimator's exponent in the likelihood; empty if a failed check left only
             the ABC sample.
@@ -93,16 +110,6 @@ class Posterior:
 
     def to_record(self) -> Record:
         """The keys here are the stored format."""
-        tests = [
-            {
-                "name": test.name,
-                "figure": test.figure,
-                "limit": test.limit,
-                "passed": test.passed,
-                "message": test.message,
-            }
-            for test in self.tests
-        ]
         return {
             "samples": self.samples,
             "num_simulations": self.num_simulations,
@@ -110,7 +117,7 @@ class Posterior:
             "observed": self.observed,
             "abc": None if self.abc is None else self.abc.to_record(),
             "simulations": self.simulations,
-            "tests": tests,
+            "tests": [test.to_record() for test in self.tests],
             "weights": self.weights,
             "warnings": self.warnings,
             "dims": self.dims,
@@ -129,3 +136,11 @@ class Posterior:
             f"Posterior({', '.join(self.samples)}; {self.num_simulations:,} simulations; "
             f"{verdicts.count('passed')} checks passed, {verdicts.count('failed')} failed)"
         )
+
+
+def named_draws(
+    space: Space, vectors: np.ndarray, decoder: BatchDecoder | None = None
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """The samples, and a warning for each parameter that the working precision cannot resolve."""
+    samples = (decoder or BatchDecoder(space))(vectors)
+    return samples, list(of_parameters({site.name: samples[site.name] for site in space.sites}))

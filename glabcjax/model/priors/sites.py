@@ -48,6 +48,13 @@ def _independent(pairs: list[tuple[str, Any]]) -> None:
         (numpyro.sample if isinstance(value, Distribution) else numpyro.deterministic)(name, value)
 
 
+def independent_pairs(prior: Prior) -> list[tuple[str, Any]] | None:
+    """The names and distributions of a prior that came from a dict."""
+    bound: Any = prior.program.function()
+    fn = getattr(bound, "func", None)
+    return bound.args[0] if fn is _independent else None
+
+
 def from_program(fn: Callable[..., Any], *args: Any, observes: bool = False) -> Prior:
     """A NumPyro program's latent sites. Nothing is run, only traced."""
     try:

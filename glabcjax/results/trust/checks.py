@@ -13,6 +13,7 @@ from glabcjax.model.decoding import draw_prior, natural_log_prior
 from glabcjax.model.space import Space
 from glabcjax.proposals.mixture import fit_tailed
 from glabcjax.storage.frozen.summaries import Summaries
+from glabcjax.storage.outline import Record
 
 NOMINAL = 0.9
 # Intervals a quarter too narrow cover 78%, and those 1.6 times too wide cover 99%.
@@ -41,6 +42,23 @@ class Check(NamedTuple):
     limit: float
     passed: bool = True
     message: str = ""  # what a failure means
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Check":
+        return cls(*(record[key] for key in ("name", "figure", "limit", "passed", "message")))
+
+    def to_record(self) -> Record:
+        return {
+            "name": self.name,
+            "figure": self.figure,
+            "limit": self.limit,
+            "passed": self.passed,
+            "message": self.message,
+        }
+
+
+def failures(tests: Sequence[Check]) -> list[str]:
+    return [test.message for test in tests if not test.passed]
 
 
 def table(checks: Sequence[Check]) -> Any:
@@ -84,13 +102,22 @@ def reproduces_data(
     return Check(name, figure, BEYOND, figure <= BEYOND, message)
 
 
-def agrees_with_prior(rng: np.random.Generator, space: Space, draws: np.ndarray) -> Check:
+class PriorSample(NamedTuple):
+    log_density: np.ndarray
+    quantiles: np.ndarray
+
+    @classmethod
+    def of(cls, rng: np.random.Generator, space: Space) -> "PriorSample":
+        draws = draw_prior(space, rng, PRIOR_DRAWS)
+        return cls(natural_log_prior(space, draws), np.quantile(draws, [0.16, 0.5, 0.84], axis=0))
+
+
+def agrees_with_prior(prior: PriorSample, space: Space, draws: np.ndarray) -> Check:
     """The figure is the share of the prior that has less density than the answer usually has."""
     draws = some_rows(draws)
-    others = draw_prior(space, rng, PRIOR_DRAWS)
     usual = np.median(natural_log_prior(space, draws))
-    share = float(np.mean(natural_log_prior(space, others) <= usual + FLAT))
-    low, centre, high = np.quantile(others, [0.16, 0.5, 0.84], axis=0)
+    share = float(np.mean(prior.log_density <= usual + FLAT))
+    low, centre, high = prior.quantiles
     gaps = np.median(draws, axis=0) - centre
     worst = np.argmax(abs(gaps) / (np.where(gaps > 0, high - centre, centre - low) + 1e-300))
     message = (

@@ -18,7 +18,7 @@ from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model
 from glabcjax.results import export
 from glabcjax.results.trust import checks
-from glabcjax.results.trust.checks import Check
+from glabcjax.results.trust.checks import Check, failures
 from glabcjax.simulators import lengths
 
 WIDENED = 0.5  # the likelihood's exponent in a doubtful answer: about 1.4 times as wide
@@ -74,8 +74,8 @@ def judge(
     abc_weights = is_comparable * evidence.abc_weights
     agreed = checks.agrees_with_abc(rng, draws, evidence.abc_vectors, abc_weights)
     grave = [agreed] if keeps_answer else [reproduced, agreed]
-    allowed = checks.agrees_with_prior(rng, model.space, draws)
-    misfit = _failures([reproduced, allowed] if keeps_answer else [allowed])
+    allowed = checks.agrees_with_prior(checks.PriorSample.of(rng, model.space), model.space, draws)
+    misfit = failures([reproduced, allowed] if keeps_answer else [allowed])
     fresh_ranks = posterior_ranks(rng, fit, fresh, bank)
     held_out_ranks = posterior_ranks(rng, fit, learned.checking, learned.bank)
     doubts = [
@@ -91,24 +91,20 @@ def judge(
     ]
     tests = [reproduced, agreed, *doubts, *mild, allowed]
 
-    if _failures(grave):
+    if failures(grave):
         done = "The wider ABC posterior is returned, smoothed and not adjusted."
         safer = smooth(rng, model, evidence.abc_vectors, evidence.abc_weights, len(draws), fit)
-        return Verdict(safer, tests, [f"{text} {done}" for text in _failures(grave + doubts)], {})
-    if _failures(doubts):
+        return Verdict(safer, tests, [f"{text} {done}" for text in failures(grave + doubts)], {})
+    if failures(doubts):
         done = "The answer has been widened, and may still be wrong."
-        messages = [f"{text} {done}" for text in _failures(doubts)]
+        messages = [f"{text} {done}" for text in failures(doubts)]
         exponents = {name: WIDENED * exponent for name, exponent in fit.exponents.items()}
         if is_on_a_slope and not fit.can_fail:  # flattening would slide it down the prior
             wider = blurred(rng, model.space, draws)
         else:
             wider = draw_tempered(WIDENED)
         return Verdict(wider, tests, misfit + messages, exponents)
-    return Verdict(draws, tests, misfit + _failures(mild), dict(fit.exponents))
-
-
-def _failures(tests: list[Check]) -> list[str]:
-    return [test.message for test in tests if not test.passed]
+    return Verdict(draws, tests, misfit + failures(mild), dict(fit.exponents))
 
 
 def smooth(

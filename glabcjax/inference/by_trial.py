@@ -1,0 +1,191 @@
+"""`infer` and `learn_likelihood` for a model whose trials can be simulated one by one."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.outputs import STORED, Simulations
+from glabcjax.chains.stored import MOST_KEPT
+from glabcjax.chains.timing import supervised
+from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
+from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.sampling.design import draw_posterior, follows_gradients
+from glabcjax.learning.sampling.fed import fed_to
+from glabcjax.learning.schedule import MOST_PARAMETERS, USUAL_BUDGET
+from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.trials.paid import PaidTrials, as_simulations
+from glabcjax.learning.trials.rounds import SMALLEST_ROUND, TrialRounds, TrialState
+from glabcjax.model.identity import digest
+from glabcjax.model.model import Model
+from glabcjax.model.trials.trials import Trials
+from glabcjax.results import export
+from glabcjax.results.likelihood.likelihood import Likelihood
+from glabcjax.results.likelihood.of_trials import OfTrials
+from glabcjax.results.posterior import HURRIED, OUT_OF_TIME, Posterior, named_draws
+from glabcjax.results.trust import by_trial, checks, diagnostics
+from glabcjax.simulators.trials.columns import Table
+from glabcjax.storage import outline
+
+AUDITED = 1024  # draws on which the members are compared
+
+
+class Call(NamedTuple):
+    stream: Stream
+    model: Model
+    cap: int | None
+    max_seconds: float | None
+    simulations: object
+    checkpoint: str | os.PathLike[str] | None
+    progress: bool
+
+
+def infer_by_trial(call: Call) -> Posterior:
+    model = call.model
+    space = model.space
+    if space.size > MOST_PARAMETERS and not follows_gradients(space):
+        raise ValueError(
+            f"The prior has {space.size:,} parameters, and more than {MOST_PARAMETERS} must all be "
+            "continuous, so that gradients can lead the chains."
+        )
+    with _rounds(call, "infer by trial") as (rounds, saver):
+        layout = rounds.trials.layout
+        data = rounds.data
+        state = rounds.run((saver and saver.trial_state()) or rounds.first_state())
+        rounds.paid.bar.set_description("learning")
+        density, checking = rounds.fit(state, True, rounds.has_gaps)
+        fed = rounds.fed(density)
+        rng = call.stream.child("draws").generator()
+        count = OfTrials.num_draws(fed.likelihood)
+        draws = draw_posterior(rng, space, fed, state.design, count, rounds.clock(0.8))
+
+        vectors = some_rows(draws.vectors.reshape(-1, space.size), AUDITED)
+        by_member = fed.table(vectors)
+        params = fed_to(fed.feed, vectors)
+        best = params[by_member[:, 0].argmax(), data.groups]
+        tails = by_trial.tails_of(rng, density, best, data.covariates, data.rows)
+        tests = [
+            by_trial.reproduces_trials(tails, layout),
+            by_trial.fits_held_out(rng, density, checking, layout, len(data.rows)),
+            by_trial.is_covered(density.of_params.range, params, layout.params.labels("")),
+            by_trial.members_agree(vectors, by_member),
+            *by_trial.has_mixed(draws),
+            checks.agrees_with_prior(checks.PriorSample.of(rng, space), space, vectors),
+        ]
+        samples, rounding = named_draws(space, draws.vectors)
+        messages = [*_of_run(call, rounds), *checks.failures(tests), *rounding]
+        if draws.was_hurried:
+            messages.append(HURRIED)
+        posterior = Posterior(
+            samples=samples,
+            num_simulations=rounds.paid.num_data_sets,
+            num_failed=-(-_count_failures(rounds.paid) // len(data.rows)),
+            observed=model.observed,
+            abc=None,
+            simulations=_exported(rounds.trials, rounds.paid.simulations),
+            tests=by_trial.with_the_rest(tests),
+            weights={"trials": 1.0},
+            warnings=tuple(messages),
+            model=model,
+            dims=export.plate_dims(dict(space.dims)),
+        )
+        _save(saver, posterior.to_record())
+    return posterior
+
+
+def learn_by_trial(call: Call) -> Likelihood:
+    with _rounds(call, "learn_likelihood by trial") as (rounds, saver):
+        trials = rounds.trials
+        state = rounds.run(TrialState())
+        rounds.paid.bar.set_description("learning")
+        density, checking = rounds.fit(state, True, call.model.ignores_gaps)
+        rng = call.stream.child("checks").generator()
+        tests = [by_trial.fits_held_out(rng, density, checking, trials.layout, trials.count)]
+        learnt = OfTrials(trials.layout, density, trials.covariates, call.model.ignores_gaps)
+        messages = [*_of_run(call, rounds), *checks.failures(tests)]
+        likelihood = Likelihood(
+            learnt, rounds.paid.num_data_sets, tests, tuple(messages), call.model
+        )
+        _save(saver, likelihood.to_record())
+    return likelihood
+
+
+@contextlib.contextmanager
+def _rounds(call: Call, kind: str) -> Iterator[tuple[TrialRounds, RoundsCheckpoint | None]]:
+    model = call.model
+    trials = model.trials
+    assert trials is not None
+    trials.require_room()
+    stored = None if call.simulations is None else _stored(call.stream, trials, call.simulations)
+    budget = _budget(trials, call.cap)
+    _require_enough(trials, budget, 0 if stored is None else stored.size)
+    options = {"simulations": stored and digest([stored.vector, stored.outputs])}
+    cap = call.cap and call.cap * trials.count  # such a checkpoint counts trials
+    with (
+        supervised(model, call.max_seconds, call.checkpoint) as deadline,
+        open_rounds(call.checkpoint, model, call.stream, kind, options, cap) as saver,
+    ):
+        paid = PaidTrials(model, call.stream.child("trials"), budget, saver, stored, call.progress)
+        with paid.bar:
+            yield TrialRounds(model, paid, call.stream, saver, deadline), saver
+
+
+def _budget(trials: Trials, cap: int | None) -> int:
+    """In data sets."""
+    settings = SETTINGS.trials
+    wanted = settings.usual_trials if cap is None else settings.most_trials
+    return min(
+        max(wanted // trials.count, settings.fewest_data_sets), USUAL_BUDGET if cap is None else cap
+    )
+
+
+def _require_enough(trials: Trials, budget: int, stored: int) -> None:
+    least = max(SMALLEST_ROUND, SETTINGS.trials.least_data_sets * trials.count)
+    if budget * trials.count + stored < least:
+        raise ValueError(
+            f"max_simulations={budget} data sets of {trials.count:,} trials, with {stored:,} "
+            f"stored trials, are too few to learn from. It takes at least {least:,} trials in all."
+        )
+
+
+def _count_failures(paid: PaidTrials) -> int:
+    rows = paid.simulations
+    return int(np.isnan(rows.outputs[rows.stage != STORED]).any(axis=1).sum())
+
+
+def _of_run(call: Call, rounds: TrialRounds) -> Iterator[str]:
+    paid = rounds.paid
+    for message in diagnostics.of_failures(_count_failures(paid), paid.executed, call.model):
+        yield message.replace("simulations", "trials", 1)
+    if call.cap and paid.executed < paid.limit:
+        yield OUT_OF_TIME.format(paid.num_data_sets, call.cap)
+
+
+def _save(saver: RoundsCheckpoint | None, record: outline.Record) -> None:
+    if saver:
+        saver.save()
+        saver.archive.save(result=outline.to_arrays(record))
+
+
+def _exported(trials: Trials, rows: Simulations) -> tuple[dict[str, np.ndarray], Table]:
+    rows = rows.rows(slice(-MOST_KEPT // (rows.vector.shape[1] + rows.outputs.shape[1]), None))
+    return trials.layout.inputs.spelled(rows.vector), trials.layout.outputs.spelled(rows.outputs)
+
+
+def _stored(stream: Stream, trials: Trials, simulations: object) -> Simulations:
+    if not isinstance(simulations, tuple | list) or len(simulations) != 2:
+        raise TypeError(f"simulations must be a pair (params, outputs), got {simulations!r:.80}.")
+    inputs = trials.layout.inputs.encode("The stored params", simulations[0])
+    rows = trials.layout.outputs.encode("The stored outputs", simulations[1])
+    if inputs.ndim != 2 or rows.shape[:-1] != inputs.shape[:-1] or not np.isfinite(inputs).all():
+        raise ValueError(
+            f"A model by trial takes single trials: a finite value of each of "
+            f"{trials.layout.inputs.names} for each, and one row of outputs. The params hold "
+            f"{inputs.shape[:-1]} trials, and the outputs {rows.shape[:-1]}."
+        )
+    order = stream.child("stored").generator().permutation(len(rows))  # files are often sorted
+    rows = np.where(np.isfinite(rows), rows, np.nan)
+    return as_simulations(inputs[order], rows[order], STORED, np.arange(len(rows)))

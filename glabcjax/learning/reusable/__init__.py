@@ -1,0 +1,1 @@
+"""Whole-data fits that serve any data set under any prior."""

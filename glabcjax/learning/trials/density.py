@@ -1,0 +1,119 @@
+"""The density of one trial: a product over its columns, each given those before it."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Numbers, namespace
+from glabcjax.basics.streams import Stream
+from glabcjax.learning.networks.ensemble import Layers, log_sum
+from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.trials.coding import Coding, Reading
+from glabcjax.learning.trials.column import ColumnDensity, Course
+from glabcjax.learning.trials.features import Features, Inputs
+from glabcjax.pytrees import pytree, static
+from glabcjax.runtime.devices import side_by_side
+from glabcjax.simulators.trials.columns import Layout
+from glabcjax.training.trainer import Schedule
+
+HIDDEN = 0.25  # the share of earlier values that training hides, if the data may have gaps
+
+
+@pytree
+class TrialDensity:
+    """Its methods take n rows. A gap in an observed row is integrated out."""
+
+    of_params: Features
+    of_covariates: Features
+    columns: list[ColumnDensity]
+    order: tuple[int, ...] = static()  # each column's place in a row
+
+    def log_prob(self, params: Array, covariates: Numbers, rows: Numbers) -> Array:
+        total = self.of_params.range.log_penalty(params)
+        for column, context, reading, is_known in self.readings(covariates, rows):
+            inputs = Inputs.join([self.inputs(params), context])
+            members = column.log_prob(inputs, Reading(*(part[None] for part in reading)))
+            total += jnp.where(is_known, pooled(members)[0], 0)
+        return total
+
+    def sample(self, key: Array, params: Array, covariates: Numbers) -> Array:
+        inputs = Inputs.join([self.inputs(params), self.of_covariates(covariates)])
+        drawn = {}
+        for own, column, place in zip(
+            jax.random.split(key, len(self.order)), self.columns, self.order
+        ):
+            drawn[place] = values = column.sample(own, inputs)
+            is_known = jnp.ones(len(values), bool)
+            inputs = Inputs.join(
+                [inputs, column.coding.context(column.coding.read(values), is_known)]
+            )
+        return jnp.stack([drawn[place] for place in sorted(drawn)], axis=1)
+
+    def inputs(self, params: Array) -> Inputs:
+        return self.of_params(self.of_params.range.inside(params))
+
+    def readings(
+        self, covariates: Numbers, rows: Numbers
+    ) -> Iterator[tuple[ColumnDensity, Inputs, Reading, Numbers]]:
+        """Each column, with all that it is given but the parameters, its values, and their mask."""
+        context = self.of_covariates(covariates)
+        for column, place in zip(self.columns, self.order):
+            reading = column.coding.read(rows[:, place])
+            is_known = ~namespace(rows).isnan(rows[:, place])
+            yield column, context, reading, is_known
+            context = Inputs.join([context, column.coding.context(reading, is_known)])
+
+
+def pooled(members: Array) -> Array:
+    """The log of their mean density, which unlike their mean log density is normalised."""
+    return log_sum(members, 0) - math.log(len(members))
+
+
+def fit_density(
+    stream: Stream,
+    layout: Layout,
+    inputs: np.ndarray,
+    rows: np.ndarray,
+    training: np.ndarray,
+    schedule: Schedule,
+    has_gaps: bool,
+) -> TrialDensity:
+    """Choices come first, so that trials with the same choice share a pass of the next network."""
+    params, covariates = np.split(inputs, [layout.params.size], axis=1)
+    of_params = Features.of(params, layout.params, logs=True)
+    of_covariates = Features.of(covariates, layout.covariates, logs=False)
+    given = of_params(params)
+    num_params = given.linear.shape[1]
+    given = Inputs.join([given, of_covariates(covariates)])
+    codings = [
+        Coding.of(own, bool(field.levels)) for own, field in zip(rows.T, layout.outputs.each)
+    ]
+    order = sorted(range(len(codings)), key=lambda place: codings[place].has_others)
+
+    rng = stream.child("gaps").generator()
+    courses = []
+    for place in order:
+        courses.append(Course.of(codings[place], given, rows[:, place], num_params))
+        coding = courses[-1].untrained.coding
+        is_known = rng.random(len(rows)) >= HIDDEN * has_gaps
+        given = Inputs.join([given, coding.context(coding.read(rows[:, place]), is_known)])
+
+    def member(job: tuple[int, int]) -> Layers:
+        course = courses[job[0]]
+        steps = schedule.steps if course.untrained.coding.has_others else schedule.steps // 2
+        rng = stream.child(str(job)).generator()
+        return course.member(rng, training, schedule._replace(steps=steps))
+
+    members = range(SETTINGS.trials.members)
+    jobs = list(itertools.product(reversed(range(len(courses))), members))
+    trained = dict(zip(jobs, side_by_side(member, jobs)))
+    columns = [
+        course.trained([trained[index, own] for own in members])
+        for index, course in enumerate(courses)
+    ]
+    return TrialDensity(of_params, of_covariates, columns, tuple(order))

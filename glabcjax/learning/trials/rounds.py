@@ -1,0 +1,191 @@
+"""Rounds of trials: each is simulated nearer to the posterior, until that stops moving."""
+
+import time
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.outputs import Simulations
+from glabcjax.learning.lesson import Role, roles
+from glabcjax.learning.paid import SimulationsJournal
+from glabcjax.learning.sampling.design import Design, next_design
+from glabcjax.learning.sampling.fed import Fed, fed_to
+from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.trials.density import TrialDensity, fit_density
+from glabcjax.learning.trials.packets import TrialData, likelihoods
+from glabcjax.learning.trials.paid import PaidTrials
+from glabcjax.model.decoding import draw_prior
+from glabcjax.model.host_engine import first_error
+from glabcjax.model.model import Model
+from glabcjax.runtime.deadline import Deadline
+from glabcjax.training.trainer import Schedule
+
+FEWEST_ROWS = 4000  # taken from the nearest, if the design's range holds fewer
+LEAST_SUCCESSES = 100
+SMALLEST_ROUND = 2000  # trials
+MOST_ROUNDS = 15
+SPARE_SHARE = 0.2  # of what the last round can spare, that one before it takes at most
+LOOK = 512  # vectors that show a design's range
+FIT_SECONDS = 4.0  # that a round's fit is taken to need until one has been timed
+LAST_FITS = 4  # the last fit, its draws and its checks take about this many times as long
+UNHURRIED = 5.0  # seconds that training or sampling may take however late it is
+
+
+class TrialState(NamedTuple):
+    """All that the next round needs, besides the trials."""
+
+    stage: int = 0
+    size: int | None = None  # in trials; None for the last round, which takes all that is left
+    design: Design | None = None  # None for the prior
+
+
+class TrialsJournal(SimulationsJournal, Protocol):
+    def save_trial_state(self, state: TrialState) -> None: ...
+
+
+class Taught(NamedTuple):
+    density: TrialDensity
+    checking: Simulations  # trials of the same design that shaped nothing
+
+
+class TrialRounds:
+    def __init__(
+        self,
+        model: Model,
+        paid: PaidTrials,
+        stream: Stream,
+        journal: TrialsJournal | None,
+        deadline: Deadline,
+    ) -> None:
+        self.model = model
+        self.space = model.space
+        self.trials = trials = paid.trials
+        self.paid = paid
+        self.stream = stream
+        self.journal = journal
+        self.deadline = deadline
+        self.data = TrialData(trials.rows(model.observed), trials.covariates, trials.groups)
+        self.fit_seconds = FIT_SECONDS
+
+    def first_state(self) -> TrialState:
+        """Stored trials take the place of a round from the prior."""
+        if self.paid.simulations.size >= SMALLEST_ROUND:
+            return self._refit(TrialState(size=0))
+        return TrialState(size=self._round_size())
+
+    def run(self, state: TrialState) -> TrialState:
+        """All rounds, up to the last one's trials. Its fit is left to the caller."""
+        while True:
+            self.paid.bar.set_description(f"round {state.stage + 1}")
+            reserve = min(LAST_FITS * self.fit_seconds, self.deadline.left / 2)
+            if state.size is None or self.deadline.left < (LAST_FITS + 3) * self.fit_seconds:
+                size = self.paid.limit - self.paid.executed + self.paid.count(state.stage)
+                self.paid.simulate(state.design, state.stage, size, self.deadline.share(1, reserve))
+                return state
+            clock = self.deadline.share(SPARE_SHARE, reserve)
+            self.paid.simulate(state.design, state.stage, state.size, clock)
+            began = time.monotonic()
+            state = self._refit(state)
+            seconds = time.monotonic() - began
+            self.fit_seconds = seconds if state.stage > 1 else max(seconds / 3, FIT_SECONDS)
+
+    def fit(self, state: TrialState, is_last: bool, has_gaps: bool) -> Taught:
+        settings = SETTINGS.trials
+        rows = self._near(state)
+        schedule = Schedule(
+            settings.round_steps,
+            batch=settings.batch,
+            validation=settings.validation,
+            rate=settings.rate,
+        )
+        if is_last:
+            steps = np.clip(settings.steps_a_trial * rows.size, *settings.last_steps)
+            schedule = schedule._replace(steps=int(steps))
+        else:
+            rows = rows.rows(slice(-settings.round_trials, None))
+        successes = np.isfinite(rows.outputs).all(axis=1).sum()
+        if successes < LEAST_SUCCESSES:
+            raise ValueError(
+                f"Only {successes:,} of {rows.size:,} trials succeeded, which is too few to learn "
+                "from. Check the simulator on a draw from the prior." + first_error(self.model)
+            )
+        role = roles(rows)
+        shaping = rows.rows(role != Role.CHECK)
+        clock = self.clock(0.5 if is_last else 0.1)
+        try:
+            density = fit_density(
+                self.stream.child("fits").child(f"{state.stage} {is_last}"),
+                self.trials.layout,
+                shaping.vector,
+                shaping.outputs,
+                roles(shaping) == Role.TRAIN,
+                schedule._replace(keep_going=clock.check),
+                has_gaps,
+            )
+        finally:
+            clock.expire()  # after an interruption, the other threads' training must end too
+        return Taught(density, rows.rows(role == Role.CHECK))
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some trial has only a part of its values."""
+        is_gap = np.isnan(self.data.rows)
+        return bool(np.any(is_gap.any(axis=1) & ~is_gap.all(axis=1)))
+
+    def fed(self, density: TrialDensity) -> Fed:
+        return Fed(self.trials.feed, likelihoods(density, [self.data])[0])
+
+    def clock(self, share: float) -> Deadline:
+        return Deadline(max(share * self.deadline.left, UNHURRIED), self.deadline)
+
+    def _refit(self, state: TrialState) -> TrialState:
+        settings = SETTINGS.trials
+        fed = self.fed(self.fit(state, False, self.has_gaps).density)
+        rng = self.stream.child("designs").child(state.stage).generator()
+        power = min(settings.temper, settings.tempered_trials / self.trials.count)
+        design = next_design(rng, self.space, fed, power, state.design, self.clock(0.1))
+        change = _change(self._look(state.design), self._look(design))
+        is_last = change < settings.settled or state.stage + 2 >= MOST_ROUNDS
+        state = TrialState(state.stage + 1, None if is_last else self._round_size(), design)
+        if self.journal:
+            self.journal.save_trial_state(state)
+        return state
+
+    def _round_size(self) -> int | None:
+        settings = SETTINGS.trials
+        spare = (1 - settings.last_share) * self.paid.limit - self.paid.executed
+        size = min(settings.round_share * self.paid.limit, SPARE_SHARE * spare)
+        size = max(min(size, settings.round_trials), SMALLEST_ROUND)
+        granule = self.paid.block if size > 2 * self.paid.block else 1  # whole blocks compile once
+        return int(size // granule * granule) if size <= spare else None
+
+    def _look(self, design: Design | None) -> np.ndarray:
+        """What a design feeds the trials, shaped (draw, group, number)."""
+        rng = self.stream.child("looks").generator()
+        if design is None:
+            return fed_to(self.trials.feed, draw_prior(self.space, rng, LOOK))
+        return fed_to(self.trials.feed, design.draw(rng, self.space, LOOK))
+
+    def _near(self, state: TrialState) -> Simulations:
+        """Trials are chosen by their parameters alone, so their likelihood needs no weights."""
+        rows = self.paid.simulations
+        if state.design is None:
+            return rows
+        low, high = np.quantile(self._look(state.design), [0.005, 0.995], axis=0)
+        low = low.min(axis=0)
+        high = high.max(axis=0)
+        params = rows.vector[:, : len(low)]
+        excess = abs(params - np.clip(params, low, high)) / np.where(high > low, high - low, np.inf)
+        distance = excess.max(axis=1)
+        enough = np.sort(distance)[:FEWEST_ROWS][-1]
+        return rows.rows(distance <= max(SETTINGS.trials.margin, enough))
+
+
+def _change(old: np.ndarray, new: np.ndarray) -> float:
+    """Of the parameter whose range has changed most, over all groups."""
+    before, after = (np.quantile(own, [0.05, 0.5, 0.95], axis=(0, 1)) for own in (old, new))
+    varies = (before[2] > before[0]) & (after[2] > after[0])
+    widths = [(ends[2] - ends[0])[varies] for ends in (before, after)]
+    shifts = abs(after[1] - before[1])[varies] / widths[0]
+    return float(np.maximum(abs(np.log(widths[0] / widths[1])), shifts).max(initial=0))

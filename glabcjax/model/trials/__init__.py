@@ -1,0 +1,1 @@
+"""Models whose data are rows that are independent given the parameters."""

@@ -1,0 +1,140 @@
+"""Checked posteriors from a learned likelihood, for one data set or for a batch."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Generic
+
+import jax
+import numpy as np
+
+from glabcjax.basics.streams import Stream
+from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.sampling import many
+from glabcjax.learning.sampling.design import Draws, draw_posterior, follows_gradients
+from glabcjax.learning.sampling.fed import AtData, Fed, fed_to
+from glabcjax.model.decoding import BatchDecoder, draw_prior
+from glabcjax.model.space import Space
+from glabcjax.model.trials.trials import Feed
+from glabcjax.results import export
+from glabcjax.results.likelihood.learnt import Data, Learnt
+from glabcjax.results.posterior import Posterior, named_draws
+from glabcjax.results.trust import by_trial, checks
+from glabcjax.results.trust.checks import Check
+from glabcjax.runtime.deadline import Deadline
+from glabcjax.runtime.devices import side_by_side
+from glabcjax.simulators.trials.columns import Table
+
+AUDITED = 1024  # draws that the checks look at
+BATCH = 4  # data sets under one `vmap` on a CPU, where each waits for the slowest
+WIDE_BATCH = 256  # and on an accelerator
+
+
+class Answers(Generic[Data]):
+    def __init__(
+        self, stream: Stream, learnt: Learnt[Data], space: Space, feed: Feed, tests: Sequence[Check]
+    ) -> None:
+        """`tests` are those of the likelihood itself."""
+        self.stream = stream
+        self.learnt = learnt
+        self.space = space
+        self.feed = feed
+        self.labels = learnt.params.labels("")
+        self.decoder = BatchDecoder(space)
+        rng = stream.child("prior").generator()
+        self.prior = checks.PriorSample.of(rng, space)
+        params = fed_to(feed, draw_prior(space, rng, AUDITED))
+        self.tests = [by_trial.prior_is_covered(learnt.range, params, self.labels), *tests]
+
+    def one(self, data: Data, likelihood: AtData, number: int = 0) -> Posterior:
+        rng = self.stream.child(number).generator()
+        fed = Fed(self.feed, likelihood)
+        count = self.learnt.num_draws(likelihood)
+        draws = draw_posterior(rng, self.space, fed, None, count, Deadline())
+        audited = some_rows(draws.vectors.reshape(-1, self.space.size), AUDITED)
+        return self._checked(rng, data, draws, audited, fed.table(audited))
+
+    def each(self, given: dict[int, Data]) -> dict[int, Posterior]:
+        """By number. A posterior that the batched sampler cannot mix is drawn again alone."""
+        by_size: dict[int, list[int]] = {}
+        for number, data in given.items():
+            by_size.setdefault(self.learnt.size(data).bit_length(), []).append(number)
+        found: dict[int, Posterior] = {}
+        for numbers in by_size.values():
+            likelihoods = dict(zip(numbers, self.learnt.at([given[at] for at in numbers])))
+            if not follows_gradients(self.space):
+                size = BATCH if jax.default_backend() == "cpu" else WIDE_BATCH
+                batches = np.resize(numbers, (-(-len(numbers) // size), size)).tolist()
+                work = functools.partial(self._batch, given, likelihoods)
+                found |= work(batches[0])  # which compiles for the others
+                for posteriors in side_by_side(work, batches[1:]):
+                    found = posteriors | found
+            for number in sorted(set(numbers) - set(found)):
+                found[number] = self.one(given[number], likelihoods[number], number)
+        return found
+
+    def unread(self, reason: str) -> Posterior:
+        """In place of the posterior of a data set that is of no use."""
+        vectors = np.zeros((many.SNAPSHOTS, many.POPULATION, self.space.size))
+        samples = {name: np.full(own.shape, np.nan) for name, own in self.decoder(vectors).items()}
+        message = f"The data could not be used, so every draw is NaN. {reason}"
+        return self._posterior(
+            np.zeros(0), samples, [Check("the data can be read", 1, 0, False, message)]
+        )
+
+    def _batch(
+        self, given: dict[int, Data], likelihoods: dict[int, AtData], numbers: list[int]
+    ) -> dict[int, Posterior]:
+        packed = jax.tree.map(lambda *own: np.stack(own), *(likelihoods[at].data for at in numbers))
+        keys = np.concatenate([self.stream.child("many").keys(at, 1) for at in numbers])
+        fed = Fed(self.feed, likelihoods[numbers[0]])
+        vectors, last, is_done = jax.device_get(many.draw_many(self.space, fed, packed, keys))
+        return {
+            number: self._checked(
+                self.stream.child(number).generator(),
+                given[number],
+                Draws(vectors[index]),
+                last.vector[index],
+                last.by_member[index],
+            )
+            for index, number in enumerate(numbers)
+            if is_done[index]
+        }
+
+    def _checked(
+        self,
+        rng: np.random.Generator,
+        data: Data,
+        draws: Draws,
+        audited: np.ndarray,
+        by_member: np.ndarray,
+    ) -> Posterior:
+        params = fed_to(self.feed, audited)
+        tests = [
+            *self.learnt.judge(rng, data, params, int(by_member[:, 0].argmax())),
+            by_trial.is_covered(self.learnt.range, params, self.labels),
+            by_trial.members_agree(audited, by_member),
+            *by_trial.has_mixed(draws),
+            checks.agrees_with_prior(self.prior, self.space, audited),
+            *self.tests,
+        ]
+        samples, rounding = named_draws(self.space, draws.vectors, self.decoder)
+        observed = self.learnt.as_observed(data)
+        posterior = self._posterior(observed, samples, by_trial.with_the_rest(tests))
+        return dataclasses.replace(posterior, warnings=(*posterior.warnings, *rounding))
+
+    def _posterior(
+        self, observed: Table, samples: dict[str, np.ndarray], tests: list[Check]
+    ) -> Posterior:
+        return Posterior(
+            samples=samples,
+            num_simulations=0,
+            num_failed=0,
+            observed=observed,
+            abc=None,
+            simulations=({}, np.zeros(0)),
+            tests=tests,
+            weights={"likelihood": 1.0},
+            warnings=tuple(checks.failures(tests)),
+            dims=export.plate_dims(dict(self.space.dims)),
+        )

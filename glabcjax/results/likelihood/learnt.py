@@ -1,0 +1,48 @@
+"""What a `Likelihood` holds: one of a trial, or one of a whole data set."""
+
+from collections.abc import Sequence
+from typing import Protocol, TypeVar
+
+import numpy as np
+from numpyro.distributions import Distribution
+
+from glabcjax.basics.arrays import Numbers
+from glabcjax.learning.sampling.fed import AtData
+from glabcjax.learning.trials.features import Range
+from glabcjax.model.model import Model
+from glabcjax.results.trust.checks import Check
+from glabcjax.simulators.trials.columns import Columns, Table
+from glabcjax.storage.outline import Record
+
+Data = TypeVar("Data")
+
+
+class Learnt(Protocol[Data]):
+    @property
+    def params(self) -> Columns: ...
+
+    @property
+    def range(self) -> Range:
+        """Of the parameters that were simulated."""
+
+    def read(self, observed: Table, covariates: Table, model: Model | None) -> Data:
+        """One data set, or an error that says what is wrong with it."""
+
+    def as_observed(self, data: Data) -> Table: ...
+
+    def size(self, data: Data) -> int:
+        """Data sets of about one size are sampled together."""
+
+    def at(self, datasets: Sequence[Data]) -> Sequence[AtData]:
+        """The likelihood of each, all of one shape."""
+
+    def num_draws(self, likelihood: AtData) -> int: ...
+
+    def judge(
+        self, rng: np.random.Generator, data: Data, params: np.ndarray, best: int
+    ) -> list[Check]:
+        """The data against a posterior's `params`, shaped (draw, group, number)."""
+
+    def distribution(self, params: Numbers, covariates: Table) -> Distribution: ...
+
+    def to_record(self) -> Record: ...

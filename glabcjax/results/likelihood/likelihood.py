@@ -1,0 +1,224 @@
+"""What `learn_likelihood` returns."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import Distribution
+
+from glabcjax.basics.checks import warn
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
+from glabcjax.model.model import Model, as_prior
+from glabcjax.model.space import Space
+from glabcjax.model.trials.plates import named_leaves
+from glabcjax.model.trials.trials import Feed, NamedFeed
+from glabcjax.results.likelihood import stored_prior
+from glabcjax.results.likelihood.answers import Answers
+from glabcjax.results.likelihood.learnt import Learnt
+from glabcjax.results.likelihood.of_data_sets import OfDataSets
+from glabcjax.results.likelihood.of_trials import OfTrials
+from glabcjax.results.posterior import Posterior
+from glabcjax.results.trust.checks import Check, table
+from glabcjax.runtime.code_memory import make_room_to_compile
+from glabcjax.simulators.trials.columns import Table, named
+from glabcjax.storage import saved
+from glabcjax.storage.outline import Record
+
+MOST_NAMED = 8  # data sets, in one warning
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Likelihood:
+    """A likelihood learnt over a whole prior. Nothing that it does runs the simulator.
+
+    Attributes:
+        num_simulations: whole data sets that were simulated; stored ones are not counted.
+        warnings: the text of each `SamplingWarning` about the learning.
+    """
+
+    _learnt: Learnt[Any]
+    num_simulations: int
+    _tests: Sequence[Check]
+    warnings: tuple[str, ...]
+    _model: Model | None = None
+    _stored_prior: Record | None = None  # of one that was loaded
+
+    @property
+    def checks(self) -> Any:
+        """A pandas table of what was tested on held-out simulations."""
+        return table(self._tests)
+
+    def __call__(self, params: Any, covariates: Table = None) -> Distribution:
+        """The NumPyro distribution of one trial, or else of one data set.
+
+        The arrays in `params` and `covariates` broadcast. Beyond the parameters that were
+        simulated, `log_prob` falls steeply.
+        """
+        given = params if isinstance(params, Mapping) else {}
+        given = self._fixed | named_leaves(params) | dict(given)
+        rows = self._learnt.params.encode("params", given, broadcasts=True)
+        return self._learnt.distribution(rows, covariates)
+
+    @lenient()
+    def infer(
+        self, key: Any, observed: Table, *, covariates: Table = None, prior: Any = None
+    ) -> Posterior:
+        """The checked posterior of one data set.
+
+        Args:
+            observed: data like the model's. Those of a `per_trial` model may have any length.
+            covariates: a row for each trial; by default the model's.
+            prior: as for `Model`, within what was learnt; by default the model's.
+        """
+        data = self._learnt.read(observed, covariates, self._reader(prior))
+        posterior = self._answers(key, prior).one(data, self._learnt.at([data])[0])
+        for message in posterior.warnings:
+            warn(message)
+        return posterior
+
+    @lenient()
+    def infer_many(
+        self, key: Any, datasets: Iterable[Table], *, covariates: Table = None, prior: Any = None
+    ) -> list[Posterior]:
+        """A checked posterior for each data set, of 2,048 draws, sampled in batches.
+
+        A data set that cannot be used gets NaN draws and a failed check. One warning names all
+        those that have warnings of their own.
+
+        Args:
+            datasets: a list of data sets, or arrays with one along their first axis.
+            covariates: one table for all of them, or a list with one for each.
+        """
+        datasets = _as_list(datasets)
+        given = {}
+        errors = {}
+        for number, pair in enumerate(zip(datasets, self._for_each(covariates, len(datasets)))):
+            try:
+                given[number] = self._learnt.read(*pair, self._reader(prior))
+            except (TypeError, ValueError) as error:
+                errors[number] = error
+        if errors and not given:
+            raise errors[0]
+        answers = self._answers(key, prior)
+        found = answers.each(given)
+        found |= {number: answers.unread(str(error)) for number, error in errors.items()}
+        posteriors = [found[number] for number in range(len(datasets))]
+        _warn_of_each(posteriors)
+        return posteriors
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write it to a folder, for `load`. A prior that is a dict of distributions goes too."""
+        saved.save(self.to_record(), folder)
+
+    def to_record(self) -> Record:
+        """The keys here are the stored format."""
+        prior = self._stored_prior
+        if self._model is not None:
+            with lenient():
+                prior = stored_prior.to_record(self._model.space)
+        return {
+            "learnt": self._learnt.to_record(),
+            "num_simulations": self.num_simulations,
+            "checks": [test.to_record() for test in self._tests],
+            "warnings": self.warnings,
+            "prior": prior,
+        }
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Likelihood":
+        kind = OfTrials if record["learnt"]["of"] == "trials" else OfDataSets
+        tests = [Check.from_record(test) for test in record["checks"]]
+        learnt = kind.from_record(record["learnt"])
+        return cls(
+            learnt, record["num_simulations"], tests, record["warnings"], None, record["prior"]
+        )
+
+    def __repr__(self) -> str:
+        of = "one trial" if isinstance(self._learnt, OfTrials) else "one data set"
+        names = ", ".join(self._learnt.params.names)
+        return f"Likelihood(of {of}, given {names}; {self.num_simulations:,} simulations)"
+
+    @property
+    def _fixed(self) -> dict[str, np.ndarray]:
+        """The parameters that had one value in every simulation."""
+        known = self._learnt.range
+        low, high = (self._learnt.params.decode(np.asarray(end)) for end in (known.low, known.high))
+        return {name: low[name] for name in low if np.array_equal(low[name], high[name])}
+
+    def _reader(self, prior: Any) -> Model | None:
+        """Another prior has none of the model's plates."""
+        return None if prior is not None and isinstance(self._learnt, OfTrials) else self._model
+
+    def _answers(self, key: Any, prior: Any) -> Answers[Any]:
+        make_room_to_compile()
+        space = self._space(prior)
+        feed: Feed
+        if prior is None and self._model is not None and self._model.is_learnt_by_trial:
+            assert self._model.trials is not None
+            feed = self._model.trials.feed
+        else:
+            feed = NamedFeed(space, self._fixed, self._learnt.params)
+            _require_one_set(feed, space)
+        return Answers(Stream.from_key(key), self._learnt, space, feed, self._tests)
+
+    def _space(self, prior: Any) -> Space:
+        if prior is not None:
+            return Space.of(as_prior(prior))
+        if self._model is not None:
+            return self._model.space
+        if self._stored_prior is None:
+            raise ValueError(
+                "The model's prior was code, so it was not saved with this likelihood. Pass "
+                f"prior=, for {self._learnt.params.names}."
+            )
+        return stored_prior.from_record(self._stored_prior)
+
+    def _for_each(self, covariates: Table, count: int) -> list[Table]:
+        if not isinstance(self._learnt, OfTrials) or covariates is None:
+            return [covariates] * count
+        columns = self._learnt.layout.covariates
+        if isinstance(covariates, list | tuple) and covariates and columns.size:
+            try:
+                is_listed = columns.encode("covariates", covariates[0]).ndim > 1
+            except (TypeError, ValueError):
+                is_listed = None not in named(covariates[0])
+        else:
+            is_listed = columns.encode("covariates", covariates).ndim > 2
+        tables = _as_list(covariates) if is_listed else [covariates] * count
+        if len(tables) != count:
+            raise ValueError(f"covariates has {len(tables)} tables, for {count} data sets.")
+        return tables
+
+
+def _as_list(tables: Iterable[Table]) -> list[Table]:
+    if hasattr(type(tables), "columns"):
+        raise TypeError(
+            "datasets must be a list of data sets, and is one table. Split it, as with "
+            "[own for _, own in table.groupby('subject')]."
+        )
+    if isinstance(tables, Mapping):
+        return [dict(zip(tables, own)) for own in zip(*tables.values(), strict=True)]
+    return list(np.asarray(tables) if hasattr(tables, "shape") else tables)
+
+
+def _require_one_set(feed: NamedFeed, space: Space) -> None:
+    shapes = {name: np.shape(own) for name, own in (feed.fixed | space.example).items()}
+    wanted = {field.name: field.shape for field in feed.params.fields}
+    if any(shapes.get(str(name)) != shape for name, shape in wanted.items()):
+        raise ValueError(
+            f"prior must give the parameters {wanted}, and gives {shapes}. For a hierarchy, call "
+            "the likelihood inside a NumPyro model."
+        )
+
+
+def _warn_of_each(posteriors: list[Posterior]) -> None:
+    numbers = [number for number, posterior in enumerate(posteriors) if posterior.warnings]
+    if numbers:
+        named = ", ".join(map(str, numbers[:MOST_NAMED])) + ", ..." * (len(numbers) > MOST_NAMED)
+        warn(
+            f"{len(numbers):,} of {len(posteriors):,} data sets have warnings ({named}): see each "
+            f"one's `warnings`. For data set {numbers[0]}: {posteriors[numbers[0]].warnings[0]}"
+        )

@@ -1,0 +1,109 @@
+"""A fitted likelihood's parts as plain records, and back.
+
+The tags here, and the names of those classes' fields, are the stored format. A change to a field,
+or to what a class computes from it, needs a migration in `from_record`.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from glabcjax.learning import fit, region
+from glabcjax.learning.estimators import (
+    dependent_values,
+    independent_values,
+    normal_values,
+    output_density,
+    summary_density,
+)
+from glabcjax.learning.networks import mixture_density, success
+from glabcjax.learning.regression import coordinates, trend
+from glabcjax.learning.summarisers import (
+    coded_values,
+    mean_patterns,
+    regression_summaries,
+    relevant_outputs,
+)
+from glabcjax.learning.trials import coding, column, features
+from glabcjax.learning.trials.density import TrialDensity
+from glabcjax.learning.trials.trend import Trend as TrialTrend
+from glabcjax.learning.values import baseline, density, scale, sequence
+from glabcjax.proposals.gaussians import Gaussians
+from glabcjax.proposals.tailed import Tailed
+from glabcjax.storage.frozen import scaling
+from glabcjax.storage.frozen.summaries import Summaries
+from glabcjax.storage.outline import UnknownTag
+
+PARTS: dict[str, type] = {
+    "standardiser": scaling.Standardiser,
+    # One trial.
+    "trial density": TrialDensity,
+    "trial features": features.Features,
+    "range": features.Range,
+    "column density": column.ColumnDensity,
+    "column coding": coding.Coding,
+    "column trend": TrialTrend,
+    # A whole data set.
+    "fit": fit.Fit,
+    "region": region.Region,
+    "tailed mixture": Tailed,
+    "gaussians": Gaussians,
+    "success": success.Success,
+    "coordinates": coordinates.Coordinates,
+    "scales": coordinates.Scales,
+    "outputs": output_density.OutputDensity,
+    "relevant outputs": relevant_outputs.RelevantOutputs,
+    "output transform": scaling.OutputTransform,
+    "summaries": summary_density.SummaryDensity,
+    "regression summaries": regression_summaries.RegressionSummaries,
+    "mixture density": mixture_density.MixtureDensity,
+    "mixture shape": mixture_density.Shape,
+    "trend": trend.Trend,
+    "normal": normal_values.NormalValues,
+    "mean patterns": mean_patterns.MeanPatterns,
+    "values": independent_values.IndependentValues,
+    "series": dependent_values.DependentValues,
+    "coded values": coded_values.CodedValues,
+    "value kinds": coded_values.Kind,
+    "sequence density": sequence.SequenceDensity,
+    "past": sequence.Past,
+    "value density": density.ValueDensity,
+    "value form": density.Form,
+    "value networks": density.Networks,
+    "places": density.Places,
+    "baseline": baseline.Baseline,
+    "log scale": scale.LogScale,
+}
+TAGS = {kind: tag for tag, kind in PARTS.items()}
+
+
+def to_record(part: Any) -> Any:
+    if type(part) in TAGS:
+        names = getattr(part, "_fields", None) or [own.name for own in dataclasses.fields(part)]
+        return {TAGS[type(part)]: {name: to_record(getattr(part, name)) for name in names}}
+    if isinstance(part, Summaries):
+        return {"frozen summaries": part.to_record()}
+    if isinstance(part, np.dtype):
+        return {"dtype": part.name}
+    if isinstance(part, Mapping):
+        return {"dict": {name: to_record(own) for name, own in part.items()}}
+    if type(part) in (list, tuple):
+        return type(part)(map(to_record, part))
+    return part
+
+
+def from_record(record: Any) -> Any:
+    if isinstance(record, list | tuple):
+        return type(record)(map(from_record, record))
+    if not isinstance(record, Mapping):
+        return record
+    ((tag, content),) = record.items()
+    if tag == "frozen summaries":
+        return Summaries.from_record(content)
+    if tag == "dtype":
+        return np.dtype(content)
+    if tag != "dict" and tag not in PARTS:
+        raise UnknownTag(f"The likelihood holds a {tag!r}, which this glabcjax does not know.")
+    return PARTS.get(tag, dict)(**{name: from_record(own) for name, own in content.items()})
