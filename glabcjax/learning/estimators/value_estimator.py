@@ -18,6 +18,7 @@ from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule
 
+STEPS_A_ROW = 0.12
 STEP_FACTORS = (0.6, 2)  # the least and the most of what other estimators take
 
 
@@ -38,7 +39,7 @@ class ValueEstimator(Estimator):
         if lesson.effort.is_last:  # errors add up over the values, so long data need more
             wanted = SETTINGS.steps_a_value * view.values.shape[-1]
             steps = int(steps * np.clip(wanted / SETTINGS.last_fit.steps[1], *STEP_FACTORS))
-            steps = max(steps, SETTINGS.fewest_value_steps)
+            steps = max(steps, int(np.clip(STEPS_A_ROW * lesson.rows.size, *SETTINGS.value_steps)))
         schedule = Schedule(steps, lesson.effort.keep_going)
         networks = sequence.train(
             rng, lesson.inputs, view.values, lesson.training, prepared.residuals, schedule

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.basics.arrays import Either, Numbers, namespace
+from glabcjax.basics.arrays import Numbers, namespace
 from glabcjax.learning.trials.features import Inputs
 from glabcjax.pytrees import pytree, static
 from glabcjax.storage.frozen.scaling import tame
@@ -77,12 +77,12 @@ class Coding:
 
     def standardised(self, others: np.ndarray, is_logged: bool) -> "Coding":
         coding = dataclasses.replace(self, is_logged=np.array(is_logged))
-        values = coding._transformed(others)
+        values = np.asarray(coding._transformed(others))
         low, centre, high = np.quantile(values, [0.1, 0.5, 0.9])
         spread = (high - low) / 2.56 or values.std() or 1.0
         return dataclasses.replace(coding, centre=np.array(centre), spread=np.array(spread))
 
-    def read(self, values: Either) -> Reading:
+    def read(self, values: Numbers) -> Reading:
         """On the host it subtracts and scales in double precision."""
         xp = namespace(values)
         is_inside = ~self.is_logged | (values + self.step / 2 > 0)
@@ -116,17 +116,17 @@ class Coding:
             values = self.ends[0] + self.step * steps
         return jnp.where(kind == self.other, values, jnp.append(self.atoms, jnp.nan)[kind])
 
-    def context(self, reading: Reading, is_known: Either) -> Inputs:
+    def context(self, reading: Reading, is_known: Numbers) -> Inputs:
         """What later columns are told of these values."""
         xp = namespace(reading.kind)
-        kinds = [is_known & (reading.kind == kind) for kind in range(self.other)]
+        kinds: list[Numbers] = [is_known & (reading.kind == kind) for kind in range(self.other)]
         marks = xp.stack([*kinds, ~is_known], axis=-1).astype(np.float32)
         if not self.has_others:
             return Inputs(marks, marks)
         position = xp.where(is_known, reading.position, 0)[..., None]
         return Inputs.join([Inputs(marks, marks), Inputs(position, tame(position))])
 
-    def _transformed(self, values: Either) -> Either:
+    def _transformed(self, values: Numbers) -> Numbers:
         xp = namespace(values)
         shifted = xp.where(self.is_logged, values + self.step, 1)
         return xp.where(self.is_logged, xp.log(shifted), values)

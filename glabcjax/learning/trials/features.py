@@ -88,7 +88,7 @@ class Features(NamedTuple):
         source, level = np.reshape(marks, (-1, 2)).T
         return cls(known, centre, is_logged, standard, whiten, source.astype(int), level)
 
-    def __call__(self, values: Either) -> Inputs:
+    def __call__(self, values: Numbers) -> Inputs:
         xp = namespace(values)
         linear = ((values - self.centre) / self.range.spread).astype(np.float32)
         curved = xp.where(self.is_logged, xp.log(xp.where(self.is_logged, values, 1)), values)
