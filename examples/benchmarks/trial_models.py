@@ -14,8 +14,8 @@ import glabcjax as gl
 
 
 def by_nuts(program, start):
-    kernel = NUTS(program, target_accept_prob=0.9, init_strategy=init_to_value(values=start))
-    mcmc = MCMC(kernel, num_warmup=1000, num_samples=6000, progress_bar=False)
+    kernel = NUTS(program, init_strategy=init_to_value(values=start))
+    mcmc = MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0))
     return mcmc.get_samples()
 

@@ -93,7 +93,9 @@ def share_of(vectors: Either) -> Either:
 
 def _log(values: Either) -> Either:
     xp = namespace(values)
-    return xp.log(xp.maximum(values, np.finfo(values.dtype).tiny))
+    tiny = np.finfo(values.dtype).tiny
+    is_positive = values > tiny  # at a floor alone, the second derivative would be NaN
+    return xp.where(is_positive, xp.log(xp.where(is_positive, values, 1)), np.log(tiny))
 
 
 def _choose_scales(parameters: Parameters, outputs: np.ndarray) -> Scales:

@@ -38,9 +38,13 @@ class Simulated(Distribution):
         if per_trial:
             self.params = jax.tree.map(jnp.asarray, params)
             batch_shape = _common_shape(self.params)
-            params = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), self.params)
-        shape = jax.eval_shape(lambda key: jnp.asarray(simulator(key, params)), jax.random.key(0))
-        super().__init__(batch_shape, shape.shape, validate_args=False)
+
+        def one(key: Array) -> Array:
+            first = jax.tree.map(lambda leaf: leaf.ravel()[0], self.params) if per_trial else params
+            return jnp.asarray(simulator(key, first))
+
+        event_shape = jax.eval_shape(one, jax.random.key(0)).shape
+        super().__init__(batch_shape, event_shape, validate_args=False)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def one(key: Array, params: PyTree) -> Array:
