@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -130,11 +131,11 @@ class Rounds:
             if self.journal:
                 self.journal.save(state)
 
-    def fit(self, state: RoundState, is_last: bool, without: int | None = None) -> Learned | None:
-        """To all simulations but those of the stage `without`."""
+    def fit(self, state: RoundState, is_last: bool, without: Sequence[int] = ()) -> Learned | None:
+        """To all simulations but those of the stages `without`."""
         simulations = self.paid.simulations
-        if without is not None and self.paid.count(without):
-            simulations = simulations.rows(simulations.stage != without)
+        if any(map(self.paid.count, without)):
+            simulations = simulations.rows(~np.isin(simulations.stage, without))
         simulations = self.comparable(simulations, state)
         effort = Effort.of(simulations, is_last)
         if is_last and self.deadline.left < 3 * LAST_FITS * self.fit_seconds:
