@@ -5,12 +5,14 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import glabcjax as gl
 from glabcjax.learning.networks import mixture_density
 from tests.helpers import assert_learnt, assert_moments, listen, normal_posterior
+from tests.storage import stored_likelihoods
 from tests.storage.released_runs import (
     CALLS,
     Simulator,
@@ -89,3 +91,23 @@ def test_a_learned_distance_is_the_same_target_without_the_learner(tmp_path, mon
     stored = json.loads((STORED / "learned-distances.json").read_text())
     assert result.epsilon == stored["epsilon"]
     np.testing.assert_allclose(probe_distances(result.model), stored["distances"], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", stored_likelihoods.MODELS)
+def test_a_saved_likelihood_gives_the_densities_that_it_gave(name):
+    likelihood = gl.load(STORED / name)
+    found = jax.jit(lambda: stored_likelihoods.probe(likelihood, name))()
+    stored = json.loads((STORED / "likelihoods.json").read_text())
+    np.testing.assert_allclose(found, stored[name], atol=2e-3)
+    assert likelihood.num_simulations == 600 and len(likelihood.checks)
+    assert len(likelihood._space(None).sites) == 2
+
+
+@pytest.mark.long
+def test_infer_by_trial_continues(tmp_path):
+    folder = shutil.copytree(STORED / "infer-by-trial", tmp_path / "run")
+    simulator = stored_likelihoods.Counted()
+    model = stored_likelihoods.by_trial(simulator)
+    posterior = gl.infer(0, model, checkpoint=folder, **stored_likelihoods.BY_TRIAL)
+    assert simulator.calls == 8000 - 2499
+    assert_learnt(posterior.samples["theta"], 10 / 21, 21**-0.5, 400)
