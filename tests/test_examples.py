@@ -43,3 +43,16 @@ def test_a_real_simulator_recovers_what_made_its_data(script, truths):
     for name, truth in truths.items():
         mean, sd = next(map(float, line.split()[1:3]) for line in lines if line.startswith(name))
         assert abs(mean - truth) < 4.5 * sd and sd < 1.5 * truth
+
+
+def test_the_subjects_example_draws_its_figure(monkeypatch):
+    """Its fit is that of the manual's page on trials, which runs."""
+    monkeypatch.syspath_prepend(EXAMPLES)
+    subjects = importlib.import_module("subjects")
+    table = subjects.made_up_table(3)
+    subject, names = pd.factorize(table.subject)
+    data = subject, 3, table.cue == "valid", table[["time", "choice"]].to_numpy()
+    assert subjects.gl.from_numpyro(subjects.experiment, args=data).trials.groups.max() == 3
+    gains = np.random.default_rng(0).normal([2, 0, 1], 0.1, (4, 100, 3))
+    (axis,) = subjects.draw_gains({"gain": gains, "mean_gain": gains.mean(axis=2)}, names).axes
+    assert [label.get_text() for label in axis.get_yticklabels()] == ["S02", "S03", "S01"]

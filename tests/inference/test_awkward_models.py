@@ -221,7 +221,7 @@ def test_counts_whose_rate_changes_on_an_unknown_day():
 
     observed = RNG(0).poisson(np.where(days < 22, 5, 2))
     prior = {"day": dist.Uniform(5, 55)} | dict.fromkeys(["before", "after"], dist.Gamma(2, 0.5))
-    samples = infer(gl.Model(prior, simulator, observed), 10_000).samples
+    samples = infer(gl.Model(prior, simulator, observed), 30_000).samples
     day, rate = grid((5.01, 54.99), (0.5, 9), points=500)
     length = np.ceil(day).astype(int)
     total = np.cumsum(observed)[length - 1]

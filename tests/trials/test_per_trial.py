@@ -30,6 +30,9 @@ SCRIPT = "import sys; t, d, a = map(float, sys.argv[1:]); print(t * d + 10 * (a 
 SIMULATORS = {
     "jax": lambda: in_jax,
     "host": lambda: gl.host_simulator(in_numpy),
+    "workers": lambda: gl.host_simulator(
+        lambda rng, p, row: p["theta"] * row["dose"] + 10 * (row["arm"] == "drug"), executor=2
+    ),
     "batched": lambda: gl.host_simulator(in_numpy, batched=True),
     "timed": lambda: gl.host_simulator(
         lambda rng, p, row: p["theta"] * row["dose"] + 10 * (row["arm"] == "drug"), timeout=60
@@ -67,6 +70,14 @@ def test_unread_columns_are_left_out_and_categories_keep_their_order():
     model = gl.Model(PRIOR, gl.per_trial(trial, table), table[["time", "choice"]])
     assert model.trials.layout.covariates.names == ["level"]
     assert model.trials.covariates[:, 0].tolist() == [1, 0] * 3
+
+
+def test_comparing_a_code_with_text_under_jax_is_refused():
+    def simulator(key, params, row):
+        return params["theta"] * row["dose"] + (row["arm"] == "drug") + jax.random.normal(key)
+
+    with pytest.raises(ValueError, match="{'drug': 0, 'placebo': 1}"):
+        gl.Model(NORMAL_PRIOR, gl.per_trial(simulator, DOSES), np.zeros(3))
 
 
 def test_a_host_simulator_may_give_text():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections import UserDict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.basics import checks
 from glabcjax.internals.jaxprs import dependencies
 from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, trace_function
 from glabcjax.model.space import Position, Space
@@ -124,6 +124,18 @@ def _require_ordered_levels(observed: Table, outputs: Columns) -> None:
             )
 
 
+class _Watched(UserDict[str, Array]):
+    """A row that notes which of its columns are asked for."""
+
+    def __init__(self, row: dict[str, Array], asked: set[str]) -> None:
+        super().__init__(row)
+        self.asked = asked
+
+    def __getitem__(self, name: str) -> Array:
+        self.asked.add(name)
+        return self.data[name]
+
+
 def _one_trial(
     simulator: Callable[..., Any], outputs: Columns, key: Array, params: Position, *row: Table
 ) -> Array:
@@ -137,7 +149,12 @@ def _blank_row(covariates: Columns) -> list[Table]:
 def _only_what_is_read(simulator: Callable[..., Any], layout: Layout, space: Space) -> Layout:
     """Other columns of a table, and other sites of a prior, then cost the learner nothing."""
     row = _blank_row(layout.covariates)
-    one = functools.partial(_one_trial, simulator, layout.outputs)
+    asked: set[str] = set()
+
+    def one(key: Array, params: Position, *row: Table) -> Array:
+        watched = [_Watched(own, asked) if isinstance(own, dict) else own for own in row]
+        return _one_trial(simulator, layout.outputs, key, params, *watched)
+
     try:
         (is_read,) = dependencies(one, jax.random.key(0), space.example, *row)
     except HiddenRandomness:
@@ -157,12 +174,13 @@ def _only_what_is_read(simulator: Callable[..., Any], layout: Layout, space: Spa
     read = {name for name, is_used in zip(names, is_read[1:]) if is_used}
     if not read & set(space.example):
         raise ValueError("The simulator reads none of the parameters.")
-    unread = [field for field in layout.covariates.fields if field.name not in read]
-    if unread and len(unread) == len(layout.covariates.fields):
-        checks.warn(
-            "The simulator reads none of the covariates. Text reaches it as integers, so compare "
-            "it with those: see `levels` on what per_trial returns."
-        )
+    for name, _, _, levels in layout.covariates.fields:
+        if levels and name not in read and (name is None or name in asked):
+            raise ValueError(
+                f"The simulator takes {name or 'the covariate'!r} and makes no use of its value, "
+                "as happens when it is compared with text. JAX gets these integers in its place: "
+                f"{dict(zip(levels, range(len(levels))))}."
+            )
     return Layout(layout.params.only(read), layout.covariates.only(read), layout.outputs)
 
 
