@@ -12,7 +12,15 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 # Tests with these in their names spend longer running than compiling.
-COSTLY = ("influenza", "lens", "van_der_pol", "flow straight")
+COSTLY = (
+    "influenza",
+    "lens",
+    "van_der_pol",
+    "flow straight",
+    "with_masked_trials",
+    "svi",
+    "trials.md",
+)
 
 
 def pytest_configure(config):

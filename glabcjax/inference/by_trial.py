@@ -53,16 +53,19 @@ def infer_by_trial(call: Call) -> Posterior:
         )
     with _rounds(call, "infer by trial") as (rounds, saver):
         layout = rounds.trials.layout
-        data = rounds.data
         state = rounds.run((saver and saver.trial_state()) or rounds.first_state())
         rounds.paid.bar.set_description("learning")
         density, checking = rounds.fit(state, True, rounds.has_gaps)
-        fed = rounds.fed(density)
         rng = call.stream.child("draws").generator()
-        count = OfTrials.num_draws(fed.likelihood)
-        draws = draw_posterior(rng, space, fed, state.design, count, rounds.clock(0.8))
+        while True:
+            fed = rounds.fed(density)
+            count = OfTrials.num_draws(fed.likelihood)
+            draws = draw_posterior(rng, space, fed, state.design, count, rounds.clock(0.8))
+            vectors = some_rows(draws.vectors.reshape(-1, space.size), AUDITED)
+            if not rounds.regroup(vectors):  # which it does once at most
+                break
 
-        vectors = some_rows(draws.vectors.reshape(-1, space.size), AUDITED)
+        data = rounds.data
         by_member = fed.table(vectors)
         params = fed_to(fed.feed, vectors)
         best = params[by_member[:, 0].argmax(), data.groups]

@@ -85,7 +85,7 @@ def from_numpyro(
     )
     model = Model(dataclasses.replace(prior, dims=dims), simulator, observed, **options)
     if len(by_trial) == 1 and by_trial[0] in observed:
-        model.trials = plates.of_site(model.space, by_trial[0], observed)
+        model.trials = plates.of_site(model.space, by_trial[0], sites[by_trial[0]].present)
     return model
 
 

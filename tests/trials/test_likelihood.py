@@ -1,5 +1,6 @@
 """A `Likelihood`: its posteriors, its distribution, and its saved form."""
 
+import os
 import subprocess
 import sys
 
@@ -54,7 +55,7 @@ def test_other_trials_covariates_and_priors(likelihood):
     messages = heard(likelihood.infer, TABLE, covariates=TABLE, prior=wider)[1]
     assert any("outside what was learnt, which is delay" in text for text in messages)
     for data, options, message in [
-        (TABLE, {}, "Pass covariates="),
+        (TABLE[["time", "choice"]], {}, "Pass covariates="),
         (TABLE[["time"]], {"covariates": TABLE}, r"lacks \['choice'\]"),
         (TABLE, {"covariates": TABLE.assign(level="new")}, "holds 'new'"),
         (TABLE, {"covariates": TABLE, "prior": {"bias": PRIOR["bias"]}}, "must give"),
@@ -68,7 +69,7 @@ def test_many_data_sets_each_have_their_own_checks(likelihood):
         experiment(40 + 5 * n, n, {"bias": n / 2 - 1, "delay": 0.3 + n / 8}) for n in range(5)
     ]
     tables += [TABLE.assign(time=np.inf), TABLE.assign(time=TABLE.time + 5)]
-    posteriors, (message,) = heard(likelihood.infer_many, tables, covariates=tables)
+    posteriors, (message,) = heard(likelihood.infer_many, tables)
     assert "2 of 7 data sets have warnings (5, 6)" in message
     for posterior, table in zip(posteriors[:5], tables):
         assert_right(posterior.samples, table)
@@ -97,6 +98,9 @@ def test_the_distribution_draws_fits_under_svi_and_falls_outside(likelihood):
     assert_right(
         guide.sample_posterior(jax.random.key(1), fitted, rows, sample_shape=(4000,)), TABLE
     )
+
+    trials = likelihood(TRUTH, TABLE)
+    assert np.array_equal(trials.log_prob(TABLE[["choice", "time"]]), trials.log_prob(rows))
 
     def total(delay):
         return likelihood({"bias": 0.0, "delay": delay}, TABLE).log_prob(rows + [3, 0]).sum()
@@ -127,7 +131,9 @@ np.savez("found", **mcmc.get_samples(), **log_likelihood(program, mcmc.get_sampl
 def test_a_saved_one_serves_nuts_and_loo_in_a_new_process(likelihood, tmp_path):
     likelihood.save(tmp_path / "likelihood")
     TABLE.to_csv(tmp_path / "table.csv")
-    subprocess.run([sys.executable, "-c", IN_A_NEW_PROCESS], cwd=tmp_path, check=True, timeout=300)
+    optimised = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
+    command = [sys.executable, "-c", IN_A_NEW_PROCESS]
+    subprocess.run(command, cwd=tmp_path, env=optimised, check=True, timeout=300)
     found = np.load(tmp_path / "found.npz")
     assert_right(found, TABLE)
 
@@ -173,6 +179,8 @@ def test_one_of_whole_data_sets(tmp_path):
     curvature = -jax.hessian(log_prob)(jnp.asarray(mean, float))
     np.testing.assert_allclose(curvature.diagonal(), (design**2).sum(axis=0) / 0.25, rtol=0.15)
     assert log_prob(np.zeros((3, 4, 2))).shape == (3, 4)
+    with pytest.raises(ValueError, match="sd was fixed at 0.5"):
+        loaded({"line": mean, "sd": 1.0})
     with pytest.raises(NotImplementedError, match="neither Predictive nor az.loo"):
         loaded({"line": mean}).sample(jax.random.key(0))
     assert any(

@@ -1,5 +1,6 @@
 """`per_trial` and `Simulated(per_trial=True)` as simulators, and what they refuse."""
 
+import collections
 import sys
 
 import jax
@@ -11,6 +12,8 @@ import pandas as pd
 import pytest
 
 import glabcjax as gl
+from glabcjax.model.trials.per_trial import read_covariates
+from glabcjax.model.trials.plates import regrouped
 from tests.helpers import NORMAL_PRIOR, assert_posterior, listen
 from tests.trials.models import PRIOR, experiment, model_of, trial
 
@@ -144,6 +147,48 @@ def test_parameters_broadcast_over_plates_and_equal_trials_share_a_group():
     np.testing.assert_allclose(simulated.std(axis=1), 1, atol=4 / 800**0.5)
     groups = model.trials.groups.reshape(3, 400)
     assert np.all(groups == groups[:, :1]) and len(set(groups[:, 0])) == 3
+
+
+def test_trials_beside_a_threshold_are_not_taken_for_equal():
+    def program(width):
+        day = numpyro.sample("day", dist.Normal(0, width))
+        with numpyro.plate("trials", 50):
+            site({"mean": 1.0 * (jnp.arange(50) < day), "sd": 1.0}, np.zeros(50))
+
+    assert len(set(gl.from_numpyro(program, args=(30.0,)).trials.groups)) == 50
+    trials = gl.from_numpyro(program, args=(1e-3,)).trials
+    assert len(set(trials.groups)) == 2
+    assert len(set(regrouped(trials, np.array([[20.5]], "f")).groups)) == 50
+
+
+def test_masked_trials_are_not_simulated_and_a_transformed_site_is_learnt_whole():
+    def masked(pad):
+        mean = numpyro.sample("mean", dist.Normal())
+        with numpyro.plate("trials", 3), numpyro.handlers.mask(mask=np.array([True, False, True])):
+            site({"mean": mean, "sd": jnp.array([1, pad, 2])}, np.zeros(3))
+
+    def shifted():
+        mean = numpyro.sample("mean", dist.Normal())
+        with numpyro.plate("trials", 3):
+            base = gl.Simulated(noisy, {"mean": mean, "sd": 1.0}, per_trial=True)
+            shift = dist.transforms.AffineTransform(mean, 1)
+            numpyro.sample("y", dist.TransformedDistribution(base, shift), obs=np.zeros(3))
+
+    feed = gl.from_numpyro(masked, args=(999.0,)).trials.feed
+    assert sorted(feed(jnp.zeros(1))[0][:, 1]) == [1, 2]
+    with pytest.raises(ValueError, match="sd is NaN for trial 1"):
+        gl.from_numpyro(masked, args=(np.nan,))
+    assert gl.from_numpyro(shifted).trials is None
+
+
+def test_named_tuples_are_read_by_name_and_numbered_categories_are_not_mistaken_for_codes():
+    row = collections.namedtuple("row", ["choice", "time"])
+    simulator = gl.per_trial(lambda key, p: row(p["theta"] > 0, 2 * p["theta"]))
+    assert gl.Model(NORMAL_PRIOR, simulator, DATA).simulate(0, {"theta": 3.0})["time"][0] == 6
+    columns = gl.per_trial(trial, {"level": pd.Categorical([1, 2, 3])}).columns
+    assert read_covariates(columns, {"level": pd.Categorical([3, 2])}).tolist() == [[2], [1]]
+    with pytest.raises(ValueError, match="Pass a pandas Categorical"):
+        read_covariates(columns, {"level": [1, 2]})
 
 
 def outside_a_plate():

@@ -34,15 +34,23 @@ class TrialDensity:
     order: tuple[int, ...] = static()  # each column's place in a row
 
     def log_prob(self, params: Array, covariates: Numbers, rows: Numbers) -> Array:
+        return self._log_prob(params, [own[1:] for own in self.readings(covariates, rows)])
+
+    @jax.jit
+    def _log_prob(self, params: Array, given: list[tuple[Inputs, Reading, Array]]) -> Array:
         total = self.of_params.range.log_penalty(params)
-        for column, context, reading, is_known in self.readings(covariates, rows):
+        for column, (context, reading, is_known) in zip(self.columns, given):
             inputs = Inputs.join([self.inputs(params), context])
             members = column.log_prob(inputs, Reading(*(part[None] for part in reading)))
             total += jnp.where(is_known, pooled(members)[0], 0)
         return total
 
     def sample(self, key: Array, params: Array, covariates: Numbers) -> Array:
-        inputs = Inputs.join([self.inputs(params), self.of_covariates(covariates)])
+        return self._sample(key, params, self.of_covariates(covariates))
+
+    @jax.jit
+    def _sample(self, key: Array, params: Array, covariates: Inputs) -> Array:
+        inputs = Inputs.join([self.inputs(params), covariates])
         drawn = {}
         for own, column, place in zip(
             jax.random.split(key, len(self.order)), self.columns, self.order

@@ -80,9 +80,9 @@ class Features(NamedTuple):
         marks = []
         for index, field in enumerate(columns.each):
             distinct = np.unique(values[:, index]) if field.kind == "i" else ()
-            if len(distinct) > 2 and (field.levels or len(distinct) <= MOST_MARKS):
+            if len(field.levels) > 2 or 2 < len(distinct) <= MOST_MARKS:
                 marks += [(index, level) for level in distinct]
-            if field.levels and len(distinct) > 2:  # categories have no order
+            if len(field.levels) > 2:  # categories have no order
                 standard.spread[index] = np.inf
         whiten = GENTLENESS * whitening(standard(some_rows(curved, 8192)), LEAST_WIDTH)
         source, level = np.reshape(marks, (-1, 2)).T

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.outputs import Simulations
+from glabcjax.chains.outputs import STORED, Simulations
 from glabcjax.learning.lesson import Role, roles
 from glabcjax.learning.paid import SimulationsJournal
 from glabcjax.learning.sampling.design import Design, next_design
@@ -18,6 +18,7 @@ from glabcjax.learning.trials.paid import PaidTrials
 from glabcjax.model.decoding import draw_prior
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
+from glabcjax.model.trials.plates import regrouped
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.training.trainer import Schedule
 
@@ -70,9 +71,9 @@ class TrialRounds:
 
     def first_state(self) -> TrialState:
         """Stored trials take the place of a round from the prior."""
-        if self.paid.simulations.size >= SMALLEST_ROUND:
+        if self.paid.count(STORED) >= SMALLEST_ROUND:
             return self._refit(TrialState(size=0))
-        return TrialState(size=self._round_size())
+        return TrialState(size=self._round_size(spent=0))
 
     def run(self, state: TrialState) -> TrialState:
         """All rounds, up to the last one's trials. Its fit is left to the caller."""
@@ -136,6 +137,13 @@ class TrialRounds:
     def fed(self, density: TrialDensity) -> Fed:
         return Fed(self.trials.feed, likelihoods(density, [self.data])[0])
 
+    def regroup(self, vectors: np.ndarray) -> bool:
+        """Whether the groups of trials failed to hold at these vectors, and were given up."""
+        before = self.trials
+        self.trials = self.paid.trials = regrouped(before, vectors)
+        self.data = self.data._replace(groups=self.trials.groups)
+        return self.trials is not before
+
     def clock(self, share: float) -> Deadline:
         return Deadline(max(share * self.deadline.left, UNHURRIED), self.deadline)
 
@@ -147,14 +155,16 @@ class TrialRounds:
         design = next_design(rng, self.space, fed, power, state.design, self.clock(0.1))
         change = _change(self._look(state.design), self._look(design))
         is_last = change < settings.settled or state.stage + 2 >= MOST_ROUNDS
-        state = TrialState(state.stage + 1, None if is_last else self._round_size(), design)
+        state = TrialState(
+            state.stage + 1, None if is_last else self._round_size(self.paid.executed), design
+        )
         if self.journal:
             self.journal.save_trial_state(state)
         return state
 
-    def _round_size(self) -> int | None:
+    def _round_size(self, spent: int) -> int | None:
         settings = SETTINGS.trials
-        spare = (1 - settings.last_share) * self.paid.limit - self.paid.executed
+        spare = (1 - settings.last_share) * self.paid.limit - spent
         size = min(settings.round_share * self.paid.limit, SPARE_SHARE * spare)
         size = max(min(size, settings.round_trials), SMALLEST_ROUND)
         granule = self.paid.block if size > 2 * self.paid.block else 1  # whole blocks compile once

@@ -96,6 +96,7 @@ def per_trial(simulator: Callable[..., Any], covariates: Table = None) -> PerTri
 
 
 def read_covariates(columns: Columns, covariates: Table) -> np.ndarray:
+    columns.require_plain_codes("covariates", covariates)
     rows = columns.encode("covariates", covariates)
     if rows.ndim != 2:
         raise ValueError(f"covariates needs one row for each trial, got {rows.shape[:-1]} of them.")

@@ -1,5 +1,6 @@
 """The trials of a NumPyro model: one `Simulated(per_trial=True)` site, inside plates."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
@@ -14,15 +15,17 @@ from numpyro import handlers
 from glabcjax.internals.jaxprs import PyTree
 from glabcjax.internals.tracing import Traced, fingerprint, trace_function
 from glabcjax.model.decoding import draw_prior
-from glabcjax.model.priors.catalogue import has_density, parts
+from glabcjax.model.priors.catalogue import MASKED, has_density, parts
 from glabcjax.model.priors.program import run
+from glabcjax.model.priors.supports import WRAPPERS
 from glabcjax.model.space import Space
 from glabcjax.model.trials.simulated import Simulated
 from glabcjax.model.trials.trials import TracedTrial, Trials
 from glabcjax.pytrees import Closure, pytree
 from glabcjax.simulators.trials.columns import Columns, Field, Layout
 
-PROBES = 8  # draws of the prior, at all of which the trials of one group get the same numbers
+PROBES = 8, 256  # draws of the prior that put trials in groups, and that test the groups
+PLAIN_WRAPPERS = (*WRAPPERS, *MASKED)  # which leave a trial's density as it is
 
 Message = Mapping[str, Any]
 
@@ -31,6 +34,7 @@ Message = Mapping[str, Any]
 class SiteFeed:
     by_trial: Traced
     first: np.ndarray  # one trial of each group
+    sources: np.ndarray  # each trial itself, or for a masked one, another that stands in
 
     def __call__(self, vector: Array) -> tuple[Array, Array]:
         params, log_density = self.by_trial(vector)
@@ -66,12 +70,14 @@ def require_plates(program: Closure) -> list[str]:
     return names
 
 
-def of_site(space: Space, name: str, observed: Mapping[str, np.ndarray]) -> Trials | None:
-    """None if some other data have no density, so that whole data sets must be learnt from."""
+def of_site(space: Space, name: str, present: np.ndarray) -> Trials | None:
+    """None if whole data sets must be learnt from. `present` is the site's mask."""
     program = space.prior.program
     first, second = (run(program, jax.random.key(seed)) for seed in range(2))
     others = [own for own in first if first[own].get("is_observed") and own != name]
-    if not all(has_density(part) for own in others for part in parts(first[own]["fn"])):
+    wrappers = [part for part in parts(first[name]["fn"]) if not isinstance(part, Simulated)]
+    is_plain = all(type(part) in PLAIN_WRAPPERS for part in wrappers)
+    if not is_plain or not all(_has_a_density(first[own]) for own in others):
         return None
     simulator = _simulator(first[name])
     if _digest(simulator) != _digest(_simulator(second[name])):
@@ -86,25 +92,66 @@ def of_site(space: Space, name: str, observed: Mapping[str, np.ndarray]) -> Tria
     )
     layout = Layout(params, Columns(), Columns((Field(None, site.event_shape),)))
 
-    vectors = draw_prior(space, np.random.default_rng(0), PROBES)
+    vectors = draw_prior(space, np.random.default_rng(0), PROBES[1])
+    mask = np.broadcast_to(present, jnp.shape(first[name]["value"]))
+    is_kept = np.asarray(mask.reshape(-1, layout.outputs.size).any(axis=1))
+    sources = np.where(
+        is_kept, np.arange(len(is_kept)), np.resize(np.flatnonzero(is_kept), len(is_kept))
+    )
     at_vector = functools.partial(_at_vector, space, name, others, params)
-    by_trial = Traced.of(Closure.of(at_vector), vectors[0])
-    probes = np.hstack(jax.jit(jax.vmap(by_trial))(vectors)[0])
-    _, firsts, groups = np.unique(probes, axis=0, return_index=True, return_inverse=True)
-    return Trials(
+    feed = SiteFeed(Traced.of(Closure.of(at_vector), vectors[0]), sources, sources)
+    probes = np.asarray(_of_every_trial(feed.by_trial, vectors[: PROBES[0]]))
+    for trial, column in np.argwhere(np.isnan(probes).all(axis=0))[:1]:
+        raise ValueError(
+            f"At site {name!r}, {params.names[column]} is NaN for trial {trial}. Even a masked "
+            "trial needs finite covariates, so pad them with zeros."
+        )
+    _, firsts, groups = np.unique(
+        np.hstack(list(probes))[sources], axis=0, return_index=True, return_inverse=True
+    )
+    grouped = dataclasses.replace(feed, first=sources[firsts])
+    trials = Trials(
         layout=layout,
         simulator=TracedTrial(simulator),
-        feed=SiteFeed(by_trial, firsts),
+        feed=grouped,
         groups=groups.ravel(),
         covariates=np.zeros((len(groups), 0)),
         site=name,
-        reads_other_data=len(observed) > 1,
+        reads_other_data=bool(others),
     )
+    return regrouped(trials, vectors)
+
+
+def regrouped(trials: Trials, vectors: np.ndarray) -> Trials:
+    """The same trials, each in a group of its own if these vectors tell any in a group apart.
+
+    Groups come from a few draws of the prior, at which the trials on one side of a threshold agree.
+    """
+    feed = trials.feed
+    if not isinstance(feed, SiteFeed):
+        return trials
+    blocks = np.resize(vectors, (-(-len(vectors) // PROBES[0]), PROBES[0], vectors.shape[1]))
+    for block in blocks:
+        params = np.asarray(_of_every_trial(feed.by_trial, block))
+        shared = params[:, feed.first[trials.groups]]
+        if not np.allclose(params[:, feed.sources], shared, rtol=1e-5, atol=0, equal_nan=True):
+            alone = dataclasses.replace(feed, first=feed.sources)
+            return dataclasses.replace(trials, feed=alone, groups=np.arange(trials.count))
+    return trials
+
+
+@jax.jit
+def _of_every_trial(by_trial: Traced, vectors: Array) -> Array:
+    return jax.vmap(by_trial)(vectors)[0]
 
 
 def _per_trial(message: Message) -> Simulated | None:
     found = parts(message["fn"]) if message["type"] == "sample" else ()
     return next((part for part in found if isinstance(part, Simulated) and part.per_trial), None)
+
+
+def _has_a_density(message: Message) -> bool:
+    return all(map(has_density, parts(message["fn"]))) and bool(np.isfinite(message["value"]).all())
 
 
 def _require_plate_shape(message: Message) -> None:

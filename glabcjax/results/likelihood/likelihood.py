@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import Distribution
 
+from glabcjax.basics.arrays import is_traced
 from glabcjax.basics.checks import warn
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
@@ -58,7 +59,14 @@ class Likelihood:
         simulated, `log_prob` falls steeply.
         """
         given = params if isinstance(params, Mapping) else {}
-        given = self._fixed | named_leaves(params) | dict(given)
+        fixed = self._fixed
+        given = fixed | named_leaves(params) | dict(given)
+        for name, value in fixed.items():
+            if is_traced(given[name]) or not np.allclose(given[name], value, rtol=1e-5, atol=0):
+                raise ValueError(
+                    f"{name} was fixed at {value} when the likelihood was learnt, so it cannot "
+                    "vary. Leave it out, or learn again with a prior on it."
+                )
         rows = self._learnt.params.encode("params", given, broadcasts=True)
         return self._learnt.distribution(rows, covariates)
 
@@ -70,7 +78,8 @@ class Likelihood:
 
         Args:
             observed: data like the model's. Those of a `per_trial` model may have any length.
-            covariates: a row for each trial; by default the model's.
+            covariates: a row for each trial; by default those columns of `observed`, or else
+                the model's.
             prior: as for `Model`, within what was learnt; by default the model's.
         """
         data = self._learnt.read(observed, covariates, self._reader(prior))

@@ -21,7 +21,7 @@ from glabcjax.results.likelihood import parts
 from glabcjax.results.posterior import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.trust import by_trial
 from glabcjax.results.trust.checks import Check
-from glabcjax.simulators.trials.columns import Columns, Layout, Table
+from glabcjax.simulators.trials.columns import Columns, Layout, Table, named
 from glabcjax.storage.outline import Record
 
 COSTLY = 4000  # values in one evaluation, from which there are a quarter of the draws
@@ -47,7 +47,10 @@ class OfTrials(NamedTuple):
         site = None if trials is None else trials.site
         if site is not None and isinstance(observed, Mapping) and list(observed) == [site]:
             observed = observed[site]
+        self.layout.outputs.require_plain_codes("observed", observed)
         rows = self.layout.outputs.encode("observed", observed)
+        if covariates is None and set(self.layout.covariates.names) & set(named(observed)) - {None}:
+            covariates = observed
         if site is not None:
             rows = rows.reshape(-1, rows.shape[-1])
         if rows.ndim != 2:
@@ -92,15 +95,14 @@ class OfTrials(NamedTuple):
     def distribution(self, params: Numbers, covariates: Table) -> "LearnedTrial":
         given = self.covariates
         if covariates is not None or not given.size:
+            self.layout.covariates.require_plain_codes("covariates", covariates)
             given = self.layout.covariates.encode("covariates", covariates, broadcasts=True)
         if given.size and not is_traced(given):
             flat = given.reshape(-1, given.shape[-1])
             covered = by_trial.covariates_are_covered(self.density, flat, self.layout)
             if not covered.passed:
                 checks.warn(covered.message)
-        fields = self.layout.outputs.fields
-        event_shape = fields[0].shape if len(fields) == 1 else (self.layout.outputs.size,)
-        return LearnedTrial(self.density, params, given, event_shape)
+        return LearnedTrial(self.density, params, given, self.layout.outputs)
 
     @classmethod
     def from_record(cls, record: Record) -> "OfTrials":
@@ -153,14 +155,16 @@ class LearnedTrial(Distribution):
 
     support = constraints.real
     pytree_data_fields = ("density", "params", "covariates")
+    pytree_aux_fields = ("outputs",)
 
     def __init__(
         self,
         density: TrialDensity,
         params: Numbers,
         covariates: Numbers,
-        event_shape: tuple[int, ...],
+        outputs: Columns,
     ) -> None:
+        self.outputs = outputs
         self.density = density
         self.params = params
         self.covariates = covariates
@@ -171,9 +175,13 @@ class LearnedTrial(Distribution):
                 f"params are for {params.shape[:-1]} trials, and the covariates for "
                 f"{covariates.shape[:-1]}, which do not broadcast."
             ) from None
+        event_shape = outputs.fields[0].shape if len(outputs.fields) == 1 else (outputs.size,)
         super().__init__(batch_shape, event_shape, validate_args=False)
 
-    def log_prob(self, value: Numbers) -> Array:
+    def log_prob(self, value: Table) -> Array:
+        if None not in named(value):
+            rows = self.outputs.encode("The data", value)
+            value = rows.reshape(rows.shape[:-1] + self.event_shape)
         value = value if is_traced(value) else np.asarray(value, float)
         lead = value.shape[: max(value.ndim - self.event_dim, 0)]
         if lead + self.event_shape != value.shape:

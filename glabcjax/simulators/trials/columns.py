@@ -35,7 +35,10 @@ class Field(NamedTuple):
         known = {level: float(code) for code, level in enumerate(self.levels)}
         levels = [None if _is_gap(entry) else _plain(entry) for entry in entries.flat]
         if unknown := [level for level in levels if level is not None and level not in known]:
-            raise ValueError(f"{what} holds {unknown[0]!r}, and its levels are {list(known)}.")
+            raise ValueError(
+                f"{what} holds {unknown[0]!r}, and its levels are {list(known)}. To allow more, "
+                "build the model on a pandas Categorical that lists them all."
+            )
         codes = [np.nan if level is None else known[level] for level in levels]
         return np.reshape(codes, entries.shape)
 
@@ -127,6 +130,17 @@ class Columns(NamedTuple):
         xp = namespace(None) if is_traced(parts) else np
         parts = [xp.broadcast_to(part.astype(float), (*lead, part.shape[-1])) for part in parts]
         return xp.concatenate(parts, axis=-1)
+
+    def require_plain_codes(self, what: str, table: Table) -> None:
+        """Refuse numbers that could be either a column's levels or their codes."""
+        for field, values in zip(self.fields, self._pick(what, table) if self.fields else ()):
+            numbers = [level for level in field.levels if not isinstance(level, str)]
+            is_ambiguous = numbers != list(range(len(numbers)))
+            if is_ambiguous and not is_traced(values) and not _has_levels(values):
+                raise ValueError(
+                    f"{_where(what, field.name)} was learnt as the categories {numbers}. Pass a "
+                    "pandas Categorical, since plain numbers would be taken for their codes."
+                )
 
     def decode(self, rows: Either, typed: bool = True) -> Table:
         """Levels stay as their codes. Unless `typed`, all values stay floats, which hold gaps."""

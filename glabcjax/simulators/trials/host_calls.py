@@ -97,7 +97,9 @@ class EverySupervisedTrial(EveryTrial, Supervised):
 def as_row(outputs: Columns, output: Table, is_batched: bool = False) -> Any:
     """A simulator's output as numbers. A tuple holds one value for each column."""
     what = "The simulator's output"
-    if isinstance(output, tuple) and outputs.is_named and len(output) == len(outputs.fields):
+    if hasattr(output, "_asdict") and outputs.is_named:
+        output = output._asdict()
+    elif isinstance(output, tuple) and outputs.is_named and len(output) == len(outputs.fields):
         output = dict(zip(outputs.names, output))
     elif isinstance(output, tuple) and not outputs.is_named:
         parts = [outputs.fields[0].numbers(what, part) for part in output]
