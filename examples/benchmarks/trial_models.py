@@ -89,10 +89,10 @@ def subjects(seed):
     return hierarchy(params_of, diffusion.signed_time, diffusion.log_density, truth, seed)
 
 
-def groups(seed, count=80):
+def groups(seed, count=80, usual=10):
     """Overdispersed counts in groups of 1 to 40."""
     group = np.repeat(
-        np.arange(count), np.random.default_rng(seed).geometric(0.1, count).clip(1, 40)
+        np.arange(count), np.random.default_rng(seed).geometric(1 / usual, count).clip(1, 40)
     )
 
     def params_of():
@@ -119,5 +119,5 @@ MODELS = {
     "skewed_regression": skewed_regression,
     "subjects": subjects,
     "groups": groups,
-    "thousand_groups": functools.partial(groups, count=1000),
+    "thousand_groups": functools.partial(groups, count=1000, usual=3),
 }

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import log_ndtr, ndtr
+from jax.scipy.special import erfc, ndtr
 
 from glabcjax.learning.networks.ensemble import log_sum
 
@@ -21,6 +21,7 @@ LOG_SPREADS = 9.0  # either way from the unit
 MOST_SKEW = 8.0
 TAILS = (0.05, 2.0)
 NARROW_CELL = 0.02  # in z, under which a cell's chance is its width times the density
+DEEP = -9.0  # in z, beyond which a normal's tail is its density over z, to 1%
 FARTHEST = 1e15  # of u, whose square must stay finite
 HALF_LOG_TWO_PI = 0.5 * np.log(2 * np.pi).item()
 
@@ -67,8 +68,8 @@ class Johnson(NamedTuple):
         is_upper = low + high > 0  # by symmetry, the lower tail's precision serves there too
         near = jnp.where(is_upper, -low, high)
         far = jnp.maximum(jnp.where(is_upper, -high, low), jnp.minimum(near, 0) - 10)
-        gap = jnp.minimum(log_ndtr(far) - log_ndtr(near), -1e-6)
-        wide = log_ndtr(near) + jnp.log(-jnp.expm1(gap))
+        log_near = _log_tail(near)
+        wide = log_near + jnp.log(-jnp.expm1(jnp.minimum(_log_tail(far) - log_near, -1e-6)))
         narrow = log_width + log_slope - normal**2 / 2 - HALF_LOG_TWO_PI
         return log_sum(self.log_weights + jnp.where(is_narrow, narrow, wide), 0)
 
@@ -95,3 +96,10 @@ class Johnson(NamedTuple):
         root = jnp.sqrt(1 + u**2)
         normal = (sign * jnp.log(root + sign * u) - self.skew) / self.tail
         return normal, log_steepness - jnp.log(root)
+
+
+def _log_tail(normal: Array) -> Array:
+    """`log_ndtr`, at a third of its cost."""
+    inside = jnp.maximum(normal, DEEP)
+    beyond = jnp.minimum(normal, DEEP)
+    return jnp.log(erfc(-inside * 0.5**0.5) / 2 * DEEP / beyond) - (beyond**2 - DEEP**2) / 2
