@@ -19,8 +19,6 @@ from glabcjax.inference.by_trial import Call, infer_by_trial
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.fit import Fit
-from glabcjax.learning.learner import Learned
-from glabcjax.learning.lesson import Effort
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.rounds import Rounds, RoundState, first_state
 from glabcjax.learning.scales import resolve_scale
@@ -40,7 +38,6 @@ from glabcjax.results.posterior import (
     named_draws,
 )
 from glabcjax.results.result import Result
-from glabcjax.results.trust import checks as trust
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
@@ -165,7 +162,7 @@ def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, F
     paid = rounds.paid
     rng = rounds.stream.child("checks").generator()
     checking_stage = fresh_stage(state.stage)
-    learned = rounds.fit(state, is_last=True, without=[checking_stage])
+    learned = rounds.fit(state, is_last=True, without=checking_stage)
     if learned is None:
         raise ValueError(
             f"Only {paid.simulations.succeeded.sum():,} of {paid.simulations.size:,} "
@@ -196,27 +193,11 @@ def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, F
         abc_vectors=near.vector,
         abc_weights=weigh(near, rounds.observation, state.summaries or learned.summaries).weights,
         fresh=as_learnt(paid.of_stage(checking_stage)),
-        earlier=_before_the_last_round(rounds, state, learned, draws),
+        earlier=state.draws,
         stored=0 if rounds.runner.executed else paid.count(STORED),
     )
     draw_tempered = functools.partial(rounds.draw, learned, state, count)
     return judge(rng, model, learned, draws, evidence, draw_tempered), learned.fit, abc
-
-
-def _before_the_last_round(
-    rounds: Rounds, state: RoundState, learned: Learned, draws: np.ndarray
-) -> np.ndarray | None:
-    """Draws that the answer should be near, if more simulations would not change it.
-
-    A round's quick fit takes few rows, and may differ for that reason alone. If it does differ, a
-    full fit to all but the last round's simulations speaks in its place.
-    """
-    is_quick = learned.rows.size > 2 * Effort.of(learned.rows, is_last=False).most_rows
-    has_settled = trust.has_settled(draws, state.draws, rounds.model.space.labels).passed
-    if has_settled or not is_quick or rounds.deadline.is_set:
-        return state.draws
-    before = rounds.fit(state, is_last=True, without=[state.stage, fresh_stage(state.stage)])
-    return state.draws if before is None else rounds.draw(before, state, rounds.sampling.chains)
 
 
 def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any) -> Posterior:

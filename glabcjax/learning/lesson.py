@@ -75,6 +75,11 @@ class Effort(NamedTuple):
         steps = int(np.clip(budget.steps_a_row * count, *budget.steps))
         return cls(most_rows, budget.most_elements, steps, budget.judged, is_last, tilts=is_last)
 
+    def for_parameters(self, size: int, width: int) -> "Effort":
+        """With rows enough for many parameters, whose slopes a small fit takes for too shallow."""
+        wanted = min(SETTINGS.rows_a_parameter * size, SETTINGS.late_elements // width)
+        return self._replace(most_rows=max(self.most_rows, wanted))
+
     def within(self, seconds: float, width: int) -> "Effort":
         """On no more rows of that width than least squares, which no clock stops, gets through."""
         elements = max(seconds * SETTINGS.elements_a_second, SETTINGS.fewest_in_a_hurry * width)

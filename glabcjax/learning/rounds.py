@@ -2,7 +2,6 @@
 
 import functools
 import time
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -131,15 +130,17 @@ class Rounds:
             if self.journal:
                 self.journal.save(state)
 
-    def fit(self, state: RoundState, is_last: bool, without: Sequence[int] = ()) -> Learned | None:
-        """To all simulations but those of the stages `without`."""
+    def fit(self, state: RoundState, is_last: bool, without: int | None = None) -> Learned | None:
+        """To all simulations but those of the stage `without`."""
         simulations = self.paid.simulations
-        if any(map(self.paid.count, without)):
-            simulations = simulations.rows(~np.isin(simulations.stage, without))
+        if without is not None and self.paid.count(without):
+            simulations = simulations.rows(simulations.stage != without)
         simulations = self.comparable(simulations, state)
         effort = Effort.of(simulations, is_last)
         if is_last and self.deadline.left < 3 * LAST_FITS * self.fit_seconds:
             effort = effort._replace(most_rows=Effort.of(simulations, False).most_rows, tilts=False)
+        if not is_last and state.rounds_left <= SETTINGS.late_rounds:
+            effort = effort.for_parameters(self.model.space.size, simulations.outputs.shape[1])
         share = TRAINING if is_last else 1 / state.rounds_left
         clock = self.deadline.share(share, (LAST_FITS - 2) * self.fit_seconds)
         effort = effort.within(max(clock.left, 1), simulations.outputs.shape[1])

@@ -53,6 +53,9 @@ class Settings:
     # A round's fit takes a few seconds at most, and the last fit about half a minute.
     round_fit: Budget = Budget((4000, 12_000), 2**21, 2**25, (300, 600), 0.1, 256)
     last_fit: Budget = Budget((4000, 2**17), 2**25, 2**26, (1500, 6000), 0.3, 1024)
+    late_rounds: int = 4  # the last included, whose fits may take more rows:
+    rows_a_parameter: int = 400
+    late_elements: int = 2**23
     fewest_rows: int = 200  # taken from the nearest, if the region holds fewer
     elements_a_second: int = 2**20  # that a fit is taken to get through, under a time limit
     fewest_in_a_hurry: int = 200  # rows, however late it is
