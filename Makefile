@@ -7,7 +7,7 @@ PIP_OPTIONS ?=
 # Packages are installed uncompiled, so without bytecode every process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long lint
+.PHONY: demo test test-long test-longest lint
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/lynx_hare.py
@@ -17,7 +17,11 @@ test: $(VENV)/.test
 	$(PYTEST) -m 'not long' $(TESTS)
 
 test-long: $(VENV)/.test
-	$(PYTEST) -m long $(TESTS)
+	$(PYTEST) -m 'long and not longest' $(TESTS)
+
+# CI has no time for these. Run them after any change to the learner.
+test-longest: $(VENV)/.test
+	$(PYTEST) -m longest $(TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

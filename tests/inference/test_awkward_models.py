@@ -47,6 +47,7 @@ def normal_logs(observed, mean, sd):
     return sum(stats.norm.logpdf(value, mean, sd) for value in observed)
 
 
+@pytest.mark.longest
 def test_a_mixture_of_three_normals_has_all_six_labellings():
     def simulator(key, params):
         coins, noise = jax.random.split(key)
@@ -66,6 +67,7 @@ def test_a_mixture_of_three_normals_has_all_six_labellings():
         assert_share((np.argsort(mu, axis=1) == order).all(axis=1), 1 / 6)
 
 
+@pytest.mark.longest
 def test_rare_amounts_among_zeros():
     def simulator(key, params):
         coins, noise = jax.random.split(key)
@@ -130,7 +132,10 @@ def with_weekly_counts(days):
     return np.r_[size_and_duration(days), np.bincount(weeks, minlength=15)]
 
 
-@pytest.mark.parametrize("summary", [None, size_and_duration, with_weekly_counts])
+@pytest.mark.parametrize(
+    "summary",
+    [pytest.param(None, marks=pytest.mark.longest), size_and_duration, with_weekly_counts],
+)
 def test_smallpox_at_abakaliki_from_its_removal_times(summary):
     """The data are Bailey's (1975). Data augmentation gives log R0 = 0.12 ± 0.26."""
     prior = dict.fromkeys(["infection", "removal"], dist.LogNormal(np.log(0.1), 1))
@@ -141,6 +146,7 @@ def test_smallpox_at_abakaliki_from_its_removal_times(summary):
     assert_right(np.log(samples["infection"] / samples["removal"]), log_r0, logs)
 
 
+@pytest.mark.longest
 def test_thousands_of_draws():
     def simulator(key, params):
         return params["mu"] + params["sigma"] * jax.random.normal(key, (4000,))
@@ -212,6 +218,7 @@ def test_draws_that_span_fifteen_decades():
     assert_right(samples["scale"], scale, logs)
 
 
+@pytest.mark.longest
 def test_counts_whose_rate_changes_on_an_unknown_day():
     days = np.arange(60)
 
@@ -274,6 +281,7 @@ def test_categories_have_no_order():
         assert_share(kind == number, exact[number])
 
 
+@pytest.mark.longest
 def test_a_field_from_its_pixels():
     waves = (np.hypot(*np.meshgrid(*[32 * np.fft.fftfreq(32)] * 2)) + 1) / 8
 
