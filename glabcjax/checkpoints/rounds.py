@@ -85,6 +85,10 @@ class RoundsCheckpoint:
     def save(self, state: RoundState | None = None) -> None:
         self._save(None if state is None else _state_to_record(state))
 
+    def save_result(self, record: Record) -> None:
+        self.save()
+        self.archive.save(result=outline.to_arrays(record))
+
     def _save(self, state: Record | None) -> None:
         with self._lock:
             if self._timer is not None:

@@ -28,7 +28,6 @@ from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.posterior import HURRIED, OUT_OF_TIME, Posterior, named_draws
 from glabcjax.results.trust import by_trial, checks, diagnostics
 from glabcjax.simulators.trials.columns import Table
-from glabcjax.storage import outline
 
 AUDITED = 1024  # draws on which the members are compared
 
@@ -95,7 +94,8 @@ def infer_by_trial(call: Call) -> Posterior:
             model=model,
             dims=export.plate_dims(dict(space.dims)),
         )
-        _save(saver, posterior.to_record())
+        if saver:
+            saver.save_result(posterior.to_record())
     return posterior
 
 
@@ -112,7 +112,8 @@ def learn_by_trial(call: Call) -> Likelihood:
         likelihood = Likelihood(
             learnt, rounds.paid.num_data_sets, tests, tuple(messages), call.model
         )
-        _save(saver, likelihood.to_record())
+        if saver:
+            saver.save_result(likelihood.to_record())
     return likelihood
 
 
@@ -165,12 +166,6 @@ def _of_run(call: Call, rounds: TrialRounds) -> Iterator[str]:
         yield message.replace("simulations", "trials", 1)
     if call.cap and paid.executed < paid.limit:
         yield OUT_OF_TIME.format(paid.num_data_sets, call.cap)
-
-
-def _save(saver: RoundsCheckpoint | None, record: outline.Record) -> None:
-    if saver:
-        saver.save()
-        saver.archive.save(result=outline.to_arrays(record))
 
 
 def _exported(trials: Trials, rows: Simulations) -> tuple[dict[str, np.ndarray], Table]:

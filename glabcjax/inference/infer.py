@@ -41,7 +41,6 @@ from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
-from glabcjax.storage import outline
 
 FRESH_SHARE = 0.03  # of the simulations, which come from the answer itself and only check it
 FRESH = (32, 1024)  # the fewest and the most of those
@@ -125,8 +124,7 @@ def infer(
         verdict = verdict._replace(messages=messages)
         posterior = _posterior(model, verdict, fit, abc, kept, runner.executed, runner.failed)
         if saver:
-            saver.save()
-            saver.archive.save(result=outline.to_arrays(posterior.to_record()))
+            saver.save_result(posterior.to_record())
     return _announced(posterior)
 
 
@@ -231,14 +229,16 @@ def _posterior(
     executed: int,
     failed: int,
 ) -> Posterior:
-    samples, rounding = named_draws(model.space, verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1))
+    decoder = BatchDecoder(model.space)
+    vectors = verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1)
+    samples, rounding = named_draws(model.space, vectors, decoder)
     return Posterior(
         samples=samples,
         num_simulations=executed,
         num_failed=failed,
         observed=model.observed,
         abc=abc,
-        simulations=kept.export(BatchDecoder(model.space)),
+        simulations=kept.export(decoder),
         tests=verdict.tests,
         weights=verdict.weights,
         warnings=(*verdict.messages, *rounding),

@@ -31,7 +31,6 @@ from glabcjax.results.trust import checks as trust
 from glabcjax.results.trust import diagnostics
 from glabcjax.simulators import data
 from glabcjax.simulators.trials.columns import Columns, named
-from glabcjax.storage import outline
 
 REFERENCE = 8192  # simulations that later data are held against
 REFERENCE_ELEMENTS = 2**21  # unless that is more than these numbers
@@ -102,8 +101,7 @@ def _of_data_sets(call: Call) -> Likelihood:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))
         likelihood = Likelihood(learnt, runner.executed, tests, tuple(messages), model)
         if saver:
-            saver.save()
-            saver.archive.save(result=outline.to_arrays(likelihood.to_record()))
+            saver.save_result(likelihood.to_record())
     return likelihood
 
 
