@@ -19,7 +19,11 @@ if TYPE_CHECKING:
     from glabcjax.inference.sample import sample
     from glabcjax.inference.smc import smc
     from glabcjax.inference.tune import pilot_proposal, tune
-    from glabcjax.kernels.global_local import global_local
+    from glabcjax.kernels.base import Kernel
+    from glabcjax.kernels.combined.cycle import cycle
+    from glabcjax.kernels.combined.early_rejection import early_rejection
+    from glabcjax.kernels.combined.global_local import global_local
+    from glabcjax.kernels.gibbs import gibbs
     from glabcjax.kernels.isir import isir
     from glabcjax.kernels.mala import mala
     from glabcjax.kernels.metropolis import metropolis
@@ -40,6 +44,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Adaptation",
+    "Kernel",
     "Likelihood",
     "Model",
     "NumPyroKernel",
@@ -50,7 +55,10 @@ __all__ = [
     "adaptive_isir",
     "calibrate",
     "compare_models",
+    "cycle",
+    "early_rejection",
     "from_numpyro",
+    "gibbs",
     "global_local",
     "host_simulator",
     "independent",
@@ -77,6 +85,7 @@ __all__ = [
 # Each name is imported when it is first used, so that a worker process need not import JAX.
 _HOMES = {
     "Adaptation": "adaptation.settings",
+    "Kernel": "kernels.base",
     "Likelihood": "results.likelihood.likelihood",
     "Model": "model.model",
     "NumPyroKernel": "inference.numpyro_kernel",
@@ -87,8 +96,11 @@ _HOMES = {
     "adaptive_isir": "adaptation.adaptive_isir",
     "calibrate": "inference.calibrate",
     "compare_models": "results.compare",
+    "cycle": "kernels.combined.cycle",
+    "early_rejection": "kernels.combined.early_rejection",
     "from_numpyro": "model.numpyro_model",
-    "global_local": "kernels.global_local",
+    "gibbs": "kernels.gibbs",
+    "global_local": "kernels.combined.global_local",
     "host_simulator": "simulators.host",
     "independent": "kernels.multiple_try",
     "infer": "inference.infer",

@@ -11,6 +11,7 @@ from glabcjax.adaptation.tolerance import count_alive
 from glabcjax.basics import checks
 from glabcjax.kernels.base import Info, Kernel, require_model, select
 from glabcjax.kernels.isir import Isir
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.model import Model, Point
 from glabcjax.model.weightings import log_kernel
 from glabcjax.proposals.base import log_ratio
@@ -29,7 +30,7 @@ class Memory(NamedTuple):
 
 
 @pytree
-class AdaptiveIsir(Kernel):
+class AdaptiveIsir(Transition):
     target: Model
     alpha: Any
     final_tolerance: Any

@@ -31,7 +31,7 @@ def choose_spacing(request: Request, chains: Chains, move_rate: float | None) ->
     `move_rate` is known for a kernel that warm-up built, whose chains start well.
     """
     left = request.budget - chains.runner.executed
-    steps = max(1, int(left / chains.kernel.cost / chains.count))
+    steps = max(1, int(left / max(chains.kernel.cost, 1) / chains.count))
     warmup = request.num_warmup
     thin = request.thin or 1
     if warmup is None:

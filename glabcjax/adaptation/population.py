@@ -16,10 +16,10 @@ from glabcjax.adaptation.tolerance import keep_effective_share
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains, Trajectory
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.kernels.base import Kernel
-from glabcjax.kernels.global_local import GlobalLocal
+from glabcjax.kernels.combined.global_local import GlobalLocal
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
 from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model, Point
@@ -203,7 +203,7 @@ def _kernel(
     size: int,
     share: float,
     stream: Stream,
-) -> Kernel:
+) -> Transition:
     covariance = local_covariance(stream.key(), particles.vector, weights)
     factor = STEP_SIZE * np.linalg.cholesky(covariance / len(covariance))
     walk = RandomWalk(model, factor.astype(model.space.dtype))

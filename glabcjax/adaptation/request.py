@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from glabcjax.adaptation.settings import Adaptation
-from glabcjax.basics.checks import whole
-from glabcjax.kernels.base import Kernel, require_model
-from glabcjax.kernels.foreign import as_kernel
-from glabcjax.kernels.global_local import same_target
+from glabcjax.basics.checks import require_untraced, whole
+from glabcjax.kernels.base import require_model
+from glabcjax.kernels.combined.foreign import same_target
 from glabcjax.kernels.importance import ImportanceKernel
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Family, as_family
 
@@ -31,7 +31,7 @@ def usual_budget(model: Model) -> int:
 @dataclasses.dataclass
 class Request:
     model: Model
-    kernel: Kernel | None = None
+    kernel: Transition | None = None
     adaptation: Adaptation | None = None
     num_chains: int = USUAL_CHAINS
     num_draws: int | None = None  # None once checked: as many as the budget allows
@@ -44,6 +44,7 @@ class Request:
 
     def __post_init__(self) -> None:
         require_model(self.model)
+        require_untraced((self.model, self.kernel, self.init))
         self.num_chains = whole("num_chains", self.num_chains)
         for name in ("num_draws", "num_warmup", "thin", "max_simulations"):
             if getattr(self, name) is not None:
@@ -51,7 +52,7 @@ class Request:
         if self.num_draws is None and self.max_simulations is None and not self.is_timed:
             self.num_draws = USUAL_DRAWS
         if self.kernel is not None:
-            self._adopt(as_kernel("kernel", self.kernel, self.model))
+            self._adopt(self.kernel)
         if self.adaptation is not None:
             self._check_adaptation(self.adaptation)
         if self.runs_stages and self.budget < LEAST_BUDGET:
@@ -102,7 +103,7 @@ class Request:
             return self.budget
         warmup = USUAL_WARMUP if self.num_warmup is None else self.num_warmup
         steps = self.num_chains * (warmup + (self.thin or 1) * self.num_draws)
-        return min(steps * self.kernel.cost, self.max_simulations or math.inf)
+        return min(steps * max(self.kernel.cost, 1), self.max_simulations or math.inf)
 
     def capped_at(self, max_simulations: int | None) -> "Request":
         """The same call under another cap."""
@@ -110,7 +111,7 @@ class Request:
         other.max_simulations = max_simulations
         return other
 
-    def _adopt(self, kernel: Kernel) -> None:
+    def _adopt(self, kernel: Transition) -> None:
         """A tuned kernel brings the epsilon, scales and distance that its warm-up chose."""
         model = self.model
         if model.epsilon is None:
@@ -140,7 +141,7 @@ class Request:
         if (self.kernel is not None or adaptation.continual) and len(self._adaptable()) != 1:
             raise ValueError(
                 "adaptation refits the proposal of one isir, multiple_try or independent move, "
-                f"and kernel= has {len(self._adaptable())}."
+                f"and kernel= has {len(self._adaptable())} outside any cycle or early_rejection."
             )
         if adaptation.continual and self.model.epsilon is None:
             raise ValueError("Continual adaptation needs the model's epsilon, which is None.")

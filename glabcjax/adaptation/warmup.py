@@ -4,22 +4,23 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import numpy as np
 
+from glabcjax.adaptation.choosing.gradient_sizes import choose_gradient_sizes, with_gradient_sizes
+from glabcjax.adaptation.choosing.jumps import JumpEstimator
 from glabcjax.adaptation.continual import ContinualAdaptation
-from glabcjax.adaptation.jumps import JumpEstimator
 from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Adaptation, Tuning
 from glabcjax.adaptation.stages import Fit, Stages, StageState
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import starts
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.kernels.base import Kernel
-from glabcjax.kernels.global_local import GlobalLocal
+from glabcjax.kernels.combined.global_local import GlobalLocal
 from glabcjax.kernels.importance import with_proposal
 from glabcjax.kernels.multiple_try import PersistentMultipleTry
+from glabcjax.kernels.parts.surrogate import Surrogate
 from glabcjax.kernels.random_walk import RandomWalk
+from glabcjax.kernels.transition import Transition, with_each
 from glabcjax.learning.distance import learn_distance
 from glabcjax.learning.rounds import RoundsJournal
 from glabcjax.learning.scales import resolve_scale
@@ -62,13 +63,14 @@ class Tuned(NamedTuple):
     tuning: Tuning | None = None
     proposal: Proposal | None = None  # of the global move, if warm-up fits it
     step_factor: np.ndarray | None = None  # the Cholesky factor of the default kernel's walk
+    gradient_sizes: tuple[int, ...] = ()  # for each `mala` that left its number to warm-up
 
-    def kernel(self, request: Request) -> Kernel:
+    def kernel(self, request: Request) -> Transition:
         if request.kernel is None:
             assert self.tuning is not None and self.tuning.batch_size is not None
             move = PersistentMultipleTry(self.model, self.proposal, self.tuning.batch_size)
             return GlobalLocal(move, RandomWalk(self.model, self.step_factor), self.tuning.gamma)
-        kernel = with_model(request.kernel, self.model)
+        kernel = with_gradient_sizes(with_model(request.kernel, self.model), self.gradient_sizes)
         return with_proposal(kernel, self.proposal) if request.fits_proposal else kernel
 
     def continual(self, request: Request, stream: Stream) -> ContinualAdaptation | None:
@@ -133,6 +135,10 @@ def tune(
         points = starts.from_init(runner, tuned.model, request.init, count, own)
     elif points is None:
         points = starts.from_pilot(runner, tuned.kernel(request), count, own, state.first)
+    if request.kernel is not None:
+        kernel = tuned.kernel(request)
+        sizes = choose_gradient_sizes(runner, kernel, points, request.budget, stream.child("sizes"))
+        tuned = tuned._replace(gradient_sizes=sizes)
     return WarmupResult(tuned, points, move_rate)
 
 
@@ -197,8 +203,6 @@ def step_factor(model: Model, covariance: np.ndarray, step_size: float) -> np.nd
     return factor.astype(model.space.dtype)
 
 
-def with_model(kernel: Kernel, model: Model) -> Kernel:
-    def is_model(node: object) -> bool:
-        return isinstance(node, Model)
-
-    return jax.tree.map(lambda node: model if is_model(node) else node, kernel, is_leaf=is_model)
+def with_model(kernel: Transition, model: Model) -> Transition:
+    kernel = with_each(kernel, Model, lambda _: model)
+    return with_each(kernel, Surrogate, lambda surrogate: surrogate.fitted_to(model))

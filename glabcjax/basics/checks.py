@@ -56,6 +56,15 @@ def within(name: str, value: Any, low: float, high: float, *, strict: bool = Fal
     return float(value)
 
 
+def require_untraced(arguments: Any) -> None:
+    if is_traced(arguments):
+        raise TypeError(
+            "sample, smc, infer and the like steer their runs from Python, so they cannot go under "
+            "jit, vmap or scan. Call them in a loop, or vmap a kernel's init and step, as of "
+            "glabcjax.random_walk or of `result.kernel`."
+        )
+
+
 def one_of(name: str, value: Any, options: Collection[str]) -> str:
     """Return `value` if it is among `options`; otherwise suggest the nearest."""
     if isinstance(value, str) and value in options:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.basics.checks import as_key
+from glabcjax.basics.checks import as_key, require_untraced
 
 
 class Stream:
@@ -20,6 +20,7 @@ class Stream:
 
     @classmethod
     def from_key(cls, key: Any) -> "Stream":
+        require_untraced(key)
         return cls(tuple(int(word) for word in np.asarray(jax.random.key_data(as_key(key)))))
 
     def child(self, name: str | int) -> "Stream":

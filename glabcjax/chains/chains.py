@@ -9,9 +9,9 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains import loop
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import ImportanceKernel, pick_winner, with_proposal
 from glabcjax.kernels.multiple_try import PersistentMultipleTry
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Point
 from glabcjax.proposals.base import Proposal
@@ -62,7 +62,7 @@ class Chains:
     def __init__(
         self,
         runner: SimulationRunner,
-        kernel: Kernel,
+        kernel: Transition,
         starts: Point,
         stream: Stream,
         continual: Refitting | None = None,
@@ -99,13 +99,15 @@ class Chains:
             [part.cost * self.count for part in self.prepared]
             + [part.cost * self.width for part in self.stepped]
         )
+        if not self.costs.any():  # a budget must still end a run that simulates nothing
+            self.costs += self.width
         length = max(1, INPUT_ELEMENTS // self.rows.size)
         self.inputs = loop.LoopInputs(
             np.zeros((length, self.width, 2), np.uint32),
             np.zeros((length, *self.rows.shape), self.rows.dtype),
             np.zeros((length, self.width), self.rows.dtype),
         )
-        affordable = int(SIMULATIONS_A_SEGMENT / (kernel.cost * self.count))
+        affordable = int(SIMULATIONS_A_SEGMENT / (max(kernel.cost, 1) * self.count))
         self.longest = max(1, min(length, affordable))
 
     @property

@@ -18,9 +18,9 @@ from jax import Array
 from glabcjax.basics.arrays import Numbers
 from glabcjax.basics.streams import wrap
 from glabcjax.internals.jaxprs import PyTree
-from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import log_weight
 from glabcjax.kernels.multiple_try import accept_persistently, weigh_batch
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Defensive
@@ -41,7 +41,7 @@ class Moves(NamedTuple):
 
     model: Model
     proposals: tuple[Proposal | None, ...]  # of the moves prepared in bulk
-    stepped: tuple[Kernel, ...]  # the moves that depend on the state
+    stepped: tuple[Transition, ...]  # the moves that depend on the state
 
 
 class LoopInputs(NamedTuple):
@@ -213,7 +213,7 @@ class _Loop:
         kernel = self.moves.stepped[index]
         point, memory, info = map_rows(
             lambda key, point, memory: kernel.transition(wrap(key), point, memory, True),
-            max(1, int(self.moves.model.simulation_batch // kernel.cost)),
+            max(1, int(self.moves.model.simulation_batch // max(kernel.cost, 1))),
             keys,
             unpack(rows),
             memories[index],

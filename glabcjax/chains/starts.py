@@ -10,8 +10,8 @@ from glabcjax.basics.streams import Stream, wrap
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.modes import find_gaps, straddle
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import ImportanceKernel
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.candidates import Candidates, effective_size, normalise, resample
 from glabcjax.model.decoding import encode_rows
 from glabcjax.model.host_engine import first_error
@@ -52,7 +52,7 @@ def require_reachable(model: Model, distances: np.ndarray, any_weight: bool, tot
 
 def from_pilot(
     runner: SimulationRunner,
-    kernel: Kernel,
+    kernel: Transition,
     count: int,
     stream: Stream,
     proposal: Defensive | None = None,
@@ -81,7 +81,7 @@ def from_pilot(
 
 def choose(
     rng: np.random.Generator,
-    kernel: Kernel | None,
+    kernel: Transition | None,
     simulated: Candidates,
     log_weights: np.ndarray,
     count: int,
@@ -102,7 +102,7 @@ def choose(
     return simulated.rows(seen[chosen]).point
 
 
-def _jumps(kernel: Kernel) -> bool:
+def _jumps(kernel: Transition) -> bool:
     return any(part.is_global for _, part in kernel.components())
 
 
@@ -116,7 +116,7 @@ def apart(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> np.n
     return np.resize(order[: min(wanted, np.count_nonzero(log_weights > -np.inf))], count)
 
 
-def of_starts(kernel: Kernel, points: Point) -> Iterator[str]:
+def of_starts(kernel: Transition, points: Point) -> Iterator[str]:
     """A warning for local chains that share their starts."""
     distinct = len(np.unique(points.unconstrained, axis=0))
     count = len(points.distance)
@@ -128,9 +128,11 @@ def of_starts(kernel: Kernel, points: Point) -> Iterator[str]:
         )
 
 
-def _check_cover(kernel: Kernel, pilot: Candidates, weights: np.ndarray, stream: Stream) -> None:
+def _check_cover(
+    kernel: Transition, pilot: Candidates, weights: np.ndarray, stream: Stream
+) -> None:
     """Without a local move, a chain stays where its proposals have density."""
-    parts = [part for _, part in kernel.components()]
+    parts = kernel.moves()
     proposals = [part.proposal for part in parts if isinstance(part, ImportanceKernel)]
     if len(proposals) < len(parts) or any(proposal is None for proposal in proposals):
         return

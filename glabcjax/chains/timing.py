@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Iterator
 
+from glabcjax.basics.checks import require_untraced
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.runner import SimulationRunner
@@ -19,6 +20,7 @@ LARGEST_PILOT = 4096  # a larger pilot would only time the package's own overhea
 @contextlib.contextmanager
 def supervised(model: Model, max_seconds: float | None, checkpoint: object) -> Iterator[Deadline]:
     """A run's deadline. However the run ends, no process that it was timing is left."""
+    require_untraced(model)
     make_room_to_compile()
     on_host = model.engine.skips
     with time_limit(max_seconds, checkpoint is not None or on_host) as deadline:

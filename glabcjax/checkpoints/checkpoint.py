@@ -29,8 +29,9 @@ from glabcjax.checkpoints.load import read_draws, read_recycled
 from glabcjax.checkpoints.migration import OLD_KINDS, Migration, OldBlocks
 from glabcjax.checkpoints.rounds import RoundsCheckpoint
 from glabcjax.checkpoints.sources import Sources
-from glabcjax.kernels.base import Kernel
 from glabcjax.kernels.importance import ImportanceKernel
+from glabcjax.kernels.parts.surrogate import Surrogate
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.identity import describe_target, digest
 from glabcjax.model.model import Model, Point
@@ -265,15 +266,19 @@ def _describe_options(request: Request) -> dict[str, Any]:
     return options
 
 
-def _describe_kernel(kernel: Kernel) -> list[str]:
-    """Each move's share and cost, and a digest of the numbers that the user gave."""
+def _describe_kernel(kernel: Transition) -> list[str]:
+    """Each move's share and cost, and a digest of the numbers that the user gave.
+
+    A surrogate is left out: any keeps the same target, and machines round its fit differently.
+    """
     moves = [f"{share!r} {move.cost}" for share, move in kernel.components()]
-    leaves = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, Model))
+    leaves = jax.tree.leaves(kernel, is_leaf=lambda node: isinstance(node, Model | Surrogate))
+    numbers = [leaf for leaf in leaves if not isinstance(leaf, Model | Surrogate)]
     # Sorted, because the order of a NumPyro distribution's leaves differs between processes.
-    return [*moves, digest(sorted(digest(leaf) for leaf in leaves if not isinstance(leaf, Model)))]
+    return [*moves, digest(sorted(map(digest, numbers)))]
 
 
-def _describe_acceptance(kernel: Kernel) -> list[float | None]:
+def _describe_acceptance(kernel: Transition) -> list[float | None]:
     """Tells one kind of global move from another by what it does, whatever its class is called."""
     probe = (np.array(0.0), np.array(1.0), np.array(0.3))
     return [

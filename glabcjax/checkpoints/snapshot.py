@@ -111,6 +111,7 @@ def tuned_to_record(tuned: Tuned, starts: Point, sources: Sources) -> Record:
         "proposal": sources.number(tuned.proposal),
         "proposals": [sources.number(proposal) for proposal in proposals],
         "step_factor": tuned.step_factor,
+        "gradient_sizes": tuned.gradient_sizes,
         "starts": np.column_stack([starts.unconstrained, starts.log_prior, starts.distance]),
     }
 
@@ -122,6 +123,7 @@ def tuned_from_record(
         model=target_from_record(record["target"], model),
         proposal=sources.proposal(record["proposal"]),
         step_factor=record["step_factor"],
+        gradient_sizes=tuple(record.get("gradient_sizes", ())),
     )
     if tuning is not None:
         tuning = tuning | {"proposals": record["proposals"]}

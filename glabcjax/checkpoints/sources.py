@@ -12,7 +12,7 @@ from glabcjax.basics.streams import wrap
 from glabcjax.chains.recycling import RecyclingBuffer
 from glabcjax.checkpoints import records
 from glabcjax.checkpoints.archive import Archive
-from glabcjax.kernels.base import Kernel
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Defensive, Family, refit
@@ -26,7 +26,7 @@ class Sources:
     """A state refers to a proposal by its number, and to the prior by None."""
 
     def __init__(
-        self, archive: Archive, model: Model, family: Family, kernel: Kernel | None = None
+        self, archive: Archive, model: Model, family: Family, kernel: Transition | None = None
     ) -> None:
         self.archive = archive
         self.proposals = [

@@ -134,7 +134,8 @@ def _fit(rounds: Rounds, state: RoundState, effort: Effort) -> tuple[OfDataSets,
     outputs = rows.outputs[index] if state.error is None else state.error(rng, rows.outputs[index])
     layout = Columns.like(named(data.each(np.asarray, model.comparison.target)))
     reference = params[index], outputs
-    return OfDataSets(columns, layout, model.comparison.present, amortised, reference), tests
+    present = model.comparison.present
+    return OfDataSets(columns, layout, present, amortised, reference, model.epsilon or 0.0), tests
 
 
 def _named_parameters(rounds: Rounds, rows: Simulations) -> tuple[Columns, np.ndarray]:

@@ -12,8 +12,8 @@ from glabcjax.basics.arrays import is_traced
 from glabcjax.basics.checks import as_key, whole
 from glabcjax.basics.modes import lenient
 from glabcjax.chains.starts import require_reachable
-from glabcjax.kernels.base import Info, Kernel, State, count, to_state
-from glabcjax.kernels.foreign import as_kernel
+from glabcjax.kernels.base import Info, Kernel, State, count, require_resolved, to_state
+from glabcjax.kernels.combined.foreign import as_kernel
 from glabcjax.model.space import Position
 from glabcjax.simulators.batching import map_rows
 
@@ -38,7 +38,7 @@ class NumPyroKernel(MCMCKernel):
 
     def __init__(self, kernel: Kernel, *, num_start_simulations: int = 1024) -> None:
         self.kernel = as_kernel("kernel", kernel, None)
-        self.kernel._require_resolved()
+        require_resolved(self.kernel.model)
         self.num_start_simulations = whole("num_start_simulations", num_start_simulations)
 
     @lenient()

@@ -17,6 +17,7 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import measure_speed, require_time
 from glabcjax.checkpoints.checkpoint import Checkpoint, Sampling, Sizing
 from glabcjax.checkpoints.snapshot import SavedRun
+from glabcjax.kernels.gibbs import Gibbs
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.proposals.mixture import fit_mixture
 from glabcjax.results.result import Result, from_chains
@@ -56,6 +57,14 @@ class Run:
                 f"max_seconds allowed only {self.posterior.filled:,} of the "
                 f"{self.plan.num_draws:,} draws a chain. With a checkpoint, the same call again "
                 "continues."
+            )
+
+    def of_gibbs(self) -> Iterator[str]:
+        has_gibbs = any(isinstance(move, Gibbs) for move in self.chains.kernel.moves())
+        if has_gibbs and self.chains.runner.failed:
+            yield (
+                "A gibbs draw that is NaN or outside the prior's support counts as a failed "
+                "simulation. If the simulator did not fail, `draw` is not the exact conditional."
             )
 
     def result(self) -> Result:

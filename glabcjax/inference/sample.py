@@ -14,7 +14,8 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.checkpoint import open_checkpoint
 from glabcjax.inference.run import resume_run, size_warmup, start_run
-from glabcjax.kernels.base import Kernel
+from glabcjax.kernels.base import Kernel, require_model
+from glabcjax.kernels.combined.foreign import as_kernel
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.results.result import Result
@@ -69,10 +70,11 @@ def sample(
     (8, 500, 2)
     """
     stream = Stream.from_key(key)
+    require_model(model)
     init = as_mapping(init)
     request = Request(
         model,
-        kernel=kernel,
+        kernel=None if kernel is None else as_kernel("kernel", kernel, model),
         adaptation=adaptation,
         num_chains=num_chains,
         num_draws=num_draws,
@@ -117,4 +119,5 @@ def sample(
         if saver:
             saver.finish(result)
     others = [*starts.of_starts(run.chains.kernel, run.sampling.starts), *run.of_time(request)]
+    others += run.of_gibbs()
     return diagnostics.diagnose(result, stated=model.epsilon, others=others)

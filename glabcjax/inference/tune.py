@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.adaptation.search import Settings, Trial, best, between, esjd, sequential_search
+from glabcjax.adaptation.choosing.search import (
+    Settings,
+    Trial,
+    best,
+    between,
+    pilot_jumps,
+    sequential_search,
+)
 from glabcjax.basics import checks
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
@@ -15,10 +22,12 @@ from glabcjax.chains import starts
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.kernels.base import Kernel, require_model
-from glabcjax.kernels.global_local import global_local
+from glabcjax.kernels.base import Kernel, require_model, require_resolved
+from glabcjax.kernels.combined.foreign import as_kernel
+from glabcjax.kernels.combined.global_local import global_local
 from glabcjax.kernels.isir import isir
 from glabcjax.kernels.random_walk import random_walk
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Family, as_family, refit
@@ -70,11 +79,15 @@ def tune(
     num_steps = checks.whole("num_steps", num_steps)
     rounds = checks.whole("num_rounds", num_rounds), checks.whole("num_trials", num_trials)
     settings, size = _space(gamma, batch_size, step_size, mean_simulations)
-    make = build or (
+    recipe = build or (
         lambda g, n, s: global_local(isir(model, batch_size=n), random_walk(model, s), g)
     )
+
+    def make(*setting: Any) -> Transition:
+        return as_kernel("What build returns", recipe(*setting), model)
+
     middle = make(*settings(np.full(3, 0.5)))
-    middle._require_resolved()
+    require_resolved(middle.model)
     runner = SimulationRunner(model, num_chains * num_steps * middle.cost)
     points = starts.from_pilot(runner, middle, num_chains, stream.child("starts"))
 
@@ -82,20 +95,13 @@ def tune(
         # Every kernel has the same target, so each trial starts where the last one stopped.
         nonlocal points
         chains = Chains(runner, make(*setting), points, stream.child(runner.executed))
-        last = chains.advance(1).vector  # compiles, if anything does, before the clock starts
-        moment = np.zeros((model.space.size,) * 2)
-        spent = 0
+        chains.advance(1)  # compiles, if anything does, before the clock starts
         began = time.perf_counter()
-        while chains.iteration <= num_steps:
-            segment = chains.advance(min(chains.longest, num_steps + 1 - chains.iteration))
-            jumps = np.diff(segment.vector, axis=0, prepend=last)[segment.moved].astype(float)
-            moment += jumps.T @ jumps
-            spent = spent + int(segment.num_simulations.sum())
-            last = segment.vector[-1:]
+        jump, spent = pilot_jumps(chains, num_steps, np.arange(model.space.size))
         points = chains.points
         steps = num_steps * num_chains
         total = max(spent, 1) if cost == "simulations" else time.perf_counter() - began
-        return esjd(moment / steps), total / steps
+        return jump, total / steps
 
     measure(*settings(np.full(3, 0.5)))  # burn-in
     trials = sequential_search(settings, measure, size, *rounds, stream.generator())

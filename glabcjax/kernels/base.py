@@ -1,4 +1,4 @@
-"""State, info, and the `init` and `step` that every kernel shares."""
+"""The contract of every kernel: its state, its info, and how it simulates and weighs a point."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,20 +11,45 @@ from jax import Array
 from glabcjax.basics.arrays import is_traced
 from glabcjax.basics.checks import as_key
 from glabcjax.basics.modes import lenient
+from glabcjax.kernels.parts.positions import as_position, typed, vector_at
 from glabcjax.kernels.target import Target
 from glabcjax.model.model import Model, Point
 from glabcjax.model.space import Position
-from glabcjax.simulators.labels import as_mapping
+
+CONTRACT = (
+    "A kernel has a `model`, and step(key, state), which takes a glabcjax.Kernel.State and returns "
+    "another with a glabcjax.Kernel.Info. Subclass glabcjax.Kernel, make states with its "
+    "`simulate`, and keep anything of your own in `state.memory`."
+)
 
 
-class State(NamedTuple):
-    """Where a chain is. It holds the distance of its simulation, not the simulated data."""
-
+class _StateFields(NamedTuple):
     position: Position
     unconstrained: Array
     log_prior: Array
     distance: Array
-    memory: Any = None  # what an adapting kernel has learnt
+    memory: Any = None
+
+
+class State(_StateFields):
+    """Where a chain is: a `position`, and the `distance` of one simulation there.
+
+    `memory` is whatever its kernel carries from step to step. `unconstrained` and `log_prior`
+    follow from the position, and each step works them out again under its own prior.
+    """
+
+    __slots__ = ()
+
+    def _replace(self, /, **changes: Any) -> "State":  # type: ignore[misc, override]
+        if "unconstrained" in changes and "position" not in changes:
+            raise ValueError("A state's `unconstrained` follows from its `position`. Replace that.")
+        if "position" in changes and not {"distance", "unconstrained"} & set(changes):
+            raise ValueError(
+                "A state's distance is that of a simulation at its position, so give both or "
+                "neither. To start from elsewhere, call kernel.init. For a parameter that the "
+                "simulator does not read, use glabcjax.gibbs, or pass distance=state.distance."
+            )
+        return State(**self._asdict() | changes)
 
     @property
     def point(self) -> Point:
@@ -42,65 +67,73 @@ class Info(NamedTuple):
 
 
 class Kernel:
-    """A Markov transition that leaves its target invariant."""
+    """A Markov transition that leaves a model's ABC posterior invariant.
 
-    target: Target
-    is_global = False
+    A subclass sets `model` and writes `step`. It then runs under `sample` and combines with the
+    built-in kernels. Its model must state an epsilon, and leave nothing else to warm-up.
 
-    @property
-    def model(self) -> Model:
-        """The target, where that is an ABC model."""
-        if not isinstance(self.target, Model):
-            raise AttributeError("This kernel's target is a log density, so it has no model.")
-        return self.target
+    Attributes:
+        cost: the most simulations that a step takes; for a mixture, the mean over its moves.
+        is_global: whether a step can reach any mode from any other.
+    """
 
-    @lenient()
-    def init(self, position: Mapping[str, Any], key: Array) -> State:
-        """Simulate once at `position` and return the chain's state."""
-        self._require_resolved()
-        space = self.target.space
-        position = as_mapping(position)
-        space.check_position("position", position)
-        named = {site.name: jnp.asarray(position[site.name]) for site in space.sites}
-        state = self.target.call(_init, self, named, as_key(key))
+    State = State
+    Info = Info
+
+    model: Any
+    cost: Any = 1
+    is_global: Any = False
+
+    def step(self, key: Array, state: "_State") -> tuple["_State", "_Info"]:
+        """One transition: a pure function, safe under `jit`, `vmap` and `scan`."""
+        raise NotImplementedError(f"{type(self).__name__} has no step. {CONTRACT}")
+
+    def initial_memory(self) -> Any:
+        """The arrays that a new state holds in `memory`."""
+        return None
+
+    def init(self, position: Mapping[str, Any], key: Array) -> "_State":
+        """Simulate once at `position` and return the chain's state.
+
+        Call it once for a chain. Calling it again in each sweep of a Gibbs sampler replaces the
+        simulation with no accept step, which biases the chain. Keep the state instead, and hand it
+        to the kernel of the new prior: any kernel weighs a state under its own prior and epsilon.
+        """
+        state, _ = self.simulate(key, position)
         if not is_traced(state) and not np.isfinite(state.log_prior):
             raise ValueError(f"position must be strictly inside the prior's support: {position}.")
         return state
 
     @lenient()
-    def step(self, key: Array, state: State) -> tuple[State, Info]:
-        """One transition: a pure function, safe under `jit`, `vmap` and `scan`."""
-        self._require_resolved()
-        return self.target.call(_step, self, as_key(key), state)
+    def simulate(self, key: Array, position: Mapping[str, Any]) -> tuple["_State", "_Info"]:
+        """The state of one new simulation at `position`, and the info of a step that moves there.
 
-    @property
-    def cost(self) -> float:
-        """The simulations that one step takes, on average for a mixture."""
-        return 1
+        Outside the prior's support, and after a failed simulation, the state has no weight.
+        """
+        target = self._resolved_target()
+        position = as_position("position", target.space, position)
+        state, info = target.call(_simulate, target, position, as_key(key))
+        info = info._replace(is_global=jnp.asarray(self.is_global))
+        return state._replace(memory=jax.tree.map(jnp.asarray, self.initial_memory())), info
 
-    def components(self) -> list[tuple[float, "Kernel"]]:
-        """The plain kernels inside this one, each with its probability."""
-        return [(1.0, self)]
+    @lenient()
+    def log_weight(self, state: "_State") -> Array:
+        """log prior(position) + log K(distance), with the density on the parameters' own scales."""
+        target = self._resolved_target()
+        position = as_position("state.position", target.space, state.position)
+        return _log_weight(target, position, state.unconstrained, state.distance)
 
-    def initial_memory(self) -> Any:
-        return None
+    def _resolved_target(self) -> Target:
+        if not hasattr(self, "model"):
+            raise TypeError(f"{type(self).__name__} has no `model`. {CONTRACT}")
+        require_model(self.model)
+        require_resolved(self.model)
+        return self.model
 
-    def transition(
-        self, key: Array, point: Point, memory: Any, active: Any
-    ) -> tuple[Point, Any, Info]:
-        """The step itself. Where `active` is false the result is discarded, so that a
-        simulator that can be skipped is."""
-        raise NotImplementedError
 
-    def _require_resolved(self) -> None:
-        model = self.target
-        if not isinstance(model, Model):
-            return
-        if model.epsilon is None or isinstance(model.scale, str) or model.comparison.is_unlearned:
-            raise ValueError(
-                "The model leaves epsilon, scale or distance for warm-up to choose. Give them, "
-                "or run glabcjax.sample first and build the kernel on `result.model`."
-            )
+# Inside `Kernel`, the plain names are its attributes.
+_State = State
+_Info = Info
 
 
 def require_model(model: Any) -> None:
@@ -108,8 +141,25 @@ def require_model(model: Any) -> None:
         raise TypeError(f"model must be a glabcjax.Model, got {type(model).__name__}.")
 
 
+def require_resolved(model: Model) -> None:
+    if model.epsilon is None or isinstance(model.scale, str) or model.comparison.is_unlearned:
+        raise ValueError(
+            "The model leaves epsilon, scale or distance for warm-up to choose. Give them, "
+            "or run glabcjax.sample first and build the kernel on `result.model`."
+        )
+
+
 def to_state(target: Target, point: Point, memory: Any) -> State:
     return State(target.space.decode(point.unconstrained).position, *point, memory)
+
+
+def to_point(target: Target, key: Array, state: State) -> Point:
+    """What the state shows, weighed under this target's prior."""
+    space = target.space
+    vector = vector_at(space, key, state.position, state.unconstrained)
+    log_prior = target.log_prior(vector)
+    distance = jnp.asarray(state.distance, space.dtype)
+    return Point(vector, log_prior, jnp.where(log_prior > -jnp.inf, distance, jnp.inf))
 
 
 def select(condition: Array, new: Any, old: Any) -> Any:
@@ -121,14 +171,17 @@ def count(flags: Any) -> Array:
 
 
 @jax.jit
-def _init(kernel: Kernel, position: Position, key: Array) -> State:
+def _simulate(target: Target, position: Position, key: Array) -> tuple[State, Info]:
     cell_key, simulator_key = jax.random.split(key)
-    vector = kernel.target.space.encode(position, cell_key)
-    point = kernel.target.evaluate(simulator_key, vector).point
-    return to_state(kernel.target, point, kernel.initial_memory())
+    point, _, executed, failed = target.evaluate(
+        simulator_key, target.space.encode(position, cell_key)
+    )
+    info = Info(jnp.array(True), jnp.array(False), count(executed), count(failed), point.distance)
+    return State(typed(target.space, position), *point), info
 
 
 @jax.jit
-def _step(kernel: Kernel, key: Array, state: State) -> tuple[State, Info]:
-    point, memory, info = kernel.transition(key, state.point, state.memory, True)
-    return to_state(kernel.target, point, memory), info
+def _log_weight(target: Target, position: Position, known: Array, distance: Array) -> Array:
+    vector = vector_at(target.space, jax.random.key(0), position, known)
+    log_density = target.log_prior(vector) - target.space.decode(vector).log_jacobian
+    return log_density + target.log_kernel(distance)

@@ -1,7 +1,7 @@
 """Estimates of the gradient of the log ABC likelihood, in unconstrained coordinates."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -61,8 +61,18 @@ ESTIMATORS = {
 }
 
 
-def gradient_cost(model: Model, method: str, num_simulations: int) -> int:
-    return num_simulations * (1 if method == "autodiff" else 2 * int(model.space.continuous.sum()))
+def _axes(model: Model, columns: Sequence[int] | None) -> np.ndarray:
+    """A unit vector for each continuous coordinate among `columns`, or among all."""
+    wanted = model.space.continuous
+    if columns is not None:
+        wanted = wanted & np.isin(np.arange(model.space.size), columns)
+    return np.eye(model.space.size, dtype=model.space.dtype)[wanted]
+
+
+def gradient_cost(
+    model: Model, method: str, num_simulations: int, columns: Sequence[int] | None = None
+) -> int:
+    return num_simulations * (1 if method == "autodiff" else 2 * len(_axes(model, columns)))
 
 
 @lenient()
@@ -74,8 +84,12 @@ def estimate_gradient(
     num_simulations: int,
     delta: Any,
     active: Any = True,
+    columns: Sequence[int] | None = None,
 ) -> tuple[Array, Array, Array]:
-    """The gradient, the simulations run and those that failed. Integer coordinates get zero."""
+    """The gradient, the simulations run and those that failed. Integer coordinates get zero.
+
+    Differences are taken only along `columns`, if those are given.
+    """
     estimator = ESTIMATORS[method]
     whole = estimator.log_likelihood is _gaussian and _factorises(model)
 
@@ -92,7 +106,7 @@ def estimate_gradient(
         gradient, (executed, failed) = differentiate(log_likelihood, has_aux=True)(vector, key)
         return gradient, executed, failed
 
-    axes = np.eye(model.space.size, dtype=model.space.dtype)[model.space.continuous]
+    axes = _axes(model, columns)
     shifted = vector + delta * np.concatenate([axes, -axes])
     keys = jnp.repeat(key[None], len(shifted))
     if not estimator.common_seeds:

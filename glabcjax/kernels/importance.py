@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import namespace
-from glabcjax.kernels.base import Info, Kernel, count, select
+from glabcjax.kernels.base import Info, count, select
 from glabcjax.kernels.target import Target
+from glabcjax.kernels.transition import Transition, with_each
 from glabcjax.model.model import Point, Simulation
 from glabcjax.proposals.base import Proposal, draw, log_ratio
 from glabcjax.pytrees import pytree, static
@@ -49,7 +50,7 @@ def _running_sum(weights: Any) -> Any:
 
 
 @pytree
-class ImportanceKernel(Kernel):
+class ImportanceKernel(Transition):
     target: Target
     proposal: Proposal | None
     batch_size: int = static()
@@ -100,13 +101,8 @@ class ImportanceKernel(Kernel):
         return point, memory, info, batch.point
 
 
-def with_proposal(kernel: Kernel, proposal: Proposal | None) -> Kernel:
+def with_proposal(kernel: Transition, proposal: Proposal | None) -> Transition:
     """The kernel with every global move's proposal replaced."""
-
-    def is_global(node: Any) -> bool:
-        return isinstance(node, ImportanceKernel)
-
-    def replace(node: Any) -> Any:
-        return dataclasses.replace(node, proposal=proposal) if is_global(node) else node
-
-    return jax.tree.map(replace, kernel, is_leaf=is_global)
+    return with_each(
+        kernel, ImportanceKernel, lambda move: dataclasses.replace(move, proposal=proposal)
+    )

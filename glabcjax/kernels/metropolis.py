@@ -10,6 +10,7 @@ from jax import Array
 from glabcjax.internals.tracing import fingerprint, trace_function
 from glabcjax.kernels.base import Info, Kernel, count, require_model, select
 from glabcjax.kernels.target import Target
+from glabcjax.kernels.transition import Transition
 from glabcjax.model.model import Model, Point
 from glabcjax.pytrees import Closure, pytree, static
 
@@ -47,7 +48,7 @@ def _passes(
 
 
 @pytree
-class Metropolis(Kernel):
+class Metropolis(Transition):
     target: Target
     propose: Closure
     trace: Any = static(default=None)  # what `propose` computed when the kernel was built

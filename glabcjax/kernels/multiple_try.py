@@ -12,7 +12,7 @@ from glabcjax.basics.checks import whole
 from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.kernels.metropolis import Move
-from glabcjax.kernels.noise import step_noise
+from glabcjax.kernels.parts.noise import step_noise
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.base import as_proposal, draw
 from glabcjax.pytrees import pytree

@@ -29,6 +29,9 @@ class Target(Protocol):
     def evaluate(self, key: Array, vector: Array, active: Array | bool = True) -> Simulation:
         """Weigh an unconstrained vector. Unless `active`, the weight is zero."""
 
+    def log_prior(self, vector: Array) -> Array:
+        """The part of a point that needs no evaluation."""
+
     def log_kernel(self, distance: Array) -> Array: ...
 
     def highest_log_weight(self, vector: Array) -> Array | float:
@@ -56,7 +59,7 @@ class LogDensity:
         """Rows of vectors. A likelihood can lay them out better than `vmap` would."""
         parameters = jax.vmap(parameters_at, (None, 0))(self.space, vectors)
         log_target = parameters.log_prior + self.log_likelihood(parameters)
-        log_broad = jax.vmap(self.broad.log_prob)(vectors).astype(self.space.dtype)
+        log_broad = jax.vmap(self.log_prior)(vectors)
         distance = (log_broad - log_target).astype(self.space.dtype)
         return Point(vectors, log_broad, jnp.where(jnp.isfinite(distance), distance, jnp.inf))
 
@@ -65,6 +68,9 @@ class LogDensity:
         point = Point(vector, log_broad[0], jnp.where(active, distance[0], jnp.inf))
         no = jnp.asarray(False)
         return Simulation(point, vector[:0], executed=no, failed=no)
+
+    def log_prior(self, vector: Array) -> Array:
+        return self.broad.log_prob(vector).astype(self.space.dtype)
 
     def log_kernel(self, distance: Array) -> Array:
         return jnp.where(distance < jnp.inf, -self.progress * distance, -jnp.inf)

@@ -27,6 +27,7 @@ from glabcjax.learning.schedule import (
     FIT_SECONDS,
     LAST_FITS,
     count_rounds,
+    least_fit_seconds,
     round_share,
     rounds_in_time,
 )
@@ -108,10 +109,13 @@ class Rounds:
         paid = self.paid
         while True:
             self.runner.announce(f"round {state.stage + 1}")
-            left = rounds_in_time(state.rounds_left, self.deadline.left, self.fit_seconds)
+            untimed = 0.0 if self._has_fitted else least_fit_seconds(paid.width)
+            left = rounds_in_time(state.rounds_left, self.deadline.left - untimed, self.fit_seconds)
             share = round_share(state.stage, left, budget)
             size = int(share * (budget - self.runner.executed + paid.count(state.stage)))
-            reserve = (left - 1 + LAST_FITS) * self.fit_seconds
+            reserve = (left - 1 + LAST_FITS) * self.fit_seconds + min(
+                untimed, self.deadline.left / 2
+            )
             clock = self.deadline.share(max(share, 1 / left) * SIMULATING, reserve)
             state = self._simulate(state._replace(rounds_left=left), size, clock)
             if paid.count(state.stage) < size - paid.granule:  # the clock is the limit

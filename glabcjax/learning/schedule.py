@@ -45,6 +45,11 @@ def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:
     return int(np.clip(2 / 3 * seconds / fit_seconds - LAST_FITS + 1, 1, rounds_left))
 
 
+def least_fit_seconds(outputs: int) -> float:
+    """What long data add to a fit and its checks, which no clock can cut short."""
+    return 2 * SETTINGS.fewest_in_a_hurry * outputs / SETTINGS.elements_a_second
+
+
 def require_enough(model: Model, budget: int, stored: int) -> None:
     if budget + stored < LEAST_SIMULATIONS:
         raise ValueError(

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from glabcjax.basics.arrays import add_up, matmul, namespace
-from glabcjax.simulators.data import flatten, parts, unflatten
+from glabcjax.simulators.data import each, flatten, parts, require_match, unflatten
+from glabcjax.simulators.lengths import resized
 
 NUM_SLICES = 32  # directions, whose mean is then within about a tenth of that over all
 # In 32 bits, squares of numbers outside this range underflow or overflow. Powers of two rescale
@@ -49,6 +50,38 @@ def measure_from(name: str, origin: Any, centred: Any, scale: Any, kept: Any, su
     return measure_gap(name, summary - origin, centred, scale, kept)
 
 
+def measure_any_length(distance: Any, observed: Any, scale: np.ndarray, simulated: Any) -> Any:
+    """A distance between samples, or the user's, for arrays that differ in their first axes."""
+    scales = unflatten(np.where(np.isnan(scale), 1, scale), observed)
+    simulated = each(lambda part, own: part / resized(own, part), simulated, scales)
+    observed = each(np.divide, observed, scales)
+    if callable(distance):
+        _require_no_broadcasting(distance, simulated, observed)
+        found = np.asarray(distance(simulated, observed), float)
+        if found.shape != ():
+            raise ValueError(f"distance must return one number, got shape {found.shape}.")
+        return found if found >= 0 else np.nan
+    if not len(parts(simulated)[0]):
+        return np.inf
+    return EXCHANGEABLE[distance](rows(simulated), rows(observed))
+
+
+def _require_no_broadcasting(distance: Any, simulated: Any, observed: Any) -> None:
+    """A distance that takes a lone row, but no other unequal length, only broadcasts it."""
+
+    def is_lone(part: np.ndarray, other: np.ndarray) -> bool:
+        return part.shape[:1] == (1,) != other.shape[:1]
+
+    def lengthened(part: np.ndarray, other: np.ndarray) -> np.ndarray:
+        return part.repeat(len(other) + 2, axis=0) if is_lone(part, other) else part
+
+    if any(is_lone(x, y) or is_lone(y, x) for x, y in zip(parts(simulated), parts(observed))):
+        try:
+            distance(each(lengthened, simulated, observed), each(lengthened, observed, simulated))
+        except ValueError:
+            require_match("data", simulated, observed)
+
+
 def _unit(largest: Any) -> Any:
     xp = namespace(largest)
     return xp.where(largest < SMALL, RESCALE, xp.where(largest > LARGE, 1 / RESCALE, 1)).astype(
@@ -74,7 +107,15 @@ def wasserstein(x: Any, y: Any) -> Any:
         directions = (directions / np.linalg.norm(directions, axis=0)).astype(x.dtype)
         x = matmul(x, directions)
         y = matmul(y, directions)
-    return abs(xp.sort(x, axis=0) - xp.sort(y, axis=0)).mean()
+    x = xp.sort(x, axis=0)
+    y = xp.sort(y, axis=0)
+    if len(x) == len(y):
+        return abs(x - y).mean()
+    # The area between the quantile functions, whose steps are at multiples of 1 / total.
+    total = len(x) * len(y)
+    edges = np.union1d(np.arange(0, total, len(x)), np.arange(0, total, len(y)))
+    gaps = abs(x[edges // len(y)] - y[edges // len(x)]).mean(axis=1)
+    return (gaps * np.diff(edges, append=total)).sum() / total
 
 
 def energy(x: Any, y: Any) -> Any:

@@ -15,7 +15,13 @@ from glabcjax.basics import checks
 from glabcjax.basics.arrays import is_traced
 from glabcjax.internals.tracing import Traced
 from glabcjax.model.comparison import Comparison
-from glabcjax.model.distances import DISTANCES, measure, measure_from
+from glabcjax.model.distances import (
+    DISTANCES,
+    EXCHANGEABLE,
+    measure,
+    measure_any_length,
+    measure_from,
+)
 from glabcjax.model.functions import Summary
 from glabcjax.model.space import Position
 from glabcjax.pytrees import Closure, Constant, pytree, static
@@ -194,7 +200,7 @@ class HostEngine:
                 own.target, absent=own.absent, omitted=own.omitted, sends_output=bool(width)
             )
             if self.distance is not None:
-                job = job._replace(measure=_measurer(self.distance.value, origin, own))
+                job = _measuring(job, self.distance.value, origin, own)
             keys = np.broadcast_to(seeds, (*lead, seeds.shape[-1]))[wanted]
             found, flat = through_ledger(functools.partial(self.simulator.run, job), keys, rows)
             if len(keys) >= FEWEST_SHOWING_A_UNIT:
@@ -222,12 +228,18 @@ def _shared(batched: np.ndarray, kind: Any) -> np.ndarray:
     return copies[0]
 
 
-def _measurer(distance: Any, origin: np.ndarray, own: Reference) -> Callable[[np.ndarray], Any]:
+def _measuring(job: Job, distance: Any, origin: np.ndarray, own: Reference) -> Job:
+    observed = data.unflatten(origin, own.target)
+    if own.absent is None and (callable(distance) or distance in EXCHANGEABLE):
+        of_others = functools.partial(measure_any_length, distance, observed, own.scale)
+        job = job._replace(measure_any_length=of_others)
     if callable(distance):
-        return functools.partial(
-            measure, distance, target=data.unflatten(origin, own.target), scale=own.scale
+        return job._replace(
+            measure=functools.partial(measure, distance, target=observed, scale=own.scale)
         )
-    return functools.partial(measure_from, distance, origin, own.centred, own.scale, own.kept)
+    return job._replace(
+        measure=functools.partial(measure_from, distance, origin, own.centred, own.scale, own.kept)
+    )
 
 
 def host_engine(
@@ -253,8 +265,10 @@ def host_engine(
         )
     distance = held(comparison.distance)
     shapes = data.shapes(observed)
-    if long and comparison.name in DISTANCES and not isinstance(summary.fn, Traced):
-        distance = Constant(comparison.name)  # so that only a number travels
+    # On the worker, so that only a number travels, and samples can be of any length.
+    suits_worker = comparison.name in (DISTANCES if long else EXCHANGEABLE)
+    if suits_worker and not isinstance(summary.fn, Traced):
+        distance = Constant(comparison.name)
     return HostEngine(
         simulator,
         held(summary.fn),

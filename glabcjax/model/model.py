@@ -114,6 +114,7 @@ class Model:
         self.ignores_gaps = checks.one_of("missing", missing, ["raise", "ignore"]) == "ignore"
         given = prior if isinstance(prior, Mapping) else {}
         fixed = {name: value for name, value in given.items() if is_number(value)}
+        fixed = {name: value for name, value in fixed.items() if not is_traced(value)}
         if isinstance(simulator, PerTrial):
             simulator, observed, self.trials = simulator.unroll(self.space, observed, fixed)
         self.names = labels.labels_of(observed)
@@ -305,13 +306,16 @@ class Model:
         point = Point(vector, decoded.log_prior, jnp.where(active & ~failed, distance, jnp.inf))
         return Simulation(point, summary, active | (not self.engine.skips), failed)
 
+    def log_prior(self, vector: Array) -> Array:
+        return self.space.decode(vector).log_prior
+
     def log_kernel(self, distance: Any) -> Any:
         width = np.asarray(self.width) if isinstance(distance, np.ndarray) else self.width
         return log_kernel(self.weighting, distance, width)
 
     def highest_log_weight(self, vector: Array) -> Array:
         """The log prior, since K is at most 1."""
-        return self.space.decode(vector).log_prior
+        return self.log_prior(vector)
 
     def call(self, fn: Callable[..., Any], *args: object) -> Any:
         """Run compiled code that simulates, and raise whatever the simulator raised."""

@@ -146,8 +146,9 @@ def require_match(what: str, simulated: Any, observed: Any) -> None:
         raise ValueError(
             f"The simulated {what} has shape {shapes(simulated)} but the observed {what} has "
             f"shape {shapes(observed)}. Names and shapes must be equal; nothing is broadcast. "
-            "If the length varies, pass a summary= that gives a fixed number of statistics, or "
-            "use infer with a host simulator, which takes raw data of any length."
+            "If the length varies, pass a summary= that gives a fixed number of statistics. With a "
+            "host simulator, infer takes raw data of any length, and sample does under "
+            "distance='wasserstein', 'energy' or one of your own in NumPy."
         )
 
 

@@ -28,9 +28,15 @@ def stretch(simulated: Any, observed: Any) -> np.ndarray:
         part = np.atleast_1d(part)
         like = np.atleast_1d(like)
         ratios.append(np.log((1 + len(part)) / (1 + len(like))))
-        source = part if len(part) else np.asarray(like[:1])
-        values.append(source[np.round(np.linspace(0, len(source) - 1, len(like))).astype(int)])
+        values.append(resized(part if len(part) else np.asarray(like[:1]), like))
     return np.concatenate([*map(np.ravel, values), ratios], dtype=float)
+
+
+def resized(part: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """With rows repeated or left out evenly, to the length of `like`."""
+    if not part.ndim:
+        return part
+    return part[np.round(np.linspace(0, len(part) - 1, len(like))).astype(int)]
 
 
 def _row_shape(part: Any) -> tuple[int, ...] | None:

@@ -78,6 +78,7 @@ class Job(NamedTuple):
     absent: Any = None  # where the flat data have gaps
     omitted: Any = None  # where `target` has
     measure: Callable[[np.ndarray], Any] | None = None  # the distance of a flat summary
+    measure_any_length: Callable[[Any], Any] | None = None  # and of one of another length
     sends_output: bool = True  # whether the flat summary travels back
     raw: Any = None  # the observed data, if outputs of their shape travel back unsummarized too
     any_length: bool = False  # whether data of other lengths are stretched to `target`
@@ -128,10 +129,10 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
                 )
                 if own_doubt:
                     doubts.append(own_doubt)
-            flat = _read(job, output, raw[row], errors, doubts.append, params, row)
-            if flat is not None:
+            summary = _read(job, output, raw[row], errors, doubts.append, params, row)
+            if summary is not None:
+                distances[row], flat = _compare(job, summary)
                 summaries[row] = flat[: summaries.shape[1]]
-                distances[row] = job.measure(flat) if job.measure else 0
             done = row + 1
             if not job.batched and time.monotonic() > end:
                 break
@@ -154,8 +155,8 @@ def _read(
     doubt: labels.Doubt,
     params: dict[str, np.ndarray],
     row: int,
-) -> np.ndarray | None:
-    """The flat summary of one output, or None for a failure. The flat output goes into `raw`."""
+) -> Any:
+    """The summary of one output, or None for a failure. The flat output goes into `raw`."""
     raw[:] = np.nan
     if output is None or output is REJECTED:
         return None
@@ -174,13 +175,22 @@ def _read(
         if summary is None or summary is REJECTED:
             return None
         simulated = reader.summary_numbers(summary, doubt)
+    return simulated
+
+
+def _compare(job: Job, summary: Any) -> tuple[float, np.ndarray]:
+    """Its distance, or 0 if the job measures none, and the summary as a row."""
     if job.any_length:
-        return lengths.stretch(simulated, job.target)
-    data.require_match("data" if reader.summary is None else "summary", simulated, job.target)
-    flat = data.flatten(simulated).astype(float)
+        return 0, lengths.stretch(summary, job.target)
+    if job.measure_any_length and data.shapes(summary) != data.shapes(job.target):
+        flat = lengths.stretch(summary, job.target)
+        is_finite = np.isfinite(data.flatten(summary)).all()
+        return job.measure_any_length(summary) if is_finite else np.nan, flat
+    data.require_match("data" if job.reader.summary is None else "summary", summary, job.target)
+    flat = data.flatten(summary).astype(float)
     if job.omitted is not None:
         flat[job.omitted] = 0
-    return flat
+    return job.measure(flat) if job.measure else 0, flat
 
 
 def _is_complete(simulated: Any, absent: Any, admits_inf: bool) -> bool:

@@ -1,10 +1,13 @@
 """Chains that start from exact draws of (theta, x) must move, and their distribution must not."""
 
 import functools
+import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
@@ -16,6 +19,7 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import to_state
 from glabcjax.kernels.multiple_try import PersistentMultipleTry
 from glabcjax.model.model import Point
+from tests.helpers import add_noise
 
 CHAINS, STEPS, EPSILON, NOISE = 20_000, 30, 0.15, 0.2
 OBSERVED = np.array([0.1, 1.0])
@@ -73,6 +77,19 @@ def langevin(gradient):
     return gl.mala(MODEL, 0.6, gradient=gradient, num_simulations=4)
 
 
+def wrong_likelihood(position):
+    """Too narrow, in the wrong place, and undefined over a part of the posterior."""
+    log_likelihood = -(((position["p"] - 0.4) / 0.3) ** 2) - (position["rate"] - 0.3) ** 2
+    return jnp.where(position["p"] < 0.05, jnp.nan, log_likelihood)
+
+
+def from_the_manual():
+    page = (Path(__file__).parents[2] / "docs" / "kernels.md").read_text(encoding="utf-8")
+    names = {"gl": gl, "jax": jax, "jnp": jnp}
+    exec(re.search(r"class Leap.*?\n\n\n", page, re.DOTALL)[0], names)
+    return names["Leap"](MODEL, 0.2)
+
+
 KERNELS = {
     "walk": lambda: gl.random_walk(MODEL, {"p": 1.0, "rate": 0.5}),
     "walk with covariance": lambda: gl.random_walk(MODEL, [[1.0, -0.3], [-0.3, 0.4]]),
@@ -93,6 +110,21 @@ KERNELS = {
         KERNELS["walk"](),
         0.7,
     ),
+    "from the manual": from_the_manual,
+    "one at a time": lambda: gl.cycle(
+        gl.global_local(KERNELS["isir"](), gl.random_walk(MODEL, [[1.0]], only="rate"), 0.3),
+        gl.mala(MODEL, 0.8, num_simulations=2, only=["p"]),
+        from_the_manual(),
+    ),
+    "wrong gradient": lambda: gl.mala(MODEL, 0.6, gradient=wrong_likelihood),
+    "screened once": lambda: gl.early_rejection(
+        KERNELS["walk"](), wrong_likelihood, num_proposals=1
+    ),
+    "screened mixture": lambda: gl.early_rejection(
+        gl.global_local(KERNELS["isir"](), KERNELS["wrong gradient"](), 0.5),
+        wrong_likelihood,
+        num_proposals=8,
+    ),
 }
 
 
@@ -110,12 +142,47 @@ def test_step_under_vmap_and_scan(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["isir", "multiple try", "persistent", "isir with mala", "nested"])
+@pytest.mark.parametrize(
+    "name", ["isir", "multiple try", "persistent", "isir with mala", "nested", "one at a time"]
+)
 def test_the_many_chain_path(name):
     chains = Chains(SimulationRunner(MODEL, 1e6), KERNELS[name](), starts(), Stream.from_key(0))
     for _ in range(STEPS):
         last = chains.advance(1)
     assert_unchanged(last.vector[0], last.distance[0])
+
+
+def test_a_gibbs_step_on_a_bound_of_another_parameter():
+    def prior():
+        top = numpyro.sample("top", dist.Pareto(1.0, 3.0))
+        numpyro.sample("theta", dist.Uniform(0, top))
+
+    def draw_top(key, position):
+        return {"top": dist.Pareto(jnp.maximum(position["theta"], 1), 4.0).sample(key)}
+
+    model = gl.Model(prior, add_noise, 2.0, epsilon=1.0)
+    kernel = gl.cycle(gl.gibbs(model, draw_top), gl.random_walk(model, 1.5, only="theta"))
+
+    rng = np.random.default_rng(0)
+    top = 1 + rng.pareto(3, 100_000)
+    theta = top * rng.random(len(top))
+    distance = abs(theta + rng.normal(size=len(top)) - 2)
+    draws = np.column_stack([top, theta, distance])[
+        rng.random(len(top)) < np.exp(-(distance**2) / 2)
+    ]
+    start, wanted = draws[:CHAINS].astype(np.float32), draws[CHAINS:]
+
+    def chain(key, row):
+        state = kernel.init({"top": 1.5, "theta": 0.5}, key)
+        state = state._replace(position={"top": row[0], "theta": row[1]}, distance=row[2])
+        step = lambda state, key: kernel.step(key, state)  # noqa: E731
+        state = jax.lax.scan(step, state, jax.random.split(key, STEPS))[0]
+        return jnp.stack([state.position["top"], state.position["theta"], state.distance])
+
+    final = np.asarray(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), CHAINS), start))
+    assert (final != start).mean() > 0.9
+    for found, exact_draws in zip(final.T, wanted.T):
+        assert stats.ks_2samp(found, exact_draws).pvalue > 1e-4
 
 
 def decide(log_current, log_winner, log_total, kept):

@@ -3,10 +3,12 @@
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import glabcjax as gl
+from glabcjax.model.distances import wasserstein
 from glabcjax.simulators import lengths
-from tests.helpers import assert_learnt, infer
+from tests.helpers import assert_learnt, assert_mean, infer, run
 
 PRIOR = {"rate": dist.Gamma(4, 0.2)}
 TIMES = np.sort(np.random.default_rng(0).random(12))
@@ -59,3 +61,49 @@ def test_a_poisson_process_is_learnt_resumed_saved_and_reused(tmp_path):
     reused = infer(model, 0, simulations=gl.load(tmp_path).simulations)
     for each in (posterior, reused):
         assert_learnt(each.samples["rate"], 16 / 1.2, 4 / 1.2, 1000)
+
+
+def test_the_wasserstein_distance_between_samples_of_two_sizes():
+    rng = np.random.default_rng(0)
+    for first, second in [(1, 7), (6, 4), (13, 5)]:
+        x, y = rng.normal(size=(first, 1)), rng.normal(size=(second, 1))
+        assert wasserstein(x, y) == pytest.approx(stats.wasserstein_distance(x[:, 0], y[:, 0]))
+
+
+def count_and_spacing(simulated, observed):
+    return abs(len(simulated) - len(observed)) + abs(simulated.sum() - observed.sum())
+
+
+@pytest.mark.parametrize(
+    ("distance", "exact", "epsilon"),
+    [("wasserstein", stats.wasserstein_distance, 0.2), (count_and_spacing, count_and_spacing, 5.0)],
+)
+def test_sample_compares_data_of_any_length(distance, exact, epsilon):
+    def simulator(rng, params):
+        return rng.random(rng.poisson(params["rate"] / 4)) * params["rate"] / 20
+
+    observed = TIMES[::3]
+    options = {"distance": distance, "epsilon": epsilon, "scale": 0.5}
+    model = gl.Model(PRIOR, gl.host_simulator(simulator), observed, **options)
+    result = run(model, kernel=gl.isir(model, batch_size=2), max_simulations=5000)
+    assert result.num_failed == 0
+
+    rng = np.random.default_rng(1)
+    rates = rng.gamma(4, 5, 8000)
+    samples = [2 * simulator(rng, {"rate": rate}) for rate in rates]
+    distances = np.array(
+        [exact(x, 2 * observed) if len(x) or callable(distance) else np.inf for x in samples]
+    )
+    weights = np.exp(-0.5 * (distances / epsilon) ** 2)
+    for found, values in [(result.samples["rate"], rates), (result.stats["distance"], distances)]:
+        values = np.nan_to_num(values, posinf=0)
+        mean = np.average(values, weights=weights)
+        error = np.sqrt(np.sum((weights * (values - mean)) ** 2)) / weights.sum()
+        assert_mean(found, mean, 3 * error)
+
+
+def test_a_distance_that_only_broadcasts_is_an_error():
+    simulator = gl.host_simulator(lambda rng, params: rng.random(1))
+    model = gl.Model(PRIOR, simulator, TIMES, distance=lambda x, y: abs(x - y).mean(), epsilon=1)
+    with pytest.raises(ValueError, match="nothing is broadcast"):
+        gl.independent(model).init({"rate": 1.0}, 0)

@@ -49,9 +49,12 @@ class Amortised:
         inside = self.fit.given(outputs)(self.parameters(params[None]))[0]
         return inside + self.range.log_penalty(params)
 
+    def at(self, outputs: Either) -> "DataSetLikelihood":
+        given = self.fit.given(outputs)
+        return DataSetLikelihood(dataclasses.replace(self, fit=given.fit), given.values)
+
     def at_each(self, outputs: np.ndarray) -> list["DataSetLikelihood"]:
-        first = self.fit.given(outputs[0])
-        bare = dataclasses.replace(self, fit=first.fit)
+        bare = self.at(outputs[0]).amortised
         values = {name: own.read(outputs) for name, own in self.fit.estimators.items()}
         return [
             DataSetLikelihood(bare, {name: own[[row]] for name, own in values.items()})

@@ -10,7 +10,7 @@ from jax import Array
 
 from glabcjax.basics.streams import wrap
 from glabcjax.internals.programs import program
-from glabcjax.kernels.global_local import GlobalLocal
+from glabcjax.kernels.combined.global_local import GlobalLocal
 from glabcjax.kernels.metropolis import Move, accept
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk

@@ -10,6 +10,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import CategoricalLogits, CategoricalProbs, Distribution, constraints
 
+from glabcjax.basics.arrays import Numbers, is_traced
 from glabcjax.internals.jaxprs import which_are_random
 from glabcjax.model.priors.catalogue import MASKED, holds, parts, unknown_part
 from glabcjax.model.priors.from_scipy import from_scipy, is_scipy
@@ -37,10 +38,18 @@ def from_distributions(argument: str, distributions: Mapping[str, Any]) -> Prior
                 "number, under a string name, such as numpyro.distributions.Normal(0, 1); got "
                 f"{kind}."
             )
-        if not isinstance(value, Distribution) and not np.isfinite(value).all():
-            raise ValueError(f"{argument}[{name!r}] is fixed at {value}, which is not finite.")
-        pairs.append((name, value if isinstance(value, Distribution) else np.asarray(value)))
+        if not isinstance(value, Distribution):
+            value = _fixed(f"{argument}[{name!r}]", value)
+        pairs.append((name, value))
     return from_program(_independent, pairs)
+
+
+def _fixed(name: str, value: Any) -> Numbers:
+    if is_traced(value):
+        return jnp.asarray(value)
+    if not np.isfinite(value).all():
+        raise ValueError(f"{name} is fixed at {value}, which is not finite.")
+    return np.asarray(value)
 
 
 def _independent(pairs: list[tuple[str, Any]]) -> None:

@@ -8,6 +8,7 @@ from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
+from glabcjax.basics.arrays import is_traced
 from glabcjax.model.priors.catalogue import CENSORED, MASKED, has_density, holds, parts
 
 WRAPPERS = dist.Independent, dist.ExpandedDistribution
@@ -140,4 +141,6 @@ def is_point_mass(fn: Any) -> bool:
 
 
 def is_number(value: Any) -> bool:
-    return not hasattr(value, "log_prob") and np.asarray(value).dtype.kind in "biuf"
+    if hasattr(value, "log_prob"):
+        return False
+    return is_traced(value) or np.asarray(value).dtype.kind in "biuf"

@@ -12,15 +12,17 @@ from glabcjax.basics.arrays import is_traced
 from glabcjax.basics.checks import warn
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
+from glabcjax.kernels.parts.surrogate import Examples
 from glabcjax.model.model import Model, as_prior
 from glabcjax.model.space import Space
 from glabcjax.model.trials.plates import named_leaves
 from glabcjax.model.trials.trials import Feed, NamedFeed
-from glabcjax.results.likelihood import stored_prior
+from glabcjax.results.likelihood import stored_prior, surrogates
 from glabcjax.results.likelihood.answers import Answers
 from glabcjax.results.likelihood.learnt import Learnt
 from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.likelihood.of_trials import OfTrials
+from glabcjax.results.likelihood.surrogates import AtVector
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.trust.checks import Check, table
 from glabcjax.runtime.code_memory import make_room_to_compile
@@ -156,6 +158,14 @@ class Likelihood:
         known = self._learnt.range
         low, high = (self._learnt.params.decode(np.asarray(end)) for end in (known.low, known.high))
         return {name: low[name] for name in low if np.array_equal(low[name], high[name])}
+
+    def _for_model(self, model: Model) -> tuple[AtVector, Examples]:
+        """As a surrogate for a kernel on `model`."""
+        if isinstance(self._learnt, OfTrials):
+            return surrogates.of_trials(self._learnt, model)
+        assert isinstance(self._learnt, OfDataSets)
+        is_raw = None if self._model is None else self._model.comparison.summary is None
+        return surrogates.of_data_sets(self._learnt, self._fixed, model, is_raw)
 
     def _reader(self, prior: Any) -> Model | None:
         """Another prior has none of the model's plates."""

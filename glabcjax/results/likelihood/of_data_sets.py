@@ -33,6 +33,7 @@ class OfDataSets(NamedTuple):
     present: np.ndarray  # false where the model's data have a gap
     amortised: Amortised
     reference: tuple[np.ndarray, np.ndarray]  # the parameters and outputs of some simulations
+    epsilon: float  # the model's, or 0
 
     @property
     def range(self) -> Range:
@@ -93,7 +94,8 @@ class OfDataSets(NamedTuple):
             record["is logged"],
         )
         params, outputs = (Columns.from_record(record[name]) for name in ("params", "outputs"))
-        return cls(params, outputs, record["present"], amortised, record["reference"])
+        epsilon = record.get("epsilon", 0.0)
+        return cls(params, outputs, record["present"], amortised, record["reference"], epsilon)
 
     def to_record(self) -> Record:
         return {
@@ -106,6 +108,7 @@ class OfDataSets(NamedTuple):
             "kept": self.amortised.kept,
             "is logged": self.amortised.is_logged,
             "reference": self.reference,
+            "epsilon": self.epsilon,
         }
 
 

@@ -20,6 +20,7 @@ from glabcjax.simulators.host import failures_of
 
 HIGHEST_R_HAT = 1.05  # sound runs with a few hundred effective draws stay below this
 LOWEST_ESS = 200  # a mean is then known to 7% of a standard deviation
+FEWEST_DRAWS = 4
 STUCK = 50  # times fewer moves than the median chain
 # Long runs are judged on a part of their draws, so that judging costs little beside sampling.
 MOST_VALUES = 2**15
@@ -76,7 +77,7 @@ def of_chains(
             "are not from the posterior. Leave out init, or raise num_warmup or epsilon."
         )
     # Moves are counted directly: a chain that never moves can score a full ESS.
-    moves = stats["moved"].sum(axis=1)
+    moves = np.min([stats["moved"].sum(axis=1), *_changes(samples)], axis=0)
     stuck = np.flatnonzero(moves <= np.median(moves) / STUCK)
     if len(stuck):
         yield (
@@ -85,7 +86,7 @@ def of_chains(
             f"{np.median(stats['distance'][stuck, -1]):.3g} with epsilon={epsilon:g}. Try a "
             "larger epsilon, a smaller step, a larger batch_size or a longer run."
         )
-    if num_draws < 4:
+    if num_draws < FEWEST_DRAWS:
         yield (f"{num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws.")
         return
     columns = scalars(samples, 2)
@@ -107,6 +108,14 @@ def of_chains(
             f"The effective sample size (ESS) is about {ess:.0f} for {worst}, below {LOWEST_ESS}. "
             f"Raise max_simulations, {length} or epsilon."
         )
+
+
+def _changes(samples: Mapping[str, np.ndarray]) -> Iterator[np.ndarray]:
+    """How often each continuous parameter moved in each chain. In a sweep, one can stick alone."""
+    for values in samples.values():
+        if len(samples) > 1 and values.dtype.kind == "f" and values.shape[1] >= FEWEST_DRAWS:
+            is_new = values[:, 1:] != values[:, :-1]
+            yield is_new.any(axis=tuple(range(2, values.ndim))).sum(axis=1)
 
 
 def _chains(index: np.ndarray, total: int) -> str:

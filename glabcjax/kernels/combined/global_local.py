@@ -3,23 +3,22 @@
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from glabcjax.basics.arrays import is_traced
 from glabcjax.basics.checks import within
 from glabcjax.kernels.base import Info, Kernel
-from glabcjax.kernels.foreign import as_kernel
+from glabcjax.kernels.combined.foreign import as_kernels
 from glabcjax.kernels.metropolis import Move
 from glabcjax.kernels.target import Target
-from glabcjax.model.model import Model, Point
+from glabcjax.kernels.transition import Transition
+from glabcjax.model.model import Point
 from glabcjax.pytrees import pytree
 
 
 @pytree
-class GlobalLocal(Kernel):
-    global_kernel: Kernel
-    local_kernel: Kernel
+class GlobalLocal(Transition):
+    global_kernel: Transition
+    local_kernel: Transition
     gamma: Any
 
     @property
@@ -28,12 +27,19 @@ class GlobalLocal(Kernel):
 
     @property
     def cost(self) -> float:
-        return sum(share * kernel.cost for share, kernel in self.components())
+        return self.gamma * self.global_kernel.cost + (1 - self.gamma) * self.local_kernel.cost
 
-    def components(self) -> list[tuple[float, Kernel]]:
+    @property
+    def is_global(self) -> bool:
+        return self.global_kernel.is_global or self.local_kernel.is_global
+
+    def components(self) -> list[tuple[float, Transition]]:
         gamma = float(self.gamma)
         branches = ((gamma, self.global_kernel), (1 - gamma, self.local_kernel))
         return [(p * q, inner) for p, outer in branches if p > 0 for q, inner in outer.components()]
+
+    def moves(self) -> list[Transition]:
+        return [move for _, part in self.components() for move in part.moves()]
 
     def initial_memory(self) -> Any:
         both = self.global_kernel.initial_memory(), self.local_kernel.initial_memory()
@@ -75,21 +81,5 @@ def global_local(global_kernel: Kernel, local_kernel: Kernel, gamma: float) -> K
     >>> round(kernel.cost, 2)
     4.6
     """
-    first = as_kernel("global_kernel", global_kernel, getattr(local_kernel, "model", None))
-    second = as_kernel("local_kernel", local_kernel, first.model)
-    if not same_target(first.model, second.model):
-        raise ValueError(
-            "global_kernel and local_kernel must be built on one model, got "
-            f"{first.model} and {second.model}."
-        )
+    first, second = as_kernels({"global_kernel": global_kernel, "local_kernel": local_kernel})
     return GlobalLocal(first, second, within("gamma", gamma, 0, 1))
-
-
-def same_target(first: Model, second: Model) -> bool:
-    (left, left_shape) = jax.tree.flatten(first)
-    (right, right_shape) = jax.tree.flatten(second)
-    if left_shape != right_shape:  # type: ignore[operator]
-        return False
-    if is_traced((left, right)):
-        return True
-    return all(a is b or np.array_equal(a, b, equal_nan=True) for a, b in zip(left, right))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glabcjax.chains.chains import Chains
+
 Settings = tuple[float, int, float]  # gamma, batch size, step size
 # From a dimension and a generator, a function that gives the next so many points of the unit cube.
 Design = Callable[[int, np.random.Generator], Callable[[int], np.ndarray]]
@@ -26,6 +28,21 @@ def esjd(second_moment: np.ndarray) -> float:
     """The determinant criterion: |E[jump jump']| to the power 1 / dimension."""
     sign, log_determinant = np.linalg.slogdet(second_moment)
     return float(np.exp(log_determinant / len(second_moment))) if sign > 0 else 0.0
+
+
+def pilot_jumps(chains: Chains, iterations: int, columns: np.ndarray) -> tuple[float, int]:
+    """Advance the chains. Gives their ESJD in these coordinates, and the simulations taken."""
+    last = chains.points.unconstrained[None]
+    stop = chains.iteration + iterations
+    moment = np.zeros((len(columns), len(columns)))
+    spent = 0
+    while chains.iteration < stop:
+        segment = chains.advance(min(chains.longest, stop - chains.iteration))
+        jumps = np.diff(segment.vector, axis=0, prepend=last)[segment.moved].astype(float)
+        moment += jumps[:, columns].T @ jumps[:, columns]
+        spent += int(segment.num_simulations.sum())
+        last = segment.vector[-1:]
+    return esjd(moment / (iterations * chains.count)), spent
 
 
 def between(low: float, high: float, unit: float) -> float:

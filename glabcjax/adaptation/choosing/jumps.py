@@ -7,7 +7,7 @@ further simulations and its trials differ by no sampling noise.
 
 import numpy as np
 
-from glabcjax.adaptation.search import (
+from glabcjax.adaptation.choosing.search import (
     Settings,
     Trial,
     best,

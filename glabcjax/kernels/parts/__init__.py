@@ -1,0 +1,1 @@
+"""What several kernels are built from."""
