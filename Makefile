@@ -7,11 +7,15 @@ PIP_OPTIONS ?=
 # Packages are installed uncompiled, so without bytecode every process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-longest lint
+.PHONY: demo docs test test-long test-longest lint
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/lynx_hare.py
 	$(BIN)/python examples/influenza.py --simulations 200000
+
+# Any broken link or cross-reference is an error. Open output/site/index.html.
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs output/site
 
 test: $(VENV)/.test
 	$(PYTEST) -m 'not long' $(TESTS)

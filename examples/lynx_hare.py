@@ -1,4 +1,4 @@
-"""Fit predator-prey cycles to 21 years of raw pelt counts, and save two figures."""
+"""Fit predator-prey cycles to 21 years of raw pelt counts, and save three figures."""
 
 import argparse
 from pathlib import Path
@@ -14,13 +14,15 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     matplotlib.use("agg")
 
-    posterior = gl.infer(0, gl.problems.lynx_hare(), max_simulations=arguments.simulations)
+    model = gl.problems.lynx_hare(years_ahead=10)
+    posterior = gl.infer(0, model, max_simulations=arguments.simulations)
     print(posterior, posterior.checks, sep="\n\n")
 
     arguments.output.mkdir(parents=True, exist_ok=True)
-    figure = gl.plots.predictive(posterior)
-    for axis, species in zip(figure.axes, ("hare", "lynx")):
-        axis.set(xlabel="years since 1900", ylabel=f"thousands of {species} pelts")
-    figure.savefig(arguments.output / "lynx_hare_predictive.png", dpi=110)
+    for plot in (gl.plots.predictive, gl.plots.forecast):
+        figure = plot(posterior)
+        for axis, species in zip(figure.axes, ("hare", "lynx")):
+            axis.set(xlabel="years since 1900", ylabel=f"thousands of {species} pelts")
+        figure.savefig(arguments.output / f"lynx_hare_{plot.__name__}.png", dpi=110)
     gl.plots.corner(posterior).savefig(arguments.output / "lynx_hare_corner.png", dpi=80)
-    print(f"Saved two figures in {arguments.output}")
+    print(f"Saved three figures in {arguments.output}")

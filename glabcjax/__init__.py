@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from glabcjax.basics.checks import SamplingWarning
     from glabcjax.checkpoints.load import load
     from glabcjax.inference.calibrate import calibrate
+    from glabcjax.inference.choose_model import choose_model
     from glabcjax.inference.infer import infer
     from glabcjax.inference.learn_likelihood import learn_likelihood
     from glabcjax.inference.learn_summary import learn_summary
@@ -54,6 +55,7 @@ __all__ = [
     "Simulated",
     "adaptive_isir",
     "calibrate",
+    "choose_model",
     "compare_models",
     "cycle",
     "early_rejection",
@@ -95,6 +97,7 @@ _HOMES = {
     "Simulated": "model.trials.simulated",
     "adaptive_isir": "adaptation.adaptive_isir",
     "calibrate": "inference.calibrate",
+    "choose_model": "inference.choose_model",
     "compare_models": "results.compare",
     "cycle": "kernels.combined.cycle",
     "early_rejection": "kernels.combined.early_rejection",

@@ -35,7 +35,7 @@ from glabcjax.kernels.transition import Transition
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.identity import describe_target, digest
 from glabcjax.model.model import Model, Point
-from glabcjax.results import export
+from glabcjax.results.afterwards.axes import as_group
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
 from glabcjax.storage.folder import Arrays, prefixed, under
@@ -114,7 +114,7 @@ class Checkpoint:
             self.manifest["executed"] += sizing.executed
             self.manifest["failed"] += sizing.failed
         if not self.archive.has("model"):
-            observed = prefixed("observed", export.as_group(self.request.model.observed))
+            observed = prefixed("observed", as_group(self.request.model.observed))
             layout = Draws(decoder, 0, self.request.num_chains, 1).since(0)
             self.archive.commit(replace={"model": observed | layout})
 

@@ -1,5 +1,6 @@
 """Reading a saved result or a checkpoint, without its model."""
 
+import dataclasses
 import os
 from collections.abc import Iterator
 
@@ -8,7 +9,9 @@ import numpy as np
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.basics.checks import warn
 from glabcjax.checkpoints import results
-from glabcjax.results import export
+from glabcjax.kernels.base import require_model
+from glabcjax.model.model import Model
+from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
@@ -18,11 +21,16 @@ from glabcjax.storage import outline
 from glabcjax.storage.folder import MANIFEST, Arrays, Entry, Folder, Manifest, under
 
 
-def load(folder: str | os.PathLike[str]) -> Result | Posterior | Likelihood:
+def load(
+    folder: str | os.PathLike[str], *, model: Model | None = None
+) -> Result | Posterior | Likelihood:
     """What `save` wrote, or what a checkpoint holds so far, even while its run goes on.
 
     It has no `model` or `kernel`. A checkpoint of `sample` has no draws until warm-up ends, and no
     `recycled` sample until the run does. Any other holds its last answer.
+
+    Args:
+        model: gives a `Posterior` back its simulator, and its prior if that was code.
     """
     source = Folder(folder)
     manifest = source.read_manifest()
@@ -43,10 +51,24 @@ def load(folder: str | os.PathLike[str]) -> Result | Posterior | Likelihood:
     except (ValueError, FileNotFoundError):
         if source.read_manifest() == manifest:
             raise
-        return load(folder)  # the run replaced a file while it was being read
+        return load(folder, model=model)  # the run replaced a file while it was being read
+    if model is not None:
+        result = _with_model(result, model)
     for message in result.warnings:
         warn(message)
     return result
+
+
+def _with_model(result: Result | Posterior | Likelihood, model: Model) -> Posterior:
+    require_model(model)
+    if not isinstance(result, Posterior):
+        raise TypeError(
+            f"model= is for a Posterior, and the folder holds a {type(result).__name__}."
+        )
+    saved = {name: own.shape[2:] for name, own in result.samples.items()}
+    if any(saved.get(site.name) != site.shape for site in model.space.sites):
+        raise ValueError(f"model is {model}, and the saved posterior has the parameters {saved}.")
+    return dataclasses.replace(result, model=model)
 
 
 def read_draws(source: Folder, manifest: Manifest) -> Iterator[Arrays]:
@@ -93,7 +115,7 @@ def _read_run(source: Folder, manifest: Manifest) -> Result:
         num_simulations=manifest["executed"],
         num_failed=manifest["failed"],
         epsilon=epsilon,
-        observed=observed if manifest["named_data"] else observed[export.OBSERVED_NAME],
+        observed=observed if manifest["named_data"] else observed[OBSERVED_NAME],
         thin=manifest.get("plan", {}).get("thin", 1),
         tuning=None if tuning is None else Tuning.from_record(tuning),
         recycled=read_recycled(source, manifest),

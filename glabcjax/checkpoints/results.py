@@ -1,6 +1,13 @@
 """A stored record as the object whose `to_record` method made it."""
 
+from collections.abc import Callable
+
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.learning.measurement import MeasurementError
+from glabcjax.results.afterwards.basis import Basis
+from glabcjax.results.afterwards.criticism import Criticism
+from glabcjax.results.afterwards.kept import KeptFit, KeptLikelihood, KeptPrior, Smoothed
+from glabcjax.results.afterwards.kept_learnt import KeptLearnt
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
@@ -51,4 +58,22 @@ def posterior_from_record(record: Record) -> Posterior:
         weights=record["weights"],
         warnings=record["warnings"],
         dims=record.get("dims", {}),
+        _basis=_basis_from_record(record["basis"]) if "basis" in record else Basis(),
+        _criticism=Criticism.from_record(record["criticism"]) if record.get("criticism") else None,
+        _error=MeasurementError(*record["error"]) if record.get("error") else None,
+        _axes=record.get("axes", {}),
+    )
+
+
+def _basis_from_record(record: Record) -> Basis:
+    kept = record["likelihood"]
+    readers: dict[str, Callable[[Record], KeptLikelihood]] = {
+        "a fit": KeptFit.from_record,
+        "named parameters": KeptLearnt.from_record,
+        "draws": Smoothed.from_record,
+    }
+    return Basis(
+        None if kept is None else readers[kept["of"]](kept),
+        KeptPrior(None, record["prior"]),
+        KeptPrior(None, record["new prior"]) if "new prior" in record else None,
     )

@@ -16,6 +16,7 @@ from glabcjax.chains.outputs import Simulations, as_outputs
 from glabcjax.chains.stored import StoredSimulations
 from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
 from glabcjax.checkpoints.records import proposal_from_record, proposal_to_record
+from glabcjax.learning.criticism.surprise import Surprise
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.paid import Piece
 from glabcjax.learning.rounds import RoundState
@@ -204,6 +205,7 @@ def _state_to_record(state: RoundState) -> Record:
         "resting": state.resting,
         "summaries": state.summaries and state.summaries.to_record(),
         "draws": state.draws,
+        "surprise": state.surprise and tuple(state.surprise),
         "error": error
         and {"scale": error.scale, "order": error.order, "weighting": error.weighting},
     }
@@ -219,5 +221,6 @@ def _state_from_record(record: Record, space: Space) -> RoundState:
         resting=record.get("resting", ()),
         summaries=record["summaries"] and Summaries.from_record(record["summaries"]),
         draws=record["draws"],
+        surprise=Surprise(*record["surprise"]) if record.get("surprise") else None,
         error=error and MeasurementError(error["scale"], error["order"], error["weighting"]),
     )

@@ -18,7 +18,7 @@ from glabcjax.kernels.base import require_model
 from glabcjax.learning.summarisers.misfit import fit_misfit
 from glabcjax.model.decoding import BatchDecoder, prior_rows, scalars
 from glabcjax.model.model import Model
-from glabcjax.results import export
+from glabcjax.results.afterwards.prediction import simulate_at
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 from glabcjax.simulators import data
@@ -73,7 +73,7 @@ def calibrate(
     total = count + SPARE_DATASETS
     vectors = prior_rows(model.space, stream.keys(0, total))
     truths = BatchDecoder(model.space)(vectors[None])
-    datasets = data.each(lambda part: part[0], export.predict(model, stream.key(), truths))
+    datasets = data.each(lambda part: part[0], simulate_at(model, stream.key(), truths, 2))
     flat = np.hstack([part.reshape(total, -1) for part in data.parts(datasets)]).astype(float)
     if model.comparison.absent is not None:
         datasets = data.unflatten(np.where(model.comparison.absent, np.nan, flat), model.observed)

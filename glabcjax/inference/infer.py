@@ -1,6 +1,5 @@
 """`infer`: from a model to a learned and checked `Posterior`."""
 
-import functools
 import os
 import warnings
 from typing import Any
@@ -10,41 +9,38 @@ import numpy as np
 from glabcjax.basics import checks
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.outputs import STORED, Simulations, fresh_stage
+from glabcjax.chains.outputs import STORED, fresh_stage
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs, read_simulations
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, of_stored, open_rounds
-from glabcjax.inference.by_trial import Call, infer_by_trial
+from glabcjax.inference.learned.by_trial import Call, infer_by_trial
+from glabcjax.inference.learned.conclusion import Conclusion, conclude
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
-from glabcjax.learning.fit import Fit
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.rounds import Rounds, RoundState, first_state
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.learning.schedule import USUAL_BUDGET, require_enough, usual_budget
-from glabcjax.model.decoding import BatchDecoder, describe
-from glabcjax.model.host_engine import first_error
+from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.results import export
-from glabcjax.results.abc_sample import abc_result, weigh
+from glabcjax.results.afterwards.axes import axes_of
+from glabcjax.results.afterwards.basis import Basis
+from glabcjax.results.afterwards.kept import KeptPrior
+from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
 from glabcjax.results.posterior import (
     HURRIED,
     NO_NOISE,
-    NUM_CHAINS,
-    NUM_DRAWS,
     OUT_OF_TIME,
     Posterior,
-    named_draws,
 )
-from glabcjax.results.result import Result
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
-from glabcjax.results.trust.verdict import Evidence, Verdict, judge, smooth
+from glabcjax.results.trust.verdict import Verdict, smooth
 
 FRESH_SHARE = 0.03  # of the simulations, which come from the answer itself and only check it
 FRESH = (32, 1024)  # the fewest and the most of those
-FEWEST_FOR_ABC = 20  # successes in the last round, with which it alone gives the ABC sample
 FURTHER_ROUNDS = 4  # when a finished run is given more simulations
 
 
@@ -58,6 +54,7 @@ def infer(
     simulations: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    robust: bool = False,
 ) -> Posterior:
     """Learn the posterior from raw simulator output, and check it.
 
@@ -77,14 +74,18 @@ def infer(
         checkpoint: a folder to save in as the run goes. The same call resumes from it, and a
             larger `max_simulations` extends the run.
         progress: whether to show the bar.
+        robust: let up to a fifth of the values be gross errors. Those that the model cannot
+            explain are named in a warning and in `surprise`, and the rest are fitted.
     """
     stream = Stream.from_key(key)
     require_model(model)
     cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
     if model.is_learnt_by_trial:
         call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
-        return _announced(infer_by_trial(call))
+        return _announced(infer_by_trial(call, robust))
     if not is_noise(model):
+        if robust:
+            raise ValueError("robust=True needs a model whose epsilon, if any, is a norm's noise.")
         budget = USUAL_BUDGET if cap is None else cap
         options = {"max_seconds": max_seconds, "checkpoint": checkpoint, "progress": progress}
         return _announced(
@@ -95,9 +96,10 @@ def infer(
     stored = None if simulations is None else read_simulations(rng, model, simulations)
     require_enough(model, budget, 0 if stored is None else stored.rows.size)
 
+    kind = "robust infer" if robust else "infer"
     with (
         supervised(model, max_seconds, checkpoint) as deadline,
-        open_rounds(checkpoint, model, stream, "infer", of_stored(model, stored), cap) as saver,
+        open_rounds(checkpoint, model, stream, kind, of_stored(model, stored), cap) as saver,
     ):
         runner = SimulationRunner(model, budget / 2, limit=budget, progress=progress)
         with runner.bar:
@@ -106,23 +108,23 @@ def infer(
             kept = KeptOutputs(model)
             first = None if stored is None else (stored.rows, stored.raw)
             rounds = Rounds(
-                runner, model, stream, saver, deadline, kept, first, model.allows_any_length
+                runner, model, stream, saver, deadline, kept, first, model.allows_any_length, robust
             )
             fresh = runner.charge(min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6))
             state = rounds.run(_starting_state(rounds, saver, budget, fresh), budget - fresh)
             runner.announce("learning")
-            verdict, fit, abc = _conclude(rounds, state, fresh)
+            conclusion = conclude(rounds, state, fresh)
             runner.announce("done", runner.executed)
         failures = diagnostics.of_failures(runner.failed, runner.executed, model)
-        messages = [*failures, *verdict.messages]
+        messages = [*failures, *conclusion.verdict.messages]
         if state.error is not None and not model.epsilon:
             messages.append(NO_NOISE)
         if rounds.was_hurried:
             messages.append(HURRIED)
         if cap and deadline.is_set and runner.remaining > fresh:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))
-        verdict = verdict._replace(messages=messages)
-        posterior = _posterior(model, verdict, fit, abc, kept, runner.executed, runner.failed)
+        conclusion = conclusion._replace(verdict=conclusion.verdict._replace(messages=messages))
+        posterior = _posterior(model, conclusion, kept, runner.executed, runner.failed)
         if saver:
             saver.save_result(posterior.to_record())
     return _announced(posterior)
@@ -154,50 +156,6 @@ def _starting_state(
     return state
 
 
-def _conclude(rounds: Rounds, state: RoundState, fresh: int) -> tuple[Verdict, Fit, Result | None]:
-    """The last fit, its draws, and the checks."""
-    model = rounds.model
-    paid = rounds.paid
-    rng = rounds.stream.child("checks").generator()
-    checking_stage = fresh_stage(state.stage)
-    learned = rounds.fit(state, is_last=True, without=checking_stage)
-    if learned is None:
-        raise ValueError(
-            f"Only {paid.simulations.succeeded.sum():,} of {paid.simulations.size:,} "
-            "simulations succeeded, which is too few to learn from. Check the simulator and the "
-            "summary on a draw from the prior." + first_error(model)
-        )
-    count = NUM_CHAINS * NUM_DRAWS
-    draws = rounds.draw(learned, state, count)
-    if fresh:
-        chosen = describe(model.space, draws[rng.permutation(count)[np.arange(fresh) % count]])
-        paid.simulate(chosen, np.full(fresh, -np.inf), checking_stage, rounds.deadline.share(0.4))
-
-    def as_learnt(rows: Simulations) -> Simulations:
-        rows = rounds.comparable(rows, state)
-        if state.error is None or not rows.size:
-            return rows
-        return rows._replace(outputs=state.error(rng, rows.outputs))
-
-    last = paid.of_stage(state.stage)
-    abc = None
-    if last.size and not paid.vary_in_length:  # the exact kernels take data of one shape
-        abc = abc_result(rng, model, last, state.proposal, state.summaries, paid.decoder)
-    near = as_learnt(last)
-    if near.succeeded.sum() <= FEWEST_FOR_ABC:
-        near = learned.rows
-    evidence = Evidence(
-        observation=rounds.observation,
-        abc_vectors=near.vector,
-        abc_weights=weigh(near, rounds.observation, state.summaries or learned.summaries).weights,
-        fresh=as_learnt(paid.of_stage(checking_stage)),
-        earlier=state.draws,
-        stored=0 if rounds.runner.executed else paid.count(STORED),
-    )
-    draw_tempered = functools.partial(rounds.draw, learned, state, count)
-    return judge(rng, model, learned, draws, evidence, draw_tempered), learned.fit, abc
-
-
 def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any) -> Posterior:
     """For a stated epsilon that no noise stands for, the exact sample is the answer."""
     if simulations is not None:
@@ -215,20 +173,18 @@ def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any)
     draws = smooth(rng, model, abc.recycled.vector, weights, NUM_CHAINS * NUM_DRAWS)
     test = Check("the exact chains give no warning", len(abc.warnings), 0, not abc.warnings)
     verdict = Verdict(draws, [test], list(abc.warnings), {})
-    return _posterior(
-        model, verdict, None, abc, KeptOutputs(model), abc.num_simulations, abc.num_failed
-    )
+    conclusion = Conclusion(verdict, abc)
+    return _posterior(model, conclusion, KeptOutputs(model), abc.num_simulations, abc.num_failed)
 
 
 def _posterior(
     model: Model,
-    verdict: Verdict,
-    fit: Fit | None,
-    abc: Result | None,
+    conclusion: Conclusion,
     kept: KeptOutputs,
     executed: int,
     failed: int,
 ) -> Posterior:
+    verdict = conclusion.verdict
     decoder = BatchDecoder(model.space)
     vectors = verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1)
     samples, rounding = named_draws(model.space, vectors, decoder)
@@ -237,12 +193,16 @@ def _posterior(
         num_simulations=executed,
         num_failed=failed,
         observed=model.observed,
-        abc=abc,
+        abc=conclusion.abc,
         simulations=kept.export(decoder),
         tests=verdict.tests,
         weights=verdict.weights,
         warnings=(*verdict.messages, *rounding),
         model=model,
-        fit=fit,
+        fit=conclusion.fit,
+        _basis=Basis(conclusion.likelihood, KeptPrior(model.space)),
+        _criticism=conclusion.criticism,
+        _error=conclusion.error if model.comparison.summary is None else None,
+        _axes=axes_of(model.names, model.observed),
         dims=export.plate_dims(dict(model.space.dims)),
     )

@@ -13,7 +13,7 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import read_simulations
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import of_stored, open_rounds
-from glabcjax.inference.by_trial import Call, learn_by_trial
+from glabcjax.inference.learned.by_trial import Call, learn_by_trial
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.lesson import Effort
 from glabcjax.learning.measurement import is_noise

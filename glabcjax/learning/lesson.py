@@ -51,6 +51,11 @@ class Observation(NamedTuple):
         values = np.pad(self.values, (0, width - size))
         return self._replace(values=values, layout=[*self.layout, np.arange(size, width)])
 
+    def without(self, is_left_out: np.ndarray) -> "Observation":
+        """With gaps at these flat positions."""
+        layout = [np.where((index < 0) | is_left_out[index], -1, index) for index in self.layout]
+        return self._replace(values=np.where(is_left_out, 0, self.values), layout=layout)
+
     def gaps(self, outputs: np.ndarray) -> np.ndarray:
         """Rows of outputs less the observed ones, subtracted before they are narrowed."""
         return np.subtract(outputs, self.values, out=np.empty(outputs.shape, self.dtype))

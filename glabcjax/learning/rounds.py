@@ -10,6 +10,7 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs
+from glabcjax.learning.criticism.surprise import Surprise, find_surprise
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.fit import Fit
@@ -32,6 +33,7 @@ from glabcjax.learning.schedule import (
     rounds_in_time,
 )
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
@@ -43,6 +45,7 @@ LOOK = 256  # simulations that show whether the outputs' variation is rounded aw
 # Shares of the spare time, which leave some for what follows.
 SIMULATING = 0.95
 TRAINING = 0.7
+MOST_CLEANINGS = 3
 UNHURRIED = 5.0  # seconds that a sampler may take however late it is, compiling included
 
 
@@ -57,6 +60,8 @@ class RoundState(NamedTuple):
     summaries: Summaries | None = None
     draws: np.ndarray | None = None  # from the last round's posterior, once the end is near
     error: MeasurementError | None = None
+    surprise: Surprise | None = None  # in a robust run: of the data under the last fit
+    left_out: np.ndarray | None = None  # and, for the answer, which outputs count as gaps
 
 
 class RoundsJournal(SimulationsJournal, Protocol):
@@ -85,7 +90,9 @@ class Rounds:
         kept: KeptOutputs | None = None,
         stored: tuple[Simulations, np.ndarray] | None = None,
         any_length: bool = False,
+        is_robust: bool = False,
     ) -> None:
+        self.is_robust = is_robust
         self.runner = runner
         self.model = model
         self.stream = stream
@@ -104,6 +111,15 @@ class Rounds:
     def observation(self) -> Observation:
         return Observation.of(self.model).widened(self.paid.width)
 
+    def believed(self, state: RoundState) -> Observation:
+        """The data that are fitted. Suspect values have stand-ins, until some are left out."""
+        observation = self.observation
+        if state.left_out is not None:
+            return observation.without(state.left_out)
+        if state.surprise is None:
+            return observation
+        return observation._replace(values=state.surprise.cleaned)
+
     def run(self, state: RoundState, budget: int) -> RoundState:
         """All rounds, up to the last one's simulations. Its fit is left to the caller."""
         paid = self.paid
@@ -117,7 +133,7 @@ class Rounds:
                 untimed, self.deadline.left / 2
             )
             clock = self.deadline.share(max(share, 1 / left) * SIMULATING, reserve)
-            state = self._simulate(state._replace(rounds_left=left), size, clock)
+            state = self.simulate(state._replace(rounds_left=left), size, clock)
             if paid.count(state.stage) < size - paid.granule:  # the clock is the limit
                 expected = self.runner.executed + (left - 1) * paid.count(state.stage)
                 state = state._replace(rounds_left=min(left, count_rounds(expected)))
@@ -157,7 +173,7 @@ class Rounds:
                 stream,
                 self.model.space,
                 simulations,
-                self.observation,
+                self.believed(state),
                 region,
                 [kind for kind in self.kinds if kind.name not in resting],
                 state.warm_starts,
@@ -176,14 +192,18 @@ class Rounds:
         latest = self.paid.of_stage(state.stage)
         if not latest.succeeded.any():
             latest = self.paid.simulations
-        return gated(rows, latest, self.model.comparison.origin)
+        values = self.believed(state._replace(left_out=None)).values
+        rows = gated(rows, latest, values[: self.model.comparison.scale.size])
+        if state.left_out is None:
+            return rows
+        return rows._replace(outputs=np.where(state.left_out, 0 * rows.outputs, rows.outputs))
 
     def draw(
         self, learned: Learned, state: RoundState, count: int, power: float = 1.0
     ) -> np.ndarray:
         rng = self.stream.child("draws").child(f"{state.stage} {power}").generator()
         self._sampled = learned.fit.shaped_like(self._sampled)
-        likelihood = self._sampled.given(self.observation.values, power)
+        likelihood = self._sampled.given(self.believed(state).values, power)
         share = 1 / state.rounds_left if count <= self.sampling.chains else TRAINING
         clock = Deadline(max(share * self.deadline.left, UNHURRIED), self.deadline)
         space = self.model.space
@@ -195,6 +215,8 @@ class Rounds:
     def refit(self, state: RoundState) -> RoundState:
         """The state for the next round, which is much the same if nothing could be fitted."""
         learned = self.fit(state, is_last=False)
+        if learned is not None and self.is_robust:
+            state = self.cleaned(learned, state)
         following = state._replace(stage=state.stage + 1, rounds_left=state.rounds_left - 1)
         if learned is None:
             return following
@@ -234,13 +256,29 @@ class Rounds:
             draws=posterior() if rounds_left == 1 else None,
         )
 
+    def cleaned(self, learned: Learned, state: RoundState) -> RoundState:
+        """Errors mask each other, so the data are judged again until no more are found."""
+        rng = self.stream.child("surprises").child(state.stage).generator()
+        known = 0
+        if state.surprise is not None:
+            known = int(np.sum(state.surprise.cleaned != self.observation.values))
+        for _ in range(MOST_CLEANINGS):
+            draws = describe(self.model.space, self.draw(learned, state, self.sampling.chains))
+            surprise = find_surprise(rng, learned, draws, self.observation, learned.rows)
+            state = state._replace(surprise=surprise)
+            found = int(np.sum(surprise.cleaned != self.observation.values))
+            if found <= known:
+                break
+            known = found
+        return state
+
     def _can_go_on(self, state: RoundState) -> bool:
         """Whether a round that did not arrive may be made good by another."""
         is_ample = self.runner.remaining > SETTINGS.ample_round * state.rounds_left
         is_late = 1 < state.rounds_left <= SETTINGS.rounds[1] // 2
         return is_ample and is_late and state.stage < SETTINGS.most_rounds
 
-    def _simulate(self, state: RoundState, size: int, clock: Deadline) -> RoundState:
+    def simulate(self, state: RoundState, size: int, clock: Deadline) -> RoundState:
         size -= size % self.paid.granule
         if size <= 0:
             return state

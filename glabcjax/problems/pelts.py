@@ -1,11 +1,14 @@
 """Lotka-Volterra cycles in the Hudson's Bay Company's pelts, as in Carpenter's Stan case study."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from glabcjax.basics.checks import whole
 from glabcjax.model.model import Model
 from glabcjax.model.space import Position
 
@@ -20,7 +23,7 @@ STEPS_A_YEAR = 10  # of Runge-Kutta: near the posterior its error is a ten-thous
 LOG_LIMIT = 20.0  # keeps the prior's wildest cycles within 32 bits
 
 
-def log_populations(params: Position) -> Array:
+def log_populations(params: Position, years: int = len(HARE)) -> Array:
     """Shaped (year, species)."""
 
     def slope(logs: Array) -> Array:
@@ -37,12 +40,12 @@ def log_populations(params: Position) -> Array:
         return jnp.clip(logs + change, -3 * LOG_LIMIT, LOG_LIMIT), logs
 
     start = jnp.log(jnp.stack([params["hare0"], params["lynx0"]]))
-    return jax.lax.scan(step, start, length=(len(HARE) - 1) * STEPS_A_YEAR + 1)[1][::STEPS_A_YEAR]
+    return jax.lax.scan(step, start, length=(years - 1) * STEPS_A_YEAR + 1)[1][::STEPS_A_YEAR]
 
 
-def _pelts(key: Array, params: Position) -> Array:
+def _pelts(key: Array, params: Position, years: int = len(HARE)) -> Array:
     sigmas = jnp.stack([params["sigma_hare"], params["sigma_lynx"]])[None]
-    logs = log_populations(params) + sigmas * jax.random.normal(key, (len(HARE), 2))
+    logs = log_populations(params, years) + sigmas * jax.random.normal(key, (years, 2))
     return jnp.exp(jnp.minimum(logs, 3 * LOG_LIMIT))
 
 
@@ -63,11 +66,17 @@ def prior() -> dict[str, dist.Distribution]:
     }
 
 
-def lynx_hare(epsilon: float | None = None) -> Model:
+def lynx_hare(epsilon: float | None = None, *, years_ahead: int = 0) -> Model:
     """Four rates, two starting populations and two noise levels, from 21 years of both species.
 
     The exact posterior has alpha 0.548 ± 0.064, beta 0.0277 ± 0.0042, gamma 0.799 ± 0.091, delta
     0.0241 ± 0.0036, hare0 34.0 ± 2.9, lynx0 5.95 ± 0.52, sigma_hare 0.248 ± 0.043 and sigma_lynx
-    0.251 ± 0.044 (mean ± standard deviation).
+    0.251 ± 0.044 (mean ± standard deviation). `years_ahead` adds that many rows of gaps, for
+    `impute` to forecast.
     """
-    return Model(prior(), _pelts, np.column_stack([HARE, LYNX]), epsilon=epsilon)
+    observed = np.column_stack([HARE, LYNX])
+    if not whole("years_ahead", years_ahead, 0):
+        return Model(prior(), _pelts, observed, epsilon=epsilon)
+    observed = np.pad(observed, ((0, years_ahead), (0, 0)), constant_values=np.nan)
+    simulator = functools.partial(_pelts, years=len(observed))
+    return Model(prior(), simulator, observed, epsilon=epsilon, missing="ignore")

@@ -29,9 +29,9 @@ def _normal(*scales: float) -> dict[str, dist.Distribution]:
 
 
 def mixture(epsilon: float | None = 0.05) -> Model:
-    """theta ~ N(0, I), x ~ N(|theta|, 0.05 I), y = (1.5, 1.5).
+    """theta ~ N(0, I), x ~ N(abs(theta), 0.05 I), y = (1.5, 1.5).
 
-    At the default epsilon there are four equal modes, each |theta| has mean 1.4252 and standard
+    At the default epsilon there are four equal modes, each abs(theta) has mean 1.4252 and standard
     deviation 0.2233, and log E[K] = -6.794.
     """
     return Model(_normal(1, 1), _mixture, [1.5, 1.5], epsilon=epsilon)

@@ -1,23 +1,37 @@
 """Results as ArviZ data, on ArviZ 0.x and 1.x alike."""
 
 import importlib
+import math
 import tempfile
 from collections.abc import Mapping, Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from glabcjax.basics.checks import as_key, whole
+from glabcjax.basics.checks import whole
 from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
+from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.model import Model
+from glabcjax.model.space import Space
+from glabcjax.results.afterwards.axes import Axes, as_group, axes_of, filled
+from glabcjax.results.afterwards.prediction import simulate_at
 from glabcjax.simulators import data
-from glabcjax.simulators.batching import map_rows
 
-OBSERVED_NAME = "y"
+PRIOR_DRAWS = 1000
+MOST_NUMBERS = 2**28
+OF_DATA = ("observed_data", "posterior_predictive", "prior_predictive", "log_likelihood")
 
 Groups = Mapping[str, Mapping[str, np.ndarray]]
+
+
+class Options(NamedTuple):
+    posterior_predictive: bool | int
+    prior: bool | int
+    key: Any
+    dims: Mapping[str, Sequence[str]] | None
+    coords: Mapping[str, Any] | None
 
 
 def import_arviz() -> ModuleType:
@@ -37,26 +51,6 @@ def import_arviz() -> ModuleType:
             return importlib.import_module("arviz")
 
 
-def as_group(observed: Any) -> dict[str, np.ndarray]:
-    named = observed if isinstance(observed, Mapping) else {OBSERVED_NAME: observed}
-    return {name: np.asarray(part) for name, part in named.items()}
-
-
-@lenient()
-def predict(model: Model, key: Any, samples: Mapping[str, np.ndarray]) -> Any:
-    """One fresh data set for each draw, shaped (chain, draw, ...)."""
-    lead = next(iter(samples.values())).shape[:2]
-    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in samples.items()}
-    keys = jax.random.split(as_key(key), lead[0] * lead[1])
-    simulated = model.engine.call(_predict, model, keys, flat)
-    return data.each(lambda part: np.asarray(part).reshape(*lead, *part.shape[1:]), simulated)
-
-
-@jax.jit
-def _predict(model: Model, keys: jax.Array, params: Any) -> Any:
-    return map_rows(model.simulate, model.simulation_batch, keys, params)
-
-
 def plate_dims(dims: Mapping[str, Sequence[str | None]]) -> dict[str, list[str]]:
     return {
         site: [(name or f"{site}_dim_{axis}").replace("/", ".") for axis, name in enumerate(names)]
@@ -65,35 +59,93 @@ def plate_dims(dims: Mapping[str, Sequence[str | None]]) -> dict[str, list[str]]
     }
 
 
+def require_room(lead: tuple[int, ...], observed: Any) -> None:
+    if math.prod(lead) * data.size(observed) > MOST_NUMBERS:
+        raise MemoryError(
+            f"{math.prod(lead):,} draws of {data.size(observed):,} values are too many to export. "
+            "Leave out log_likelihood."
+        )
+
+
+@lenient()
 def to_arviz(
     source: Any,
     groups: Groups,
     attrs: Mapping[str, Any],
-    *,
-    posterior_predictive: bool | int,
-    key: Any,
-    dims: Mapping[str, Sequence[str]] | None,
-    coords: Mapping[str, Any] | None,
+    options: Options,
+    model: Model | None,
+    space: Space | None,
+    axes: Axes,
 ) -> Any:
-    """A `Result` or a `Posterior`, whose own groups and attributes are given."""
+    """A `Result` or a `Posterior`, whose own groups and attributes are given.
+
+    `space` is its prior, if that is wanted.
+    """
     samples = source.samples
     observed = as_group(source.observed)
-    groups = {**groups, "observed_data": observed}
-    kept = np.arange(next(iter(samples.values())).shape[1])
-    if posterior_predictive:
-        if source.model is None:
-            raise ValueError("posterior_predictive needs the model, which this result lacks.")
-        if posterior_predictive is not True:
-            count = min(whole("posterior_predictive", posterior_predictive), len(kept))
-            kept = np.arange(count) * len(kept) // count
-        chosen = {name: values[:, kept] for name, values in samples.items()}
-        groups["posterior_predictive"] = as_group(predict(source.model, key, chosen))
-    if unknown := set(dims or ()) - {*samples, *observed}:
+    if unknown := set(options.dims or ()) - {*samples, *observed}:
         raise ValueError(
             f"dims names {sorted(unknown)}; the variables are {[*samples, *observed]}."
         )
+    if options.posterior_predictive and model is None:
+        raise ValueError(
+            "posterior_predictive needs the model, which this result lacks. Pass model=."
+        )
+    groups = {**groups, "observed_data": observed}
+    kept = np.arange(next(iter(samples.values())).shape[1])
+    if options.posterior_predictive and model is not None:
+        if options.posterior_predictive is not True:
+            count = min(whole("posterior_predictive", options.posterior_predictive), len(kept))
+            kept = np.arange(count) * len(kept) // count
+        chosen = {name: values[:, kept] for name, values in samples.items()}
+        groups["posterior_predictive"] = as_group(simulate_at(model, options.key, chosen, 2))
+    if space is not None:
+        stream = Stream.from_key(options.key).child("prior")
+        count = PRIOR_DRAWS if options.prior is True else whole("prior", options.prior)
+        groups["prior"] = BatchDecoder(space)(draw_prior(space, stream.generator(), count)[None])
+        if options.posterior_predictive and model is not None:
+            groups["prior_predictive"] = as_group(
+                simulate_at(model, stream.key(), groups["prior"], 2)
+            )
+
+    if model is not None and not axes:
+        axes = axes_of(model.names, model.observed)
+    taken = {
+        *samples,
+        *(dim for own in {**source.dims, **(options.dims or {})}.values() for dim in own),
+    }
+    own, coords = _named_axes(filled(axes, source.observed), observed, options.coords or {}, taken)
+    dims = {**own, **source.dims, **(options.dims or {})}
     attrs = {"inference_library": "glabcjax", **attrs, "num_simulations": source.num_simulations}
-    return _build(groups, {**source.dims, **(dims or {})}, coords, attrs, kept)
+    return _build(groups, dims, coords, attrs, kept)
+
+
+def _named_axes(
+    axes: Axes, observed: Mapping[str, np.ndarray], given: Mapping[str, Any], taken: set[str]
+) -> tuple[dict[str, list[str]], dict[str, Any]]:
+    """The dims and coords of the data. Arrays share an axis of one title and the same labels.
+
+    A title that is `taken` by a parameter or by one of its axes is not used.
+    """
+    dims: dict[str, list[str]] = {}
+    coords: dict[str, Any] = {}
+    for name, own in axes.items():
+        if all(title is None and ticks is None for title, ticks in own):
+            continue
+        dims[name] = []
+        for axis, ((title, ticks), size) in enumerate(zip(own, observed[name].shape)):
+            if ticks is None or len(np.unique(ticks)) < size:
+                ticks = np.arange(size)
+            plain = f"{name}_dim_{axis}".replace("/", ".")
+            dim = plain if title is None or plain in given else title.replace("/", ".")
+            is_taken = (
+                dim in ("chain", "draw", *dims[name], *taken) or len(given.get(dim, ticks)) != size
+            )
+            if is_taken or not np.array_equal(coords.get(dim, ticks), ticks):
+                dim = plain
+            dims[name].append(dim)
+            coords[dim] = ticks
+    return dims, coords | dict(given)
 
 
 def _exported_name(name: str, others: set[str], dims: Mapping[str, Sequence[str]]) -> str:
@@ -109,12 +161,30 @@ def _without_scalar_data(groups: Groups) -> Groups:
     """Give each lone datum an axis, since ArviZ 1's predictive plots reduce over one."""
     scalars = [name for name, values in groups["observed_data"].items() if values.ndim == 0]
     changed = dict(groups)
-    for group in ("observed_data", "posterior_predictive"):
+    for group in set(OF_DATA) & set(groups):
         changed[group] = {
             name: values[..., None] if name in scalars else values
             for name, values in groups[group].items()
         }
     return changed
+
+
+def _without_gaps(dataset: Any) -> Any:
+    """An array with gaps becomes one axis of its other entries, since `loo` takes no NaN."""
+    import xarray
+
+    variables = {}
+    for name, array in dataset.items():
+        is_known = array[0, 0].notnull().to_numpy()
+        if is_known.all():
+            variables[name] = array
+        elif is_known.ndim == 1 and is_known.any():
+            variables[name] = array[..., is_known].rename({array.dims[2]: f"{name}_observed"})
+        elif is_known.any():
+            dims = ["chain", "draw", f"{name}_observed"]
+            labels = [array.chain, array.draw, np.flatnonzero(is_known)]
+            variables[name] = xarray.DataArray(array.to_numpy()[:, :, is_known], labels, dims)
+    return xarray.Dataset(variables, attrs=dataset.attrs)
 
 
 def _build(
@@ -137,6 +207,9 @@ def _build(
         variables = {}
         for name, values in arrays.items():
             given = [] if group.endswith("sample_stats") else list(dims.get(name, []))
+            if group == "log_likelihood":  # it may be of whole trials, or of a summary
+                shape = groups["observed_data"].get(name, np.zeros(())).shape[: values.ndim - 2]
+                given = given[: len(shape)] if shape == values.shape[2:] else []
             own = range(len(given), values.ndim - len(lead))
             if len(given) > values.ndim - len(lead):
                 raise ValueError(f"dims[{name!r}] is {given}, more axes than {name} has.")
@@ -147,6 +220,8 @@ def _build(
         if group == "posterior_predictive":
             labels["draw"] = predicted_draws
         datasets[group] = dataset.assign_coords(labels)
+    if "log_likelihood" in datasets:
+        datasets["log_likelihood"] = _without_gaps(datasets["log_likelihood"])
     if has_trees:
         return xarray.DataTree.from_dict(datasets)
     return arviz.InferenceData(**datasets)

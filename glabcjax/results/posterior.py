@@ -1,26 +1,34 @@
 """What `infer` returns."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from glabcjax.basics.checks import warn
+from glabcjax.basics.checks import warn, whole
+from glabcjax.basics.modes import lenient
+from glabcjax.basics.streams import Stream
 from glabcjax.learning.fit import Fit
-from glabcjax.model.decoding import BatchDecoder
-from glabcjax.model.model import Model
-from glabcjax.model.precision import of_parameters
+from glabcjax.learning.measurement import MeasurementError
+from glabcjax.model.model import Model, as_prior
 from glabcjax.model.space import Space
 from glabcjax.results import export, report
+from glabcjax.results.afterwards import gaps, prediction
+from glabcjax.results.afterwards.axes import Axes, as_group
+from glabcjax.results.afterwards.basis import Basis, flat_vectors
+from glabcjax.results.afterwards.criticism import Criticism
+from glabcjax.results.afterwards.density import Density
+from glabcjax.results.afterwards.kept_learnt import KeptLearnt
 from glabcjax.results.result import Result
-from glabcjax.results.trust.checks import Check, table
+from glabcjax.results.trust.checks import Check, failures, table
+from glabcjax.simulators import data
 from glabcjax.storage import saved
 from glabcjax.storage.outline import Record
 
-NUM_CHAINS = 4
-NUM_DRAWS = 2560
+USUAL_DRAWS = 1000
 OUT_OF_TIME = (
     "max_seconds allowed only {:,} of the {:,} simulations. With a checkpoint, the same call "
     "again continues."
@@ -54,7 +62,7 @@ class Posterior:
         weights: each estimator's exponent in the likelihood; empty if a failed check left only
             the ABC sample.
         warnings: the text of each `SamplingWarning` about the run.
-        fit: the learned likelihood. It is not saved, and its interface may change.
+        fit: the learned likelihood. It is None once loaded, and its interface may change.
     """
 
     samples: dict[str, np.ndarray]
@@ -69,6 +77,10 @@ class Posterior:
     model: Model | None = None
     dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     fit: Fit | None = None
+    _basis: Basis = Basis()
+    _criticism: Criticism | None = None
+    _error: MeasurementError | None = None  # that the raw data have, and simulations lack
+    _axes: Axes = dataclasses.field(default_factory=dict)
 
     @property
     def checks(self) -> Any:
@@ -84,6 +96,105 @@ class Posterior:
         frame.attrs["note"] = NOTE
         return frame
 
+    @property
+    def surprise(self) -> Any:
+        """A pandas table of each observed `value`, its `p_value`, and whether it is `surprising`.
+
+        Rows have the data's own order and labels. `surprising` allows for the number of values, at
+        a false discovery rate of 5%.
+        """
+        if self._criticism is None:
+            raise ValueError(
+                "This posterior has no p-values: it came from exact chains, from a Likelihood of "
+                "whole data sets, or from an earlier release."
+            )
+        return self._criticism.table()
+
+    @lenient()
+    def log_prob(self, params: Mapping[str, Any]) -> np.ndarray:
+        """The normalised log density, on the parameters' own scales; -inf outside the support.
+
+        The arrays in `params` may have leading axes, which broadcast.
+        """
+        return self._density.log_prob(params)
+
+    @property
+    @lenient()
+    def mode(self) -> dict[str, np.ndarray]:
+        """Where `log_prob` is highest."""
+        return dict(self._density.mode)
+
+    @lenient()
+    def with_prior(self, key: Any, prior: Any) -> "Posterior":
+        """The posterior under another prior for the same parameters. It simulates nothing.
+
+        A `SamplingWarning` says when the new prior reaches beyond what was learnt.
+        """
+        rng = Stream.from_key(key).generator()
+        space = Space.of(as_prior(prior))
+        size = data.size(self.observed)
+        basis, samples, tests = self._basis.under(rng, self.model, self.samples, space, size)
+        replaced = {test.name for test in tests}
+        stale = {test.message for test in self.tests if test.name in replaced}
+        for message in failures(tests):
+            warn(message)
+        return dataclasses.replace(
+            self,
+            samples=samples,
+            abc=None,
+            tests=[*(test for test in self.tests if test.name not in replaced), *tests],
+            warnings=(*(text for text in self.warnings if text not in stale), *failures(tests)),
+            _basis=basis,
+        )
+
+    @lenient()
+    def predict(self, key: Any, simulator: Any = None, *, num_draws: int = USUAL_DRAWS) -> Any:
+        """New data sets along a first axis, each simulated at a draw. No budget covers these.
+
+        They know the data only through the parameters. To go on from the data, use `impute`.
+
+        Args:
+            simulator: by default the model's. Another, such as one with an intervention, gets the
+                same parameters and may give data of any shape.
+        """
+        draws = prediction.spaced(self.samples, whole("num_draws", num_draws))
+        if simulator is None and self.model is None:
+            raise ValueError("This posterior has no model. Pass its simulator to predict.")
+        model = prediction.model_of(
+            self.model if simulator is None else simulator, draws, self.observed
+        )
+        return model.engine.coding.decode(prediction.simulate_at(model, key, draws))
+
+    @lenient()
+    def impute(self, key: Any, num_draws: int = USUAL_DRAWS) -> Any:
+        """The data with every gap filled, given the rest, along a first axis. It simulates nothing.
+
+        To get a hidden state or a forecast, have the simulator return it, give it as NaN in the
+        data, and build the model with `missing="ignore"`.
+        """
+        rng = Stream.from_key(key).generator()
+        count = whole("num_draws", num_draws)
+        observed = data.flatten(self.observed).astype(float)
+        if not np.isnan(observed).any():
+            filled = np.tile(observed, (count, 1))
+        elif isinstance(self._basis.likelihood, KeptLearnt):
+            filled = gaps.of_trials(
+                rng, self.observed, self.samples, self._basis, self.model, count
+            )
+        else:
+            filled = gaps.of_data_set(
+                rng,
+                self.observed,
+                self.samples,
+                self.simulations,
+                self._error,
+                self._criticism,
+                count,
+            )
+        filled = data.unflatten(filled, self.observed)
+        return filled if self.model is None else self.model.engine.coding.decode(filled)
+
+    @lenient()
     def to_arviz(
         self,
         *,
@@ -91,17 +202,29 @@ class Posterior:
         key: Any = 0,
         dims: Mapping[str, Sequence[str]] | None = None,
         coords: Mapping[str, Any] | None = None,
+        log_likelihood: bool = False,
+        prior: bool | int = False,
+        model: Model | None = None,
     ) -> Any:
-        """As `Result.to_arviz`, with a warning not to trust ArviZ's diagnostics of these draws."""
+        """As `Result.to_arviz`, with a warning not to trust ArviZ's diagnostics of these draws.
+
+        Args:
+            log_likelihood: add each observed value's, or each trial's, for `arviz.loo`. In a series
+                it is given the values before.
+        """
         warn(NOTE, UserWarning)
+        model = model or self.model
+        groups = {"posterior": self.samples}
+        if log_likelihood:
+            groups["log_likelihood"] = self._pointwise(model)
         return export.to_arviz(
             self,
-            {"posterior": self.samples},
+            groups,
             {"note": NOTE},
-            posterior_predictive=posterior_predictive,
-            key=key,
-            dims=dims,
-            coords=coords,
+            export.Options(posterior_predictive, prior, key, dims, coords),
+            model,
+            self._basis.space(model) if prior else None,
+            self._axes,
         )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -121,6 +244,10 @@ class Posterior:
             "weights": self.weights,
             "warnings": self.warnings,
             "dims": self.dims,
+            "basis": self._basis.to_record(),
+            "criticism": None if self._criticism is None else self._criticism.to_record(),
+            "axes": self._axes,
+            "error": self._error and tuple(self._error),
         }
 
     def __repr__(self) -> str:
@@ -129,6 +256,30 @@ class Posterior:
     def _repr_html_(self) -> str:
         return report.as_html(self._headline, self.samples, self.warnings)
 
+    @functools.cached_property
+    def _density(self) -> Density:
+        return self._basis.density(self.model, self.samples)
+
+    def _pointwise(self, model: Model | None) -> dict[str, np.ndarray]:
+        """Shaped (chain, draw, ...)."""
+        lead = next(iter(self.samples.values())).shape[:2]
+        export.require_room(lead, self.observed)
+        kept = self._basis.likelihood
+        table = None
+        if kept is not None:
+            space = self._basis.first_space(model)
+            table = kept.pointwise(space, model, flat_vectors(space, self.samples))
+        if table is None:
+            raise ValueError(
+                "This posterior has no log likelihood for each value. It has one if the data are "
+                "over a dozen values that infer learnt a density for, or come from a per_trial "
+                "model."
+            )
+        if not isinstance(table, dict):
+            like = self.observed if self._criticism is None else self._criticism.values
+            table = as_group(data.unflatten(table, like))
+        return {name: own.reshape(*lead, *own.shape[1:]) for name, own in table.items()}
+
     @property
     def _headline(self) -> str:
         verdicts = list(self.checks.verdict)
@@ -136,11 +287,3 @@ class Posterior:
             f"Posterior({', '.join(self.samples)}; {self.num_simulations:,} simulations; "
             f"{verdicts.count('passed')} checks passed, {verdicts.count('failed')} failed)"
         )
-
-
-def named_draws(
-    space: Space, vectors: np.ndarray, decoder: BatchDecoder | None = None
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The samples, and a warning for each parameter that the working precision cannot resolve."""
-    samples = (decoder or BatchDecoder(space))(vectors)
-    return samples, list(of_parameters({site.name: samples[site.name] for site in space.sites}))

@@ -100,6 +100,8 @@ class Result:
         key: Any = 0,
         dims: Mapping[str, Sequence[str]] | None = None,
         coords: Mapping[str, Any] | None = None,
+        prior: bool | int = False,
+        model: Model | None = None,
     ) -> Any:
         """An `InferenceData` on ArviZ 0.x, an `xarray.DataTree` on 1.x.
 
@@ -107,8 +109,14 @@ class Result:
             posterior_predictive: True simulates one data set for each draw, and a number does
                 so for that many evenly spaced draws of each chain. `key` seeds them.
             dims: axis names by variable. NumPyro plates are named already.
-            coords: labels by axis name.
+            coords: labels by axis name. Those of pandas or xarray data are there already.
+            prior: True adds 1,000 draws from the prior, and a number that many. With
+                `posterior_predictive`, each is also simulated.
+            model: gives a loaded result its prior and simulator.
         """
+        model = model or self.model
+        if prior and model is None:
+            raise ValueError("prior needs the model, which this result lacks. Pass model=.")
         groups = {"posterior": self.samples, "sample_stats": self.stats}
         if self.warmup_samples is not None and self.warmup_stats is not None:
             groups["warmup_posterior"] = self.warmup_samples
@@ -117,10 +125,10 @@ class Result:
             self,
             groups,
             {"epsilon": self.epsilon},
-            posterior_predictive=posterior_predictive,
-            key=key,
-            dims=dims,
-            coords=coords,
+            export.Options(posterior_predictive, prior, key, dims, coords),
+            model,
+            model.space if prior and model else None,
+            {},
         )
 
     def save(self, folder: str | os.PathLike[str]) -> None:

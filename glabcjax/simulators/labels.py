@@ -24,6 +24,7 @@ class Labels(NamedTuple):
     parts: tuple[tuple[str, "Labels"], ...] = ()  # of a dict or a table, in the order given
     is_table: bool = False
     is_named: bool = False  # whether the index is known to be more than row numbers
+    titles: tuple[Any, ...] = ()  # pandas's name for its index
 
     @property
     def order(self) -> list[str]:
@@ -36,18 +37,23 @@ NONE = Labels()
 def labels_of(value: Any) -> Labels:
     value = _with_index(value)
     if _is_frame(value):
-        rows = Labels((_own_labels(value.index),), is_named=_is_named(value))
+        rows = _of_index(value)
         return Labels(
             rows.axes, parts=tuple((_text(c), rows) for c in value.columns), is_table=True
         )
     if isinstance(value, Mapping):
         return Labels(parts=tuple((name, labels_of(part)) for name, part in value.items()))
     if _is_series(value):
-        return Labels((_own_labels(value.index),), is_named=_is_named(value))
+        return _of_index(value)
     if _is_xarray(value):
         axes = (tuple(value.indexes[dim]) if dim in value.indexes else None for dim in value.dims)
         return Labels(tuple(axes), tuple(value.dims), is_named=_is_named(value))
     return NONE
+
+
+def _of_index(value: Any) -> Labels:
+    index = value.index
+    return Labels((_own_labels(index),), is_named=_is_named(value), titles=(index.name,))
 
 
 def _warn(message: str) -> None:

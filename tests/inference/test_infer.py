@@ -45,7 +45,7 @@ def test_the_posterior_and_what_comes_with_it(plain):
     theta = plain.samples["theta"]
     assert theta.ndim == 2 and theta.size >= 10_000 and len(np.unique(theta)) > 0.95 * theta.size
     assert_learnt(theta, 0.5, 0.5**0.5)
-    assert list(plain.checks.verdict) == ["passed"] * 10 and plain.warnings == ()
+    assert list(plain.checks.verdict) == ["passed"] * 11 and plain.warnings == ()
     assert plain.summary().loc["theta", "mean"] == pytest.approx(theta.mean())
     exported = plain.to_arviz(posterior_predictive=3)
     assert np.array_equal(exported.posterior["theta"], theta) and "ESS" in exported.posterior.note

@@ -38,6 +38,23 @@ class Estimator:
         """
         raise NotImplementedError
 
+    def by_output(
+        self, parameters: Parameters, outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For a density: that of each flat output, and the log Jacobian that it includes.
+
+        Each row of `outputs` is at its own parameters. In a series a value is given those before.
+        """
+        raise NotImplementedError
+
+    def is_scored(self, size: int) -> np.ndarray:
+        """For a density: which of the `size` flat outputs have a term in it."""
+        raise NotImplementedError
+
+    def follows(self, is_marked: np.ndarray) -> np.ndarray:
+        """Which flat outputs are given a marked one among their nearest earlier values."""
+        return np.zeros_like(is_marked)
+
     @property
     def num_terms(self) -> int:
         """The densities that one evaluation adds up, which sets its cost."""

@@ -16,6 +16,7 @@ from glabcjax.learning.estimators.base import Estimator, WarmStart
 from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.regression.coordinates import Coordinates
 from glabcjax.learning.regression.terms import terms_of
+from glabcjax.learning.summarisers.coded_values import POSITION, CodedValues
 from glabcjax.learning.summarisers.mean_patterns import MeanPatterns
 from glabcjax.learning.values.baseline import Baseline
 from glabcjax.learning.values.preparation import prepare
@@ -57,6 +58,28 @@ class NormalValues(Estimator):
         squares = _squares(self.baseline, factors, values) * jnp.exp(-2 * log_scale)
         log_height = values[:, -1] - self.count * (log_scale + math.log(2 * math.pi) / 2)
         return (log_height - squares / 2)[None]
+
+    def by_output(
+        self, parameters: Parameters, outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        coded = self._coded
+        baseline = self.baseline
+        values = coded(outputs)
+        factors, log_scale = baseline(self.coordinates(parameters))
+        position = (values[:, POSITION] - baseline.level) / baseline.noise
+        residuals = (position - factors @ baseline.loadings) * np.exp(-log_scale)[:, None]
+        log_jacobian = coded.log_jacobian(values) - np.log(baseline.noise) - log_scale[:, None]
+        log_density = log_jacobian - (residuals**2 + math.log(2 * math.pi)) / 2
+        size = outputs.shape[1]
+        return coded.flat(log_density, size), coded.flat(log_jacobian, size)
+
+    def is_scored(self, size: int) -> np.ndarray:
+        return self._coded.flat(np.asarray(self._coded.used), size)
+
+    @property
+    def _coded(self) -> CodedValues:
+        assert isinstance(self.summariser, MeanPatterns)
+        return self.summariser.coded
 
 
 def _squares(baseline: Baseline, factors: Either, values: Either) -> Either:

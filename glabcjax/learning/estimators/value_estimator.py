@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.internals.programs import program
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.regression.coordinates import Coordinates
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.summarisers.coded_values import CodedValues
 from glabcjax.learning.values.density import Networks
 from glabcjax.learning.values.preparation import Prepared
 from glabcjax.learning.values.sequence import SequenceDensity
@@ -18,6 +20,7 @@ from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule
 
+SETS_AT_ONCE = 16
 STEPS_A_ROW = 0.12
 STEP_FACTORS = (0.6, 2)  # the least and the most of what other estimators take
 
@@ -58,3 +61,39 @@ class ValueEstimator(Estimator):
         inputs = jnp.broadcast_to(inputs, (len(values), inputs.shape[1]))
         pairs = inputs[:, None], values
         return jax.lax.map(lambda pair: by_member(self.networks, *pair)[:, 0], pairs).T
+
+    def by_output(
+        self, parameters: Parameters, outputs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values = self._coded(outputs)
+        inputs = self.coordinates(parameters)
+        count, size = outputs.shape
+        blocks = np.resize(np.arange(count), (-(-count // SETS_AT_ONCE), SETS_AT_ONCE))
+        fitted = jax.device_put((self.sequence, self.networks))
+        tables = [_by_place(*fitted, inputs[at], values[at]) for at in blocks]
+        log_density = np.concatenate(tables)[:count]
+        log_jacobian = self._coded.log_jacobian(values)
+        return self._coded.flat(log_density, size), self._coded.flat(log_jacobian, size)
+
+    def is_scored(self, size: int) -> np.ndarray:
+        return self._coded.flat(np.asarray(self._coded.used), size)
+
+    def follows(self, is_marked: np.ndarray) -> np.ndarray:
+        past = self.sequence.past
+        if past is None:
+            return super().follows(is_marked)
+        by_place = is_marked[self._coded.index] & self._coded.used
+        lags = np.asarray(past.lags)[:, : 2 * past.stride]
+        return self._coded.flat(((lags >= 0) & by_place[lags]).any(axis=1), len(is_marked))
+
+    @property
+    def _coded(self) -> CodedValues:
+        assert isinstance(self.summariser, CodedValues)
+        return self.summariser
+
+
+@program
+def _by_place(sequence: SequenceDensity, networks: Networks, inputs: Array, values: Array) -> Array:
+    """The members' mean, for each data set at its own row of inputs."""
+    by_member = jax.vmap(sequence.by_place, (0, None, None))
+    return jax.lax.map(lambda pair: by_member(networks, *pair).mean(axis=0), (inputs, values))

@@ -21,6 +21,15 @@ def fit_standardiser(values: np.ndarray) -> Standardiser:
     return Standardiser(centre.astype(real), spread.astype(real))
 
 
+def outlyingness(rows: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Each entry's distance from its column's median, over the spread on its own side."""
+    low, centre, high = np.quantile(sample, [0.03, 0.5, 0.97], axis=0)
+    counts = np.all(sample == np.round(sample), axis=0) & np.all(rows == np.round(rows), axis=0)
+    least = np.maximum(np.maximum((high - low) / 4, sample.std(axis=0) * (high == low)), counts)
+    spread = np.maximum(np.where(rows > centre, high - centre, centre - low), least)
+    return 1.88 * abs(rows - centre) / (spread + 1e-9 * abs(centre) + 1e-300)
+
+
 def some_rows(values: np.ndarray, most: int = MOST_ROWS) -> np.ndarray:
     return values[:: -(-len(values) // most)]
 

@@ -113,6 +113,18 @@ class CodedValues:
         channels = [xp.where(is_blank, 0, position), xp.where(is_blank, 1, extent), kinds]
         return xp.stack([channel.astype(np.float32) for channel in channels], axis=1)
 
+    def flat(self, table: np.ndarray, size: int) -> np.ndarray:
+        """Places along a last axis as the `size` flat outputs, with 0 for those that are unused."""
+        used = np.asarray(self.used)
+        outputs = np.zeros((*table.shape[:-1], size), table.dtype)
+        outputs[..., np.asarray(self.index)[used]] = table[..., used]
+        return outputs
+
+    def log_jacobian(self, values: np.ndarray) -> np.ndarray:
+        """Of coded values. Counts and point masses have none."""
+        is_real = ~np.asarray(self.kind.is_count) & (values[:, KIND] < FIRST_MASS)
+        return np.where(is_real, values[:, EXTENT], 0)
+
     def standard(self, outputs: Either) -> Either:
         """The values transformed and standardised, however far out they lie."""
         return (_transformed(outputs[:, self.index], self.kind) - self.centre) / self.spread

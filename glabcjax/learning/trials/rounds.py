@@ -7,6 +7,8 @@ import numpy as np
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import STORED, Simulations
+from glabcjax.learning.criticism.surprise import MOST_OUTLIERS, NAMED, gross, surprising
+from glabcjax.learning.criticism.tails import p_values_of
 from glabcjax.learning.lesson import Role, roles
 from glabcjax.learning.paid import SimulationsJournal
 from glabcjax.learning.sampling.design import Design, next_design
@@ -66,7 +68,10 @@ class TrialRounds:
         self.stream = stream
         self.journal = journal
         self.deadline = deadline
-        self.data = TrialData(trials.rows(model.observed), trials.covariates, trials.groups)
+        self.given = trials.rows(model.observed)
+        self.data = TrialData(self.given, trials.covariates, trials.groups)  # less any left out
+        self.is_robust = False
+        self._is_cleaning = False
         self.fit_seconds = FIT_SECONDS
 
     def first_state(self) -> TrialState:
@@ -93,6 +98,8 @@ class TrialRounds:
 
     def fit(self, state: TrialState, is_last: bool, has_gaps: bool) -> Taught:
         settings = SETTINGS.trials
+        self.data = self.data._replace(rows=self.given)
+        self._is_cleaning = self.is_robust
         rows = self._near(state)
         schedule = Schedule(
             settings.round_steps,
@@ -131,7 +138,7 @@ class TrialRounds:
     @property
     def has_gaps(self) -> bool:
         """Whether some trial has only a part of its values."""
-        is_gap = np.isnan(self.data.rows)
+        is_gap = np.isnan(self.given)
         return bool(np.any(is_gap.any(axis=1) & ~is_gap.all(axis=1)))
 
     def fed(self, density: TrialDensity) -> Fed:
@@ -144,15 +151,40 @@ class TrialRounds:
         self.data = self.data._replace(groups=self.trials.groups)
         return self.trials is not before
 
+    def leave_out(self, density: TrialDensity, vectors: np.ndarray) -> bool:
+        """In a robust run, judge the trials at the best of these vectors. Has that changed any?
+
+        Errors mask each other, so suspects are dropped until there are no more. Then only the
+        gross ones stay out.
+        """
+        if not self._is_cleaning:
+            return False
+        best = vectors[[self.fed(density).table(vectors)[:, 0].argmax()]]
+        params = fed_to(self.trials.feed, best)[0, self.data.groups]
+        p_values = p_values_of(density, params, self.data.covariates, self.given)
+        was_wrong = (np.isnan(self.data.rows) & ~np.isnan(self.given)).any(axis=1)
+        is_wrong = was_wrong | surprising(p_values.ravel(), NAMED).reshape(p_values.shape).any(
+            axis=1
+        )
+        if not was_wrong.sum() < is_wrong.sum() <= max(MOST_OUTLIERS * len(is_wrong), 1):
+            self._is_cleaning = False
+            is_wrong = gross(p_values.ravel()).reshape(p_values.shape).any(axis=1)
+        self.data = self.data._replace(rows=np.where(is_wrong[:, None], np.nan, self.given))
+        return bool(np.any(is_wrong != was_wrong))
+
     def clock(self, share: float) -> Deadline:
         return Deadline(max(share * self.deadline.left, UNHURRIED), self.deadline)
 
     def _refit(self, state: TrialState) -> TrialState:
         settings = SETTINGS.trials
-        fed = self.fed(self.fit(state, False, self.has_gaps).density)
+        density = self.fit(state, False, self.has_gaps).density
         rng = self.stream.child("designs").child(state.stage).generator()
         power = min(settings.temper, settings.tempered_trials / self.trials.count)
-        design = next_design(rng, self.space, fed, power, state.design, self.clock(0.1))
+        while True:
+            fed = self.fed(density)
+            design = next_design(rng, self.space, fed, power, state.design, self.clock(0.1))
+            if not self.leave_out(density, design.points):
+                break
         change = _change(self._look(state.design), self._look(design))
         is_last = change < settings.settled or state.stage + 2 >= MOST_ROUNDS
         state = TrialState(

@@ -99,6 +99,12 @@ class SequenceDensity:
         own_past = in_blocks(past) if len(past) else jnp.zeros((count, 0, length), values.dtype)
         return jax.lax.map(of_block, (places, in_blocks(values), own_past)).sum(axis=0)
 
+    def by_place(self, networks: Networks, inputs: Array, values: Array) -> Array:
+        """One member's terms, of one data set at one row of inputs."""
+        past = values[:0] if self.past is None else self.past(self.places, values)
+        setting = self.density.setting(networks, inputs[None])
+        return self.density.log_density(networks, setting, self.places, values, past)[0]
+
     def train(
         self,
         rng: np.random.Generator,

@@ -135,9 +135,14 @@ def regrouped(trials: Trials, vectors: np.ndarray) -> Trials:
         params = np.asarray(_of_every_trial(feed.by_trial, block))
         shared = params[:, feed.first[trials.groups]]
         if not np.allclose(params[:, feed.sources], shared, rtol=1e-5, atol=0, equal_nan=True):
-            alone = dataclasses.replace(feed, first=feed.sources)
-            return dataclasses.replace(trials, feed=alone, groups=np.arange(trials.count))
+            return ungrouped(trials)
     return trials
+
+
+def ungrouped(trials: Trials) -> Trials:
+    assert isinstance(trials.feed, SiteFeed)
+    alone = dataclasses.replace(trials.feed, first=trials.feed.sources)
+    return dataclasses.replace(trials, feed=alone, groups=np.arange(trials.count))
 
 
 @jax.jit

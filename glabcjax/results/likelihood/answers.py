@@ -17,12 +17,18 @@ from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.space import Space
 from glabcjax.model.trials.trials import Feed
 from glabcjax.results import export
+from glabcjax.results.afterwards.basis import Basis
+from glabcjax.results.afterwards.criticism import Criticism
+from glabcjax.results.afterwards.kept import KeptPrior
+from glabcjax.results.afterwards.kept_learnt import KeptLearnt
+from glabcjax.results.draws import named_draws
 from glabcjax.results.likelihood.learnt import Data, Learnt
-from glabcjax.results.posterior import Posterior, named_draws
+from glabcjax.results.posterior import Posterior
 from glabcjax.results.trust import by_trial, checks
 from glabcjax.results.trust.checks import Check
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.runtime.devices import side_by_side
+from glabcjax.simulators.data import flatten
 from glabcjax.simulators.trials.columns import Table
 
 AUDITED = 1024  # draws that the checks look at
@@ -38,6 +44,7 @@ class Answers(Generic[Data]):
         self.stream = stream
         self.learnt = learnt
         self.space = space
+        self.kept_prior = KeptPrior(space)
         self.feed = feed
         self.labels = learnt.params.labels("")
         self.decoder = BatchDecoder(space)
@@ -110,8 +117,10 @@ class Answers(Generic[Data]):
         by_member: np.ndarray,
     ) -> Posterior:
         params = fed_to(self.feed, audited)
+        best = int(by_member[:, 0].argmax())
+        observed = self.learnt.as_observed(data)
         tests = [
-            *self.learnt.judge(rng, data, params, int(by_member[:, 0].argmax())),
+            *self.learnt.judge(rng, data, params, best),
             by_trial.is_covered(self.learnt.range, params, self.labels),
             by_trial.members_agree(audited, by_member),
             *by_trial.has_mixed(draws),
@@ -119,9 +128,17 @@ class Answers(Generic[Data]):
             *self.tests,
         ]
         samples, rounding = named_draws(self.space, draws.vectors, self.decoder)
-        observed = self.learnt.as_observed(data)
+        criticism = None
+        if (p_values := self.learnt.p_values(data, params[best])) is not None:
+            flat = flatten(p_values)
+            criticism = Criticism(observed, {}, flat, np.zeros(len(flat), bool))
         posterior = self._posterior(observed, samples, by_trial.with_the_rest(tests))
-        return dataclasses.replace(posterior, warnings=(*posterior.warnings, *rounding))
+        return dataclasses.replace(
+            posterior,
+            warnings=(*posterior.warnings, *rounding),
+            _basis=Basis(KeptLearnt.of(self.learnt, data, self.feed), self.kept_prior),
+            _criticism=criticism,
+        )
 
     def _posterior(
         self, observed: Table, samples: dict[str, np.ndarray], tests: list[Check]

@@ -43,6 +43,16 @@ class Learnt(Protocol[Data]):
     ) -> list[Check]:
         """The data against a posterior's `params`, shaped (draw, group, number)."""
 
+    def p_values(self, data: Data, params: np.ndarray) -> Table:
+        """Of each value, shaped as the data, at one set of `params`. None if it cannot tell."""
+
     def distribution(self, params: Numbers, covariates: Table) -> Distribution: ...
 
     def to_record(self) -> Record: ...
+
+
+def fixed_of(learnt: Learnt[Data]) -> dict[str, np.ndarray]:
+    """The parameters that had one value in every simulation."""
+    known = learnt.range
+    low, high = (learnt.params.decode(np.asarray(end)) for end in (known.low, known.high))
+    return {name: low[name] for name in low if np.array_equal(low[name], high[name])}

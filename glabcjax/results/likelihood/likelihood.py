@@ -19,7 +19,7 @@ from glabcjax.model.trials.plates import named_leaves
 from glabcjax.model.trials.trials import Feed, NamedFeed
 from glabcjax.results.likelihood import stored_prior, surrogates
 from glabcjax.results.likelihood.answers import Answers
-from glabcjax.results.likelihood.learnt import Learnt
+from glabcjax.results.likelihood.learnt import Learnt, fixed_of
 from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.likelihood.surrogates import AtVector
@@ -154,10 +154,7 @@ class Likelihood:
 
     @property
     def _fixed(self) -> dict[str, np.ndarray]:
-        """The parameters that had one value in every simulation."""
-        known = self._learnt.range
-        low, high = (self._learnt.params.decode(np.asarray(end)) for end in (known.low, known.high))
-        return {name: low[name] for name in low if np.array_equal(low[name], high[name])}
+        return fixed_of(self._learnt)
 
     def _for_model(self, model: Model) -> tuple[AtVector, Examples]:
         """As a surrogate for a kernel on `model`."""

@@ -16,9 +16,9 @@ from glabcjax.learning.reusable.amortised import Amortised, DataSetLikelihood
 from glabcjax.learning.sampling.fed import AtData
 from glabcjax.learning.trials.features import Range
 from glabcjax.model.model import Model
-from glabcjax.results import export
+from glabcjax.results.afterwards.axes import OBSERVED_NAME
+from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.likelihood import parts
-from glabcjax.results.posterior import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.trust import checks
 from glabcjax.results.trust.checks import Check
 from glabcjax.simulators.trials.columns import Columns, Table
@@ -76,8 +76,11 @@ class OfDataSets(NamedTuple):
         unit = self.range.spread
         white = (simulated - centre) / unit @ whitening((draws - centre) / unit, 1e-3)
         nearest = np.argsort(np.sum(white**2, axis=1))[:NEAREST]
-        labels = self.outputs.labels(export.OBSERVED_NAME)
+        labels = self.outputs.labels(OBSERVED_NAME)
         return [checks.reproduces_data(outputs[nearest] - data, labels)]
+
+    def p_values(self, data: np.ndarray, params: np.ndarray) -> None:
+        return None
 
     def distribution(self, params: Numbers, covariates: Table) -> "LearnedDataSet":
         _require_no_covariates(covariates)

@@ -11,14 +11,15 @@ from numpyro.distributions import Distribution, constraints
 
 from glabcjax.basics import checks
 from glabcjax.basics.arrays import Numbers, is_traced, namespace
+from glabcjax.learning.criticism.tails import p_values_of, tails_of
 from glabcjax.learning.sampling.fed import AtData
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.features import Range
 from glabcjax.learning.trials.packets import TrialData, TrialLikelihood, likelihoods
 from glabcjax.model.model import Model
 from glabcjax.model.trials.per_trial import read_covariates
+from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.likelihood import parts
-from glabcjax.results.posterior import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.trust import by_trial
 from glabcjax.results.trust.checks import Check
 from glabcjax.simulators.trials.columns import Columns, Layout, Table, named
@@ -86,11 +87,15 @@ class OfTrials(NamedTuple):
         self, rng: np.random.Generator, data: TrialData, params: np.ndarray, best: int
     ) -> list[Check]:
         own = params[best, data.groups]
-        tails = by_trial.tails_of(rng, self.density, own, data.covariates, data.rows)
+        tails = tails_of(rng, self.density, own, data.covariates, data.rows)
         return [
             by_trial.reproduces_trials(tails, self.layout),
             by_trial.covariates_are_covered(self.density, data.covariates, self.layout),
         ]
+
+    def p_values(self, data: TrialData, params: np.ndarray) -> Table:
+        rows = p_values_of(self.density, params[data.groups], data.covariates, data.rows)
+        return self.layout.outputs.decode(rows, typed=False)
 
     def distribution(self, params: Numbers, covariates: Table) -> "LearnedTrial":
         given = self.covariates

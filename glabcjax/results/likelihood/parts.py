@@ -12,6 +12,7 @@ import numpy as np
 
 from glabcjax.learning import fit, region
 from glabcjax.learning.estimators import (
+    adjusted_sample,
     dependent_values,
     independent_values,
     normal_values,
@@ -19,7 +20,7 @@ from glabcjax.learning.estimators import (
     summary_density,
 )
 from glabcjax.learning.networks import mixture_density, success
-from glabcjax.learning.regression import coordinates, trend
+from glabcjax.learning.regression import adjustment, coordinates, trend
 from glabcjax.learning.summarisers import (
     coded_values,
     mean_patterns,
@@ -61,6 +62,9 @@ PARTS: dict[str, type] = {
     "mixture density": mixture_density.MixtureDensity,
     "mixture shape": mixture_density.Shape,
     "trend": trend.Trend,
+    "adjusted sample": adjusted_sample.AdjustedSample,
+    "adjustment": adjustment.Adjustment,
+    "conditioned": fit.Conditioned,
     "normal": normal_values.NormalValues,
     "mean patterns": mean_patterns.MeanPatterns,
     "values": independent_values.IndependentValues,

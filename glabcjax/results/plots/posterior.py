@@ -1,22 +1,18 @@
-"""Pictures of the answer: the posterior over the prior, and the data over their prediction."""
+"""A picture of the answer: the posterior over the prior."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from glabcjax.basics.checks import one_of, whole
+from glabcjax.basics.checks import one_of
 from glabcjax.basics.modes import lenient
 from glabcjax.model.decoding import BatchDecoder, draw_prior, scalars
 from glabcjax.model.model import Model
-from glabcjax.results import export
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 
-# More could not be read.
-MOST_PARAMETERS = 8
-MOST_PANELS = 12
-MOST_COLUMNS = 4
+MOST_PARAMETERS = 8  # more could not be read
 PRIOR_DRAWS = 40_000
 POINTS = 1500
 BINS = 40
@@ -38,7 +34,7 @@ def corner(
     """
     from matplotlib import pyplot
 
-    posterior = scalars(_require_draws(result).samples, 2)
+    posterior = scalars(require_draws(result).samples, 2)
     model = model or result.model
     names = [name for name, values in posterior.items() if values.min() < values.max()][
         :MOST_PARAMETERS
@@ -52,9 +48,12 @@ def corner(
             if name in (label, label.partition("[")[0])
         ]
     layers = {"posterior": ({name: posterior[name].ravel() for name in names}, POSTERIOR)}
-    if model is not None:
-        vectors = draw_prior(model.space, np.random.default_rng(0), PRIOR_DRAWS)
-        layers = {"prior": (scalars(BatchDecoder(model.space)(vectors), 1), PRIOR), **layers}
+    space = None if model is None else model.space
+    if isinstance(result, Posterior) and result._basis.new_prior is not None:
+        space = result._basis.new_prior.space
+    if space is not None:
+        vectors = draw_prior(space, np.random.default_rng(0), PRIOR_DRAWS)
+        layers = {"prior": (scalars(BatchDecoder(space)(vectors), 1), PRIOR), **layers}
     count = len(names)
     side = max(3.6, 1.7 * len(names) + 0.8)
     figure, axes = pyplot.subplots(
@@ -123,66 +122,7 @@ def _points(values: Mapping[str, np.ndarray], across: str, up: str, edges: Any) 
     ]
 
 
-def predictive(
-    result: Result | Posterior, *, num_draws: int = 400, key: Any = 0, model: Model | None = None
-) -> Any:
-    """The data over the 50% and 90% bands of new simulations from the posterior.
-
-    Args:
-        num_draws: how many to simulate. They are outside the run's budget.
-        model: gives a loaded result its simulator.
-    """
-    from matplotlib import pyplot
-
-    samples = _require_draws(result).samples
-    model = model or result.model
-    if model is None:
-        raise ValueError("predictive simulates, and a loaded result has no model. Pass model=.")
-    total = np.prod(next(iter(samples.values())).shape[:2])
-    count = whole("num_draws", num_draws, 2)
-    index = np.arange(count) * total // count
-    chosen = {name: v.reshape(1, total, *v.shape[2:])[:, index] for name, v in samples.items()}
-    predicted = export.as_group(export.predict(model, key, chosen))
-    panels = []
-    for name, observed in export.as_group(result.observed).items():
-        values = predicted[name][0].astype(float)
-        if observed.ndim == 2 and 1 < observed.shape[1] <= MOST_COLUMNS:
-            panels += [
-                (f"{name}[:, {j}]", observed[:, j], values[:, :, j])
-                for j in range(observed.shape[1])
-            ]
-        else:
-            panels.append((name, observed.ravel(), values.reshape(count, -1)))
-    panels = panels[:MOST_PANELS]
-    across = min(len(panels), 3)
-    down = -(-len(panels) // across)
-    figure = pyplot.figure(figsize=(4.2 * across + 1.2, 3.2 * down), layout="constrained")
-    for number, (name, observed, values) in enumerate(panels):
-        _draw_panel(figure.add_subplot(down, across, number + 1), name, observed, values)
-    figure.axes[0].legend()
-    return figure
-
-
-def _draw_panel(axis: Any, name: str, observed: np.ndarray, values: np.ndarray) -> None:
-    if observed.size == 1:
-        axis.hist(
-            values[np.isfinite(values)], BINS // 2, color=POSTERIOR, alpha=0.5, label="predicted"
-        )
-        axis.axvline(observed[0], color="k", label="observed")
-        axis.set(xlabel=name, yticks=[])
-        return
-    places = np.arange(observed.size)
-    for share, alpha in ((90, 0.2), (50, 0.4)):
-        low, high = np.nanpercentile(values, [50 - share / 2, 50 + share / 2], axis=0)
-        axis.fill_between(
-            places, low, high, color=POSTERIOR, alpha=alpha, linewidth=0, label=f"{share}% band"
-        )
-    axis.plot(places, observed, "k.", markersize=7 if observed.size < 100 else 3, label="observed")
-    axis.set(xlabel="index", ylabel=name)
-    axis.xaxis.get_major_locator().set_params(integer=True)
-
-
-def _require_draws(result: Any) -> Result | Posterior:
+def require_draws(result: Any) -> Result | Posterior:
     if not isinstance(result, Result | Posterior):
         raise TypeError(f"result must be a Result or a Posterior, got {type(result).__name__}.")
     if not next(iter(result.samples.values())).size:

@@ -8,7 +8,7 @@ from glabcjax.learning.measurement import MeasurementError, is_noise
 from glabcjax.learning.regression.ridge import ridge
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.proposals.weighted import condense
-from glabcjax.results import export
+from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.result import Result
 from glabcjax.results.trust import checks
 from glabcjax.simulators import data
@@ -47,9 +47,7 @@ def of_target(result: Result, stated: float | None) -> Iterator[str]:
         # Summaries are kept in the working precision, which may be coarser than a host's distances.
         gaps = model.comparison.gaps(predicted + np.asarray(model.comparison.residue, float))
         gaps = gaps if chose_epsilon else MeasurementError.of(model.with_epsilon(stated))(rng, gaps)
-        check = checks.reproduces_data(
-            gaps, data.labels(model.comparison.target, export.OBSERVED_NAME)
-        )
+        check = checks.reproduces_data(gaps, data.labels(model.comparison.target, OBSERVED_NAME))
         if not check.passed:
             yield check.message
             return

@@ -2,16 +2,13 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from glabcjax.chains.outputs import Simulations
-from glabcjax.internals.programs import program
+from glabcjax.learning.criticism.tails import tails_of
 from glabcjax.learning.sampling.design import Draws
-from glabcjax.learning.trials.coding import Reading
 from glabcjax.learning.trials.density import TrialDensity
-from glabcjax.learning.trials.features import Inputs, Range
+from glabcjax.learning.trials.features import Range
 from glabcjax.results.trust import checks
 from glabcjax.results.trust.checks import Check
 from glabcjax.simulators.trials.columns import Layout
@@ -40,33 +37,6 @@ NOT_RUN = [
 def with_the_rest(tests: list[Check]) -> list[Check]:
     made = {test.name for test in tests}
     return tests + [test for test in NOT_RUN if test.name not in made]
-
-
-def tails_of(
-    rng: np.random.Generator,
-    density: TrialDensity,
-    params: np.ndarray,
-    covariates: np.ndarray,
-    rows: np.ndarray,
-) -> np.ndarray:
-    """The chances of a lower and of a higher value, shaped (side, trial, column). NaN at a gap."""
-    index = np.resize(np.arange(len(rows)), 2 ** max((len(rows) - 1).bit_length(), 7))
-    given = [own[1:3] for own in density.readings(covariates[index], rows[index])]
-    shares = rng.random((rows.shape[1], len(index)), np.float32)
-    tails = np.asarray(_tails(density, params[index], given, shares), float)
-    return np.where(np.isnan(rows), np.nan, tails[:, : len(rows), np.argsort(density.order)])
-
-
-@program
-def _tails(
-    density: TrialDensity, params: Array, given: list[tuple[Inputs, Reading]], shares: Array
-) -> Array:
-    inputs = density.inputs(params)
-    tails = [
-        column.tails(Inputs.join([inputs, context]), reading, own)
-        for column, (context, reading), own in zip(density.columns, given, shares)
-    ]
-    return jnp.stack(tails, axis=-1)
 
 
 def _unevenness(levels: np.ndarray) -> tuple[float, int]:

@@ -1,13 +1,14 @@
 """Tests of a learned posterior. Each gives a figure, its limit and a verdict."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from glabcjax.chains.outputs import Simulations
+from glabcjax.learning.criticism.surprise import ALARMING, NAMED, overall, surprising
 from glabcjax.learning.region import Region
-from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
+from glabcjax.learning.regression.standardise import fit_standardiser, outlyingness, some_rows
 from glabcjax.model.candidates import effective_size
 from glabcjax.model.decoding import draw_prior, natural_log_prior
 from glabcjax.model.space import Space
@@ -85,10 +86,11 @@ def reproduces_data(
     if len(gaps) < 20:
         return Check(name, np.nan, BEYOND)
     rows = np.vstack([gaps, np.zeros_like(gaps[:1])]).astype(float)
-    scores = _outlyingness(rows)
+    scores = outlyingness(rows, rows[:-1])
     statistics = [scores.max(axis=1), (np.minimum(scores, 10) ** 2).mean(axis=1) ** 0.5]
     if summaries is not None:
-        statistics.append(_outlyingness(summaries(rows.astype(gaps.dtype))).max(axis=1))
+        estimates = summaries(rows.astype(gaps.dtype))
+        statistics.append(outlyingness(estimates, estimates[:-1]).max(axis=1))
     if len(gaps) >= 20 * gaps.shape[1] > 20:
         statistics.append(_mahalanobis(fit_standardiser(gaps)(rows)))
     figure = max(map(_excess, statistics))
@@ -127,13 +129,19 @@ def agrees_with_prior(prior: PriorSample, space: Space, draws: np.ndarray) -> Ch
     return Check("the prior allows for the data", share, RAREST, share >= RAREST, message)
 
 
-def _outlyingness(rows: np.ndarray) -> np.ndarray:
-    """Each entry's distance from its column's median, over the spread on its own side."""
-    low, centre, high = np.quantile(rows[:-1], [0.03, 0.5, 0.97], axis=0)
-    counts = np.all(rows == np.round(rows), axis=0)
-    least = np.maximum(np.maximum((high - low) / 4, rows[:-1].std(axis=0) * (high == low)), counts)
-    spread = np.maximum(np.where(rows > centre, high - centre, centre - low), least)
-    return 1.88 * abs(rows - centre) / (spread + 1e-9 * abs(centre) + 1e-300)
+def explains_each_value(p_values: np.ndarray, name_of: Callable[[np.ndarray], str]) -> Check:
+    """The figure is the p-value of the most surprising values, allowing for their number."""
+    name = "the model explains each value"
+    if np.isnan(p_values).all():
+        return Check(name, np.nan, ALARMING)
+    figure = overall(p_values)
+    if figure > ALARMING:
+        return Check(name, figure, ALARMING)
+    message = (
+        f"The model does not reproduce the data in {name_of(surprising(p_values, NAMED))}: see "
+        "`surprise`. If those are errors, mark them as gaps, or call infer with robust=True."
+    )
+    return Check(name, figure, ALARMING, False, message)
 
 
 def _mahalanobis(rows: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from glabcjax.learning.scoring.audit import disagreement, posterior_ranks
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
 from glabcjax.model.model import Model
-from glabcjax.results import export
+from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.trust import checks
 from glabcjax.results.trust.checks import Check, failures
 from glabcjax.simulators import lengths
@@ -42,6 +42,7 @@ class Verdict(NamedTuple):
     tests: list[Check]
     messages: list[str]
     weights: dict[str, float]
+    power: float | None = None  # of the fit, if the draws are from it
 
 
 def judge(
@@ -62,7 +63,7 @@ def judge(
 
     reproduced = checks.reproduces_data(
         observation.gaps(some_rows(predictive.outputs)),
-        lengths.labels(model.comparison.target, export.OBSERVED_NAME),
+        lengths.labels(model.comparison.target, OBSERVED_NAME),
         learned.summaries,
     )
     # Real data are never quite the model's, and a likelihood still says what they favour. But that
@@ -100,11 +101,9 @@ def judge(
         messages = [f"{text} {done}" for text in failures(doubts)]
         exponents = {name: WIDENED * exponent for name, exponent in fit.exponents.items()}
         if is_on_a_slope and not fit.can_fail:  # flattening would slide it down the prior
-            wider = blurred(rng, model.space, draws)
-        else:
-            wider = draw_tempered(WIDENED)
-        return Verdict(wider, tests, misfit + messages, exponents)
-    return Verdict(draws, tests, misfit + failures(mild), dict(fit.exponents))
+            return Verdict(blurred(rng, model.space, draws), tests, misfit + messages, exponents)
+        return Verdict(draw_tempered(WIDENED), tests, misfit + messages, exponents, WIDENED)
+    return Verdict(draws, tests, misfit + failures(mild), dict(fit.exponents), 1.0)
 
 
 def smooth(

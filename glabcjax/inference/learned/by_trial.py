@@ -12,21 +12,30 @@ from glabcjax.chains.outputs import STORED, Simulations
 from glabcjax.chains.stored import MOST_KEPT
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
+from glabcjax.learning.criticism.tails import p_values_of, tails_of
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.sampling.design import draw_posterior, follows_gradients
 from glabcjax.learning.sampling.fed import fed_to
 from glabcjax.learning.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.paid import PaidTrials, as_simulations
 from glabcjax.learning.trials.rounds import SMALLEST_ROUND, TrialRounds, TrialState
 from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.trials.trials import Trials
 from glabcjax.results import export
+from glabcjax.results.afterwards.basis import Basis
+from glabcjax.results.afterwards.criticism import Criticism
+from glabcjax.results.afterwards.kept import KeptPrior
+from glabcjax.results.afterwards.kept_learnt import KeptLearnt
+from glabcjax.results.draws import named_draws
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.likelihood.of_trials import OfTrials
-from glabcjax.results.posterior import HURRIED, OUT_OF_TIME, Posterior, named_draws
+from glabcjax.results.posterior import HURRIED, OUT_OF_TIME, Posterior
 from glabcjax.results.trust import by_trial, checks, diagnostics
+from glabcjax.simulators.data import size as flat_size
+from glabcjax.simulators.data import unflatten
 from glabcjax.simulators.trials.columns import Table
 
 AUDITED = 1024  # draws on which the members are compared
@@ -42,7 +51,7 @@ class Call(NamedTuple):
     progress: bool
 
 
-def infer_by_trial(call: Call) -> Posterior:
+def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
     model = call.model
     space = model.space
     if space.size > MOST_PARAMETERS and not follows_gradients(space):
@@ -50,7 +59,9 @@ def infer_by_trial(call: Call) -> Posterior:
             f"The prior has {space.size:,} parameters, and more than {MOST_PARAMETERS} must all be "
             "continuous, so that gradients can lead the chains."
         )
-    with _rounds(call, "infer by trial") as (rounds, saver):
+    kind = "robust infer by trial" if is_robust else "infer by trial"
+    with _rounds(call, kind) as (rounds, saver):
+        rounds.is_robust = is_robust
         layout = rounds.trials.layout
         state = rounds.run((saver and saver.trial_state()) or rounds.first_state())
         rounds.paid.bar.set_description("learning")
@@ -61,14 +72,16 @@ def infer_by_trial(call: Call) -> Posterior:
             count = OfTrials.num_draws(fed.likelihood)
             draws = draw_posterior(rng, space, fed, state.design, count, rounds.clock(0.8))
             vectors = some_rows(draws.vectors.reshape(-1, space.size), AUDITED)
-            if not rounds.regroup(vectors):  # which it does once at most
+            # Each of these is true a few times at most.
+            if not rounds.regroup(vectors) and not rounds.leave_out(density, vectors):
                 break
 
         data = rounds.data
         by_member = fed.table(vectors)
         params = fed_to(fed.feed, vectors)
         best = params[by_member[:, 0].argmax(), data.groups]
-        tails = by_trial.tails_of(rng, density, best, data.covariates, data.rows)
+        tails = tails_of(rng, density, best, data.covariates, data.rows)
+        criticism = _criticism(rounds, density, best)
         tests = [
             by_trial.reproduces_trials(tails, layout),
             by_trial.fits_held_out(rng, density, checking, layout, len(data.rows)),
@@ -76,11 +89,19 @@ def infer_by_trial(call: Call) -> Posterior:
             by_trial.members_agree(vectors, by_member),
             *by_trial.has_mixed(draws),
             checks.agrees_with_prior(checks.PriorSample.of(rng, space), space, vectors),
+            criticism.check(),
         ]
         samples, rounding = named_draws(space, draws.vectors)
-        messages = [*_of_run(call, rounds), *checks.failures(tests), *rounding]
+        messages = [
+            *_of_run(call, rounds),
+            *checks.failures(tests),
+            *criticism.messages(),
+            *rounding,
+        ]
         if draws.was_hurried:
             messages.append(HURRIED)
+        learnt = OfTrials(layout, density, data.covariates, model.ignores_gaps)
+        kept = KeptLearnt.of(learnt, data, fed.feed, rounds.trials.site)
         posterior = Posterior(
             samples=samples,
             num_simulations=rounds.paid.num_data_sets,
@@ -93,6 +114,9 @@ def infer_by_trial(call: Call) -> Posterior:
             warnings=tuple(messages),
             model=model,
             dims=export.plate_dims(dict(space.dims)),
+            _basis=Basis(kept, KeptPrior(space)),
+            _criticism=criticism,
+            _axes=criticism.axes,
         )
         if saver:
             saver.save_result(posterior.to_record())
@@ -135,6 +159,18 @@ def _rounds(call: Call, kind: str) -> Iterator[tuple[TrialRounds, RoundsCheckpoi
         paid = PaidTrials(model, call.stream.child("trials"), budget, saver, stored, call.progress)
         with paid.bar:
             yield TrialRounds(model, paid, call.stream, saver, deadline), saver
+
+
+def _criticism(rounds: TrialRounds, density: TrialDensity, params: np.ndarray) -> Criticism:
+    """`params` has a row for each trial."""
+    model = rounds.model
+    size = flat_size(model.observed)
+    places = rounds.trials.rows(unflatten(np.arange(size), model.observed)).astype(int)
+    p_values = np.full(size, np.nan)
+    p_values[places] = p_values_of(density, params, rounds.data.covariates, rounds.given)
+    left_out = np.zeros(size, bool)
+    left_out[places] = np.isnan(rounds.data.rows) & ~np.isnan(rounds.given)
+    return Criticism.of(model, p_values, left_out)
 
 
 def _budget(trials: Trials, cap: int | None) -> int:

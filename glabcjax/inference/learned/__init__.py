@@ -1,0 +1,1 @@
+"""The steps that `infer` and `learn_likelihood` share or hand on."""

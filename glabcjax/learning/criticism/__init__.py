@@ -1,0 +1,1 @@
+"""Holding data against what was learnt: single values, and whole models."""

@@ -1,0 +1,1 @@
+"""What a finished posterior is used for: its density, other priors, gaps and predictions."""

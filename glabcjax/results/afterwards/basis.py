@@ -1,0 +1,162 @@
+"""What a posterior's draws rest on, and the answer that it gives under another prior."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.schedule import MOST_PARAMETERS
+from glabcjax.model.decoding import BatchDecoder, draw_prior
+from glabcjax.model.model import Model
+from glabcjax.model.space import Space
+from glabcjax.results.afterwards.density import Carried, Density, draw_again, vectors_of
+from glabcjax.results.afterwards.kept import KeptLikelihood, KeptPrior, Smoothed
+from glabcjax.results.trust.checks import Check
+from glabcjax.storage.outline import Record
+
+MOST_BEYOND = 0.1  # of the new draws
+MOST_OUTSIDE = 0.01  # of the new prior, outside the old one's support
+LOOKED_AT = 1024
+
+Samples = Mapping[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Basis:
+    """A posterior's `model` stands in for a prior that could not be stored."""
+
+    likelihood: KeptLikelihood | None = None  # None if only the draws are known
+    learnt_under: KeptPrior = KeptPrior(None)
+    new_prior: KeptPrior | None = None
+
+    def to_record(self) -> Record:
+        record = {
+            "likelihood": None if self.likelihood is None else self.likelihood.to_record(),
+            "prior": self.learnt_under.to_record(),
+        }
+        return record | ({"new prior": self.new_prior.to_record()} if self.new_prior else {})
+
+    def first_space(self, model: Model | None) -> Space:
+        space = self.learnt_under.space or (None if model is None else model.space)
+        if space is None:
+            raise ValueError(
+                "This posterior has no prior: it was code, or was saved by an earlier release. "
+                "Call load(folder, model=model)."
+            )
+        return space
+
+    def space(self, model: Model | None) -> Space:
+        if self.new_prior is None:
+            return self.first_space(model)
+        if self.new_prior.space is None:
+            raise ValueError(
+                "The prior of with_prior was code, so it was not saved. Call it again."
+            )
+        return self.new_prior.space
+
+    def density(self, model: Model | None, samples: Samples) -> Density:
+        first = self.first_space(model)
+        space = self.space(model)
+        _require_room(space)
+        log_likelihood = self._likelihood(first, samples).function(first, model)
+        if self.new_prior is not None:
+            log_likelihood = Carried(first, space, log_likelihood)
+        return Density(space, log_likelihood, flat_vectors(space, samples))
+
+    def under(
+        self,
+        rng: np.random.Generator,
+        model: Model | None,
+        samples: Samples,
+        space: Space,
+        outputs: int,
+    ) -> tuple["Basis", dict[str, np.ndarray], list[Check]]:
+        """The basis under another prior, samples shaped like these, and their checks."""
+        first = self.first_space(model)
+        _require_room(space)
+        prior_draws = BatchDecoder(space)(draw_prior(space, rng, LOOKED_AT))
+        _require_same_inputs(first, prior_draws)
+        outside = float(np.isnan(vectors_of(first, prior_draws)).any(axis=1).mean())
+        if outside == 1:
+            raise ValueError(
+                "The new prior lies wholly outside the support of the one learnt under."
+            )
+
+        likelihood = self._likelihood(first, samples)
+        carried = Carried(first, space, likelihood.function(first, model))
+        shape = next(iter(samples.values())).shape[:2]
+        guesses = (
+            flat_vectors(space, samples)
+            if _names(space) <= set(samples)
+            else np.zeros((0, space.size))
+        )
+        vectors = draw_again(rng, carried, guesses, outputs, shape[0] * shape[1])
+        drawn = BatchDecoder(space)(vectors.reshape(*shape, -1))
+        beyond = likelihood.share_beyond(first, model, some_rows(flat_vectors(first, drawn)))
+        tests = [
+            Check(
+                "the simulations cover the new answer",
+                beyond,
+                MOST_BEYOND,
+                beyond <= MOST_BEYOND,
+                f"The new prior reaches beyond what was learnt: {beyond:.0%} of the new draws lie "
+                "past the edge of the simulations, which holds them back. Run infer under it.",
+            ),
+            Check(
+                "the old prior covers the new",
+                outside,
+                MOST_OUTSIDE,
+                outside <= MOST_OUTSIDE,
+                f"The new prior reaches beyond what was learnt: {outside:.0%} of it lies outside "
+                "the old one's support, and is left out. Run infer under it.",
+            ),
+        ]
+        learnt_under = self.learnt_under if self.learnt_under.space else KeptPrior(first)
+        return Basis(likelihood, learnt_under, KeptPrior(space)), drawn, tests
+
+    def _likelihood(self, first: Space, samples: Samples) -> KeptLikelihood:
+        if self.likelihood is not None:
+            return self.likelihood
+        vectors = flat_vectors(first, samples)
+        vectors = vectors[np.isfinite(vectors).all(axis=1)]
+        if not len(vectors):
+            raise ValueError("This posterior has no draws inside its prior's support.")
+        return Smoothed.of(vectors)
+
+
+def flat_vectors(space: Space, samples: Samples) -> np.ndarray:
+    return vectors_of(space, samples).reshape(-1, space.size)
+
+
+def _names(space: Space) -> set[str]:
+    return {site.name for site in space.sites}
+
+
+def _require_room(space: Space) -> None:
+    if space.size > MOST_PARAMETERS:
+        raise ValueError(
+            f"log_prob, mode and with_prior take at most {MOST_PARAMETERS} parameters, and the "
+            f"prior has {space.size:,}."
+        )
+
+
+def _require_same_inputs(first: Space, draws: Mapping[str, Any]) -> None:
+    """The simulator must get what it got before: the same parameters, and the same fixed values."""
+    wanted = {site.name: site.shape for site in first.sites}
+    given = {name: own.shape[1:] for name, own in draws.items()}
+    if any(given.get(name) != shape for name, shape in wanted.items()):
+        raise ValueError(f"prior must give the parameters {wanted}, and gives {given}.")
+    vectors = vectors_of(first, draws)
+    is_inside = np.isfinite(vectors).all(axis=1)
+    if not is_inside.any():
+        return
+    before = BatchDecoder(first)(vectors[is_inside])
+    for name in set(first.derived) & set(draws):
+        unit = abs(before[name].astype(float)).max()
+        if not np.allclose(before[name], draws[name][is_inside], rtol=1e-3, atol=1e-3 * unit):
+            raise ValueError(
+                f"{name} was fixed, or followed from the others, when the likelihood was learnt. "
+                "The new prior must leave it so."
+            )
