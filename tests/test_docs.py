@@ -9,7 +9,11 @@ import pytest
 import glabcjax as gl
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# CI runs the README when it checks the install.
+PAGES = [
+    pytest.param(ROOT / "README.md", marks=pytest.mark.longest),
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
 @pytest.mark.long

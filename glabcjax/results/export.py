@@ -207,7 +207,7 @@ def _build(
         variables = {}
         for name, values in arrays.items():
             given = [] if group.endswith("sample_stats") else list(dims.get(name, []))
-            if group == "log_likelihood":  # it may be of whole trials, or of a summary
+            if group == "log_likelihood" and given:  # it may be of whole trials, or of a summary
                 shape = groups["observed_data"].get(name, np.zeros(())).shape[: values.ndim - 2]
                 given = given[: len(shape)] if shape == values.shape[2:] else []
             own = range(len(given), values.ndim - len(lead))

@@ -164,6 +164,7 @@ def wrapped(angles):
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
+@pytest.mark.longest
 def test_a_circular_prior_has_no_seam():
     def simulator(key, params):
         return wrapped(params["mu"] + params["s"] * jax.random.normal(key, (20,)))
@@ -205,6 +206,7 @@ def test_a_product_that_is_known_far_better_than_its_factors():
     assert_right(samples["a"] * samples["b"], product, normal_logs(observed, product, 0.02))
 
 
+@pytest.mark.longest
 def test_draws_that_span_fifteen_decades():
     def simulator(key, params):
         return params["scale"] * jax.random.gamma(key, params["shape"], (30,))
@@ -239,6 +241,7 @@ def test_counts_whose_rate_changes_on_an_unknown_day():
         assert_right(samples[name], rate, logs + stats.gamma.logpdf(rate, shape, scale=1 / speed))
 
 
+@pytest.mark.longest
 def test_a_right_epidemic_with_sixteen_knots_has_no_warning():
     days = np.arange(60)
     basis = np.array([np.interp(days, np.linspace(0, 59, 16), knot) for knot in np.eye(16)]).T
@@ -301,6 +304,7 @@ def test_a_field_from_its_pixels():
     assert_right(samples["slope"], slope, logs)
 
 
+@pytest.mark.longest
 def test_simulations_that_were_focused_on_other_data_give_the_answer_or_a_warning():
     def simulator(key, params):
         return params["mu"] + params["sigma"] * jax.random.normal(key, (30,))

@@ -171,6 +171,7 @@ def test_data_far_in_the_priors_tail():
 
 @pytest.mark.long
 @pytest.mark.parametrize("key", range(2))
+@pytest.mark.longest
 def test_a_noise_level_far_in_its_priors_tail(key):
     def simulator(key, params):
         return params["mu"] + params["sigma"] * jax.random.normal(key, (20,))
@@ -196,6 +197,7 @@ def test_a_noise_level_far_in_its_priors_tail(key):
         ),
     ],
 )
+@pytest.mark.longest
 def test_the_real_data_sets(name, answers):
     samples = infer(getattr(gl.problems, name)(), 20_000).samples
     for parameter, (mean, sd) in answers.items():

@@ -44,6 +44,7 @@ def test_a_bounded_scale_parameter_which_no_line_can_follow():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_the_forward_network_on_long_summaries():
     def simulator(key, params):
         return params["theta"] + 2 * jax.random.normal(key, (20,))

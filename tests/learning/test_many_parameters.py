@@ -68,6 +68,7 @@ def test_the_scale_of_a_hierarchy_is_found_among_its_effects(seed):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_hierarchy_whose_scale_multiplies_thirty_effects():
     def simulator(key, params):
         return dist.Normal(params["tau"] * params["z"], 1).sample(key)

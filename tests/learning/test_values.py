@@ -132,6 +132,7 @@ def test_it_is_a_normalised_density_of_the_raw_outputs(kind):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_times_that_are_stored_as_a_code_beyond_a_limit():
     def coded(times):
         return jnp.where(times > 1, -999.0, times)
@@ -150,6 +151,7 @@ def test_times_that_are_stored_as_a_code_beyond_a_limit():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_regression_under_vague_priors_whose_covariates_are_far_from_zero():
     rng = RNG(0)
     design = np.column_stack([np.ones(200), rng.normal(100, 15, 200)])

@@ -111,7 +111,7 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
             simulations=_exported(rounds.trials, rounds.paid.simulations),
             tests=by_trial.with_the_rest(tests),
             weights={"trials": 1.0},
-            warnings=tuple(messages),
+            warnings=tuple(checks.with_one_misfit(messages)),
             model=model,
             dims=export.plate_dims(dict(space.dims)),
             _basis=Basis(kept, KeptPrior(space)),

@@ -21,6 +21,7 @@ from glabcjax.results.afterwards.criticism import Criticism
 from glabcjax.results.afterwards.kept import KeptFit
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.result import Result
+from glabcjax.results.trust.checks import with_one_misfit
 from glabcjax.results.trust.verdict import FEWEST_PREDICTIONS, Evidence, Verdict, judge
 
 FEWEST_FOR_ABC = 20  # successes in the last round, with which it alone gives the ABC sample
@@ -92,7 +93,9 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
     messages = [*verdict.messages, *criticism.messages()]
     if not explained.passed:
         messages.append(explained.message)
-    verdict = verdict._replace(tests=[*verdict.tests, explained], messages=messages)
+    verdict = verdict._replace(
+        tests=[*verdict.tests, explained], messages=with_one_misfit(messages)
+    )
     likelihood = None
     if verdict.power is not None:
         likelihood = KeptFit.of(learned.fit, observation.values, verdict.power, _pointwise(learned))

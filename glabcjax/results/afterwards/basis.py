@@ -13,6 +13,7 @@ from glabcjax.model.model import Model
 from glabcjax.model.space import Space
 from glabcjax.results.afterwards.density import Carried, Density, draw_again, vectors_of
 from glabcjax.results.afterwards.kept import KeptLikelihood, KeptPrior, Smoothed
+from glabcjax.results.trust import checks
 from glabcjax.results.trust.checks import Check
 from glabcjax.storage.outline import Record
 
@@ -87,32 +88,14 @@ class Basis:
         likelihood = self._likelihood(first, samples)
         carried = Carried(first, space, likelihood.function(first, model))
         shape = next(iter(samples.values())).shape[:2]
-        guesses = (
-            flat_vectors(space, samples)
-            if _names(space) <= set(samples)
-            else np.zeros((0, space.size))
-        )
+        guesses = np.zeros((0, space.size))
+        if all(site.name in samples for site in space.sites):
+            guesses = flat_vectors(space, samples)
         vectors = draw_again(rng, carried, guesses, outputs, shape[0] * shape[1])
         drawn = BatchDecoder(space)(vectors.reshape(*shape, -1))
         beyond = likelihood.share_beyond(first, model, some_rows(flat_vectors(first, drawn)))
-        tests = [
-            Check(
-                "the simulations cover the new answer",
-                beyond,
-                MOST_BEYOND,
-                beyond <= MOST_BEYOND,
-                f"The new prior reaches beyond what was learnt: {beyond:.0%} of the new draws lie "
-                "past the edge of the simulations, which holds them back. Run infer under it.",
-            ),
-            Check(
-                "the old prior covers the new",
-                outside,
-                MOST_OUTSIDE,
-                outside <= MOST_OUTSIDE,
-                f"The new prior reaches beyond what was learnt: {outside:.0%} of it lies outside "
-                "the old one's support, and is left out. Run infer under it.",
-            ),
-        ]
+        allowed = checks.agrees_with_prior(checks.PriorSample.of(rng, space), space, vectors)
+        tests = [*_is_within_reach(beyond, outside), allowed]
         learnt_under = self.learnt_under if self.learnt_under.space else KeptPrior(first)
         return Basis(likelihood, learnt_under, KeptPrior(space)), drawn, tests
 
@@ -130,8 +113,21 @@ def flat_vectors(space: Space, samples: Samples) -> np.ndarray:
     return vectors_of(space, samples).reshape(-1, space.size)
 
 
-def _names(space: Space) -> set[str]:
-    return {site.name for site in space.sites}
+def _is_within_reach(beyond: float, outside: float) -> list[Check]:
+    held = (
+        f"The new prior reaches beyond what was learnt: {beyond:.0%} of the new draws lie past the "
+        "edge of the simulations, which holds them back. Run infer under it."
+    )
+    cut = (
+        f"The new prior reaches beyond what was learnt: {outside:.0%} of it lies outside the old "
+        "one's support, and is left out. Run infer under it."
+    )
+    return [
+        Check(
+            "the simulations cover the new answer", beyond, MOST_BEYOND, beyond <= MOST_BEYOND, held
+        ),
+        Check("the old prior covers the new", outside, MOST_OUTSIDE, outside <= MOST_OUTSIDE, cut),
+    ]
 
 
 def _require_room(space: Space) -> None:

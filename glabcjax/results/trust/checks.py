@@ -16,6 +16,7 @@ from glabcjax.proposals.mixture import fit_tailed
 from glabcjax.storage.frozen.summaries import Summaries
 from glabcjax.storage.outline import Record
 
+MISFIT = "The model does not reproduce the data"
 NOMINAL = 0.9
 # Intervals a quarter too narrow cover 78%, and those 1.6 times too wide cover 99%.
 LEAST_COVERAGE = 0.78
@@ -62,6 +63,13 @@ def failures(tests: Sequence[Check]) -> list[str]:
     return [test.message for test in tests if not test.passed]
 
 
+def with_one_misfit(messages: Sequence[str]) -> list[str]:
+    """Two checks can see the same misfit, and then share a warning."""
+    misfits = [text for text in messages if text.startswith(MISFIT)]
+    joined = " ".join([*misfits[:1], *(text.removeprefix(f"{MISFIT}. ") for text in misfits[1:])])
+    return [joined if text in misfits else text for text in messages if text not in misfits[1:]]
+
+
 def table(checks: Sequence[Check]) -> Any:
     import pandas
 
@@ -97,7 +105,7 @@ def reproduces_data(
     worst = np.argsort(-scores[-1])[:MOST_NAMED]
     missed = sorted(worst[scores[-1, worst] >= 0.5 * scores[-1].max()])
     message = (
-        "The model does not reproduce the data: they lie outside those simulated near the best "
+        f"{MISFIT}: they lie outside those simulated near the best "
         f"fit, most of all in {', '.join(labels[index] for index in missed)}. Check the simulator, "
         "the prior and the data's units, or add a source of noise."
     )
@@ -138,8 +146,8 @@ def explains_each_value(p_values: np.ndarray, name_of: Callable[[np.ndarray], st
     if figure > ALARMING:
         return Check(name, figure, ALARMING)
     message = (
-        f"The model does not reproduce the data in {name_of(surprising(p_values, NAMED))}: see "
-        "`surprise`. If those are errors, mark them as gaps, or call infer with robust=True."
+        f"{MISFIT}. It cannot explain {name_of(surprising(p_values, NAMED))}: see `surprise`. If "
+        "those are errors, mark them as gaps, or call infer with robust=True."
     )
     return Check(name, figure, ALARMING, False, message)
 
