@@ -1,7 +1,6 @@
 """Workers, devices, checkpoints and run length, each as a ratio within one run."""
 
 import argparse
-import functools
 import json
 import subprocess
 import sys
@@ -46,33 +45,6 @@ def workers():
                 f"share of time inside a 5 ms simulator: {sum(SECONDS_INSIDE) / seconds[None]:.2f}"
             )
     print(f"two workers over one: {seconds[1] / seconds[2]:.2f}")
-
-
-def uneven(log, rng, params):
-    """20 ms on average, and the slowest call takes ten times as long as the fastest."""
-    began = time.perf_counter()
-    time.sleep(rng.uniform(1, 10) * 0.02 / 5.5)
-    with open(log, "a") as file:
-        print(time.perf_counter() - began, file=file)
-    return rng.normal(params["theta"])
-
-
-def utilisation():
-    """The first two calls also compile, and start the workers. The others show the time limit."""
-    with tempfile.TemporaryDirectory() as folder:
-        log = Path(folder, "seconds")
-        simulator = gl.host_simulator(functools.partial(uneven, log), executor=2)
-        model = gl.Model({"theta": dist.Normal(0, 3).expand([2])}, simulator, [1.0, 0.0])
-        calls = [(fn, {"max_simulations": 6000}) for fn in (gl.sample, gl.infer)]
-        calls += [(fn, {"max_seconds": 30}) for fn in (gl.sample, gl.infer)]
-        calls += [(gl.smc, {"max_seconds": 30, "num_particles": 300})]
-        for fn, options in calls:
-            log.write_text("")
-            began = time.perf_counter()
-            fn(0, model, progress=False, **options)
-            seconds = time.perf_counter() - began
-            share = np.loadtxt(log).sum() / 2 / seconds
-            print(f"{fn.__name__} {options}: {seconds:.1f} s, two workers {share:.0%} busy")
 
 
 def child(*arguments):
@@ -170,10 +142,7 @@ def infer_growth():
         print(f"ten times the {name}: {seconds:.1f} times the time, {memory:.1f} the added memory")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (workers, utilisation, devices, checkpoints, growth, infer_growth)
-}
+PARTS = {part.__name__: part for part in (workers, devices, checkpoints, growth, infer_growth)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

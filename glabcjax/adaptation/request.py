@@ -8,6 +8,7 @@ from typing import Any
 
 from glabcjax.adaptation.settings import Adaptation
 from glabcjax.basics.checks import require_untraced, whole
+from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import require_model
 from glabcjax.kernels.combined.foreign import same_target
 from glabcjax.kernels.importance import ImportanceKernel
@@ -110,6 +111,10 @@ class Request:
         other = copy.copy(self)
         other.max_simulations = max_simulations
         return other
+
+    def following(self, runner: SimulationRunner) -> "Request":
+        """Under the runner's cap, if workers that came or went may have changed that."""
+        return self if runner.sized_for is None else self.capped_at(int(runner.limit))
 
     def _adopt(self, kernel: Transition) -> None:
         """A tuned kernel brings the epsilon, scales and distance that its warm-up chose."""

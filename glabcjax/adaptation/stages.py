@@ -84,22 +84,29 @@ class Stages:
         self.stream = stream
         self.family = family
         self.adaptation = adaptation
-        self.budget = budget
         self.fixed_size = fixed_size
-        self.needed = points_needed(model.space.size, budget)
+        self._plan_for(budget)
+
+    def _plan_for(self, budget: int) -> None:
+        self.budget = budget
+        self.needed = points_needed(self.model.space.size, budget)
         self.wanted = min(WANTED_ESS, budget / SIMULATIONS_A_DRAW)
 
     def first_state(self, proposal: Proposal | None) -> StageState:
-        usual = min(max(2 * self.needed, self.budget / FIRST_STAGES), 8 * self.needed)
         has_learnt = self.model.comparison.learned is not None
         return StageState(
             pooled=MultipleImportanceSample(self.model),
             proposal=proposal,
             tuning=Tuning(),
-            size=self.runner.charge(self.fixed_size or int(usual)),
+            size=self._first_size,
             earlier=self.runner.executed if has_learnt else 0,
             widest=np.zeros(self.model.space.size),
         )
+
+    @property
+    def _first_size(self) -> int:
+        usual = min(max(2 * self.needed, self.budget / FIRST_STAGES), 8 * self.needed)
+        return self.runner.charge(self.fixed_size or int(usual))
 
     def run(self, state: StageState) -> Iterator[Fit | None]:
         """Advance `state` to its last stage, giving each stage's new fit as it ends."""
@@ -110,6 +117,9 @@ class Stages:
             batch = CandidateStream(self.runner, self.model, state.proposal, stream).take(
                 state.size
             )
+            if self.runner.follow_workers():
+                self._plan_for(int(self.runner.limit))
+                state.size = self._first_size
             previous = state.tolerance
             state.pooled.add(batch, state.proposal, HEADROOM * previous)
             state.epsilon = self._epsilon(state)

@@ -120,6 +120,7 @@ def tune(
     move_rate = None
     if request.runs_stages:
         stages = _run_stages(runner, request, stream.child("stages"), state, save)
+        request = request.following(runner)
         model = state.model.with_epsilon(stages.epsilon)
         rows = stages.pooled.rows
         log_weights = rows.log_weights(model)

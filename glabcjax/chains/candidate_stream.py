@@ -67,7 +67,8 @@ class CandidateStream:
         block = runner.block
         group = runner.group if self.is_compiled else 1
         done = self.produced // block
-        stop = done + min(math.ceil((count - self.num_spare) / block), MOST_IN_FLIGHT * group)
+        most = max(MOST_IN_FLIGHT * group, 2 * runner.rows_ahead // block)
+        stop = done + min(math.ceil((count - self.num_spare) / block), most)
         if not at_once:
             stop -= stop % group
         while (next_block := done + len(self.in_flight)) < stop:
@@ -91,7 +92,8 @@ class CandidateStream:
         self.spare = None
         self.runner.require(missing)
         while missing > 0:
-            self.expect(1 if self.model.engine.skips else missing, at_once=True)
+            is_one_by_one = self.model.engine.skips and self.runner.dispatch is None
+            self.expect(1 if is_one_by_one else missing, at_once=True)
             pieces.append(self._read())
             missing -= pieces[-1].size
         if missing:

@@ -200,7 +200,11 @@ class Chains:
             self.inputs.keys[:count, : self.count] = keys.reshape(count, self.count, 2)
         self.inputs.thresholds[:count] = -np.inf
         spent = np.zeros((count, self.count), np.int32)
-        if self.continual is not None or self.model.engine.skips:
+        if self.continual is not None:
+            ahead = 0
+        if self.model.engine.skips:
+            if self.runner.dispatch:  # workers go on with these during the local moves
+                self._expect(self.choices(self.iteration, count + ahead))
             ahead = 0
         if self.runner.is_threaded:  # threads need not wait for the loop, nor for it to compile
             self._expect(self.choices(self.iteration, count + ahead))

@@ -1,6 +1,6 @@
 """Simulations kept whole, for learning from, where the chains keep only a distance."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 
 from glabcjax.basics.streams import wrap
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.model.decoding import BatchDecoder, Parameters
+from glabcjax.model.decoding import Parameters
 from glabcjax.model.model import Model
 from glabcjax.runtime.devices import ROWS, WHOLE, spread
 from glabcjax.simulators import data, lengths
@@ -86,30 +86,16 @@ def as_outputs(model: Model, summaries: np.ndarray) -> np.ndarray:
     return outputs
 
 
-def simulate_outputs(
-    runner: SimulationRunner,
-    model: Model,
-    decoder: BatchDecoder,
-    vectors: np.ndarray,
-    keys: np.ndarray,
-    keep_raw: bool,
-    on_done: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
-    any_length: bool = False,
-) -> None:
-    """Call `on_done(index, outputs, raw)` as rows end. A JAX simulator takes whole blocks."""
-
-    def hand_over(index: np.ndarray, summaries: np.ndarray, raw: np.ndarray) -> None:
-        on_done(index, as_outputs(model, summaries), raw)
-
-    if model.engine.skips:
-        model.engine.outputs(keys, decoder(vectors), model, keep_raw, hand_over, any_length)
-        return
+def simulate_blocks(
+    runner: SimulationRunner, model: Model, vectors: np.ndarray, keys: np.ndarray, keep_raw: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For a JAX simulator and whole blocks of rows: each one's index, summaries and raw outputs."""
     program = _with_raw if keep_raw else _without_raw
     simulate = spread(program, runner.devices, (WHOLE, ROWS, ROWS), ROWS)
     blocks = np.arange(len(vectors)).reshape(-1, runner.block)
     launched = [simulate(model, keys[index], vectors[index]) for index in blocks]
     for index, outcome in zip(blocks, launched):
-        hand_over(index, *jax.device_get(outcome))
+        yield index, *jax.device_get(outcome)
 
 
 def _with_raw(model: Model, keys: Array, vectors: Array) -> tuple[Array, Array]:

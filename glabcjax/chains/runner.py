@@ -1,8 +1,9 @@
 """Simulating in large flat blocks, and counting every simulation against the budget."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -20,8 +21,9 @@ from glabcjax.model.model import Model, Simulation
 from glabcjax.proposals.base import Proposal
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.runtime.devices import ROWS, WHOLE, has_spare_cores, in_thread, round_up, spread
-from glabcjax.runtime.ledger import Ledger, in_use
+from glabcjax.runtime.ledger import Booking, Ledger, in_use
 from glabcjax.simulators.cost import CANDIDATE_COST, is_cheap, simulation_cost
+from glabcjax.simulators.dispatch.dispatch import Dispatch
 from glabcjax.simulators.host import Failures, failures_of
 
 LARGEST_BLOCK = 4**8  # beyond this a block is no faster
@@ -29,6 +31,9 @@ SMALLEST_BLOCK = 64  # without a cap, a few wasted simulations matter less than 
 BLOCKS_A_RUN = 48  # at least, so that what the last block leaves unused is about 2% at most
 WORTH_A_THREAD = 5e5  # a block's cost, in the rough nanoseconds of `simulation_cost`
 WORTH_COMPILING = 4**7  # the default has blocks this large from 1.6 million simulations
+WAVES_AHEAD = 4  # calls for each worker, which outlast a local move's wait for its slowest
+SIMULATING = 0.8  # the share of a time limit that is expected to go on simulations
+LEAST_LEFT = 200  # simulations for the rest of warm-up, however many workers have gone
 
 
 class Block(NamedTuple):
@@ -56,8 +61,8 @@ class SimulationRunner:
 
     All blocks have one size, so the simulator compiles once for start-up, warm-up and global
     moves alike. The size is a power of four, so that runs of similar length share it, unless it
-    has to divide a `stage_size`. A host simulator compiles little and its workers wait at the end
-    of each block, so its blocks are not rounded down.
+    has to divide a `stage_size`. A host simulator compiles little, so its blocks are not rounded
+    down.
     """
 
     def __init__(
@@ -91,8 +96,39 @@ class SimulationRunner:
         self.journal: Journal | None = None
         self.ledger: Ledger | None = None
         self.deadline = deadline or Deadline()
+        self.simulator = model.engine.simulator if model.engine.skips else None
+        self.dispatch: Dispatch | None = None  # while workers take blocks ahead of their use
+        self.sized_for: int | None = None  # workers, if they and the clock have set the limit
+        self.cap = self.limit  # beyond which they cannot raise it
         quiet = not progress or jax.process_index() > 0
         self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=True, disable=quiet)
+
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """Show the bar, and keep any workers at work between one block and the next."""
+        with self.bar, contextlib.ExitStack() as stack:
+            if self.simulator is not None and self.simulator.has_executor:
+                self.dispatch = stack.enter_context(self.simulator.working())
+                stack.callback(setattr, self, "dispatch", None)
+            yield
+
+    @property
+    def rows_ahead(self) -> int:
+        """As many as keep the workers busy while the run attends to something else."""
+        if self.dispatch is None:
+            return 0
+        return max(WAVES_AHEAD * self.dispatch.workers, 2 * self.block)
+
+    def follow_workers(self) -> bool:
+        """Set the limit anew if workers have come or gone, and say whether they have."""
+        if self.dispatch is None or self.sized_for in (None, self.dispatch.workers):
+            return False
+        in_time = SIMULATING * self.dispatch.speed * self.deadline.left
+        scaled = self.remaining * self.dispatch.workers / (self.sized_for or 1)
+        left = max(int(min(in_time, scaled)), LEAST_LEFT + 2 * self.block)
+        self.limit = min(self.executed + left, self.cap)
+        self.sized_for = self.dispatch.workers
+        return True
 
     @property
     def remaining(self) -> float:
@@ -128,9 +164,11 @@ class SimulationRunner:
         """Host simulations that took no time, since an earlier process had made them."""
         return 0 if self.ledger is None else self.ledger.num_recalled
 
-    def call(self, model: Model, program: Callable[..., Any], *args: Any) -> Any:
+    def call(
+        self, model: Model, program: Callable[..., Any], *args: Any, booking: Booking | None = None
+    ) -> Any:
         """Run compiled code that simulates."""
-        with in_use(self.ledger):
+        with in_use(self.ledger, booking):
             return model.engine.call(program, *args)
 
     def announce(self, phase: str, total: float | None = None) -> None:
@@ -221,8 +259,9 @@ class SimulationRunner:
         pieces = [] if paid is None else [paid]
         first = 0 if paid is None else paid.size
         self.require(max(count - first, 0))
-        for start in range(first, count, self.block):
-            pieces.append(self.read(launch(start), stream, start))
+        starts = range(first, count, self.block)
+        pending = list(map(launch, starts)) if self.dispatch else map(launch, starts)
+        pieces += [self.read(block, stream, start) for block, start in zip(pending, starts)]
         return Candidates.join(pieces)
 
     def _launch(
@@ -230,6 +269,7 @@ class SimulationRunner:
     ) -> PendingBlock:
         vectors, floors, log_ratio = proposed
         simulation = None
+        booking = None
         if self.journal is not None:
             self.deadline.check()
             simulation = self.journal.match(keys, np.asarray(vectors), model)
@@ -237,10 +277,13 @@ class SimulationRunner:
             fn = _evaluate_whole if whole else _evaluate
             alone = self.is_cheap and self.is_threaded
             evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS, ROWS), ROWS, one_core=alone)
-            simulation = self.call(model, evaluating, model, keys, vectors, floors)
+            booking = Booking() if self.dispatch else None
+            arguments = evaluating, model, keys, vectors, floors
+            simulation = self.call(model, *arguments, booking=booking)
 
         def collect() -> Block:
-            point, summary, executed, failed = jax.tree.map(np.asarray, simulation)
+            done = simulation if booking is None else self.call(model, *arguments, booking=booking)
+            point, summary, executed, failed = jax.tree.map(np.asarray, done)
             columns = (*point, log_ratio(point.log_prior), summary, executed)
             return Block(Candidates._make(columns), failed)
 

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from glabcjax.basics.checks import require_untraced
 from glabcjax.basics.streams import Stream
@@ -13,6 +14,7 @@ from glabcjax.runtime.code_memory import make_room_to_compile
 from glabcjax.runtime.deadline import Deadline, time_limit
 
 PILOT_SHARE = 0.02  # of the time, and of any cap on simulations
+GROWING_SHARE = 0.3  # of the time, for which a cluster that is too small is waited for
 JAX_BLOCK = 64
 LARGEST_PILOT = 4096  # a larger pilot would only time the package's own overhead
 
@@ -31,30 +33,49 @@ def supervised(model: Model, max_seconds: float | None, checkpoint: object) -> I
                 model.engine.simulator.release(deadline.is_terminated)
 
 
-def measure_speed(
-    model: Model, deadline: Deadline, cap: int | None, stream: Stream
-) -> tuple[float, int, int]:
-    """Simulations a second, and how many ran and failed to find that out.
+class Pilot(NamedTuple):
+    speed: float  # simulations a second
+    executed: int
+    failed: int
+    workers: int | None
 
-    Batches grow until they take a while. The first also compiles and starts workers, so it is not
-    timed.
+
+def measure_speed(
+    model: Model, deadline: Deadline, cap: int | None, stream: Stream, needed: int
+) -> Pilot:
+    """Batches grow until they take a while.
+
+    The first also compiles and starts workers, so it is not timed. A cluster that is too small for
+    the `needed` simulations is given some time to grow.
     """
     most = max(3, min(LARGEST_PILOT, int(PILOT_SHARE * (cap or 1e9))))
-    block = max(
-        1, min(model.engine.simulator.workers if model.engine.skips else JAX_BLOCK, most // 3)
+    runner = SimulationRunner(
+        model, most, block=1 if model.engine.skips else min(JAX_BLOCK, most // 3)
     )
-    runner = SimulationRunner(model, most, block=block)
-    source = CandidateStream(runner, model, None, stream)
-    count = runner.block
-    speed = 0.0
-    source.take(count)
-    pilot = deadline.share(PILOT_SHARE)
-    while not speed or (pilot.check() and source.produced + count <= most):
-        began = time.monotonic()
+    may_grow = runner.simulator is not None and runner.simulator.is_on_a_cluster
+    with runner.working():
+        dispatch = runner.dispatch
+        if dispatch is not None:
+            runner.block = min(dispatch.workers, most // 3)
+        source = CandidateStream(runner, model, None, stream)
+        count = runner.block
         source.take(count)
-        speed = count / (time.monotonic() - began)
-        count *= 2
-    return speed, runner.executed, runner.failed
+        pilot = deadline.share(PILOT_SHARE)
+        patience = deadline.share(GROWING_SHARE * may_grow)
+        while True:
+            workers = dispatch.workers if dispatch else None
+            began = time.monotonic()
+            source.take(count)
+            speed = count / (time.monotonic() - began)
+            if speed * deadline.left < needed and patience.check():
+                count = dispatch.workers if dispatch else count
+            elif pilot.check():
+                count *= 2
+            else:
+                break
+            if source.produced + count > most:
+                break
+    return Pilot(speed, runner.executed, runner.failed, workers)
 
 
 def require_time(deadline: Deadline, speed: float, needed: int, fix: str = "") -> None:

@@ -42,11 +42,12 @@ from glabcjax.storage.folder import Arrays, prefixed, under
 
 
 class Sizing(NamedTuple):
-    """What warm-up plans with. Under a time limit it is measured, once."""
+    """What warm-up plans with. Under a time limit it is measured."""
 
     max_simulations: int | None
     executed: int = 0  # in measuring
     failed: int = 0
+    workers: int | None = None  # that there were then
 
 
 class Sampling(NamedTuple):
@@ -133,7 +134,8 @@ class Checkpoint:
         record = snapshot.warmup_to_record(state, self.sources)
         record["recycling"] = self.sources.recycling_to_record(self.runner.recycling)
         unsaved = self.sources.take_unsaved(self.runner.recycling)
-        self.journal.save_state(append=unsaved, replace={"stages": record}, entries={})
+        entries = {"max_simulations": self.runner.limit} if self.request.is_timed else {}
+        self.journal.save_state(append=unsaved, replace={"stages": record}, entries=entries)
 
     def end_warmup(self) -> None:
         if self.journal.old_blocks is not None:

@@ -99,9 +99,9 @@ class Journal:
                 self._write({"blocks": blocks}, {}, {})
 
     def _cover(self) -> None:
-        """The calls so far are now part of a block or a state."""
+        """The calls so far are now part of a block or a state, but for those made ahead."""
         self.counted = (self.runner.executed, self.runner.failed)
-        self.new_calls = []
+        self.new_calls = self.ledger.uncollected()
         self.new_bytes = 0
         self.calls_are_covered = True
 

@@ -206,6 +206,7 @@ def _state_to_record(state: RoundState) -> Record:
         "summaries": state.summaries and state.summaries.to_record(),
         "draws": state.draws,
         "surprise": state.surprise and tuple(state.surprise),
+        "owed": state.owed and _simulations_to_record(state.owed),
         "error": error
         and {"scale": error.scale, "order": error.order, "weighting": error.weighting},
     }
@@ -222,5 +223,6 @@ def _state_from_record(record: Record, space: Space) -> RoundState:
         summaries=record["summaries"] and Summaries.from_record(record["summaries"]),
         draws=record["draws"],
         surprise=Surprise(*record["surprise"]) if record.get("surprise") else None,
+        owed=_simulations_from_record(record["owed"]) if record.get("owed") else None,
         error=error and MeasurementError(error["scale"], error["order"], error["weighting"]),
     )

@@ -24,7 +24,7 @@ from glabcjax.kernels.base import require_model
 from glabcjax.learning.criticism.classifier import Classified, classify
 from glabcjax.learning.lesson import Observation
 from glabcjax.learning.measurement import is_noise
-from glabcjax.learning.rounds import Rounds, first_state
+from glabcjax.learning.rounds import Rounds
 from glabcjax.learning.schedule import require_room, usual_budget
 from glabcjax.model.decoding import describe
 from glabcjax.model.host_engine import first_error
@@ -171,7 +171,7 @@ def _simulate(
             )
             paid = rounds.paid
             finding = int(FINDING * budget)
-            state = rounds.run((saver and saver.state()) or first_state(model, finding), finding)
+            state = rounds.run((saver and saver.state()) or rounds.first_state(finding), finding)
             runner.announce(f"simulating {name}")
             rounds.simulate(
                 state._replace(stage=PRIOR_STAGE, proposal=None), int(FROM_PRIOR * budget), deadline

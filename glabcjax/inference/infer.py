@@ -19,9 +19,10 @@ from glabcjax.inference.learned.conclusion import Conclusion, conclude
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.measurement import is_noise
-from glabcjax.learning.rounds import Rounds, RoundState, first_state
+from glabcjax.learning.rounds import Rounds, RoundState
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.learning.schedule import USUAL_BUDGET, require_enough, usual_budget
+from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.results import export
@@ -30,6 +31,7 @@ from glabcjax.results.afterwards.basis import Basis
 from glabcjax.results.afterwards.kept import KeptPrior
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
 from glabcjax.results.posterior import (
+    FEW_SIMULATIONS,
     HURRIED,
     NO_NOISE,
     OUT_OF_TIME,
@@ -68,7 +70,7 @@ def infer(
     Args:
         key: an int or a JAX key.
         max_simulations: a hard cap on new simulations; by default 100,000, and fewer for data
-            of over 1,342 numbers.
+            of over 1,342 numbers. With any stored ones, there must be 50.
         max_seconds: plan the rounds to end within about this time.
         simulations: `(params, outputs)` of earlier runs along a first axis, from any design.
         checkpoint: a folder to save in as the run goes. The same call resumes from it, and a
@@ -94,7 +96,9 @@ def infer(
     budget = usual_budget(model) if cap is None else cap
     rng = stream.child("stored").generator()
     stored = None if simulations is None else read_simulations(rng, model, simulations)
-    require_enough(model, budget, 0 if stored is None else stored.rows.size)
+    require_enough(
+        model, budget, 0 if stored is None else stored.rows.size, SETTINGS.scarce.least_budget
+    )
 
     kind = "robust infer" if robust else "infer"
     with (
@@ -107,10 +111,13 @@ def infer(
                 model = resolve_scale(runner, model, budget, stream.child("scale"))
             kept = KeptOutputs(model)
             first = None if stored is None else (stored.rows, stored.raw)
+            any_length = model.allows_any_length
             rounds = Rounds(
-                runner, model, stream, saver, deadline, kept, first, model.allows_any_length, robust
+                runner, model, stream, saver, deadline, kept, first, any_length, robust, True
             )
             fresh = runner.charge(min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6))
+            if rounds.is_scarce:
+                fresh = 0
             state = rounds.run(_starting_state(rounds, saver, budget, fresh), budget - fresh)
             runner.announce("learning")
             conclusion = conclude(rounds, state, fresh)
@@ -119,6 +126,8 @@ def infer(
         messages = [*failures, *conclusion.verdict.messages]
         if state.error is not None and not model.epsilon:
             messages.append(NO_NOISE)
+        if rounds.is_scarce:
+            messages.append(FEW_SIMULATIONS.format(rounds.paid.simulations.size))
         if rounds.was_hurried:
             messages.append(HURRIED)
         if cap and deadline.is_set and runner.remaining > fresh:
@@ -142,7 +151,7 @@ def _starting_state(
     paid = rounds.paid
     state = saver.state() if saver else None
     if state is None:
-        state = first_state(rounds.model, budget)
+        state = rounds.first_state(budget)
         if not paid.count(STORED):
             return state
         rounds_left = state.rounds_left

@@ -18,7 +18,7 @@ from glabcjax.kernels.base import require_model
 from glabcjax.learning.lesson import Effort
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.reusable.amortised import learn_amortised
-from glabcjax.learning.rounds import Rounds, RoundState, first_state
+from glabcjax.learning.rounds import Rounds, RoundState
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.learning.schedule import require_enough, usual_budget
 from glabcjax.learning.scoring.audit import posterior_ranks
@@ -84,7 +84,7 @@ def _of_data_sets(call: Call) -> Likelihood:
                 model = resolve_scale(runner, model, budget, stream.child("scale"))
             first = None if stored is None else (stored.rows, stored.raw)
             rounds = Rounds(runner, model, stream, saver, deadline.share(TRAINING), stored=first)
-            state = rounds.run(first_state(model, budget)._replace(rounds_left=1), budget)
+            state = rounds.run(rounds.first_state(budget)._replace(rounds_left=1), budget)
             runner.announce("learning")
             clock = deadline.share(TRAINING)
             effort = Effort.of(rounds.paid.simulations, is_last=True)

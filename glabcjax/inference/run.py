@@ -13,7 +13,7 @@ from glabcjax.adaptation.warmup import warm_up
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.draws import Draws
-from glabcjax.chains.runner import SimulationRunner
+from glabcjax.chains.runner import SIMULATING, SimulationRunner
 from glabcjax.chains.timing import measure_speed, require_time
 from glabcjax.checkpoints.checkpoint import Checkpoint, Sampling, Sizing
 from glabcjax.checkpoints.snapshot import SavedRun
@@ -24,8 +24,7 @@ from glabcjax.results.result import Result, from_chains
 from glabcjax.runtime.deadline import Deadline
 
 SECONDS_A_SEGMENT = 0.5  # short enough for the bar and for Ctrl-C
-SIMULATING = 0.8  # the share of a time limit that is expected to go on simulations
-FINISHING = 0.03  # and the share kept for the result and its diagnostics
+FINISHING = 0.03  # the share of a time limit that is kept for the result and its diagnostics
 FASTEST_GROWTH = 8  # of a segment over the last, whose time may have been luck
 
 
@@ -94,17 +93,21 @@ class Run:
             began = time.monotonic()
             recalled = runner.num_recalled
             left = stop - chains.iteration
-            count = min(length, left)
+            in_time = self._iterations_in_time()
+            count = int(min(length, left, max(in_time / 2, 1)))
             overshoot = (count - left) % thin
             if overshoot < count:  # a segment ends with a draw if it can, to be saved
                 count -= overshoot
             ahead = 2 * (chains.longest if is_brisk else count)
+            if runner.dispatch:
+                wanted = math.ceil(runner.rows_ahead / self._iteration_cost)
+                ahead = int(max(min(wanted, in_time - count), 0))
             ahead = min(ahead, self.plan.iterations - chains.iteration - count)
             segment = chains.advance(count, ahead)
             if draws is not None:
                 draws.add(segment)
 
-            spare = deadline.left - FINISHING * deadline.seconds if deadline.is_set else math.inf
+            spare = self._spare_seconds
             if chains.iteration < stop and (stop - chains.iteration) % thin == 0:
                 is_late = spare <= 0 and draws is self.posterior
                 self._between_draws(is_late)
@@ -113,9 +116,26 @@ class Run:
             if runner.num_recalled == recalled:  # else its time says nothing of the simulator's
                 length = min(_next_length(length, time.monotonic() - began, spare), chains.longest)
 
-    def _between_draws(self, is_late: bool) -> None:
+    @property
+    def _spare_seconds(self) -> float:
         deadline = self.chains.runner.deadline
-        if is_late or deadline.is_terminated:
+        return deadline.left - FINISHING * deadline.seconds if deadline.is_set else math.inf
+
+    @property
+    def _iteration_cost(self) -> float:
+        return max(self.chains.kernel.cost, 1) * self.chains.count
+
+    def _iterations_in_time(self) -> float:
+        """At most, by the speed of the workers. A segment that they did ahead does not show it."""
+        dispatch = self.chains.runner.dispatch
+        if dispatch is None:
+            return math.inf
+        return self._spare_seconds * dispatch.speed / self._iteration_cost
+
+    def _between_draws(self, is_late: bool) -> None:
+        runner = self.chains.runner
+        deadline = runner.deadline
+        if is_late or (deadline.is_terminated and runner.dispatch is None):  # else calls are saved
             for source in self.chains.streams:
                 source.settle()
         if self.saver and (self.saver.journal.is_due or deadline.is_terminated):
@@ -140,10 +160,12 @@ def size_warmup(
     cap = request.max_simulations
     if not deadline.is_set:
         return Sizing(cap)
-    speed, executed, failed = measure_speed(request.model, deadline, cap, stream)
+    speed, executed, failed, workers = measure_speed(
+        request.model, deadline, cap, stream, LEAST_BUDGET
+    )
     require_time(deadline, speed, LEAST_BUDGET)
     affordable = executed + max(int(SIMULATING * speed * deadline.left), LEAST_BUDGET)
-    return Sizing(min(affordable, cap or affordable), executed, failed)
+    return Sizing(min(affordable, cap or affordable), executed, failed, workers)
 
 
 def start_run(
@@ -156,6 +178,7 @@ def start_run(
 ) -> Run:
     """Warm up, and put the chains at their starts. `sized` is the call that warm-up plans for."""
     tuned, starts, move_rate = warm_up(runner, sized, stream, saver)
+    sized = sized.following(runner)
     if saver:
         saver.end_warmup()
     runner.end_warmup(request.max_simulations)

@@ -1,5 +1,6 @@
 """`sample`: from a model to a `Result`."""
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -105,7 +106,9 @@ def sample(
             block=saver.block if saver else None,
             deadline=deadline,
         )
-        with runner.bar:
+        runner.sized_for = sizing.workers
+        runner.cap = request.max_simulations or math.inf
+        with runner.working():
             runner.announce("warm-up")
             runner.record(sizing.executed, sizing.failed)
             if saver:

@@ -91,7 +91,7 @@ def smc(
         runner = SimulationRunner(
             model, planned, limit=budget, progress=progress, deadline=deadline
         )
-        with runner.bar:
+        with runner.working():
             state = saver.resume(runner) if saver else None
             speed = _speed(runner, model, count, stream.child("timing"))
             if state is None or state.population is None:
@@ -126,12 +126,11 @@ def smc(
 def _speed(runner: SimulationRunner, model: Model, count: int, stream: Stream) -> float:
     if not runner.deadline.is_set:
         return math.inf
-    speed, executed, failed = measure_speed(model, runner.deadline, int(runner.remaining), stream)
-    require_time(
-        runner.deadline, speed, (2 if runner.executed else 3) * count, " Or lower num_particles."
-    )
-    runner.record(executed, failed)
-    return speed
+    needed = (2 if runner.executed else 3) * count
+    pilot = measure_speed(model, runner.deadline, int(runner.remaining), stream, needed)
+    require_time(runner.deadline, pilot.speed, needed, " Or lower num_particles.")
+    runner.record(pilot.executed, pilot.failed)
+    return pilot.speed
 
 
 def _first_population(

@@ -2,7 +2,7 @@
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.learning.rounds import Rounds, RoundsJournal, first_state
+from glabcjax.learning.rounds import Rounds, RoundsJournal
 from glabcjax.learning.schedule import require_room
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Defensive
@@ -30,7 +30,7 @@ def learn_distance(
     require_room(model, budget)
     rounds = Rounds(runner, plain, stream, journal, runner.deadline.share(SHARE))
     rounds.kinds = [kind for kind in rounds.kinds if not kind.is_density]  # they teach no summary
-    state = (journal.state() if journal else None) or first_state(plain, budget)
+    state = (journal.state() if journal else None) or rounds.first_state(budget)
     if state.rounds_left:
         state = rounds.refit(rounds.run(state, budget))
         if journal:

@@ -46,6 +46,7 @@ class Learned(NamedTuple):
     bank: Parameters  # some of their parameters
     checking: Simulations  # rows of the same design that shaped nothing
     lost: float  # nats that the idle estimators would add on those; NaN if that was not asked
+    ranks: np.ndarray | None = None  # in place of those: of each row, had it been left out
 
 
 def learn(
@@ -82,7 +83,8 @@ def learn(
     estimators = _fit_estimators(lesson, kinds, warm_starts)
     if not estimators:
         return None
-    success = _fit_success(lesson, simulations, tried, role)
+    first = simulations.outputs[:, :1]  # which shows a failure, and spares copying the rest
+    success = fit_chance_of_success(lesson, simulations._replace(outputs=first).rows(tried))
 
     view = lesson.view(RegressionSummaries)
     assert view is not None and isinstance(view.summariser, RegressionSummaries)
@@ -149,17 +151,16 @@ def _fit_estimators(
     return {own.name: own for own in fitted if own is not None}
 
 
-def _fit_success(
-    lesson: Lesson, simulations: Simulations, tried: np.ndarray, role: np.ndarray
-) -> Success | None:
-    succeeded = simulations.succeeded[tried]
-    if succeeded.all():
+def fit_chance_of_success(lesson: Lesson, tried: Simulations) -> Success | None:
+    if tried.succeeded.all():
         return None
+    training = roles(tried) == Role.TRAIN
+    training[-1] &= not training.all()  # something must stop the training
     return fit_success(
         lesson.stream.child("success").generator(),
-        lesson.coordinates(simulations.parameters.rows(tried)),
-        succeeded,
-        role[tried] == Role.TRAIN,
+        lesson.coordinates(tried.parameters),
+        tried.succeeded,
+        training,
         Schedule(lesson.effort.steps, lesson.effort.keep_going),
     )
 

@@ -122,6 +122,7 @@ class Lesson:
         observation: Observation,
         effort: Effort,
         space: Space | None = None,
+        trains_on_all: bool = False,
     ) -> None:
         self.stream = stream
         self.rows = rows
@@ -129,7 +130,7 @@ class Lesson:
         self.elsewhere = elsewhere  # and some of all those that lie outside the region
         self.observation = observation
         self.effort = effort
-        self.training = roles(rows) == Role.TRAIN
+        self.training = (roles(rows) == Role.TRAIN) | trains_on_all
 
         # Each parameter's scale and each output's transform are chosen in the light of the other.
         few = rows.rows(some_rows(np.flatnonzero(self.training)))

@@ -2,12 +2,13 @@
 
 import functools
 import time
+from concurrent.futures import Future
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.outputs import Simulations
+from glabcjax.chains.outputs import STORED, Simulations
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs
 from glabcjax.learning.criticism.surprise import Surprise, find_surprise
@@ -18,19 +19,25 @@ from glabcjax.learning.gate import gated
 from glabcjax.learning.learner import Learned, learn
 from glabcjax.learning.lesson import Effort, Observation
 from glabcjax.learning.measurement import TWINS, MeasurementError, error_if_noise_free
+from glabcjax.learning.networks.mixture_density import SHORT
 from glabcjax.learning.paid import PaidSimulations, SimulationsJournal
 from glabcjax.learning.region import Region
 from glabcjax.learning.sampling import placement
 from glabcjax.learning.sampling.moves import Sampling
+from glabcjax.learning.sampling.rehearsal import rehearse
 from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
+from glabcjax.learning.scarce.learner import learn_from_few
 from glabcjax.learning.schedule import (
     COMPILE_SECONDS,
     FIT_SECONDS,
     LAST_FITS,
     count_rounds,
+    count_scarce_rounds,
     least_fit_seconds,
+    round_lag,
     round_share,
     rounds_in_time,
+    scarce_share,
 )
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
@@ -38,6 +45,7 @@ from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
 from glabcjax.runtime.deadline import Deadline
+from glabcjax.runtime.devices import has_spare_cores, in_own_thread
 from glabcjax.simulators.narrowing import require_no_underflow
 from glabcjax.storage.frozen.summaries import Summaries
 
@@ -62,6 +70,7 @@ class RoundState(NamedTuple):
     error: MeasurementError | None = None
     surprise: Surprise | None = None  # in a robust run: of the data under the last fit
     left_out: np.ndarray | None = None  # and, for the answer, which outputs count as gaps
+    owed: Simulations | None = None  # rows of the round before that were still to end
 
 
 class RoundsJournal(SimulationsJournal, Protocol):
@@ -70,11 +79,6 @@ class RoundsJournal(SimulationsJournal, Protocol):
     def state(self) -> RoundState | None: ...
 
     def save(self, state: RoundState | None = None) -> None: ...
-
-
-def first_state(model: Model, budget: int) -> RoundState:
-    error = MeasurementError.of(model) if model.epsilon else None
-    return RoundState(rounds_left=count_rounds(budget), error=error)
 
 
 class Rounds:
@@ -91,13 +95,17 @@ class Rounds:
         stored: tuple[Simulations, np.ndarray] | None = None,
         any_length: bool = False,
         is_robust: bool = False,
+        may_emulate: bool = False,
     ) -> None:
+        """With `may_emulate`, a run of few simulations is learnt by `learn_from_few`."""
+        self.may_emulate = may_emulate
+        self.expected = runner.limit  # new simulations, which a time limit may make fewer
         self.is_robust = is_robust
         self.runner = runner
         self.model = model
         self.stream = stream
         self.journal = journal
-        self.deadline = deadline
+        self.deadline = deadline.inner()
         seeds = stream.child("seeds")
         self.paid = PaidSimulations(runner, model, seeds, journal, kept, stored, any_length)
         self.kinds = list(ESTIMATORS)
@@ -105,11 +113,23 @@ class Rounds:
         self.sampling = Sampling.of(model.space.size, len(self.observation.values))
         self.was_hurried = False  # the latest sampler, by the time limit
         self._has_fitted = False
+        self._left = runner.remaining  # when the latest fit began
         self._sampled: Fit | None = None  # the last, whose shapes have been compiled
 
     @property
     def observation(self) -> Observation:
         return Observation.of(self.model).widened(self.paid.width)
+
+    @property
+    def is_scarce(self) -> bool:
+        return self.may_emulate and self.expected + self.paid.count(STORED) < SETTINGS.scarce.budget
+
+    def first_state(self, budget: int) -> RoundState:
+        error = MeasurementError.of(self.model) if self.model.epsilon else None
+        return RoundState(rounds_left=self._count_rounds(budget), error=error)
+
+    def _count_rounds(self, budget: int) -> int:
+        return count_scarce_rounds(budget) if self.is_scarce else count_rounds(budget)
 
     def believed(self, state: RoundState) -> Observation:
         """The data that are fitted. Suspect values have stand-ins, until some are left out."""
@@ -122,33 +142,48 @@ class Rounds:
 
     def run(self, state: RoundState, budget: int) -> RoundState:
         """All rounds, up to the last one's simulations. Its fit is left to the caller."""
+        with self.paid.working():
+            if state.owed is not None:
+                self.paid.resume(state.owed, self.deadline)
+            try:
+                state = self._run(state._replace(owed=None), budget)
+            except BaseException:
+                self.deadline.signalled = True  # which ends a fit in another thread
+                raise
+            self.paid.settle()
+        return state
+
+    def _run(self, state: RoundState, budget: int) -> RoundState:
         paid = self.paid
         while True:
             self.runner.announce(f"round {state.stage + 1}")
             untimed = 0.0 if self._has_fitted else least_fit_seconds(paid.width)
             left = rounds_in_time(state.rounds_left, self.deadline.left - untimed, self.fit_seconds)
-            share = round_share(state.stage, left, budget)
-            size = int(share * (budget - self.runner.executed + paid.count(state.stage)))
+            share = (scarce_share if self.is_scarce else round_share)(state.stage, left, budget)
+            size = int(share * (budget - paid.spent + paid.count(state.stage)))
             reserve = (left - 1 + LAST_FITS) * self.fit_seconds + min(
                 untimed, self.deadline.left / 2
             )
             clock = self.deadline.share(max(share, 1 / left) * SIMULATING, reserve)
-            state = self.simulate(state._replace(rounds_left=left), size, clock)
-            if paid.count(state.stage) < size - paid.granule:  # the clock is the limit
+            lag = round_lag(size, budget) if left > 1 else 0
+            state = self.simulate(state._replace(rounds_left=left), size, clock, lag)
+            if paid.was_cut:
                 expected = self.runner.executed + (left - 1) * paid.count(state.stage)
-                state = state._replace(rounds_left=min(left, count_rounds(expected)))
+                self.expected = min(expected, self.runner.limit)
+                state = state._replace(rounds_left=min(left, self._count_rounds(expected)))
             if state.rounds_left == 1:
                 return state
 
             began = time.monotonic()
-            state = self.refit(state)
+            self._left = self.runner.limit - (self.runner.executed if paid.was_cut else paid.spent)
+            state = paid.meanwhile(functools.partial(self.refit, state))
             seconds = time.monotonic() - began
             if not self._has_fitted:
                 seconds = min(seconds, max(self.fit_seconds, seconds - COMPILE_SECONDS))
             self.fit_seconds = seconds
             self._has_fitted = state.summaries is not None
             if self.journal:
-                self.journal.save(state)
+                self.journal.save(state._replace(owed=paid.owed))
 
     def fit(self, state: RoundState, is_last: bool, without: int | None = None) -> Learned | None:
         """To all simulations but those of the stage `without`."""
@@ -168,18 +203,14 @@ class Rounds:
         rng = stream.child("region").generator()
         region = Region.proposed(rng, self.model.space.size, state.proposal)
 
+        effort = effort._replace(keep_going=clock.check)
+        given = stream, self.model.space, simulations, self.believed(state), region
+
         def attempt(resting: tuple[str, ...]) -> Learned | None:
-            return learn(
-                stream,
-                self.model.space,
-                simulations,
-                self.believed(state),
-                region,
-                [kind for kind in self.kinds if kind.name not in resting],
-                state.warm_starts,
-                effort._replace(keep_going=clock.check),
-                state.error,
-            )
+            if self.is_scarce:
+                return learn_from_few(*given, effort, state.error)
+            kinds = [kind for kind in self.kinds if kind.name not in resting]
+            return learn(*given, kinds, state.warm_starts, effort, state.error)
 
         try:
             learned = attempt(state.resting)
@@ -214,7 +245,10 @@ class Rounds:
 
     def refit(self, state: RoundState) -> RoundState:
         """The state for the next round, which is much the same if nothing could be fitted."""
+        rehearsal = self._rehearse(state)
         learned = self.fit(state, is_last=False)
+        if rehearsal is not None:
+            self._sampled = rehearsal.result()
         if learned is not None and self.is_robust:
             state = self.cleaned(learned, state)
         following = state._replace(stage=state.stage + 1, rounds_left=state.rounds_left - 1)
@@ -242,7 +276,7 @@ class Rounds:
         if change < SETTINGS.settled:
             if learned.fit.is_density:  # what lost to that in this region would lose again
                 resting += state.resting
-            if rounds_left > 3:
+            if rounds_left > 3 and not self.is_scarce:
                 rounds_left -= 1
         elif change > SETTINGS.moving and self._can_go_on(state):
             rounds_left += 1
@@ -255,6 +289,16 @@ class Rounds:
             summaries=learned.summaries,
             draws=posterior() if rounds_left == 1 else None,
         )
+
+    def _rehearse(self, state: RoundState) -> Future[Fit | None] | None:
+        """Before a run's first fit, where compiling will be most of its time."""
+        rows = self.paid.simulations
+        is_small = rows.outputs.shape[1] <= SHORT and not self.is_scarce
+        if self._sampled is not None or not is_small or not has_spare_cores(self.runner.devices):
+            return None
+        rows = self.comparable(rows, state)
+        arguments = self.model.space, rows, self.believed(state), self.kinds, self.sampling
+        return in_own_thread(functools.partial(rehearse, *arguments))
 
     def cleaned(self, learned: Learned, state: RoundState) -> RoundState:
         """Errors mask each other, so the data are judged again until no more are found."""
@@ -274,13 +318,14 @@ class Rounds:
 
     def _can_go_on(self, state: RoundState) -> bool:
         """Whether a round that did not arrive may be made good by another."""
-        is_ample = self.runner.remaining > SETTINGS.ample_round * state.rounds_left
+        is_ample = self._left > SETTINGS.ample_round * state.rounds_left
         is_late = 1 < state.rounds_left <= SETTINGS.rounds[1] // 2
         return is_ample and is_late and state.stage < SETTINGS.most_rounds
 
-    def simulate(self, state: RoundState, size: int, clock: Deadline) -> RoundState:
+    def simulate(self, state: RoundState, size: int, clock: Deadline, lag: int = 0) -> RoundState:
         size -= size % self.paid.granule
         if size <= 0:
+            self.paid.settle()
             return state
         rng = self.stream.child("proposals").child(state.stage).generator()
         parameters, ratios = batched.draw(rng, self.model.space, state.proposal, size)
@@ -289,7 +334,7 @@ class Rounds:
             index = np.r_[:TWINS, :TWINS, 2 * TWINS : size]
             parameters = parameters.rows(index)
             ratios = ratios[index]
-        self.paid.simulate(parameters, ratios, state.stage, clock)
+        self.paid.simulate(parameters, ratios, state.stage, clock, lag)
         outputs = self.paid.of_stage(state.stage).outputs
         self.model.require_resolved(outputs[-LOOK:], state.stage == 0)
         if state.stage == 0:

@@ -8,7 +8,8 @@ from glabcjax.model.model import Model
 # A round's size over the usual: the first covers the prior, and the last feeds ABC.
 FIRST = 1.5
 LAST = 1.3
-SMALL_BUDGET = 400  # under which there are the fewest rounds
+LAG = 0.3  # of a round
+SMALL_BUDGET = 400  # under which there are the fewest rounds, and no lag
 FASTEST_GROWTH = 1.3  # of the rounds, at 200,000 simulations
 FIT_SECONDS = 1.5  # that a round's fit is taken to need until one has been timed
 COMPILE_SECONDS = 15  # of the first fit, which later ones do not spend again
@@ -31,6 +32,18 @@ def count_rounds(budget: float) -> int:
     return int(np.clip(2 * np.log10(budget) + 2.5, *SETTINGS.rounds))
 
 
+def count_scarce_rounds(budget: float) -> int:
+    later = budget - scarce_share(0, 2, budget) * budget
+    return int(np.clip(1 + later // SETTINGS.scarce.fewest_a_round, 1, SETTINGS.scarce.rounds))
+
+
+def scarce_share(stage: int, rounds_left: int, budget: float) -> float:
+    """Of what is left."""
+    if stage > 0 or rounds_left == 1:
+        return 1 / rounds_left
+    return min(max(SETTINGS.scarce.first_share, SETTINGS.scarce.fewest_first / max(budget, 1)), 1)
+
+
 def round_share(stage: int, rounds_left: int, budget: int) -> float:
     """Of what is left. Early rounds only have to find the posterior, so they can be small."""
     growth = float(np.clip(1 + 0.13 * np.log10(max(budget, 1) / 1000), 1, FASTEST_GROWTH))
@@ -38,6 +51,11 @@ def round_share(stage: int, rounds_left: int, budget: int) -> float:
     shares[0] *= FIRST if stage == 0 else 1
     shares[-1] *= LAST
     return float(shares[0] / shares.sum())
+
+
+def round_lag(size: int, budget: int) -> int:
+    """The last rows of a host simulator's round, which keep its workers busy during the fit."""
+    return 0 if budget < SMALL_BUDGET else int(LAG * size)
 
 
 def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:
@@ -50,11 +68,11 @@ def least_fit_seconds(outputs: int) -> float:
     return 2 * SETTINGS.fewest_in_a_hurry * outputs / SETTINGS.elements_a_second
 
 
-def require_enough(model: Model, budget: int, stored: int) -> None:
-    if budget + stored < LEAST_SIMULATIONS:
+def require_enough(model: Model, budget: int, stored: int, least: int = LEAST_SIMULATIONS) -> None:
+    if budget + stored < least:
         raise ValueError(
             f"max_simulations={budget} with {stored} stored simulations is too few to learn from. "
-            f"It takes at least {LEAST_SIMULATIONS} in all, and usually thousands."
+            f"It takes at least {least} in all, and usually thousands."
         )
     require_room(model, budget + stored)
 

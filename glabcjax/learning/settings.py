@@ -41,9 +41,24 @@ class ByTrial(NamedTuple):
     settled: float = 0.35  # a change in a design's log width, or in its centre over that width
 
 
+class Scarce(NamedTuple):
+    """For a run with too few simulations to train networks on."""
+
+    budget: int = 400  # under which a run is one
+    least_budget: int = 50
+    least_successes: int = 12
+    most_rows: int = 256  # of a fit, which costs their number cubed
+    first_share: float = 0.25  # of the budget, from the prior
+    fewest_first: int = 20
+    rounds: int = 8  # at most
+    fewest_a_round: int = 6
+    chains: int = 512
+
+
 @dataclasses.dataclass(frozen=True)
 class Settings:
     trials: ByTrial = ByTrial()
+    scarce: Scarce = Scarce()
 
     # Of every `role_cycle` simulations, these many tune and check. The rest train.
     role_cycle: int = 20

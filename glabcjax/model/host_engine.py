@@ -29,6 +29,7 @@ from glabcjax.runtime.ledger import through_ledger
 from glabcjax.simulators import data, labels, lengths
 from glabcjax.simulators.callbacks import batched_callback, relay_of
 from glabcjax.simulators.coding import REAL, Coding
+from glabcjax.simulators.dispatch.orders import Order
 from glabcjax.simulators.host import HostSimulator, failures_of
 from glabcjax.simulators.narrowing import require_no_underflow
 from glabcjax.simulators.programs.program import Program
@@ -99,47 +100,35 @@ class HostEngine:
             distance, flat = comparison.compare_gap(gap)
         return distance + outcome, flat if keep else flat[:0]
 
-    def outputs(
+    def order(
         self,
         keys: np.ndarray,
         params: dict[str, np.ndarray],
         model: Any,
         keep_raw: bool,
-        on_done: Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None = None,
+        on_done: Callable[[np.ndarray, np.ndarray, np.ndarray], None],
         any_length: bool = False,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Flat summaries and raw outputs of rows of parameters, in double precision.
+    ) -> Order:
+        """Queue rows of parameters, while the simulator is `working`.
 
-        `on_done(index, summaries, raw)` gets the same rows as they end: see `HostSimulator.run`.
-        With `any_length`, those rows may be wider than the data: see `simulators.lengths`.
+        `on_done(index, summaries, raw)` gets them as they end, flat and in double precision. With
+        `any_length`, they may be wider than the data: see `simulators.lengths`.
         """
         comparison: Comparison = model.comparison
         separate = keep_raw and self.summary is not None
         target = comparison.target if self.summary is not None else model.observed
         job = self._job(target, absent=comparison.absent, raw=model.observed if separate else None)
-        job = job._replace(any_length=any_length)
 
-        def finish(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+        def hand_over(index: np.ndarray, chunk: Chunk) -> None:
             flat = chunk.summaries
             flat[np.isnan(chunk.distances)] = np.nan
             flat = lengths.trimmed(flat, target)
             raw = flat if keep_raw and not separate else chunk.raw
             if isinstance(comparison.summary, Traced):
-                return model.summarize_rows(flat) + chunk.distances[:, None], raw
-            return flat, raw
+                flat = model.summarize_rows(flat) + chunk.distances[:, None]
+            on_done(index, flat, raw)
 
-        if on_done is None:
-            return finish(self.simulator.run(job, keys, params))
-        pieces = []
-
-        def hand_over(index: np.ndarray, chunk: Chunk) -> None:
-            pieces.append((index, *finish(chunk)))
-            on_done(*pieces[-1])
-
-        self.simulator.run(job, keys, params, hand_over)
-        index, summaries, raw = zip(*pieces)
-        order = np.argsort(np.concatenate(index))
-        return lengths.join(summaries)[order], lengths.join(raw)[order]
+        return self.simulator.order(job._replace(any_length=any_length), keys, params, hand_over)
 
     def summarize(self, numbers: Any, absent: Any = None, coding: Coding | None = None) -> Any:
         """One data set of real NumPy arrays, under a summary in Python."""
@@ -187,7 +176,7 @@ class HostEngine:
         if not wanted.any():
             return distances, outputs
 
-        def work() -> tuple[Any, Any]:
+        def work() -> tuple[Any, Any] | None:
             rows = {
                 name: np.broadcast_to(params[name], lead + kind.shape)[wanted]
                 for name, kind in layout[0].items()
@@ -202,7 +191,11 @@ class HostEngine:
             if self.distance is not None:
                 job = _measuring(job, self.distance.value, origin, own)
             keys = np.broadcast_to(seeds, (*lead, seeds.shape[-1]))[wanted]
-            found, flat = through_ledger(functools.partial(self.simulator.run, job), keys, rows)
+            with self.simulator.working():
+                done = through_ledger(functools.partial(self.simulator.begin, job), keys, rows)
+            if done is None:
+                return None
+            found, flat = done
             if len(keys) >= FEWEST_SHOWING_A_UNIT:
                 gaps = found if self.distance is not None else flat[~np.isnan(found)] - origin
                 require_no_underflow("The simulations' distance from the data", gaps, real)

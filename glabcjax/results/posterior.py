@@ -37,6 +37,10 @@ HURRIED = (
     "max_seconds cut short the sampling of the learned posterior, so its draws repeat and may be "
     "off. Allow more time; with a checkpoint, no simulation is run again."
 )
+FEW_SIMULATIONS = (
+    "With only {:,} simulations, the answer includes the learner's own uncertainty. It may be much "
+    "wider than the exact posterior, and lack its finer shape. Raise max_simulations if you can."
+)
 NO_NOISE = (
     "The simulator has no noise, so the posterior is a point or a surface, drawn here with an "
     "error of a thousandth of each output's prior spread. Give the model an epsilon, which "

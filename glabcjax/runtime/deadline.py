@@ -43,6 +43,12 @@ class Deadline:
         """A deadline for this share of the time that is left beyond `reserve`."""
         return Deadline(share * (self.left - reserve), self)
 
+    def inner(self) -> "Deadline":
+        """The same deadline, for work that can be terminated on its own."""
+        inner = Deadline(self.seconds, self)
+        inner.end = self.end
+        return inner
+
     def expire(self) -> None:
         self.end = -math.inf
 

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -71,6 +71,18 @@ def has_spare_cores(devices: Devices) -> bool:
 
 def in_thread(fn: Callable[[], T]) -> Callable[[], T]:
     """Start `fn` under the JAX settings of this thread, and return a function that waits for it."""
+    return _threads(os.getpid()).submit(_with_settings(fn)).result
+
+
+def in_own_thread(fn: Callable[[], T]) -> Future[T]:
+    """The same for work that itself waits on `in_thread`, and so must not take up its threads."""
+    thread = ThreadPoolExecutor(1, "glabcjax")
+    future = thread.submit(_with_settings(fn))
+    thread.shutdown(wait=False)
+    return future
+
+
+def _with_settings(fn: Callable[[], T]) -> Callable[[], T]:
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
@@ -78,7 +90,7 @@ def in_thread(fn: Callable[[], T]) -> Callable[[], T]:
         with lenient(), jax.enable_x64(x64), jax.default_device(device):
             return fn()
 
-    return _threads(os.getpid()).submit(run).result
+    return run
 
 
 def side_by_side(fn: Callable[[Item], T], items: Sequence[Item]) -> list[T]:

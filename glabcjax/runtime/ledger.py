@@ -7,6 +7,7 @@ asks for the same seeds and parameters, and the ledger answers.
 import collections
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,8 @@ import numpy as np
 
 ROUNDING = 32  # in units of the last place: how far machines may differ over one parameter
 
-Simulate = Callable[..., Any]  # `HostSimulator.run` with its job: (seeds, params, on_done)
+Begin = Callable[..., Callable[[], Any]]  # `HostSimulator.begin` with its job
+Wait = Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
 class Calls(NamedTuple):
@@ -36,6 +38,7 @@ class Ledger:
         self.stored = stored
         self.keep = keep
         self.num_recalled = 0
+        self._open: dict[int, list[Calls]] = {}
         self.places: dict[bytes, list[tuple[int, int]]] = collections.defaultdict(list)
         self.passed: set[bytes] = set()  # seeds that were asked for with other parameters
         for piece, calls in enumerate(stored):
@@ -51,26 +54,35 @@ class Ledger:
                     rows[piece].append(row)
         return [self.stored[piece].rows(index) for piece, index in rows.items()]
 
-    def run(
-        self, simulate: Simulate, seeds: np.ndarray, params: Mapping[str, np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def uncollected(self) -> list[Calls]:
+        """The calls that have ended, of orders that the run has yet to use."""
+        return [calls for pieces in self._open.values() for calls in pieces]
+
+    def begin(self, begin: Begin, seeds: np.ndarray, params: Mapping[str, np.ndarray]) -> Wait:
         columns = [params[name].reshape(len(seeds), -1) for name in sorted(params)]
         flat = np.column_stack(columns).astype(float)
         known = self._claim(seeds, flat, _precision(columns))
         new = np.setdiff1d(np.arange(len(seeds)), list(known))
+        places = list(known)
         pieces = list(known.values())
-        if len(new):
+        self._open[id(pieces)] = pieces
 
-            def on_done(index: np.ndarray, chunk: Any) -> None:
-                rows = new[index]
-                self.keep(Calls(seeds[rows], flat[rows], chunk.distances, chunk.summaries))
+        def on_done(index: np.ndarray, chunk: Any) -> None:
+            rows = new[index]
+            places.extend(rows)
+            pieces.append(Calls(seeds[rows], flat[rows], chunk.distances, chunk.summaries))
+            self.keep(pieces[-1])
 
-            wanted = {name: values[new] for name, values in params.items()}
-            done = simulate(seeds[new], wanted, on_done)
-            pieces.append(Calls(seeds[new], flat[new], done.distances, done.summaries))
-        order = np.argsort([*known, *new])
-        calls = Calls(*map(np.concatenate, zip(*pieces))).rows(order)
-        return calls.distances, calls.outputs
+        wanted = {name: values[new] for name, values in params.items()}
+        finish = begin(seeds[new], wanted, on_done) if len(new) else lambda: None
+
+        def wait() -> tuple[np.ndarray, np.ndarray]:
+            finish()
+            del self._open[id(pieces)]
+            calls = Calls(*map(np.concatenate, zip(*pieces))).rows(np.argsort(places))
+            return calls.distances, calls.outputs
+
+        return wait
 
     def _claim(self, seeds: np.ndarray, flat: np.ndarray, precision: float) -> dict[int, Calls]:
         """By row, the stored call with its seed and, but for rounding, its parameters."""
@@ -96,13 +108,21 @@ class Ledger:
         return known
 
 
-_current: contextvars.ContextVar[Ledger | None] = contextvars.ContextVar("ledger", default=None)
+class Booking:
+    """Lets a compiled program be called twice: to place its order, and later for the results."""
+
+    wait: Wait | None = None
+
+
+_current: contextvars.ContextVar[tuple[Ledger | None, Booking | None]] = contextvars.ContextVar(
+    "ledger", default=(None, None)
+)
 
 
 @contextlib.contextmanager
-def in_use(ledger: Ledger | None) -> Iterator[None]:
-    """Send this thread's calls of `through_ledger` to `ledger`."""
-    token = _current.set(ledger)
+def in_use(ledger: Ledger | None, booking: Booking | None = None) -> Iterator[None]:
+    """For this thread's calls of `through_ledger`."""
+    token = _current.set((ledger, booking))
     try:
         yield
     finally:
@@ -110,15 +130,19 @@ def in_use(ledger: Ledger | None) -> Iterator[None]:
 
 
 def through_ledger(
-    simulate: Simulate, seeds: np.ndarray, params: Mapping[str, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The distances and flat outputs of these rows, by way of the ledger in use, if any."""
-    ledger = _current.get()
-    if ledger is None:
-        done = simulate(seeds, params, None)
-        return done.distances, done.summaries
+    begin: Begin, seeds: np.ndarray, params: Mapping[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The distances and flat outputs of these rows; or None, if they have only been booked."""
+    ledger, booking = _current.get()
     with in_use(None):  # a simulator may itself run other models
-        return ledger.run(simulate, seeds, params)
+        if booking is not None and booking.wait is not None:
+            return booking.wait()
+        begin = functools.partial(begin, is_urgent=booking is None)
+        wait = (ledger or Ledger([], lambda calls: None)).begin(begin, seeds, params)
+        if booking is None:
+            return wait()
+        booking.wait = wait
+        return None
 
 
 def _precision(columns: list[np.ndarray]) -> float:

@@ -1,11 +1,10 @@
 """Simulators that JAX cannot trace: any Python function, here or on workers."""
 
-import collections
 import contextlib
+import contextvars
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent import futures
 from pathlib import Path
 from typing import Any
@@ -14,20 +13,16 @@ import numpy as np
 
 from glabcjax.basics import checks
 from glabcjax.pytrees import Constant
-from glabcjax.simulators import data, executors
-from glabcjax.simulators.processes.pool import Cancelled, WorkerDied
-from glabcjax.simulators.processes.shipping import with_globals
+from glabcjax.simulators.dispatch import executors
+from glabcjax.simulators.dispatch.dispatch import Dispatch
+from glabcjax.simulators.dispatch.orders import OnDone, Order
 from glabcjax.simulators.processes.timeouts import Supervised, TimedFunction
 from glabcjax.simulators.programs.program import Program
-from glabcjax.simulators.worker import Chunk, Job, Reader, run_chunk
+from glabcjax.simulators.worker import Chunk, Job, Reader
 
-CHUNK_SHARE = 1 / 3  # of a worker's part of the rows left: evens out run times that vary
-AWAITED_WORKERS = 16  # assumed of a cluster whose workers have yet to arrive
-CHUNK_ELEMENTS = 2**22  # of a batched call's output: 32 MB
-SECONDS_HERE = 0.1  # of calls in this process, after which their rows are handed over
-SECONDS_AWAY = 1.0  # the same on an executor, where a chunk costs more to send
-
-OnDone = Callable[[np.ndarray, Chunk], None]
+_at_work: contextvars.ContextVar[Mapping["HostSimulator", Dispatch]] = contextvars.ContextVar(
+    "at work"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,52 +42,82 @@ class HostSimulator:
         )
 
     def run(self, job: Job, seeds: np.ndarray, params: Any, on_done: OnDone | None = None) -> Chunk:
-        """What `run_chunk` gives, for any number of rows.
+        """What `run_chunk` gives, for any number of rows. They go ahead of any that are waiting.
 
         `on_done(rows, chunk)` is called in this thread as simulations end, once for each row. It
         gets what has ended before any exception leaves, and may itself raise to stop the run.
         """
+        with self.working():
+            return self.begin(job, seeds, params, on_done, is_urgent=True)()
+
+    def begin(
+        self,
+        job: Job,
+        seeds: np.ndarray,
+        params: Any,
+        on_done: OnDone | None = None,
+        is_urgent: bool = False,
+    ) -> Callable[[], Chunk]:
+        """While `working`: begin what `run` does, and return a function that waits for it."""
         pieces: list[tuple[np.ndarray, Chunk]] = []
 
-        def keep(rows: np.ndarray, chunk: Chunk) -> np.ndarray:
-            """Take in a chunk's finished rows, and give the others."""
-            count = len(chunk.distances)
-            pieces.append((rows[:count], chunk))
-            try:
-                if on_done is not None and count:
-                    on_done(rows[:count], chunk)
-            finally:
-                if chunk.raised is not None:
-                    error = chunk.raised.error  # `Cancelled` if a worker was sent a signal
-                    raise WorkerDied() if isinstance(error, Cancelled) else error
+        def keep(rows: np.ndarray, chunk: Chunk) -> None:
+            pieces.append((rows, chunk))
+            if on_done is not None:
+                on_done(rows, chunk)
+
+        def wait() -> Chunk:
+            _at_work.get()[self].wait(lambda: order.is_done)
+            index = np.argsort(np.concatenate([rows for rows, _ in pieces]))
+            done = [chunk for _, chunk in pieces]
+            columns = [np.concatenate([chunk[at] for chunk in done])[index] for at in range(3)]
+            failures = failures_of(self)
+            doubt = next((chunk.doubt for chunk in done if chunk.doubt), None)
+            return Chunk(
+                columns[0], columns[1], columns[2], failures.first, failures.timeouts, doubt
+            )
+
+        order = self.order(job, seeds, params, keep, is_urgent)
+        return wait
+
+    def order(
+        self, job: Job, seeds: np.ndarray, params: Any, on_done: OnDone, is_urgent: bool = False
+    ) -> Order:
+        """While `working`: queue rows, which are handed to `on_done` and not kept."""
+
+        def hand_over(rows: np.ndarray, chunk: Chunk) -> None:
+            on_done(rows, chunk)
             self._note(chunk)
-            return rows[count:]
 
-        def inputs(rows: np.ndarray) -> tuple[np.ndarray, Any]:
-            return seeds[rows], {name: values[rows] for name, values in params.items()}
+        order = Order(job, self.batch_size, seeds, params, hand_over)
+        _at_work.get()[self].place(order, is_urgent)
+        return order
 
+    @contextlib.contextmanager
+    def working(self) -> Iterator[Dispatch]:
+        """One queue for all orders within. What has ended is handed over, whatever is raised."""
+        at_work = _at_work.get({})
+        if self in at_work:
+            yield at_work[self]
+            return
         with self._executor() as executor:
-            groups = self._groups(executor, job, seeds)
-            if executor is None:
-                for rows in groups:
-                    while len(rows):
-                        chunk = run_chunk(job._replace(seconds=SECONDS_HERE), *inputs(rows))
-                        rows = keep(rows, chunk)
-            else:
-                self._run_away(executor, job, groups, inputs, keep)
-        order = np.argsort(np.concatenate([rows for rows, _ in pieces]))
-        done = [chunk for _, chunk in pieces]
-        distances, summaries, raw = (np.concatenate([c[i] for c in done])[order] for i in range(3))
-        failures = failures_of(self)
-        doubt = next((chunk.doubt for chunk in done if chunk.doubt), None)
-        return Chunk(distances, summaries, raw, failures.first, failures.timeouts, doubt)
+            dispatch = Dispatch(executor, self.worker_timeout)
+            token = _at_work.set({**at_work, self: dispatch})
+            try:
+                yield dispatch
+            except BaseException:
+                dispatch.stop(lambda: self._interrupt(executor))
+                raise
+            finally:
+                _at_work.reset(token)
 
     @property
-    def workers(self) -> int:
-        executor = self.executor.value
-        if executor is None or isinstance(executor, int):
-            return executor or 1
-        return max(executors.count_workers(executors.as_executor(executor)), 1)
+    def has_executor(self) -> bool:
+        return self.executor.value is not None
+
+    @property
+    def is_on_a_cluster(self) -> bool:
+        return executors.is_cluster(executors.as_executor(self.executor.value))
 
     def release(self, terminated: bool) -> None:
         """After a run. Our pools are kept for the next one, unless this process is about to end."""
@@ -115,42 +140,6 @@ class HostSimulator:
         else:
             with executors.LocalProcesses(executor) as processes:
                 yield processes
-
-    def _groups(self, executor: Any, job: Job, seeds: np.ndarray) -> list[np.ndarray]:
-        if self.batch_size is not None:
-            fitting = CHUNK_ELEMENTS // data.size(job.target)
-            return _batches(seeds, max(1, min(self.batch_size, fitting)))
-        if executor is None:
-            return [np.arange(len(seeds))]
-        return _shrinking(len(seeds), executors.count_workers(executor) or AWAITED_WORKERS)
-
-    def _run_away(
-        self,
-        executor: Any,
-        job: Job,
-        groups: list[np.ndarray],
-        inputs: Callable[[np.ndarray], tuple[np.ndarray, Any]],
-        keep: Callable[[np.ndarray, Chunk], np.ndarray],
-    ) -> None:
-        """A chunk that runs out of time comes back, and its rest goes out in pieces that fit."""
-        job = job._replace(simulator=with_globals(job.simulator), seconds=SECONDS_AWAY)
-        work = functools.partial(run_chunk, job)
-        dispatch = executors.Dispatch(executor, work, self.worker_timeout)
-        try:
-            for rows in groups:
-                dispatch.submit(rows, *inputs(rows))
-            while dispatch.pending:
-                rows, chunk = dispatch.take()
-                rest = keep(rows, chunk)
-                fitting = len(chunk.distances)
-                for start in range(0, len(rest), fitting):
-                    rows = rest[start : start + fitting]
-                    dispatch.submit(rows, *inputs(rows))
-        except BaseException:
-            for rows, chunk in dispatch.stop(lambda: self._interrupt(executor)):
-                with contextlib.suppress(BaseException):  # the first exception is the one to tell
-                    keep(rows, chunk)
-            raise
 
     def _interrupt(self, executor: Any) -> None:
         """End the calls in hand, where that is in our power."""
@@ -206,7 +195,8 @@ def host_simulator(
             data with that axis.
         executor: a `concurrent.futures.Executor`, a Dask client, or a number of local processes.
             The draws do not depend on it.
-        on_error: "raise" stops the run; "reject" gives a simulation that raises zero weight.
+        on_error: "raise" stops the run; "reject" gives zero weight to a simulation that raises,
+            or that ends its worker process every time.
         worker_timeout: how many seconds a Dask cluster may be without workers.
         timeout: seconds for each call. Calls then run in worker processes, and one that stalls is
             ended and treated as `on_error` says.
@@ -228,6 +218,8 @@ def host_simulator(
                 "program with program_simulator, whose timeout works on any executor."
             )
         fn = TimedFunction(fn, _seconds(timeout), executor or 1)
+    elif isinstance(fn, Program):
+        fn.sharers = executor if isinstance(executor, int) else getattr(executor, "_max_workers", 1)
     return HostSimulator(
         Constant(fn),
         checks.whole("batch_size", batch_size) if batched else None,
@@ -244,6 +236,7 @@ def program_simulator(
     timeout: float | None = None,
     executor: Any = None,
     on_error: str = "raise",
+    worker_timeout: float = 60,
 ) -> HostSimulator:
     """Make any executable a simulator. Each call runs with no shell, in a fresh temporary folder.
 
@@ -256,35 +249,15 @@ def program_simulator(
         timeout: seconds for each call, after which the program and its children are ended.
         executor: how many programs to run at once, or an executor as for `host_simulator`.
         on_error: "raise", or "reject" to give a call that fails or times out zero weight.
+        worker_timeout: how many seconds a Dask cluster may be without workers.
     """
     program = Program(command, parse, None if timeout is None else _seconds(timeout))
     if not hasattr(executor, "submit"):
         program.require_installed()
-    return host_simulator(program, executor=executor, on_error=on_error)
+    return host_simulator(
+        program, executor=executor, on_error=on_error, worker_timeout=worker_timeout
+    )
 
 
 def _seconds(timeout: Any) -> float:
     return checks.within("timeout", timeout, 0, np.inf, strict=True)
-
-
-def _shrinking(count: int, workers: int) -> list[np.ndarray]:
-    """Guided self-scheduling: chunks shrink to single rows, so the workers finish together."""
-    ends = [0]
-    while ends[-1] < count:
-        ends.append(ends[-1] + math.ceil(CHUNK_SHARE * (count - ends[-1]) / workers))
-    return np.split(np.arange(count), ends[1:-1])
-
-
-def _batches(seeds: np.ndarray, size: int) -> list[np.ndarray]:
-    """Rows for each call of a batched simulator, whatever the workers.
-
-    Rows that repeat a seed go to separate calls. Those calls then hold the same seeds in the same
-    order and get the same generator, which is what common random numbers need.
-    """
-    seen: collections.Counter[bytes] = collections.Counter()
-    rounds = collections.defaultdict(list)
-    for row, seed in enumerate(map(bytes, seeds)):
-        rounds[seen[seed]].append(row)
-        seen[seed] += 1
-    cuts = (np.array_split(rows, math.ceil(len(rows) / size)) for rows in rounds.values())
-    return [rows for cut in cuts for rows in cut]

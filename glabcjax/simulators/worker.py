@@ -94,6 +94,7 @@ class Chunk(NamedTuple):
     doubt: str | None  # the first warning about how an output was read
     raised: Raised | None = None  # what cut the chunk short
     nones: int = 0  # rows for which the simulator returned None
+    seconds: float = 0.0
 
 
 class SimulationTimeout(TimeoutError):
@@ -106,10 +107,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     The rows of a batched call come back together or not at all.
     """
     count = len(seeds)
-    distances = np.full(count, np.nan)
-    width = data.size(job.target) + job.any_length * len(data.parts(job.target))
-    summaries = np.zeros((count, width if job.sends_output else 0))
-    raw = np.empty((count, 0 if job.raw is None else data.size(job.raw)))
+    distances, summaries, raw = _failed_rows(job, count)
     params = params | {
         name: np.broadcast_to(v, (count, *np.shape(v))) for name, v in job.fixed.items()
     }
@@ -119,7 +117,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     raised = None
     done = 0
     nones = 0
-    end = time.monotonic() + job.seconds
+    began = time.monotonic()
     try:
         for row, output in enumerate(_simulate(job, seeds, params, errors, doubts.append)):
             nones += output is None
@@ -134,7 +132,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
                 distances[row], flat = _compare(job, summary)
                 summaries[row] = flat[: summaries.shape[1]]
             done = row + 1
-            if not job.batched and time.monotonic() > end:
+            if not job.batched and time.monotonic() - began > job.seconds:
                 break
     except BaseException as error:  # raised again once the finished rows are safe
         raised = Raised(error)
@@ -144,7 +142,19 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     timeouts = sum(isinstance(error, SimulationTimeout) for error in errors)
     doubt = doubts[0] if doubts else None
     finished = distances[:done], summaries[:done], raw[:done]
-    return Chunk(*finished, first, timeouts, doubt, raised, nones)
+    return Chunk(*finished, first, timeouts, doubt, raised, nones, time.monotonic() - began)
+
+
+def failed_chunk(job: Job, error: Exception) -> Chunk:
+    """Of one row, whose call never came back."""
+    return Chunk(*_failed_rows(job, 1), "".join(traceback.format_exception(error)), 0, None)
+
+
+def _failed_rows(job: Job, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    width = data.size(job.target) + job.any_length * len(data.parts(job.target))
+    summaries = np.zeros((count, width if job.sends_output else 0))
+    raw = np.full((count, 0 if job.raw is None else data.size(job.raw)), np.nan)
+    return np.full(count, np.nan), summaries, raw
 
 
 def _read(
@@ -157,7 +167,6 @@ def _read(
     row: int,
 ) -> Any:
     """The summary of one output, or None for a failure. The flat output goes into `raw`."""
-    raw[:] = np.nan
     if output is None or output is REJECTED:
         return None
     reader = job.reader

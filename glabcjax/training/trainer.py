@@ -92,6 +92,8 @@ def train(
     A member begins from its `warm` weights, unless those are far worse than `start`. The `plain`
     weights are returned unless training has clearly beaten them.
     """
+    if not schedule.steps:
+        return start
     leaves, structure = jax.tree.flatten(start)
     members = len(leaves[0])
     flat_loss = _FlatLoss(jax.device_put(loss), structure, tuple(own.shape[1:] for own in leaves))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import glabcjax as gl
-from glabcjax.simulators import host
+from glabcjax.simulators.dispatch import orders
 from tests.helpers import NORMAL_PRIOR
 
 KEYS = np.arange(80, dtype=np.uint32).reshape(40, 2)
@@ -18,7 +18,18 @@ KEYS = np.arange(80, dtype=np.uint32).reshape(40, 2)
 
 def outputs(fn, on_done=None, summary=None, **options):
     model = gl.Model(NORMAL_PRIOR, gl.host_simulator(fn, **options), [0.0, 1.0], summary=summary)
-    return model.engine.outputs(KEYS, {"theta": np.arange(40.0)}, model, True, on_done)
+    pieces = []
+
+    def keep(*piece):
+        pieces.append(piece)
+        if on_done:
+            on_done(*piece)
+
+    with model.engine.simulator.working() as dispatch:
+        order = model.engine.order(KEYS, {"theta": np.arange(40.0)}, model, True, keep)
+        dispatch.wait(lambda: order.is_done)
+    index, *columns = map(np.concatenate, zip(*pieces))
+    return [column[index.argsort()] for column in columns]
 
 
 def pair(rng, params):
@@ -37,8 +48,8 @@ def test_each_row_is_handed_over_once_and_no_draw_changes(monkeypatch, summary, 
 
     options = {"batched": True, "batch_size": 4} if how == "batched" else {}
     expected = outputs(pair, None, summary, **options)
-    monkeypatch.setattr(host, "SECONDS_HERE", -1)
-    monkeypatch.setattr(host, "SECONDS_AWAY", -1)
+    monkeypatch.setattr(orders, "SECONDS_HERE", -1)
+    monkeypatch.setattr(orders, "SECONDS_AWAY", -1)
     with ThreadPoolExecutor(2) as threads:
         executor = threads if how == "threads" else None
         returned = outputs(pair, on_done, summary, executor=executor, **options)
@@ -75,7 +86,7 @@ def test_the_callback_can_stop_the_run(monkeypatch):
     def stop(*_):
         raise InterruptedError
 
-    monkeypatch.setattr(host, "SECONDS_HERE", -1)
+    monkeypatch.setattr(orders, "SECONDS_HERE", -1)
     with pytest.raises(InterruptedError):
         outputs(lambda rng, params: calls.append(0) or pair(rng, params), stop)
     assert len(calls) == 1

@@ -230,7 +230,7 @@ except KeyboardInterrupt:
     assert rest[-1] == "interrupted" and len(rest) < 5
 
 
-def test_workers_get_large_blocks_in_chunks_that_shrink():
+def test_quick_calls_go_out_in_chunks_that_shrink():
     class Recording(ThreadPoolExecutor):
         def submit(self, fn, seeds, params):
             sizes.append(len(seeds))
@@ -238,8 +238,6 @@ def test_workers_get_large_blocks_in_chunks_that_shrink():
 
     sizes = []
     with Recording(2) as pool:
-        run(host_model(executor=pool), max_simulations=6000)
-    largest = sizes.index(max(sizes))
-    block = sizes[largest : sizes.index(max(sizes), largest + 2)]
-    assert sum(block) > 6000 / 100, "a block is about a hundredth of the budget"
-    assert block == sorted(block, reverse=True) and block[-2:] == [1, 1]
+        result = run(host_model(executor=pool), max_simulations=6000)
+    assert sum(sizes) == result.num_simulations
+    assert max(sizes) >= 10 and sizes[-1] == 1

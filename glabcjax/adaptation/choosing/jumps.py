@@ -31,6 +31,7 @@ STEP_OVERHEAD = 0.1  # in simulations
 CHEAP_OVERHEAD = 0.4  # more, if they cost nothing
 COMPILED_OVERHEAD = 1.2  # the same, beside the cheaper candidates of a long run
 NEGLIGIBLE = 1e-4  # a candidate this much lighter than its state is never accepted
+STANDARD_ERRORS = 2.5
 STEP_BANDWIDTH = 0.35  # of the smoothing over log step sizes
 
 
@@ -82,11 +83,16 @@ class JumpEstimator:
         return float(flows.sum() + (1 - gamma) * rate), moment
 
     def _walk(self, step_size: float) -> tuple[float, float]:
-        """The chance that the random walk moves, and its mean squared jump."""
+        """The chance that the random walk moves, and its mean squared jump.
+
+        That is discounted by its uncertainty, or a small pilot's luck would favour local moves.
+        """
         if step_size not in self.walks:
             near = np.exp(-0.5 * ((self.log_steps - np.log(step_size)) / STEP_BANDWIDTH) ** 2)
             moves = self.accepted * near / near.sum()
-            self.walks[step_size] = moves.sum(), (moves * self.lengths).sum()
+            jumps = moves * self.lengths
+            doubt = STANDARD_ERRORS**2 * (jumps**2).sum() / (jumps.sum() ** 2 + 1e-300)
+            self.walks[step_size] = moves.sum(), jumps.sum() / (1 + doubt)
         return self.walks[step_size]
 
     def search(self, rng: np.random.Generator, hurries: bool) -> tuple[Trial, list[Trial]]:

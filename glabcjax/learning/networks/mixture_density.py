@@ -22,6 +22,7 @@ from glabcjax.training.trainer import Schedule, train
 JITTER = 0.01  # of the residual spread, added so that no component can collapse on tied values
 FLOOR = 1e-3  # of the total spread: what a deterministic direction is taken to vary by
 LOG_SPREADS = 6.0  # either way from the residual spread
+SHORT = 4  # entries, which are quicker written out than as matrices, and get most components
 
 
 class Shape(NamedTuple):
@@ -34,7 +35,7 @@ class Shape(NamedTuple):
     def components(self) -> int:
         if not self.correlated:
             return 1
-        if self.size <= 4:
+        if self.size <= SHORT:
             return 8
         return 3 if self.size <= 12 else 2
 
@@ -50,6 +51,16 @@ class Shape(NamedTuple):
         parts = outputs.reshape(self.components, -1, outputs.shape[-1])
         logits, means, logs, couplings = jnp.split(parts, [1, 1 + self.size, 1 + 2 * self.size], 1)
         logs = LOG_SPREADS * jnp.tanh(logs / LOG_SPREADS)
+        log_weights = logits[:, 0] - log_sum(logits, 0)
+        if self.size <= SHORT and outputs.shape[-1] == 1:
+            entries = [
+                (values[at] - means[:, at]) * jnp.exp(-logs[:, at]) for at in range(self.size)
+            ]
+            coupled = list(entries)
+            for at, (row, column) in enumerate(zip(*self.pairs)):
+                coupled[row] += couplings[:, at] * entries[column]
+            squares = sum(own**2 * used[at] for at, own in enumerate(coupled))
+            return log_sum(log_weights - (logs * used[:, None]).sum(axis=1) - 0.5 * squares, 0)
         white = (values - means) * jnp.exp(-logs)
         if couplings.shape[1] and outputs.shape[-1] == 1:
             slots = np.zeros((self.size, self.size), int)  # the first slot holds a zero
@@ -58,7 +69,6 @@ class Shape(NamedTuple):
         elif couplings.shape[1]:
             rows, columns = (np.eye(self.size, dtype=np.float32)[index] for index in self.pairs)
             white += rows.T @ (couplings * (columns @ white))
-        log_weights = logits[:, 0] - log_sum(logits, 0)
         return log_sum(log_weights - ((0.5 * white**2 + logs) * used[:, None]).sum(axis=1), 0)
 
 

@@ -20,6 +20,8 @@ TOLERABLE = 0.3  # nats that a density may trail by, and still be taken for atyp
 NUM_SETS = 31
 BANK = 128
 ATYPICAL = 0.95
+WRONG_SHAPE = 0.003  # nats a value, which these many held-out values show clearly:
+SHAPE_VALUES = 2**15
 
 
 class Judge:
@@ -61,7 +63,7 @@ class Judge:
                 return weights / weights.sum()
             return weights
 
-        subsets = [direct[index : index + 1] for index in range(len(direct))]
+        subsets = [np.array([index]) for index in self._truest_first(direct, rows)]
         if len(direct) > 1:
             subsets.append(direct)
         weights = contrast.first_as_good(map(best_of, subsets))
@@ -79,6 +81,22 @@ class Judge:
         contrast = self._contrast(rows)
         own = contrast.best_within(np.flatnonzero(weights))
         return max(contrast.sure_gain(contrast.best_weights(), own), 0.0)
+
+    def _truest_first(self, direct: np.ndarray, rows: Simulations) -> list[int]:
+        """In their usual order, but with the simplest density last if its shape is wrong.
+
+        A wrong shape costs each answer too little for a contrast to show, but every value shows it.
+        """
+        densities = [index for index in direct if self.estimators[index].is_density][:2]
+        if len(densities) < 2 or not self.lesson.effort.is_last:
+            return list(direct)
+        rows = rows.rows(slice(max(SHAPE_VALUES // rows.outputs.shape[1], NUM_SETS)))
+        simplest, other = (
+            self.estimators[index].by_output(rows.parameters, rows.outputs)[0].mean(axis=1)
+            for index in densities
+        )
+        is_wrong = np.median(other - simplest) > WRONG_SHAPE
+        return sorted(direct, key=lambda index: bool(is_wrong and index == densities[0]))
 
     def _contrast(self, rows: Simulations) -> Contrast:
         readings = [(own, own.read(rows.outputs)) for own in self.estimators]

@@ -59,7 +59,10 @@ class Contrast(NamedTuple):
             estimator, values = reading
             return against(estimator, rivals, values).mean(axis=0)
 
-        tables = np.array(side_by_side(table, readings))
+        return cls.of_tables(np.array(side_by_side(table, readings)), log_design)
+
+    @classmethod
+    def of_tables(cls, tables: np.ndarray, log_design: np.ndarray) -> "Contrast":
         tables = np.nan_to_num(tables - tables[..., :1], nan=-1e4)
         return cls(np.clip(tables, -1e4, 1e4).astype(np.float32), log_design)
 
@@ -147,7 +150,7 @@ class Contrast(NamedTuple):
         """Where each data set's own parameters fall in its posterior. Uniform if that is right."""
         chances = self.chances(weights)
         ranks = []
-        for truth, others in zip(own.T, bank.T):
+        for truth, others in zip(own.T, np.moveaxis(bank, -1, 0)):
             below = (chances[:, 1:] * (others < truth[:, None])).sum(axis=1)
             tied = chances[:, 0] + (chances[:, 1:] * (others == truth[:, None])).sum(axis=1)
             ranks.append(below + rng.random(len(truth)) * tied)

@@ -26,7 +26,7 @@ WIDEST_COUNTS = 50  # a spread beyond which whole numbers are as good as real
 EDGE = 12.0  # in spreads, beyond which values are drawn in
 ALIKE = 0.5  # in spreads, within which the centres of outputs that are alike all lie
 # Box and Cox's powers, with what each must gain, in log density a value, over the simplest.
-POWERS = {1.0: 0.0, 0.5: 0.02, 0.0: 0.02, 0.25: 0.07, 0.125: 0.07}
+POWERS = {1.0: 0.0, 0.5: 0.02, 0.0: 0.02, 0.25: 0.03, 0.125: 0.03}
 # An end is a bound if this share of the values lies within this many interquartile ranges of it.
 EXTREME = 0.005
 CROWDED = 0.05

@@ -21,6 +21,7 @@ from glabcjax.learning.estimators import (
 )
 from glabcjax.learning.networks import mixture_density, success
 from glabcjax.learning.regression import adjustment, coordinates, trend
+from glabcjax.learning.scarce import emulator, process, residuals
 from glabcjax.learning.summarisers import (
     coded_values,
     mean_patterns,
@@ -79,6 +80,11 @@ PARTS: dict[str, type] = {
     "places": density.Places,
     "baseline": baseline.Baseline,
     "log scale": scale.LogScale,
+    "emulator": emulator.Emulator,
+    "summary emulator": emulator.SummaryEmulator,
+    "process": process.Process,
+    "process kernels": process.Kernels,
+    "residuals": residuals.Residuals,
 }
 TAGS = {kind: tag for tag, kind in PARTS.items()}
 

@@ -78,7 +78,9 @@ def judge(
     allowed = checks.agrees_with_prior(checks.PriorSample.of(rng, model.space), model.space, draws)
     misfit = failures([reproduced, allowed] if keeps_answer else [allowed])
     fresh_ranks = posterior_ranks(rng, fit, fresh, bank)
-    held_out_ranks = posterior_ranks(rng, fit, learned.checking, learned.bank)
+    held_out_ranks = learned.ranks
+    if held_out_ranks is None:
+        held_out_ranks = posterior_ranks(rng, fit, learned.checking, learned.bank)
     doubts = [
         checks.covers("it agrees with fresh simulations from itself", fresh_ranks, labels),
         checks.has_settled(draws, evidence.earlier, labels),

@@ -1,4 +1,4 @@
-"""A small process that ends our workers and programs once this one has gone, however it went.
+"""A small process that ends our workers and programs, and clears up, once this one has gone.
 
 They cannot see to that themselves: a simulator stuck in C code runs no thread and no handler.
 Run as a script, this file is that process. It is told of others through a pipe, which the
@@ -8,9 +8,12 @@ system closes when this one ends.
 import contextlib
 import functools
 import os
+import shutil
+import signal
 import subprocess
 import sys
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 _starting = threading.Lock()
@@ -28,6 +31,17 @@ def guard(pid: int) -> None:
 
 def forget(pid: int) -> None:
     _tell(f"-{pid}\n")
+
+
+@contextlib.contextmanager
+def tidying(folder: str) -> Iterator[None]:
+    """Have a folder removed if this process ends within the block."""
+    name = os.fsencode(folder).hex()
+    _tell(f">{name}\n")
+    try:
+        yield
+    finally:
+        _tell(f"<{name}\n")
 
 
 def kill_tree(pid: int) -> None:
@@ -70,11 +84,16 @@ def _connect(owner: int) -> tuple[int, subprocess.Popen[bytes]]:
 def _watch() -> None:
     if hasattr(os, "fork") and os.fork():
         return  # so that nobody has to wait for the guardian
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a scheduler sends it to a job's every process
     import psutil
 
     os.chdir(os.path.abspath(os.sep))  # holds no folder open
     guarded: dict[int, Any] = {}
+    folders: set[str] = set()
     for line in sys.stdin:
+        if line[0] in "<>":
+            (folders.add if line[0] == ">" else folders.discard)(line[1:])
+            continue
         pid = int(line[1:])
         guarded.pop(pid, None)
         if line.startswith("+"):
@@ -83,6 +102,8 @@ def _watch() -> None:
     for pid, process in guarded.items():
         if process.is_running():  # and so is not another that has been given its number
             kill_tree(pid)
+    for name in folders:
+        shutil.rmtree(os.fsdecode(bytes.fromhex(name)), ignore_errors=True)
 
 
 if __name__ == "__main__":

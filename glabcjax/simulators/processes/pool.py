@@ -6,6 +6,7 @@ not used: that cannot end one call, and drops every worker's results when one of
 
 import contextlib
 import faulthandler
+import functools
 import math
 import multiprocessing.connection
 import multiprocessing.util
@@ -51,13 +52,24 @@ class Overdue(Exception):
     """A worker did not answer in the time allowed."""
 
 
+def thread_limits(sharers: int) -> dict[str, str]:
+    """Settings that share out the cores among so many processes' threads, unless the user has."""
+    threads = str(max(1, _count_cores() // sharers))
+    return {name: threads for name in THREAD_VARIABLES if name not in os.environ}
+
+
+@functools.cache
+def _count_cores() -> int:
+    import loky
+
+    return int(loky.cpu_count())
+
+
 class Worker:
     def __init__(self, sharers: int) -> None:
-        """It shares out the cores among `sharers` workers' threads, unless the user has."""
         import loky.backend
 
-        threads = str(max(1, loky.cpu_count() // sharers))
-        env = {name: threads for name in THREAD_VARIABLES if name not in os.environ}
+        env = thread_limits(sharers)
         context = loky.backend.get_context("loky")
         self.pipe, far_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(far_end,), env=env)

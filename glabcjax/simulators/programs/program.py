@@ -7,6 +7,7 @@ import shlex
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -16,6 +17,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from glabcjax.simulators.processes import guardian
+from glabcjax.simulators.processes.pool import Cancelled, thread_limits
 from glabcjax.simulators.processes.timeouts import Supervised, kill_tree
 from glabcjax.simulators.programs import dialects, stdout
 from glabcjax.simulators.programs.command import advice, fill
@@ -49,6 +52,7 @@ class Program(Supervised):
         self.command = [str(part) for part in command]
         self.parse = parse
         self.seconds = seconds
+        self.sharers = 1  # programs that run at once on this machine, as far as is known
         # It runs in a folder of its own, from which relative paths would lead nowhere.
         for index, part in enumerate(self.command):
             is_code = (
@@ -68,7 +72,7 @@ class Program(Supervised):
     def __call__(self, rng: np.random.Generator, params: dict[str, np.ndarray]) -> Any:
         values = {"seed": np.asarray(rng.integers(1, 2**31)), **params}
         arguments, warning = fill(self.command, values)
-        with tempfile.TemporaryDirectory(prefix="glabcjax-") as folder:
+        with tempfile.TemporaryDirectory(prefix="glabcjax-") as folder, guardian.tidying(folder):
             try:
                 text = self._output_of(arguments, folder)
                 if self.parse is None:
@@ -119,6 +123,7 @@ class Program(Supervised):
         process = subprocess.Popen(
             arguments,
             cwd=folder,
+            env=os.environ | thread_limits(self.sharers) if self.sharers > 1 else None,
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=errors,
@@ -128,12 +133,14 @@ class Program(Supervised):
         deadline = time.monotonic() + (math.inf if self.seconds is None else self.seconds)
         ended = threading.Event()
         late = threading.Event()
+        is_orphaned = _worker_has_closed()
 
         def watch() -> None:
             while not ended.wait(min(WATCH_SECONDS, deadline - time.monotonic())):
                 if time.monotonic() >= deadline:
                     late.set()
-                if late.is_set() or max(_size(output), _size(errors)) > MOST_BYTES:
+                is_too_long = max(_size(output), _size(errors)) > MOST_BYTES
+                if late.is_set() or is_too_long or is_orphaned():
                     kill_tree(process.pid)
                     return
 
@@ -152,7 +159,18 @@ class Program(Supervised):
             process.wait()
             if watcher.is_alive():
                 watcher.join()
+        if status and is_orphaned():
+            raise Cancelled
         return None if late.is_set() else status
+
+
+def _worker_has_closed() -> Callable[[], bool]:
+    """A test for the Dask worker that runs this thread, whose process may outlive it."""
+    try:
+        worker = sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return lambda: False
+    return lambda: worker.status.name in ("closing", "closed")
 
 
 def _size(stream: IO[bytes]) -> int:

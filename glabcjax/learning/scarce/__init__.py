@@ -1,0 +1,1 @@
+"""Learning from so few simulations that none can be held out."""

@@ -1,0 +1,78 @@
+"""The likelihood of a short vector under a Gaussian process, whose own uncertainty widens it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.lesson import Lesson, View
+from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.learning.regression.standardise import fit_standardiser
+from glabcjax.learning.scarce.process import Process, fit_kernels
+from glabcjax.learning.scarce.residuals import Residuals, fit_residuals
+from glabcjax.model.decoding import Parameters
+from glabcjax.pytrees import pytree
+from glabcjax.runtime.devices import round_up
+from glabcjax.storage.frozen.scaling import Standardiser
+
+SLOTS = 128  # for rows, or a multiple
+ROUGH_PASSES = 2  # that weigh down the noisier rows
+
+
+@pytree
+class Emulator(Estimator):
+    name = "emulator"
+
+    coordinates: Coordinates
+    standard: Standardiser
+    process: Process
+    residuals: Residuals
+
+    def log_prob(self, parameters: Parameters, values: Array) -> Array:
+        means, variances = self.process(jnp.asarray(self.coordinates(parameters)))
+        misses = (self.standard(values) - means) / jnp.sqrt(variances)
+        return (self.residuals.log_density(misses) - jnp.log(variances).sum(axis=1) / 2)[None]
+
+
+@pytree
+class SummaryEmulator(Emulator):
+    name = "summary emulator"
+
+
+class Emulation(NamedTuple):
+    """A fitted emulator, with what it takes to leave out a row."""
+
+    estimator: Emulator
+    process: Process
+    residuals: Residuals
+    outputs: np.ndarray
+
+    @classmethod
+    def of(cls, kind: type[Emulator], lesson: Lesson, view: View) -> "Emulation":
+        # Rotating the inputs would hide that an output depends on only a few.
+        unrotated = np.eye(len(lesson.coordinates.whiten), dtype=np.float32)
+        coordinates = lesson.coordinates._replace(whiten=unrotated)
+        inputs = coordinates(lesson.rows.parameters).astype(float)
+        standard = fit_standardiser(view.values)
+        outputs = standard(view.values).astype(float)
+        kernels = fit_kernels(inputs, outputs, lesson.effort.keep_going)
+        roughness = np.ones(len(inputs))
+        for _ in range(1 + ROUGH_PASSES):
+            process = Process.of(kernels, inputs, outputs, roughness)
+            means, variances = process.without_own(inputs[:, None])
+            residuals, roughness = fit_residuals((outputs - means[:, 0]) / variances[:, 0] ** 0.5)
+            roughness /= roughness.mean()
+        slots = round_up(len(inputs), SLOTS)
+        parts = coordinates, standard, process.in_slots(slots), residuals.in_slots(slots)
+        return cls(kind(view.summariser, *parts), process, residuals, outputs)
+
+    def without_own(self, rivals: Parameters) -> np.ndarray:
+        """Each row's log likelihood at its own row of rivals, had it not been learnt from."""
+        shape = rivals.log_prior.shape
+        flat = Parameters(*(column.reshape(-1, *column.shape[2:]) for column in rivals))
+        inputs = self.estimator.coordinates(flat).astype(float).reshape(*shape, -1)
+        means, variances = self.process.without_own(inputs)
+        misses = (self.outputs[:, None] - means) / variances**0.5
+        return self.residuals.without_own(misses) - np.log(variances).sum(axis=2) / 2

@@ -1,0 +1,1 @@
+"""Getting calls of a host simulator to its workers, and their results back."""
