@@ -7,7 +7,7 @@ PIP_OPTIONS ?=
 # Packages are installed uncompiled, so without bytecode every process would compile them again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-long test-longest lint
+.PHONY: demo docs test test-long test-longest test-slurm lint
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/lynx_hare.py
@@ -25,7 +25,11 @@ test-long: $(VENV)/.test
 
 # CI has no time for these. Run them after any change to the learner.
 test-longest: $(VENV)/.test
-	$(PYTEST) -m longest $(TESTS)
+	$(PYTEST) -m 'longest and not slurm' $(TESTS)
+
+# Starts and stops a one-node cluster of its own. It needs Debian's slurm-wlm.
+test-slurm: $(VENV)/.test
+	$(BIN)/python -m pytest -q -m slurm tests/cluster
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -47,23 +47,23 @@ def prepare(prior, noise):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", default=list(MODELS), choices=list(MODELS))
-    parser.add_argument("--budget", type=int, default=2000)
+    parser.add_argument("--budgets", nargs="+", type=int, default=[50, 100, 2000])
     parser.add_argument("--datasets", type=int, default=100)
     parser.add_argument("--output", type=Path, default=Path("output/coverage.jsonl"))
     arguments = parser.parse_args()
     records, prepared = Records(arguments.output), {name: prepare(*MODELS[name]) for name in MODELS}
-    for name, seed in itertools.product(arguments.models, range(arguments.datasets)):
-        if not records.has(model=name, seed=seed):
+    runs = itertools.product(arguments.models, arguments.budgets, range(arguments.datasets))
+    for name, budget, seed in runs:
+        if not records.has(model=name, budget=budget, seed=seed):
             simulator, data_set = prepared[name]
             truth, observed, exact = map(np.asarray, data_set(jax.random.key(seed)))
-            draws, facts = timed_infer(
-                seed, gl.Model(MODELS[name][0], simulator, observed), arguments.budget
-            )
+            draws, facts = timed_infer(seed, gl.Model(MODELS[name][0], simulator, observed), budget)
             covered, ideal = (
                 (abs((d < truth).mean(axis=0) - 0.5) < 0.45).tolist() for d in (draws, exact)
             )
             records.add(
                 model=name,
+                budget=budget,
                 seed=seed,
                 covered=covered,
                 ideal=ideal,
@@ -71,7 +71,7 @@ if __name__ == "__main__":
                 **facts,
             )
     frame = records.frame()
-    for name, runs in frame.groupby("model"):
+    for name, runs in frame.groupby(["model", "budget"]):
         print(
             name,
             "infer:",

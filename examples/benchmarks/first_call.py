@@ -8,9 +8,18 @@ import sys
 import tempfile
 import time
 
-OURS = """
+SAMPLE = """
 import glabcjax as gl
 gl.sample(0, gl.problems.mixture(), progress=False).samples["theta"]
+"""
+INFER = """
+import jax, numpy as np, numpyro.distributions as dist, glabcjax as gl
+
+def simulator(key, params):
+    return abs(params["theta"]) + 0.05**0.5 * jax.random.normal(key, (2,))
+
+model = gl.Model({"theta": dist.Normal(np.zeros(2), 1)}, simulator, [1.5, 1.5])
+gl.infer(0, model, max_simulations=5000, progress=False).samples["theta"]
 """
 NUTS = """
 import jax, jax.numpy as jnp, numpyro, numpyro.distributions as dist
@@ -18,9 +27,10 @@ from numpyro.infer import MCMC, NUTS
 
 def model():
     theta = numpyro.sample("theta", dist.Normal(jnp.zeros(2), 1))
-    numpyro.sample("x", dist.Normal(abs(theta), (0.05 + 0.05**2) ** 0.5), obs=jnp.full(2, 1.5))
+    numpyro.sample("x", dist.Normal(abs(theta), 0.05**0.5), obs=jnp.full(2, 1.5))
 
-mcmc = MCMC(NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False)
+options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
+mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=1000, **options)
 mcmc.run(jax.random.key(0))
 mcmc.get_samples()["theta"].block_until_ready()
 """
@@ -42,9 +52,12 @@ if __name__ == "__main__":
             "JAX_COMPILATION_CACHE_DIR": folder,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
-        seconds(OURS, **cache)
-        runs = [(seconds(NUTS), seconds(OURS), seconds(OURS, **cache)) for _ in range(repeats)]
-    for index, name in enumerate(["NUTS", "sample", "sample, with the persistent cache"]):
+        calls = {"NUTS": (NUTS, {})}
+        for name, program in {"sample": SAMPLE, "infer": INFER}.items():
+            seconds(program, **cache)
+            calls |= {name: (program, {}), f"{name}, with the persistent cache": (program, cache)}
+        runs = [[seconds(code, **env) for code, env in calls.values()] for _ in range(repeats)]
+    for index, name in enumerate(calls):
         ratios = [run[index] / run[0] for run in runs]
         print(
             f"{name}: {statistics.median(run[index] for run in runs):.1f} s, "

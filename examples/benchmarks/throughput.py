@@ -1,12 +1,16 @@
 """Simulations a second that `sample` uses, over those of a bare loop on the same devices.
 
-The bare loop is jit(vmap(draw, simulate, distance)) in plain JAX at its best batch size. It is
-timed between the runs of `sample`, and each ratio is a median over such pairs.
+The bare loop is jit(vmap(draw, simulate, distance)), at its best batch size, with the quicker of
+JAX's generator and the same one written out, and on one thread or one for each core. It is timed
+between the runs of `sample`, and each ratio is a median over such pairs.
 """
 
 import argparse
+import itertools
+import os
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +18,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 import glabcjax as gl
+from glabcjax.internals.threefry import unrolled
 
 
 def timed(fn):
@@ -31,22 +36,28 @@ def bare_loop(model, draw, distance, sizes, seconds):
         draw_key, simulator_key = jax.random.split(key)
         return distance(model.simulate(simulator_key, draw(draw_key)))
 
-    def rate(loop, size):
+    def rate(loop, size, threads):
+        with ThreadPoolExecutor(threads) as pool:
+            return sum(pool.map(rate_of_thread, [loop] * threads, [size] * threads))
+
+    def rate_of_thread(loop, size):
         count, began = 0, time.perf_counter()
         while time.perf_counter() - began < seconds:
             jax.block_until_ready([loop(count), loop(count + 1)])
             count += 2
         return count * size / (time.perf_counter() - began)
 
-    def compile_for(size):
+    def compile_for(size, fn):
         batch = jax.shard_map(
-            jax.vmap(one), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
+            jax.vmap(fn), mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False
         )
         loop = jax.jit(lambda seed: batch(jax.random.split(jax.random.key(seed), size)))
         jax.block_until_ready(loop(0))
         return loop, size
 
-    best = max(map(compile_for, sizes), key=lambda pair: rate(*pair))
+    loops = itertools.starmap(compile_for, itertools.product(sizes, [one, unrolled(one)]))
+    options = [(*loop, threads) for loop in loops for threads in {1, os.cpu_count()}]
+    best = max(options, key=lambda option: rate(*option))
     return lambda: rate(*best)
 
 

@@ -134,7 +134,7 @@ class Checkpoint:
         record = snapshot.warmup_to_record(state, self.sources)
         record["recycling"] = self.sources.recycling_to_record(self.runner.recycling)
         unsaved = self.sources.take_unsaved(self.runner.recycling)
-        entries = {"max_simulations": self.runner.limit} if self.request.is_timed else {}
+        entries = {"max_simulations": self.runner.limit} if self.runner.sized_for else {}
         self.journal.save_state(append=unsaved, replace={"stages": record}, entries=entries)
 
     def end_warmup(self) -> None:

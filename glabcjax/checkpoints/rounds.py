@@ -61,6 +61,11 @@ class RoundsCheckpoint:
             None if arrays is None else _state_from_record(outline.from_arrays(arrays), self.space)
         )
 
+    def num_concluded(self) -> int | None:
+        """The simulations behind the saved result, if there is one."""
+        record = self.archive.record("result")
+        return None if record is None else int(record["num_simulations"])
+
     def trial_state(self) -> TrialState | None:
         record = self.archive.record("round")
         if record is None:

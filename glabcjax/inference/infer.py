@@ -149,13 +149,14 @@ def _starting_state(
     rounds: Rounds, saver: RoundsCheckpoint | None, budget: int, fresh: int
 ) -> RoundState:
     paid = rounds.paid
+    least_more = 2 * max(fresh, paid.granule)
     state = saver.state() if saver else None
     if state is None:
         state = rounds.first_state(budget)
         if not paid.count(STORED):
             return state
         rounds_left = state.rounds_left
-    elif paid.count(fresh_stage(state.stage)) and rounds.runner.remaining > 2 * fresh:
+    elif saver and _had_ended(rounds, saver, state) and rounds.runner.remaining > least_more:
         rounds_left = FURTHER_ROUNDS
     else:
         return state
@@ -163,6 +164,13 @@ def _starting_state(
     if saver:  # or a resumed run would fit this again, to more simulations
         saver.save(state)
     return state
+
+
+def _had_ended(rounds: Rounds, saver: RoundsCheckpoint, state: RoundState) -> bool:
+    paid = rounds.paid
+    if paid.count(fresh_stage(state.stage)):
+        return True
+    return paid.count(state.stage) > 0 and saver.num_concluded() == rounds.runner.executed
 
 
 def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any) -> Posterior:

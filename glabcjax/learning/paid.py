@@ -62,7 +62,7 @@ class PaidSimulations:
         stored: Piece | None,
         any_length: bool,
     ) -> None:
-        """`any_length` lets data sets differ in length, if the first round's do."""
+        """`any_length` lets data sets differ in length, if the first two rounds' do."""
         self.any_length = any_length
         self.runner = runner
         self.model = model
@@ -144,15 +144,16 @@ class PaidSimulations:
                 self.settle()
                 return
             rows = self._all
-            is_hidden = np.isin(rows.number, missing.number[~is_seen]) | (
-                rows.number >= count - lag
-            )
-            self._seen = rows.rows(~(is_hidden & (rows.stage == stage)))
+            is_hidden = np.isin(rows.number, missing.number[~is_seen])
+            is_hidden |= rows.number >= count - lag
+            rows = rows.rows(~(is_hidden & (rows.stage == stage)))
+            outputs = lengths.trimmed(rows.outputs, self.model.comparison.target)
+            self._seen = rows._replace(outputs=outputs)
 
-    def resume(self, owed: Simulations, clock: Deadline) -> None:
+    def resume(self, owed: Simulations, budget: int, clock: Deadline) -> None:
         """Order again what was lagging when the run was saved."""
         if self.runner.simulator is not None:
-            self._place(self._missing(owed), clock)
+            self._place(self._missing(owed).rows(slice(max(budget - self.spent, 0))), clock)
 
     def meanwhile(self, work: Callable[[], T]) -> T:
         """Do this work while any workers go on with the lag."""
@@ -195,7 +196,7 @@ class PaidSimulations:
             self.model,
             self._keeps_raw,
             functools.partial(self._take_in, planned, clock),
-            self.vary_in_length or (self.any_length and not planned.stage.any()),
+            self.vary_in_length or (self.any_length and bool(np.all(planned.stage <= 1))),
         )
         self._placed = [own for own in self._placed if not own.order.is_done]
         self._placed.append(_Placed(planned, order))

@@ -122,7 +122,8 @@ class Rounds:
 
     @property
     def is_scarce(self) -> bool:
-        return self.may_emulate and self.expected + self.paid.count(STORED) < SETTINGS.scarce.budget
+        count = max(self.expected, self.runner.executed) + self.paid.count(STORED)
+        return self.may_emulate and count < SETTINGS.scarce.budget
 
     def first_state(self, budget: int) -> RoundState:
         error = MeasurementError.of(self.model) if self.model.epsilon else None
@@ -144,7 +145,7 @@ class Rounds:
         """All rounds, up to the last one's simulations. Its fit is left to the caller."""
         with self.paid.working():
             if state.owed is not None:
-                self.paid.resume(state.owed, self.deadline)
+                self.paid.resume(state.owed, budget, self.deadline)
             try:
                 state = self._run(state._replace(owed=None), budget)
             except BaseException:

@@ -52,7 +52,6 @@ class Scarce(NamedTuple):
     fewest_first: int = 20
     rounds: int = 8  # at most
     fewest_a_round: int = 6
-    chains: int = 512
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from scipy import stats
 import glabcjax as gl
 from glabcjax.learning import rounds
 from glabcjax.learning.estimators import OutputDensity, SummaryDensity, mixture_estimator
+from glabcjax.runtime.deadline import Terminated
 from tests.helpers import (
     NORMAL_PRIOR,
     Compilations,
@@ -94,8 +95,8 @@ def test_the_budget_is_a_hard_cap_and_every_simulation_is_counted():
     posterior = infer(gl.Model(NORMAL_PRIOR, simulator, 1.0), 1001)
     assert 980 < simulator.count == posterior.num_simulations <= 1001
     assert_learnt(posterior.samples["theta"], 0.5, 0.5**0.5, 1000)
-    with pytest.raises(ValueError, match="at least 200"):
-        infer(PLAIN, 50)
+    with pytest.raises(ValueError, match="at least 50"):
+        infer(PLAIN, 49)
 
 
 @pytest.mark.long
@@ -218,9 +219,11 @@ def test_an_interruption_ends_the_training_in_the_other_thread(monkeypatch):
 
     monkeypatch.setattr(rounds, "ESTIMATORS", [SummaryDensity, OutputDensity])
     monkeypatch.setattr(mixture_estimator, "fit_mixture_density", fit)
+    model = gl.Model(NORMAL_PRIOR, lambda key, p: p["theta"] + jax.random.normal(key, 6), [1] * 6)
     with pytest.raises(KeyboardInterrupt):
-        infer(PLAIN, 1000)
-    assert not checks[0]()
+        infer(model, 1000)
+    with pytest.raises(Terminated):
+        checks[0]()
 
 
 @pytest.mark.long

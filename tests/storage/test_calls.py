@@ -79,11 +79,12 @@ def test_a_kill_during_a_long_call_loses_none_before_it(tmp_path):
 
 def test_a_stored_call_serves_only_its_own_parameters_but_for_rounding():
     def simulate(seeds, params, on_done):
-        return Chunk(np.full(len(seeds), -1.0), np.zeros((len(seeds), 0)), None, None, 0, None)
+        chunk = Chunk(np.full(len(seeds), -1.0), np.zeros((len(seeds), 0)), None, None, 0, None)
+        return lambda: on_done(np.arange(len(seeds)), chunk)
 
     seeds = np.arange(6, dtype=np.uint32).reshape(3, 2)
     theta = np.ones(3, np.float32)
-    ledger = Ledger([Calls(seeds, np.ones((3, 1)), np.arange(3.0), np.zeros((3, 0)))], None)
+    ledger = Ledger([Calls(seeds, np.ones((3, 1)), np.arange(3.0), np.zeros((3, 0)))], id)
     asked = theta + np.array([2e-7, 1e-3, 0], np.float32)
-    assert ledger.run(simulate, seeds, {"theta": asked})[0].tolist() == [0, -1, 2]
+    assert ledger.begin(simulate, seeds, {"theta": asked})()[0].tolist() == [0, -1, 2]
     assert ledger.unclaimed() == []

@@ -70,7 +70,7 @@ def learn_from_few(
         scores=dict(zip(estimators, contrast.scores().tolist())),
         summaries=summaries.summariser.summaries,
         guesses=adjust_nearest(rows.vector, gaps),
-        rows=rows,
+        rows=_within(rows, region),
         bank=rows.parameters,
         checking=rows.rows(slice(0)),
         lost=np.nan,
@@ -83,6 +83,12 @@ def _choose_rows(simulations: Simulations, region: Region) -> Simulations:
     order = np.lexsort((np.arange(simulations.size), region.depth(simulations.vector)))[::-1]
     is_kept = np.cumsum(simulations.succeeded[order]) <= SETTINGS.scarce.most_rows
     return simulations.rows(np.sort(order[is_kept]))
+
+
+def _within(rows: Simulations, region: Region) -> Simulations:
+    """Those that the data can be held against: the prior's would hide any misfit."""
+    depths = region.depth(rows.vector)
+    return rows.rows(depths >= np.sort(depths)[-SETTINGS.scarce.fewest_first :].min(initial=0))
 
 
 def _varying_outputs(rng: np.random.Generator, lesson: Lesson) -> View | None:

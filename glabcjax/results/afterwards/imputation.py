@@ -16,7 +16,7 @@ from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
 from glabcjax.learning.regression.terms import terms_of
 from glabcjax.storage.frozen.scaling import quadratic
 
-FEWEST_ROWS = 100
+FEWEST_ROWS = 40
 NEAREST = 600  # simulations that are always learnt from, and that choose how many more are
 MOST_ROWS = 2**15
 REACH = 4.0  # of the posterior's variance, within which simulations are near it
@@ -69,7 +69,8 @@ def fill_gaps(
     if is_usable.sum() < FEWEST_ROWS:
         raise ValueError(
             f"impute needs {FEWEST_ROWS} simulations with a number in every gap, and has "
-            f"{is_usable.sum():,}. The simulator must return the values that the data lack."
+            f"{is_usable.sum():,}. The simulator must return the values that the data lack, "
+            "and max_simulations must be large enough."
         )
     inputs, draws = _whitened(params[is_usable], posterior)
     distances = np.sum(inputs**2, axis=1)

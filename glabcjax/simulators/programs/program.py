@@ -120,10 +120,12 @@ class Program(Supervised):
         self, arguments: list[str], folder: str, output: IO[bytes], errors: IO[bytes]
     ) -> int | None:
         """The exit status, or None after a time-out. Nothing that it started is left running."""
+        worker = _dask_worker()
+        sharers = self.sharers if worker is None else worker.state.nthreads
         process = subprocess.Popen(
             arguments,
             cwd=folder,
-            env=os.environ | thread_limits(self.sharers) if self.sharers > 1 else None,
+            env=os.environ | thread_limits(sharers) if sharers > 1 else None,
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=errors,
@@ -133,7 +135,9 @@ class Program(Supervised):
         deadline = time.monotonic() + (math.inf if self.seconds is None else self.seconds)
         ended = threading.Event()
         late = threading.Event()
-        is_orphaned = _worker_has_closed()
+
+        def is_orphaned() -> bool:
+            return worker is not None and worker.status.name in ("closing", "closed")
 
         def watch() -> None:
             while not ended.wait(min(WATCH_SECONDS, deadline - time.monotonic())):
@@ -164,13 +168,12 @@ class Program(Supervised):
         return None if late.is_set() else status
 
 
-def _worker_has_closed() -> Callable[[], bool]:
-    """A test for the Dask worker that runs this thread, whose process may outlive it."""
+def _dask_worker() -> Any:
+    """The one that runs this thread, if any. Its process may outlive it."""
     try:
-        worker = sys.modules["distributed"].get_worker()
+        return sys.modules["distributed"].get_worker()
     except (KeyError, ValueError):
-        return lambda: False
-    return lambda: worker.status.name in ("closing", "closed")
+        return None
 
 
 def _size(stream: IO[bytes]) -> int:
