@@ -95,7 +95,8 @@ def simulate_blocks(
     blocks = np.arange(len(vectors)).reshape(-1, runner.block)
     launched = [simulate(model, keys[index], vectors[index]) for index in blocks]
     for index, outcome in zip(blocks, launched):
-        yield index, *jax.device_get(outcome)
+        summaries, raw = jax.device_get(outcome)
+        yield index, summaries, raw
 
 
 def _with_raw(model: Model, keys: Array, vectors: Array) -> tuple[Array, Array]:

@@ -44,10 +44,10 @@ class ByTrial(NamedTuple):
 class Scarce(NamedTuple):
     """For a run with too few simulations to train networks on."""
 
-    budget: int = 400  # under which a run is one
+    budget: int = 400  # under which a run is one; from about 600, networks do as well
+    judged: int = 128  # the newest rows, which are left out in turn to score a fit
     least_budget: int = 50
     least_successes: int = 12
-    most_rows: int = 256  # of a fit, which costs their number cubed
     first_share: float = 0.25  # of the budget, from the prior
     fewest_first: int = 20
     rounds: int = 8  # at most

@@ -59,9 +59,9 @@ def wait_for(condition, what, seconds=180):
 
 
 def _free_ports():
-    with socket.create_server(("127.0.0.1", 0)) as one:
-        with socket.create_server(("127.0.0.1", 0)) as other:
-            return one.getsockname()[1], other.getsockname()[1]
+    address = "127.0.0.1", 0
+    with socket.create_server(address) as one, socket.create_server(address) as other:
+        return one.getsockname()[1], other.getsockname()[1]
 
 
 @contextlib.contextmanager

@@ -31,10 +31,10 @@ def test_leaving_a_row_out_is_the_same_as_fitting_without_it():
     rng = np.random.default_rng(0)
     inputs, outputs = curve(rng, 30)
     kernels = fit_kernels(inputs, outputs)
-    rivals = rng.normal(size=(30, 3, 2))
+    rivals = rng.normal(size=(20, 3, 2))
     found = Process.of(kernels, inputs, outputs, np.ones(30)).without_own(rivals)
     for row in (0, 17):
-        others = (np.delete(table, row, axis=0) for table in (inputs, outputs))
+        others = (np.delete(table, 10 + row, axis=0) for table in (inputs, outputs))
         expected = Process.of(kernels, *others, np.ones(29))(rivals[row])
         np.testing.assert_allclose([part[row] for part in found], expected, rtol=1e-6)
 
@@ -86,9 +86,9 @@ def test_failures_are_learnt_too():
     def fragile(rng, params):
         return None if params["theta"] < 0 else rng.normal(params["theta"])
 
-    posterior = few(gl.Model(NORMAL_PRIOR, gl.host_simulator(fragile), 1.0), 300)
+    posterior = few(gl.Model(NORMAL_PRIOR, gl.host_simulator(fragile), 1.0), 250)
     exact = stats.truncnorm(-(0.5**0.5), np.inf, 0.5, 0.5**0.5)
-    assert_learnt(posterior.samples["theta"], exact.mean(), exact.std(), 300)
+    assert_learnt(posterior.samples["theta"], exact.mean(), exact.std(), 250)
 
 
 @pytest.mark.long

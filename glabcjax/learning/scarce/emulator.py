@@ -18,6 +18,7 @@ from glabcjax.runtime.devices import round_up
 from glabcjax.storage.frozen.scaling import Standardiser
 
 SLOTS = 128  # for rows, or a multiple
+MOST_TUNING = 160  # rows that choose the kernels, which costs their number cubed many times
 ROUGH_PASSES = 2  # that weigh down the noisier rows
 
 
@@ -57,7 +58,8 @@ class Emulation(NamedTuple):
         inputs = coordinates(lesson.rows.parameters).astype(float)
         standard = fit_standardiser(view.values)
         outputs = standard(view.values).astype(float)
-        kernels = fit_kernels(inputs, outputs, lesson.effort.keep_going)
+        some = np.linspace(0, len(inputs) - 1, min(len(inputs), MOST_TUNING)).astype(int)
+        kernels = fit_kernels(inputs[some], outputs[some], lesson.effort.keep_going)
         roughness = np.ones(len(inputs))
         for _ in range(1 + ROUGH_PASSES):
             process = Process.of(kernels, inputs, outputs, roughness)
@@ -69,10 +71,10 @@ class Emulation(NamedTuple):
         return cls(kind(view.summariser, *parts), process, residuals, outputs)
 
     def without_own(self, rivals: Parameters) -> np.ndarray:
-        """Each row's log likelihood at its own row of rivals, had it not been learnt from."""
+        """The log likelihood of each of the last rows at its own rivals, had it been left out."""
         shape = rivals.log_prior.shape
         flat = Parameters(*(column.reshape(-1, *column.shape[2:]) for column in rivals))
         inputs = self.estimator.coordinates(flat).astype(float).reshape(*shape, -1)
         means, variances = self.process.without_own(inputs)
-        misses = (self.outputs[:, None] - means) / variances**0.5
+        misses = (self.outputs[-len(means) :, None] - means) / variances**0.5
         return self.residuals.without_own(misses) - np.log(variances).sum(axis=2) / 2

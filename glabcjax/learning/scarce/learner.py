@@ -31,10 +31,9 @@ def learn_from_few(
     effort: Effort,
     error: MeasurementError | None,
 ) -> Learned | None:
-    """As `learn`."""
+    """As `learn`, but from every row: far ones keep the emulator's doubt from spreading there."""
     rng = stream.child("rows").generator()
-    tried = _choose_rows(simulations, region)
-    rows = tried.rows(tried.succeeded)
+    rows = simulations.rows(simulations.succeeded)
     if rows.size < SETTINGS.scarce.least_successes:
         return None
     if error is not None:
@@ -49,12 +48,13 @@ def learn_from_few(
         views.append((SummaryEmulator, summaries))
     fitted = side_by_side(lambda own: Emulation.of(own[0], lesson, own[1]), views)
 
-    rivals, log_design = nearby_rivals(rng, space, rows.vector, rows.vector, summaries.values)
+    judged = rows.rows(slice(-SETTINGS.scarce.judged, None))
+    rivals, log_design = nearby_rivals(rng, space, judged.vector, rows.vector, summaries.values)
     tables = np.array([own.without_own(rivals) for own in fitted])
     contrast = Contrast.of_tables(tables, log_design)
     weights = contrast.best_weights()
     estimators = {own.estimator.name: own.estimator for own in fitted}
-    success = fit_chance_of_success(lesson, tried)
+    success = fit_chance_of_success(lesson, simulations)
     fit = Fit(
         estimators=dict(estimators),
         exponents=dict(zip(estimators, weights.tolist())),
@@ -74,15 +74,8 @@ def learn_from_few(
         bank=rows.parameters,
         checking=rows.rows(slice(0)),
         lost=np.nan,
-        ranks=contrast.ranks(rng, weights, rows.natural, rivals.natural[:, 1:]),
+        ranks=contrast.ranks(rng, weights, judged.natural, rivals.natural[:, 1:]),
     )
-
-
-def _choose_rows(simulations: Simulations, region: Region) -> Simulations:
-    """The deepest in the region, or else the newest."""
-    order = np.lexsort((np.arange(simulations.size), region.depth(simulations.vector)))[::-1]
-    is_kept = np.cumsum(simulations.succeeded[order]) <= SETTINGS.scarce.most_rows
-    return simulations.rows(np.sort(order[is_kept]))
 
 
 def _within(rows: Simulations, region: Region) -> Simulations:

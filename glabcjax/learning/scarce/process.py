@@ -30,12 +30,12 @@ class Kernels(NamedTuple):
         slopes, precisions, curve, log_noise = np.split(table, [size, 2 * size, 2 * size + 1], 1)
         return cls(np.exp(slopes), np.exp(precisions), np.exp(curve), log_noise)
 
-    def distances(self, first: Either, second: Either) -> Either:
+    def distances(self, first: Either, second: Numbers) -> Either:
         xp = namespace(first)
         squares = matmul((first[:, None] - second) ** 2, self.precisions.T)
         return xp.sqrt(5 * xp.moveaxis(squares, -1, 0) + 1e-12)
 
-    def between(self, first: Either, second: Either) -> Either:
+    def between(self, first: Either, second: Numbers) -> Either:
         distances = self.distances(first, second)
         curve = (1 + distances + distances**2 / 3) * namespace(first).exp(-distances)
         line = matmul(first * self.slopes[:, None], second.T)
@@ -75,14 +75,15 @@ class Process(NamedTuple):
         return self._by_output(matmul(projected, self.white), self._variance(inputs, projected))
 
     def without_own(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The same at inputs shaped (row, rival, number), as if each row had been left out."""
+        """The same at inputs shaped (row, rival, number), with each of the last rows left out."""
         count, rivals, size = inputs.shape
         flat = inputs.reshape(-1, size)
         projected = self.project(flat)
-        columns = np.repeat(self.whiten.mT, rivals, axis=1)
-        lengths = np.linalg.norm(columns, axis=2)
-        shares = np.einsum("kij,kij->ki", projected, columns) / lengths
-        misses = np.repeat(self.whiten.mT @ self.white, rivals, axis=1) / lengths[..., None]
+        columns = self.whiten.mT[:, -count:]
+        columns = columns / np.linalg.norm(columns, axis=2, keepdims=True)
+        by_row = projected.reshape(len(columns), count, rivals, -1)
+        shares = (by_row @ columns[..., None]).reshape(len(columns), -1)
+        misses = np.repeat(columns @ self.white, rivals, axis=1)
         means = projected @ self.white - shares[..., None] * misses
         means, variances = self._by_output(means, self._variance(flat, projected) + shares**2)
         return means.reshape(count, rivals, -1), variances.reshape(count, rivals, -1)

@@ -24,8 +24,8 @@ EMPTY = -1e4  # the log height of a slot with no kernel
 
 class Residuals(NamedTuple):
     whiten: Numbers
-    freedom: Numbers
-    log_height: Numbers  # of the Student part, with its share
+    freedom: Numbers | float
+    log_height: Numbers | float  # of the Student part, with its share
     centres: Numbers  # of the kernels, among whitened residuals
     whitens: Numbers
     log_heights: Numbers
@@ -39,12 +39,13 @@ class Residuals(NamedTuple):
             return student
         gaps = matmul(white - self.centres[:, None], self.whitens)
         kernels = self.log_heights[:, None] - (gaps**2).sum(axis=2) / 2 + omitted
-        return log_sum(xp.concatenate([student[None], kernels]))
+        return xp.asarray(log_sum(xp.concatenate([student[None], kernels])))
 
     def without_own(self, residuals: np.ndarray) -> np.ndarray:
-        """At residuals shaped (row, rival, output), with no kernel about that row's own miss."""
+        """At the last rows' residuals, shaped (row, rival, output), each without its own kernel."""
         count, rivals, size = residuals.shape
-        omitted = np.repeat(EMPTY * np.eye(len(self.centres), count), rivals, axis=1)
+        is_own = np.eye(len(self.centres), count, count - len(self.centres))
+        omitted = np.repeat(EMPTY * is_own, rivals, axis=1)
         return self.log_density(residuals.reshape(-1, size), omitted).reshape(count, rivals)
 
     def in_slots(self, slots: int) -> "Residuals":
