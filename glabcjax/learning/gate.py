@@ -13,6 +13,7 @@ from glabcjax.learning.settings import SETTINGS
 
 NEAR = 0.15  # the share of a round's data sets that show how near they can come
 EXTINCT = 0.1  # the share of them that must be the very same, to count as having died out
+UNLIKE = 0.3  # the share of outputs in which those must differ from the data, or they are its like
 
 
 def gated(rows: Simulations, latest: Simulations, observed: np.ndarray) -> Simulations:
@@ -49,6 +50,8 @@ def _has_died_out(outputs: np.ndarray, latest: np.ndarray, observed: np.ndarray)
         return np.zeros(len(outputs), bool)
     extinct = distinct[counts.argmax()]
     centre = voters(observed[None])[0]
+    if np.mean(extinct != centre) < UNLIKE:
+        return np.zeros(len(outputs), bool)
     unit = sample.std(axis=0)
     direction = (extinct - centre) / np.where(unit > 0, unit, np.inf) ** 2
     midpoint = (extinct + centre) / 2

@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 from jax.tree_util import Partial
 from scipy import stats
 
+from glabcjax.learning import gate
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.networks.ensemble import new_networks
 from glabcjax.learning.networks.mixture_density import MixtureDensity, Shape
@@ -163,3 +164,11 @@ def test_an_amplitude_keeps_its_own_scale_and_a_noise_level_takes_its_logarithm(
     outputs = amplitude + sigma * rng.normal(size=(1000, 20))
     coordinates = Coordinates.of(Parameters(logs, np.zeros(1000), np.exp(logs)), outputs)
     assert list(coordinates.scales.natural) == [True, False]
+
+
+def test_a_common_data_set_that_is_much_like_the_data_has_not_died_out():
+    rng = np.random.default_rng(0)
+    outputs = (rng.random((500, 20)) < rng.uniform(0.6, 1, (500, 1)) ** 0.6).astype(float)
+    assert outputs.all(axis=1).mean() > gate.EXTINCT
+    assert not gate._has_died_out(outputs, outputs, np.r_[0.0, 0, np.ones(18)]).any()
+    assert gate._has_died_out(outputs, outputs, np.arange(20) % 2.0)[outputs.all(axis=1)].all()

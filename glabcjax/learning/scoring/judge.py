@@ -20,7 +20,7 @@ TOLERABLE = 0.3  # nats that a density may trail by, and still be taken for atyp
 NUM_SETS = 31
 BANK = 128
 ATYPICAL = 0.95
-WRONG_SHAPE = 0.003  # nats a value, which these many held-out values show clearly:
+WRONG_SHAPE = 0.001  # nats a value, which these many held-out values show clearly:
 SHAPE_VALUES = 2**15
 
 
