@@ -50,13 +50,13 @@ class Fit:
     def shaped_like(self, earlier: "Fit | None") -> "Fit":
         """The same likelihood, with idle parts where `earlier` has parts that it lacks.
 
-        An estimator that sits out a round then costs no compilation. Any other idle one is dropped.
+        An estimator that is idle for a round then costs no compilation. A new idle one is dropped.
         """
         known = {} if earlier is None else earlier.estimators
         estimators = known | {
             name: own
             for name, own in self.estimators.items()
-            if earlier is None or name in known or self.exponents[name]
+            if earlier is None or self.exponents[name]
         }
         return dataclasses.replace(
             self,

@@ -24,7 +24,7 @@ from glabcjax.learning.paid import PaidSimulations, SimulationsJournal
 from glabcjax.learning.region import Region
 from glabcjax.learning.sampling import placement
 from glabcjax.learning.sampling.moves import Sampling
-from glabcjax.learning.sampling.rehearsal import rehearse
+from glabcjax.learning.sampling.rehearsal import rehearse, rehearse_moves
 from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
 from glabcjax.learning.scarce.learner import learn_from_few
 from glabcjax.learning.schedule import (
@@ -143,6 +143,8 @@ class Rounds:
 
     def run(self, state: RoundState, budget: int) -> RoundState:
         """All rounds, up to the last one's simulations. Its fit is left to the caller."""
+        if has_spare_cores(self.runner.devices):
+            in_own_thread(functools.partial(rehearse_moves, self.model.space, self.sampling))
         with self.paid.working():
             if state.owed is not None:
                 self.paid.resume(state.owed, budget, self.deadline)

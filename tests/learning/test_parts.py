@@ -171,4 +171,6 @@ def test_a_common_data_set_that_is_much_like_the_data_has_not_died_out():
     outputs = (rng.random((500, 20)) < rng.uniform(0.6, 1, (500, 1)) ** 0.6).astype(float)
     assert outputs.all(axis=1).mean() > gate.EXTINCT
     assert not gate._has_died_out(outputs, outputs, np.r_[0.0, 0, np.ones(18)]).any()
-    assert gate._has_died_out(outputs, outputs, np.arange(20) % 2.0)[outputs.all(axis=1)].all()
+    is_extinct = np.arange(500) < 100
+    outbreaks = rng.poisson(20, (500, 20)) * ~is_extinct[:, None]
+    assert np.array_equal(gate._has_died_out(outbreaks, outbreaks, np.full(20, 20)), is_extinct)

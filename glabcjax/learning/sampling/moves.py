@@ -15,6 +15,7 @@ from glabcjax.kernels.metropolis import Move, accept
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.kernels.target import LogDensity
+from glabcjax.learning.region import blank_mixture
 from glabcjax.learning.sampling.hamiltonian import trajectories
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.model import Point
@@ -96,6 +97,16 @@ class Mover:
                 self.was_hurried = True
                 break
         return chains
+
+    def rehearse(self) -> None:
+        """Compile all of a move but the weighing."""
+        vectors = np.zeros((self.count, self.space.size), self.space.dtype)
+        chains = Point(vectors, vectors[:, 0], vectors[:, 0])
+        factor = np.eye(self.space.size, dtype=self.space.dtype)
+        kernel = self._kernel(blank_mixture(self.space.size), factor, 0.0)
+        keys = np.zeros((self.count, 2), np.uint32)
+        moves = _propose(kernel, keys, chains, True, vectors[:, 0])
+        _accept(kernel.target, chains, moves, jax.device_put(chains))
 
     def _kernel(self, proposal: Tailed, factor: np.ndarray, progress: float) -> GlobalLocal:
         """Multiple-try has one candidate: cheap evaluations gain nothing from a larger batch.
