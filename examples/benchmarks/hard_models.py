@@ -100,7 +100,36 @@ def coupled_series_likelihood(observed, params):
     return dist.Normal(before @ params["A"].T, params["sigma"]).log_prob(observed).sum()
 
 
+def pair_of_spots(params):
+    """On a torus of 32 × 32 pixels, with the brighter at the origin."""
+    pixels = np.moveaxis(np.indices((32, 32)), 0, -1)
+
+    def spot(place):
+        return jnp.exp(-(((pixels - place + 16) % 32 - 16) ** 2).sum(axis=-1) / 4)
+
+    return 6 * spot(0) + 3 * spot(params["offset"])
+
+
+def companion(key, params):
+    """The pair lies anywhere, so neither the mean image nor the spectrum tells left from right."""
+    place, noise = jax.random.split(key)
+    image = jnp.roll(pair_of_spots(params), jax.random.randint(place, (2,), 0, 32), (0, 1))
+    return image + jax.random.normal(noise, (32, 32))
+
+
+def companion_likelihood(observed, params):
+    pair = pair_of_spots(params)
+    overlaps = jnp.fft.ifft2(jnp.fft.fft2(observed) * jnp.fft.fft2(pair).conj()).real
+    return jax.scipy.special.logsumexp(overlaps) - (pair**2).sum() / 2
+
+
 MODELS = {
+    "companion": simulated(
+        {"offset": dist.Uniform(-6, 6).expand([2])},
+        {"offset": np.array([3.0, -2.0])},
+        companion,
+        companion_likelihood,
+    ),
     "aftershocks": aftershocks,
     "coupled_series": simulated(
         {"A": dist.Normal(0, 0.5).expand([2, 2]), "sigma": dist.LogNormal(0, 1).expand([2])},

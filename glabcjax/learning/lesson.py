@@ -145,11 +145,11 @@ class Lesson:
         self._shared: dict[Hashable, Any] = {}
         self._locks: dict[Hashable, threading.Lock] = collections.defaultdict(threading.Lock)
 
-    def view(self, kind: type[Summariser]) -> View | None:
+    def view(self, kind: type[Summariser], *hints: Any) -> View | None:
         """The rows under a kind of summariser, which is fitted once however many ask."""
 
         def fit() -> View | None:
-            fitted = kind.fit(self.stream.child(kind.__name__).generator(), self)
+            fitted = kind.fit(self.stream.child(kind.__name__).generator(), self, *hints)
             return None if fitted is None else View(*fitted)
 
         return self._once(kind, fit)

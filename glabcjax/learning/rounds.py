@@ -212,7 +212,7 @@ class Rounds:
         def attempt(resting: tuple[str, ...]) -> Learned | None:
             if self.is_scarce:
                 return learn_from_few(*given, effort, state.error)
-            kinds = [kind for kind in self.kinds if kind.name not in resting]
+            kinds = [kind for kind in self.kinds if not (kind.may_rest and kind.name in resting)]
             return learn(*given, kinds, state.warm_starts, effort, state.error)
 
         try:

@@ -3,20 +3,24 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
+import glabcjax as gl
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.internals.programs import program
 from glabcjax.learning import estimators, rounds
 from glabcjax.learning.estimators.base import Estimator
+from glabcjax.learning.estimators.image_density import ImageDensity
+from glabcjax.learning.estimators.summary_density import SummaryDensity
 from glabcjax.learning.learner import learn
 from glabcjax.learning.lesson import Effort, Observation, Role, roles
 from glabcjax.learning.region import Region
 from glabcjax.learning.summarisers.relevant_outputs import RelevantOutputs
 from glabcjax.model.decoding import Parameters, describe
 from glabcjax.pytrees import pytree
-from tests.helpers import Compilations, assert_learnt, infer, normal_model
+from tests.helpers import Compilations, assert_learnt, infer, listen, normal_model
 
 PLAIN = normal_model(epsilon=None)
 
@@ -118,3 +122,22 @@ def test_rows_that_check_shape_nothing():
     whole = fit_without(None)
     assert all(map(np.array_equal, fit_without(Role.CHECK), whole))
     assert not all(map(np.array_equal, fit_without(Role.TUNE), whole))
+
+
+@pytest.mark.long
+def test_a_convolution_finds_what_may_lie_anywhere_in_an_image(monkeypatch, tmp_path):
+    def simulator(key, params):
+        """A bright pixel with a dim one on one side. No mean or spectrum tells which."""
+        place, noise = jax.random.split(key)
+        image = jnp.zeros((16, 17)).at[0, 1].set(12).at[0, 2 * params["side"]].set(6)
+        image = jnp.roll(image, jax.random.randint(place, (2,), 0, 14), (0, 1))
+        return image + jax.random.normal(noise, image.shape)
+
+    monkeypatch.setattr(rounds, "ESTIMATORS", [SummaryDensity, ImageDensity])
+    observed = np.array(simulator(jax.random.key(0), {"side": 1}))
+    observed[15, 16] = np.nan
+    model = gl.Model({"side": dist.Bernoulli(0.5)}, simulator, observed, missing="ignore")
+    posterior, _ = listen(gl.infer, 0, model, max_simulations=4000, checkpoint=tmp_path)
+    assert posterior.samples["side"].mean() > 0.95  # exactly, the odds are about exp(36)
+    assert posterior.weights["image"] > 0
+    assert listen(lambda progress: gl.load(tmp_path))[0].log_prob({"side": 1}) > np.log(0.95)

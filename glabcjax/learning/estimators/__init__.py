@@ -6,6 +6,7 @@ Of those that are direct and do equally well, the earlier is preferred.
 from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.estimators.dependent_values import DependentValues
+from glabcjax.learning.estimators.image_density import ImageDensity
 from glabcjax.learning.estimators.independent_values import IndependentValues
 from glabcjax.learning.estimators.normal_values import NormalValues
 from glabcjax.learning.estimators.output_density import OutputDensity
@@ -17,5 +18,6 @@ ESTIMATORS: list[type[Estimator]] = [
     IndependentValues,
     DependentValues,
     SummaryDensity,
+    ImageDensity,
     AdjustedSample,
 ]

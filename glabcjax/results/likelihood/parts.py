@@ -14,16 +14,18 @@ from glabcjax.learning import fit, region
 from glabcjax.learning.estimators import (
     adjusted_sample,
     dependent_values,
+    image_density,
     independent_values,
     normal_values,
     output_density,
     summary_density,
 )
-from glabcjax.learning.networks import mixture_density, success
+from glabcjax.learning.networks import convolution, mixture_density, success
 from glabcjax.learning.regression import adjustment, coordinates, trend
 from glabcjax.learning.scarce import emulator, process, residuals
 from glabcjax.learning.summarisers import (
     coded_values,
+    image_summaries,
     mean_patterns,
     regression_summaries,
     relevant_outputs,
@@ -80,6 +82,9 @@ PARTS: dict[str, type] = {
     "places": density.Places,
     "baseline": baseline.Baseline,
     "log scale": scale.LogScale,
+    "image": image_density.ImageDensity,
+    "image summaries": image_summaries.ImageSummaries,
+    "convolution": convolution.Convolution,
     "emulator": emulator.Emulator,
     "summary emulator": emulator.SummaryEmulator,
     "process": process.Process,

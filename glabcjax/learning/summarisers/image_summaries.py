@@ -1,0 +1,105 @@
+"""Estimates of the parameters from an image or a field, by a convolutional network.
+
+The regression summaries follow them, so that one density can combine what each has found.
+"""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import Either, Numbers, namespace
+from glabcjax.internals.programs import program
+from glabcjax.learning.lesson import Lesson
+from glabcjax.learning.networks.convolution import Convolution, EstimateLoss
+from glabcjax.learning.networks.ensemble import fits
+from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.summarisers.regression_summaries import RegressionSummaries
+from glabcjax.learning.values.arrangement import MOST_COLUMNS
+from glabcjax.pytrees import pytree
+from glabcjax.training.trainer import Schedule, train
+
+LEAST_SIDE = 16
+FEWEST_ROWS = 500
+BATCH = 32
+PIXELS_A_STEP = 2**15  # beyond which a batch's cost is made up for by fewer steps
+MOST_PIXELS = 2**26  # of all examples: 256 MB
+LOOKED_AT = 64  # images, which set the pixels' unit
+
+
+@pytree
+class ImageSummaries:
+    index: Numbers  # each pixel's flat output, shaped (row, column, channel); -1 for a gap
+    centre: Numbers  # of each channel
+    spread: Numbers
+    network: Convolution
+    others: RegressionSummaries
+
+    @classmethod
+    def fit(
+        cls, rng: np.random.Generator, lesson: Lesson, filters: list[Numbers] | None = None
+    ) -> tuple[Self, np.ndarray] | None:
+        """Of the largest image among the outputs, if any. It goes on from any earlier `filters`."""
+        images = [own for own in map(_as_image, lesson.observation.layout) if own is not None]
+        if not images or lesson.rows.size < FEWEST_ROWS:
+            return None
+        index = max(images, key=np.size)
+        outputs = lesson.rows.outputs
+        sample = some_rows(outputs, LOOKED_AT)[:, index].astype(float)
+        sample = np.where(index < 0, np.nan, sample)
+        centre = np.nan_to_num(np.nanmedian(sample, axis=(0, 1, 2)))
+        spread = np.median(np.nanmean(abs(sample - centre), axis=(1, 2)), axis=0)
+        start = Convolution.new(rng, index.shape, lesson.inputs.shape[1])
+        leaves, structure = jax.tree.flatten(start.filters)
+        if filters and fits(filters, leaves):  # the head is new, as the parameters' scales are
+            start = start._replace(filters=jax.tree.unflatten(structure, filters))
+        others = lesson.view(RegressionSummaries)
+        assert others is not None and isinstance(others.summariser, RegressionSummaries)
+        blank = cls(index, centre, np.where(spread > 0, spread, 1), start, others.summariser)
+
+        count = min(len(outputs), MOST_PIXELS // index.size)
+        examples = np.empty((count, lesson.inputs.shape[1] + index.size), np.float32)
+        for at in np.array_split(np.arange(-count, 0), 1 + count // LOOKED_AT):
+            pixels = blank._pixels(outputs[at]).reshape(len(at), -1)
+            examples[at] = np.hstack([lesson.inputs[at], pixels])
+        steps = int(lesson.effort.steps * min(PIXELS_A_STEP / BATCH / index.size, 1) ** 0.5)
+        schedule = Schedule(steps, lesson.effort.keep_going, BATCH, validation=4 * BATCH)
+        loss = EstimateLoss(index.shape)
+        network = train(rng, loss, start, examples, lesson.training[-count:], schedule)
+        fitted = dataclasses.replace(blank, network=network)
+        return fitted, np.hstack([fitted._estimates(outputs), others.values])
+
+    def __call__(self, outputs: Either) -> Either:
+        return namespace(outputs).hstack([self._estimates(outputs), self.others(outputs)])
+
+    def _estimates(self, outputs: Either) -> Numbers:
+        if namespace(outputs) is not np:
+            return _estimates(self.network, jnp.asarray(self._pixels(outputs)))
+        network = jax.device_put(self.network)
+        blocks = np.resize(np.arange(len(outputs)), (-(-len(outputs) // BATCH), BATCH))
+        tables = [np.asarray(_estimates(network, self._pixels(outputs[at]))) for at in blocks]
+        return np.concatenate(tables)[: len(outputs)]
+
+    def _pixels(self, outputs: Either) -> Either:
+        xp = namespace(outputs)
+        pixels = 2 * xp.arcsinh((outputs[:, self.index] - self.centre) / (3 * self.spread))
+        return xp.where(self.index < 0, 0, pixels).astype(np.float32)
+
+
+@program
+def _estimates(network: Convolution, images: Array) -> Array:
+    return jax.tree.map(lambda leaf: leaf[0], network)(images)[0].T
+
+
+def _as_image(index: np.ndarray) -> np.ndarray | None:
+    """With its channels last, wherever they were."""
+    index = np.squeeze(index)
+    if index.ndim == 2:
+        index = index[..., None]
+    if index.ndim != 3:
+        return None
+    index = np.moveaxis(index, np.argmin(index.shape), -1)
+    return index if min(index.shape[:2]) >= LEAST_SIDE and index.shape[2] <= MOST_COLUMNS else None
