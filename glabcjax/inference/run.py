@@ -95,12 +95,14 @@ class Run:
             left = stop - chains.iteration
             in_time = self._iterations_in_time()
             count = int(min(length, left, max(in_time / 2, 1)))
+            wanted = math.ceil(runner.rows_ahead / self._iteration_cost)
+            if runner.dispatch:  # or its local moves would outlast what is ordered ahead
+                count = min(count, wanted)
             overshoot = (count - left) % thin
             if overshoot < count:  # a segment ends with a draw if it can, to be saved
                 count -= overshoot
             ahead = 2 * (chains.longest if is_brisk else count)
             if runner.dispatch:
-                wanted = math.ceil(runner.rows_ahead / self._iteration_cost)
                 ahead = int(max(min(wanted, in_time - count), 0))
             ahead = min(ahead, self.plan.iterations - chains.iteration - count)
             segment = chains.advance(count, ahead)

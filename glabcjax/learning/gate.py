@@ -25,8 +25,10 @@ def gated(rows: Simulations, latest: Simulations, observed: np.ndarray) -> Simul
     is_far = _has_exploded(rows.outputs[:, :size], outputs[:, :size], observed)
     is_far |= _has_died_out(rows.outputs[:, :size], outputs[:, :size], observed)
     if rows.outputs.shape[1] > size:
-        usual = np.quantile(abs(outputs[:, size:]).max(axis=1), NEAR)
-        limit = max(usual, np.log(SETTINGS.length_ratio))
+        ratios = abs(outputs[:, size:]).max(axis=1)
+        limit = max(np.quantile(ratios, NEAR), np.log(SETTINGS.length_ratio))
+        if np.median(ratios) == 0:  # a point mass, which no density of the lengths would fit
+            limit = 0
         is_far |= abs(rows.outputs[:, size:]).max(axis=1) > limit
     if not is_far.any():
         return rows

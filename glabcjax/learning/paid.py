@@ -190,13 +190,15 @@ class PaidSimulations:
         return stream.keys(0, int(planned.number.max()) + 1)[planned.number]
 
     def _place(self, planned: Simulations, clock: Deadline) -> _Placed:
+        # A first round's lag may show, only after the second has begun, that lengths vary.
+        is_early = np.isin(planned.stage, (0, 1) if self.count(0) else 0).all()
         order = self.model.engine.order(
             self._keys(planned),
             self.decoder(planned.vector),
             self.model,
             self._keeps_raw,
             functools.partial(self._take_in, planned, clock),
-            self.vary_in_length or (self.any_length and bool(np.all(planned.stage <= 1))),
+            self.vary_in_length or (self.any_length and bool(is_early)),
         )
         self._placed = [own for own in self._placed if not own.order.is_done]
         self._placed.append(_Placed(planned, order))

@@ -154,7 +154,14 @@ class Rounds:
                 self.deadline.signalled = True  # which ends a fit in another thread
                 raise
             self.paid.settle()
-        return state
+        return self._at_width(state)
+
+    def _at_width(self, state: RoundState) -> RoundState:
+        """Without what was fitted before the rows had columns for their lengths."""
+        if state.summaries is None or len(state.summaries.transform.reference) == self.paid.width:
+            return state
+        self._sampled = None
+        return state._replace(summaries=None, surprise=None)
 
     def _run(self, state: RoundState, budget: int) -> RoundState:
         paid = self.paid
@@ -170,6 +177,7 @@ class Rounds:
             clock = self.deadline.share(max(share, 1 / left) * SIMULATING, reserve)
             lag = round_lag(size, budget) if left > 1 else 0
             state = self.simulate(state._replace(rounds_left=left), size, clock, lag)
+            state = self._at_width(state)
             if paid.was_cut:
                 expected = self.runner.executed + (left - 1) * paid.count(state.stage)
                 self.expected = min(expected, self.runner.limit)

@@ -125,6 +125,7 @@ def test_rows_that_check_shape_nothing():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_convolution_finds_what_may_lie_anywhere_in_an_image(monkeypatch, tmp_path):
     def simulator(key, params):
         """A bright pixel with a dim one on one side. No mean or spectrum tells which."""

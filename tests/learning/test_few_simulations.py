@@ -134,3 +134,10 @@ def test_a_finished_run_is_extended_in_further_rounds(tmp_path):
     spread = np.cov(grid, aweights=weights) ** 0.5
     assert not messages
     assert_learnt(posterior.samples["theta"], np.average(grid, weights=weights), spread)
+
+
+@pytest.mark.long
+def test_a_small_extension_keeps_within_its_cap(tmp_path):
+    few(PLAIN, 390, checkpoint=tmp_path)
+    extended, _ = listen(gl.infer, 0, PLAIN, max_simulations=400, checkpoint=tmp_path)
+    assert extended.num_simulations <= 400

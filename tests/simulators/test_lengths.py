@@ -8,7 +8,7 @@ from scipy import stats
 import glabcjax as gl
 from glabcjax.model.distances import wasserstein
 from glabcjax.simulators import lengths
-from tests.helpers import assert_learnt, assert_mean, infer, run
+from tests.helpers import assert_learnt, assert_mean, infer, listen, run
 
 PRIOR = {"rate": dist.Gamma(4, 0.2)}
 TIMES = np.sort(np.random.default_rng(0).random(12))
@@ -107,3 +107,16 @@ def test_a_distance_that_only_broadcasts_is_an_error():
     model = gl.Model(PRIOR, simulator, TIMES, distance=lambda x, y: abs(x - y).mean(), epsilon=1)
     with pytest.raises(ValueError, match="nothing is broadcast"):
         gl.independent(model).init({"rate": 1.0}, 0)
+
+
+@pytest.mark.long
+def test_a_length_that_first_differs_after_a_fit():
+    calls = []
+
+    def simulator(rng, params):
+        calls.append(0)
+        return rng.normal(params["theta"], 1, 4 if len(calls) % 250 == 0 else 5)
+
+    model = gl.Model({"theta": dist.Normal()}, gl.host_simulator(simulator), np.ones(5))
+    posterior = listen(gl.infer, 0, model, max_simulations=1200)[0]
+    assert_learnt(posterior.samples["theta"], 5 / 6, 6**-0.5, 1200)

@@ -56,6 +56,8 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
         )
     count = NUM_CHAINS * NUM_DRAWS
     draws = rounds.draw(learned, state, count)
+    fresh = int(min(fresh, rounds.runner.remaining + paid.count(checking_stage)))
+    fresh -= fresh % paid.granule
     if fresh:
         chosen = describe(model.space, draws[rng.permutation(count)[np.arange(fresh) % count]])
         paid.simulate(chosen, np.full(fresh, -np.inf), checking_stage, rounds.deadline.share(0.4))

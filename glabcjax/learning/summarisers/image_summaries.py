@@ -23,8 +23,9 @@ from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule, train
 
 LEAST_SIDE = 16
-FEWEST_ROWS = 500
-BATCH = 32
+FEWEST_ROWS = 400  # to begin on
+BATCH = (8, 32)  # images, the least and the most
+PIXELS_A_BATCH = 2**19  # which sets the batch between those
 PIXELS_A_STEP = 2**15  # beyond which a batch's cost is made up for by fewer steps
 MOST_PIXELS = 2**26  # of all examples: 256 MB
 LOOKED_AT = 64  # images, which set the pixels' unit
@@ -44,13 +45,13 @@ class ImageSummaries:
     ) -> tuple[Self, np.ndarray] | None:
         """Of the largest image among the outputs, if any. It goes on from any earlier `filters`."""
         images = [own for own in map(_as_image, lesson.observation.layout) if own is not None]
-        if not images or lesson.rows.size < FEWEST_ROWS:
+        if not images or (lesson.rows.size < FEWEST_ROWS and not filters):
             return None
-        index = max(images, key=np.size)
+        index = max(images, key=lambda own: np.sum(own >= 0))
         outputs = lesson.rows.outputs
         sample = some_rows(outputs, LOOKED_AT)[:, index].astype(float)
         sample = np.where(index < 0, np.nan, sample)
-        centre = np.nan_to_num(np.nanmedian(sample, axis=(0, 1, 2)))
+        centre = np.nanmedian(sample, axis=(0, 1, 2))
         spread = np.median(np.nanmean(abs(sample - centre), axis=(1, 2)), axis=0)
         start = Convolution.new(rng, index.shape, lesson.inputs.shape[1])
         leaves, structure = jax.tree.flatten(start.filters)
@@ -65,8 +66,9 @@ class ImageSummaries:
         for at in np.array_split(np.arange(-count, 0), 1 + count // LOOKED_AT):
             pixels = blank._pixels(outputs[at]).reshape(len(at), -1)
             examples[at] = np.hstack([lesson.inputs[at], pixels])
-        steps = int(lesson.effort.steps * min(PIXELS_A_STEP / BATCH / index.size, 1) ** 0.5)
-        schedule = Schedule(steps, lesson.effort.keep_going, BATCH, validation=4 * BATCH)
+        batch = blank._batch
+        steps = int(lesson.effort.steps * min(PIXELS_A_STEP / batch / index.size, 1) ** 0.5)
+        schedule = Schedule(steps, lesson.effort.keep_going, batch, validation=4 * batch)
         loss = EstimateLoss(index.shape)
         network = train(rng, loss, start, examples, lesson.training[-count:], schedule)
         fitted = dataclasses.replace(blank, network=network)
@@ -75,11 +77,15 @@ class ImageSummaries:
     def __call__(self, outputs: Either) -> Either:
         return namespace(outputs).hstack([self._estimates(outputs), self.others(outputs)])
 
+    @property
+    def _batch(self) -> int:
+        return int(np.clip(PIXELS_A_BATCH // self.index.size, *BATCH))
+
     def _estimates(self, outputs: Either) -> Numbers:
         if namespace(outputs) is not np:
             return _estimates(self.network, jnp.asarray(self._pixels(outputs)))
         network = jax.device_put(self.network)
-        blocks = np.resize(np.arange(len(outputs)), (-(-len(outputs) // BATCH), BATCH))
+        blocks = np.resize(np.arange(len(outputs)), (-(-len(outputs) // self._batch), self._batch))
         tables = [np.asarray(_estimates(network, self._pixels(outputs[at]))) for at in blocks]
         return np.concatenate(tables)[: len(outputs)]
 
@@ -102,4 +108,6 @@ def _as_image(index: np.ndarray) -> np.ndarray | None:
     if index.ndim != 3:
         return None
     index = np.moveaxis(index, np.argmin(index.shape), -1)
-    return index if min(index.shape[:2]) >= LEAST_SIDE and index.shape[2] <= MOST_COLUMNS else None
+    index = index[..., (index >= 0).any(axis=(0, 1))]
+    is_image = min(index.shape[:2]) >= LEAST_SIDE and 0 < index.shape[2] <= MOST_COLUMNS
+    return index if is_image else None
