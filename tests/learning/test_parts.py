@@ -15,6 +15,7 @@ from glabcjax.learning.networks.ensemble import new_networks
 from glabcjax.learning.networks.mixture_density import MixtureDensity, Shape
 from glabcjax.learning.networks.success import fit_success
 from glabcjax.learning.regression.adjustment import adjust_nearest
+from glabcjax.learning.regression.bend import BUMPS, Bend
 from glabcjax.learning.regression.coordinates import Coordinates
 from glabcjax.learning.regression.ridge import grouped_ridge, ridge
 from glabcjax.learning.regression.transforms import fit_transform
@@ -174,3 +175,15 @@ def test_a_common_data_set_that_is_much_like_the_data_has_not_died_out():
     is_extinct = np.arange(500) < 100
     outbreaks = rng.poisson(20, (500, 20)) * ~is_extinct[:, None]
     assert np.array_equal(gate._has_died_out(outbreaks, outbreaks, np.full(20, 20)), is_extinct)
+
+
+def test_a_bend_takes_up_a_smooth_mean_and_leaves_noise_alone():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(2000, 2)).astype(np.float32)
+    noise = rng.normal(size=(2000, 3)).astype(np.float32)
+    assert not Bend.fit(inputs, noise)[0].coefficients.any()
+    means = 5 * np.sin(2 * inputs[:, :1]) * np.ones(3, np.float32)
+    means -= means.mean(axis=0)
+    bend, left_out = Bend.fit(inputs, means + noise)
+    assert np.mean((bend(inputs) - means) ** 2) < BUMPS / 2000  # the error of least squares
+    assert left_out.var() == pytest.approx(1, abs=0.1)

@@ -13,6 +13,7 @@ from jax import Array
 
 from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
 from glabcjax.learning.networks.ensemble import Layers, apply_network, fits, log_sum, new_networks
+from glabcjax.learning.regression.bend import MOST_INPUTS, Bend
 from glabcjax.learning.regression.standardise import whitening
 from glabcjax.learning.regression.trend import Trend
 from glabcjax.learning.settings import SETTINGS
@@ -79,6 +80,7 @@ class MixtureDensity:
     whiten: Numbers  # a matrix, or one factor an entry
     used: Numbers  # 1 for each entry in use
     layers: Layers
+    bend: Bend | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -87,7 +89,8 @@ class MixtureDensity:
 
     def log_prob(self, inputs: np.ndarray, values: Array) -> Array:
         """Up to a constant, shaped (member, row). One row of either serves all the other's."""
-        residuals = _white(values - self.trend(inputs), self.whiten).T
+        means = self.trend(inputs) + (0 if self.bend is None else self.bend(inputs))
+        residuals = _white(values - means, self.whiten).T
         outputs = apply_network(self.layers, jnp.asarray(inputs).T)
         return jax.vmap(self.shape.log_density, (0, None, None))(outputs, residuals, self.used)
 
@@ -114,12 +117,17 @@ def fit_mixture_density(
     """The density of `values` given `inputs`, going on from `previous` networks if they fit."""
     size = values.shape[1]
     trend, left_out = Trend.fit(inputs[training], values[training])
+    residuals = values - trend(inputs)
+    bend = None
+    if shape.correlated and inputs.shape[1] <= MOST_INPUTS:
+        bend, left_out = Bend.fit(inputs[training], left_out)
+        residuals -= bend(inputs)
+        bend = bend._replace(coefficients=pad(np.asarray(bend.coefficients), shape.size))
     floor = FLOOR * values[training].std(axis=0) + 1e-9
     if shape.correlated:
         whiten = whitening(left_out, FLOOR)
     else:
         whiten = 1 / np.hypot(left_out.std(axis=0), floor)
-    residuals = values - trend(inputs)
     residuals[training] = left_out
     residuals = _white(residuals + floor * rng.standard_normal(values.shape, np.float32), whiten)
     residuals += JITTER * rng.standard_normal(values.shape, np.float32)
@@ -136,7 +144,7 @@ def fit_mixture_density(
     layers = train(rng, _Loss(shape, used), start, examples, training, schedule, previous, plain)
     trend = Trend(*(pad(np.asarray(part), shape.size) for part in trend))
     whiten = np.pad(whiten, (0, shape.size - size)).astype(np.float32)
-    return MixtureDensity(shape, trend, whiten, used, layers)
+    return MixtureDensity(shape, trend, whiten, used, layers, bend)
 
 
 def pad(values: Either, size: int) -> Either:

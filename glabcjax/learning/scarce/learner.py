@@ -53,11 +53,12 @@ def learn_from_few(
     tables = np.array([own.without_own(rivals) for own in fitted])
     contrast = Contrast.of_tables(tables, log_design)
     weights = contrast.best_weights()
+    flattened = weights * rows.size / (rows.size + SETTINGS.scarce.rows_spent)
     estimators = {own.estimator.name: own.estimator for own in fitted}
     success = fit_chance_of_success(lesson, simulations)
     fit = Fit(
         estimators=dict(estimators),
-        exponents=dict(zip(estimators, weights.tolist())),
+        exponents=dict(zip(estimators, flattened.tolist())),
         coordinates=lesson.coordinates,
         tilt=np.zeros(lesson.inputs.shape[1], np.float32),
         region=region._replace(level=-np.inf),  # an emulator knows where it is ignorant
@@ -74,7 +75,7 @@ def learn_from_few(
         bank=rows.parameters,
         checking=rows.rows(slice(0)),
         lost=np.nan,
-        ranks=contrast.ranks(rng, weights, judged.natural, rivals.natural[:, 1:]),
+        ranks=contrast.ranks(rng, flattened, judged.natural, rivals.natural[:, 1:]),
     )
 
 

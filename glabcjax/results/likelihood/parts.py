@@ -21,7 +21,7 @@ from glabcjax.learning.estimators import (
     summary_density,
 )
 from glabcjax.learning.networks import convolution, mixture_density, success
-from glabcjax.learning.regression import adjustment, coordinates, trend
+from glabcjax.learning.regression import adjustment, bend, coordinates, trend
 from glabcjax.learning.scarce import emulator, process, residuals
 from glabcjax.learning.summarisers import (
     coded_values,
@@ -65,6 +65,7 @@ PARTS: dict[str, type] = {
     "mixture density": mixture_density.MixtureDensity,
     "mixture shape": mixture_density.Shape,
     "trend": trend.Trend,
+    "bend": bend.Bend,
     "adjusted sample": adjusted_sample.AdjustedSample,
     "adjustment": adjustment.Adjustment,
     "conditioned": fit.Conditioned,
