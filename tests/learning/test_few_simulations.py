@@ -116,7 +116,9 @@ def test_parameters_of_other_kinds_and_long_data():
     observed = simulator(jax.random.key(1), {"phase": 3.0, "level": 1})
     draws = few(gl.Model(prior, simulator, observed), 200).samples
     assert np.mean(draws["level"] == 1) > 0.9
-    assert np.median(np.cos(draws["phase"] - 3)) > 0.8
+    errors = np.angle(np.exp(1j * (draws["phase"] - 3)))
+    assert abs(errors.mean()) < SIGMAS * errors.std()  # it may be wide, but not overconfident
+    assert errors.std() < np.pi / 3**0.5 / 2  # half the prior's
 
 
 @pytest.mark.long

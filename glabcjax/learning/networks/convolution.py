@@ -4,6 +4,7 @@ Each layer halves both sides. Its mean and its maximum over the image show a tex
 wherever that lies. The last layer is also averaged against the position, which says where.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -40,7 +41,7 @@ class Convolution(NamedTuple):
 
     def __call__(self, images: Array) -> tuple[Array, Array]:
         """One member's estimates and the logarithms of their errors, with one image a column."""
-        pooled = []
+        pooled: list[Array] = []
         for matrix, bias in self.filters:
             images = jax.nn.relu(_windows(images) @ matrix + bias)
             if not pooled:  # as energies, in which a signal stands out from noise
@@ -59,7 +60,7 @@ class EstimateLoss:
     shape: tuple[int, ...] = static()
 
     def __call__(self, network: Convolution, examples: Array) -> Array:
-        targets, pixels = jnp.split(examples, [len(examples) - np.prod(self.shape)])
+        targets, pixels = jnp.split(examples, [len(examples) - math.prod(self.shape)])
         estimates, log_errors = network(pixels.T.reshape(-1, *self.shape))
         misses = (targets - estimates) * jnp.exp(-log_errors)
         return (jnp.sqrt(1 + misses**2) + log_errors).sum(axis=0)
