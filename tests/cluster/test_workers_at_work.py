@@ -95,6 +95,8 @@ def test_parameters_that_end_a_worker_are_a_failed_simulation(kind):
             with pytest.raises(RuntimeError, match="worker process died") as caught:
                 outputs()
             assert "2." in caught.value.__notes__[0]
+        else:  # a cluster may fail to close while a worker restarts
+            executor.wait_for_workers(2, timeout=60)
 
 
 @pytest.mark.long

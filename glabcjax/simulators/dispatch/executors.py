@@ -58,8 +58,36 @@ class LocalProcesses(futures.ThreadPoolExecutor):
                     worker.is_reusable = False  # a signal may be on its way to it
 
 
+class DaskCalls:
+    """Dask's own executor can hang, or raise, if a worker dies while its result is fetched."""
+
+    def __init__(self, executor: Any) -> None:
+        self._client = executor._client
+        self.options = executor._kwargs | {"pure": False}
+
+    def submit(self, fn: Any, /, *args: Any) -> futures.Future[Any]:
+        call = self._client.submit(fn, *args, **self.options)
+        outcome: futures.Future[Any] = futures.Future()
+
+        async def fetch() -> None:
+            with contextlib.suppress(futures.InvalidStateError):  # it has been cancelled
+                try:
+                    outcome.set_result(await call)
+                except BaseException as error:
+                    outcome.set_exception(error)
+
+        def release(_: object) -> None:
+            """Which also withdraws a call that has not begun."""
+            call.release()
+
+        outcome.add_done_callback(release)
+        self._client.loop.add_callback(fetch)
+        return outcome
+
+
 def as_executor(executor: Any) -> Any:
-    return executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+    return DaskCalls(executor) if is_cluster(executor) else executor
 
 
 def kill_pools() -> None:
