@@ -111,9 +111,17 @@ def infer(
                 model = resolve_scale(runner, model, budget, stream.child("scale"))
             kept = KeptOutputs(model)
             first = None if stored is None else (stored.rows, stored.raw)
-            any_length = model.allows_any_length
             rounds = Rounds(
-                runner, model, stream, saver, deadline, kept, first, any_length, robust, True
+                runner,
+                model,
+                stream,
+                saver,
+                deadline,
+                kept,
+                first,
+                any_length=model.allows_any_length,
+                is_robust=robust,
+                may_emulate=True,
             )
             fresh = runner.charge(min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6))
             if rounds.is_scarce:

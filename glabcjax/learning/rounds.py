@@ -169,7 +169,8 @@ class Rounds:
             self.runner.announce(f"round {state.stage + 1}")
             untimed = 0.0 if self._has_fitted else least_fit_seconds(paid.width)
             left = rounds_in_time(state.rounds_left, self.deadline.left - untimed, self.fit_seconds)
-            share = (scarce_share if self.is_scarce else round_share)(state.stage, left, budget)
+            share_of = scarce_share if self.is_scarce else round_share
+            share = share_of(state.stage, left, budget)
             size = int(share * (budget - paid.spent + paid.count(state.stage)))
             reserve = (left - 1 + LAST_FITS) * self.fit_seconds + min(
                 untimed, self.deadline.left / 2

@@ -19,6 +19,7 @@ from glabcjax.pytrees import pytree, static
 WIDTHS = (12, 24, 32)  # of the first layers; the others are as wide as the last of these
 WINDOW = 4
 LAST_SIDE = 4
+PEAK_SCALE = 0.25  # which brings a layer's maximum nearer to the size of its mean
 FIRST_VARIANCE = 0.2  # of a layer's output over its input's; larger ones learn the noise by heart
 
 
@@ -46,7 +47,7 @@ class Convolution(NamedTuple):
             images = jax.nn.relu(_windows(images) @ matrix + bias)
             if not pooled:  # as energies, in which a signal stands out from noise
                 images = images**2
-            pooled += [images.mean(axis=(1, 2)), images.max(axis=(1, 2)) / 4]
+            pooled += [images.mean(axis=(1, 2)), PEAK_SCALE * images.max(axis=(1, 2))]
         for position in np.meshgrid(*map(_positions, images.shape[1:3]), indexing="ij"):
             pooled.append((images * position[..., None]).mean(axis=(1, 2)))
         estimates, log_errors = jnp.split(apply_network(self.head, jnp.hstack(pooled).T), 2)

@@ -38,7 +38,8 @@ def learn_from_few(
         return None
     if error is not None:
         rows = rows._replace(outputs=error(rng, rows.outputs))
-    lesson = Lesson(stream, rows, rows, rows.rows(slice(0)), observation, effort, space, True)
+    none = rows.rows(slice(0))
+    lesson = Lesson(stream, rows, rows, none, observation, effort, space, trains_on_all=True)
     summaries = lesson.view(RegressionSummaries)
     assert summaries is not None and isinstance(summaries.summariser, RegressionSummaries)
     views = []
@@ -73,7 +74,7 @@ def learn_from_few(
         guesses=adjust_nearest(rows.vector, gaps),
         rows=_within(rows, region),
         bank=rows.parameters,
-        checking=rows.rows(slice(0)),
+        checking=none,
         lost=np.nan,
         ranks=contrast.ranks(rng, flattened, judged.natural, rivals.natural[:, 1:]),
     )
