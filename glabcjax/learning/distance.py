@@ -2,7 +2,7 @@
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.learning.estimators.image_density import ImageDensity
+from glabcjax.learning.estimators import ImageDensity, RowDensity
 from glabcjax.learning.rounds import Rounds, RoundsJournal
 from glabcjax.learning.schedule import require_room
 from glabcjax.model.model import Model
@@ -31,7 +31,8 @@ def learn_distance(
     require_room(model, budget)
     rounds = Rounds(runner, plain, stream, journal, runner.deadline.share(SHARE))
     # Only the regression summaries are kept, so what sees more would narrow the rounds too far.
-    rounds.kinds = [own for own in rounds.kinds if not own.is_density and own is not ImageDensity]
+    keener = ImageDensity, RowDensity
+    rounds.kinds = [own for own in rounds.kinds if not own.is_density and own not in keener]
     state = (journal.state() if journal else None) or rounds.first_state(budget)
     if state.rounds_left:
         state = rounds.refit(rounds.run(state, budget))

@@ -24,7 +24,9 @@ from glabcjax.learning.summarisers.coded_values import (
 from glabcjax.learning.values.arrangement import Arrangement
 from glabcjax.learning.values.history import NUM_LINEAR, has_memory, history
 from glabcjax.learning.values.pooling import denoised, pooled
+from glabcjax.learning.values.recurrence import fit_recurrence
 from glabcjax.model.decoding import Parameters
+from glabcjax.training.trainer import Schedule
 from tests.helpers import SIGMAS, assert_learnt, infer
 
 RNG = np.random.default_rng
@@ -60,6 +62,25 @@ def test_memory_is_found_in_levels_and_in_sizes_and_not_in_noise(size):
     assert has_memory(now + 0.3 * before, lags)
     assert has_memory(now + RNG(2).choice([-0.6, 0.6], (600, 1)) * before, lags)
     assert has_memory(now * abs(before), lags)
+
+
+def test_a_recurrence_reads_only_the_past_and_follows_a_hidden_switch():
+    rng = RNG(0)
+    states = np.cumsum(rng.random((600, 64)) < 0.05, axis=1) % 2
+    series = (np.where(states, 1.5, 0.3) * rng.normal(size=states.shape)).astype(np.float32)
+    training = np.arange(600) < 500
+    fitted = fit_recurrence(rng, np.zeros((600, 1)), series[..., None], training, Schedule(400))
+    slopes = jax.jacfwd(lambda own: fitted(own[:, None, None])[..., 0])(series[0])
+    assert not np.triu(abs(np.asarray(slopes)).sum(axis=1)).any()
+
+    def explained(features):
+        """The share of the state's variance, in the series that were held out."""
+        design = np.column_stack([np.ones(6400), np.reshape(features, (6400, -1))])
+        return 1 - np.linalg.lstsq(design, states[500:].T.ravel())[1][0] / 6400 / states[500:].var()
+
+    held_out = series[500:].T
+    squares = np.stack([np.pad(held_out**2, ((lag, 0), (0, 0)))[:64] for lag in range(1, 12)], 2)
+    assert explained(fitted(held_out[:, None]).swapaxes(1, 2)) > 1.2 * explained(squares)
 
 
 def test_pooling_keeps_what_differs_and_removes_noise():
@@ -171,7 +192,7 @@ def test_a_regression_under_vague_priors_whose_covariates_are_far_from_zero():
 
 
 @pytest.mark.long
-def test_a_series_with_a_slow_hidden_state():
+def test_a_series_with_a_slow_hidden_state(tmp_path):
     size = 150
 
     def simulator(key, params):
@@ -180,7 +201,8 @@ def test_a_series_with_a_slow_hidden_state():
 
     observed = np.asarray(simulator(jax.random.key(0), {"step": 0.2, "noise": 1.0}), float)
     prior = {"step": dist.LogNormal(-1, 1), "noise": dist.LogNormal(0, 1)}
-    samples = infer(gl.Model(prior, simulator, observed), 8000).samples
+    posterior = infer(gl.Model(prior, simulator, observed), 8000)
+    samples = posterior.samples
     walk = np.minimum(*np.indices((size, size))) + 1.0
     variances, directions = np.linalg.eigh(walk)
     grids = np.transpose(
@@ -191,6 +213,11 @@ def test_a_series_with_a_slow_hidden_state():
     logs += stats.norm.logpdf(grids[0], -1) + stats.norm.logpdf(grids[1])
     for name, moments in zip(prior, grid_moments(grids, logs)):
         assert_learnt(np.log(samples[name]), *moments, 1000)
+    posterior.save(tmp_path / "saved")
+    at = {name: draws[0, :5] for name, draws in samples.items()}
+    np.testing.assert_allclose(
+        gl.load(tmp_path / "saved").log_prob(at), posterior.log_prob(at), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize(

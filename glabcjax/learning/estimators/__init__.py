@@ -10,6 +10,7 @@ from glabcjax.learning.estimators.image_density import ImageDensity
 from glabcjax.learning.estimators.independent_values import IndependentValues
 from glabcjax.learning.estimators.normal_values import NormalValues
 from glabcjax.learning.estimators.output_density import OutputDensity
+from glabcjax.learning.estimators.row_density import RowDensity
 from glabcjax.learning.estimators.summary_density import SummaryDensity
 
 ESTIMATORS: list[type[Estimator]] = [
@@ -17,6 +18,7 @@ ESTIMATORS: list[type[Estimator]] = [
     NormalValues,
     IndependentValues,
     DependentValues,
+    RowDensity,
     SummaryDensity,
     ImageDensity,
     AdjustedSample,

@@ -36,8 +36,12 @@ class MixtureEstimator(Estimator):
         correlated: bool,
         spare: int = 0,
     ) -> Self:
-        """It keeps the last round's shape if that will do. A new one has `spare` entries."""
-        size = view.values.shape[1]
+        """It keeps the last round's shape if that will do. A new one has `spare` entries.
+
+        A simulation may have several vectors of values, along a second axis.
+        """
+        size = view.values.shape[-1]
+        repeats = view.values[0].size // size
         shape = Shape(size + spare + (size + spare) % 2, correlated)
         previous = previous or {}
         earlier = Shape(previous.get("size", 0), previous.get("correlated", correlated))
@@ -45,9 +49,9 @@ class MixtureEstimator(Estimator):
             shape = earlier
         density = fit_mixture_density(
             rng,
-            lesson.inputs,
-            view.values,
-            lesson.training,
+            np.repeat(lesson.inputs, repeats, axis=0),
+            view.values.reshape(-1, size),
+            np.repeat(lesson.training, repeats),
             shape,
             previous.get("layers"),
             Schedule(lesson.effort.steps, lesson.effort.keep_going),

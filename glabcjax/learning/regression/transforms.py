@@ -28,7 +28,7 @@ def fit_transform(
     few = dequantise(rng, few, is_count)
     reference = (observed + is_count).astype(gaps.dtype)
     positive = (reference > 0) & (few >= -reference).all(axis=0)
-    positive &= np.ptp(few, axis=0) > 0.05 * reference
+    positive &= few.max(axis=0) > few.min(axis=0) + 0.05 * reference
     reference[~positive] = 1
     power = np.ones(len(reference), np.float32)
     if positive.any():

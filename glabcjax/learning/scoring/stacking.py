@@ -113,7 +113,7 @@ class Contrast(NamedTuple):
             options=options,
         ).x
         kept = found * (found >= NEGLIGIBLE * found.sum())
-        if not kept.any():
+        if not kept.any() or cost(found)[0] > cost(start)[0]:  # steep slopes can throw it far
             return start
         whole = kept / kept.sum()
         flattened = whole * found.sum()

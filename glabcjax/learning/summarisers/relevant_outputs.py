@@ -27,7 +27,7 @@ class RelevantOutputs:
         """Many outputs are screened for dependence on the parameters, here or anywhere."""
         transform = lesson.transform
         near = lesson.rows.rows(some_rows(np.flatnonzero(lesson.training)))
-        is_kept = np.isfinite(transform.standard.spread) & (np.ptp(near.outputs, axis=0) > 0)
+        is_kept = np.isfinite(transform.standard.spread) & (near.outputs != near.outputs[0]).any(0)
         stride = len(is_kept) // SETTINGS.most_independent
         if stride > 2 and _depends(near.vector, near.outputs[:, ::stride]).mean() > 2 / stride:
             return None  # a sample of them shows that too many would be kept

@@ -21,13 +21,16 @@ from glabcjax.learning.values.density import Form, Places, ValueDensity
 from glabcjax.learning.values.history import NUM_LINEAR
 from glabcjax.learning.values.memory import Moments, fit_memory
 from glabcjax.learning.values.pooling import pooled
-from glabcjax.learning.values.sequence import Past, SequenceDensity, has_run_away
+from glabcjax.learning.values.recurrence import Recurrence, fit_recurrence
+from glabcjax.learning.values.sequence import Past, SequenceDensity, as_series, has_run_away
 from glabcjax.storage.frozen.summaries import row_blocks
+from glabcjax.training.trainer import Schedule
 
 LOOKED_AT = 2**18  # values, for what needs no more
 ELSEWHERE = 8000  # rows from outside the fit, unless these are more:
 ELSEWHERE_A_VALUE = 10
 REGRESSED = 2**21  # values, for the prediction from the past
+RECALLED = 2**23  # values, for the recurrent network
 NO_MASS = -20.0  # the logit of a point mass that a column lacks
 
 
@@ -109,9 +112,8 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
     arrangement = prepared.arrangement
     places = _in_column_units(prepared)
     columns = np.where(places.used, arrangement.column, -1)
-    past = Past.fit(
-        arrangement.lags, arrangement.stride, places, prepared.view.values[prepared.few]
-    )
+    recurrence = _recurrence(lesson, prepared, places)
+    past = Past.fit(arrangement, places, prepared.view.values[prepared.few], recurrence)
 
     def table(rows: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features, and then what the baseline leaves; and where that counts."""
@@ -143,6 +145,16 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
     baseline = baseline._replace(log_scale=memory.log_scale)
     density = ValueDensity(form, baseline, memory.coefficients.astype(np.float32))
     return SequenceDensity(density, places._replace(log_scale=np.log(noise)), past)
+
+
+def _recurrence(lesson: Lesson, prepared: Prepared, places: Places) -> Recurrence | None:
+    rng = lesson.stream.child("recurrence").generator()
+    values = prepared.view.values
+    rows = np.sort(rng.permutation(len(values))[: max(RECALLED // values.shape[-1], 200)])
+    series = as_series(places, values[rows])
+    tables = series.reshape(len(rows), -1, prepared.arrangement.stride)
+    schedule = Schedule(lesson.effort.steps // 2, lesson.effort.keep_going)
+    return fit_recurrence(rng, lesson.inputs[rows], tables, lesson.training[rows], schedule)
 
 
 def _in_column_units(prepared: Prepared) -> Places:

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.basics.arrays import Numbers, matmul
+from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
 from glabcjax.internals.programs import program
 from glabcjax.learning.regression.standardise import whitening
 from glabcjax.learning.summarisers.coded_values import EDGE, FIRST_MASS, KIND, POSITION
+from glabcjax.learning.values.arrangement import Arrangement
 from glabcjax.learning.values.density import Networks, Places, ValueDensity
 from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history
+from glabcjax.learning.values.recurrence import NUM_RECALLED, Recurrence
 from glabcjax.pytrees import pytree, static
 from glabcjax.training.trainer import Schedule, train
 
@@ -36,6 +38,14 @@ def has_run_away(values: np.ndarray) -> np.ndarray:
     return np.pad(is_beyond[:, :-2] & is_beyond[:, 1:-1], ((0, 0), (2, 0)))
 
 
+def as_series(places: Places, values: Either) -> Either:
+    """The values as the past is read from them. A point mass counts as a low one."""
+    xp = namespace(values)
+    position = (values[..., POSITION, :] - places.level) / places.noise
+    position = xp.where(values[..., KIND, :] < FIRST_MASS, position, -2.0)
+    return xp.where(places.used, position, 0)
+
+
 @pytree
 class Past:
     """Standardised features of what came before each place."""
@@ -44,22 +54,33 @@ class Past:
     stride: int = static()
     mean: Numbers
     whiten: Numbers
+    recurrence: Recurrence | None = None
 
     @classmethod
-    def fit(cls, lags: np.ndarray, stride: int, places: Places, values: np.ndarray) -> "Past":
-        plain = cls(lags, stride, np.zeros(NUM_FEATURES, "f"), np.eye(NUM_FEATURES, dtype="f"))
-        table = plain.of_rows(places, values).swapaxes(1, 2).reshape(-1, NUM_FEATURES)
+    def fit(
+        cls,
+        arrangement: Arrangement,
+        places: Places,
+        values: np.ndarray,
+        recurrence: Recurrence | None = None,
+    ) -> "Past":
+        size = NUM_FEATURES + (0 if recurrence is None else NUM_RECALLED)
+        given = arrangement.lags, arrangement.stride
+        plain = cls(*given, np.zeros(size, "f"), np.eye(size, dtype="f"), recurrence)
+        table = plain.of_rows(places, values).swapaxes(1, 2).reshape(-1, size)
         mean = table.mean(axis=0, dtype=float)
         table = table - mean
         whiten = np.diag(1 / (table.std(axis=0) + 1e-3))
         whiten[:NUM_LINEAR, :NUM_LINEAR] = whitening(table[:, :NUM_LINEAR], 0.01)
-        return cls(lags, stride, mean.astype(np.float32), whiten.astype(np.float32))
+        return cls(*given, mean.astype(np.float32), whiten.astype(np.float32), recurrence)
 
     def __call__(self, places: Places, values: Array) -> Array:
-        """Of one data set, shaped (feature, place). A point mass counts as a low value."""
-        position = (values[POSITION] - places.level) / places.noise
-        position = jnp.where(values[KIND] < FIRST_MASS, position, -2.0)
-        features = history(jnp.where(places.used, position, 0), self.lags, self.stride)
+        """Of one data set, shaped (feature, place)."""
+        series = as_series(places, values)
+        features = history(series, self.lags, self.stride)
+        if self.recurrence is not None:
+            recalled = self.recurrence(series.reshape(-1, self.stride, 1))[..., 0]
+            features = jnp.vstack([features, jnp.repeat(recalled.T, self.stride, axis=1)])
         return matmul(self.whiten.T, features - self.mean[:, None])
 
     def of_rows(self, places: Places, values: np.ndarray) -> np.ndarray:
@@ -115,7 +136,7 @@ class SequenceDensity:
         schedule: Schedule,
     ) -> Networks:
         """On packets of values, so that one simulation gives many examples."""
-        num_past = 0 if self.past is None else NUM_FEATURES
+        num_past = 0 if self.past is None else len(self.past.mean)
         context = len(self.places.traits) + len(self.places.loadings) + num_past
         start = self.density.new_networks(rng, inputs.shape[1], context, residuals)
         width = PACKET * (1 + values.shape[1] + num_past)

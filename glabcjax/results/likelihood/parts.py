@@ -18,6 +18,7 @@ from glabcjax.learning.estimators import (
     independent_values,
     normal_values,
     output_density,
+    row_density,
     summary_density,
 )
 from glabcjax.learning.networks import convolution, mixture_density, success
@@ -29,11 +30,12 @@ from glabcjax.learning.summarisers import (
     mean_patterns,
     regression_summaries,
     relevant_outputs,
+    repeated_rows,
 )
 from glabcjax.learning.trials import coding, column, features
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.trend import Trend as TrialTrend
-from glabcjax.learning.values import baseline, density, scale, sequence
+from glabcjax.learning.values import baseline, density, recurrence, scale, sequence
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.tailed import Tailed
 from glabcjax.storage.frozen import scaling
@@ -77,6 +79,7 @@ PARTS: dict[str, type] = {
     "value kinds": coded_values.Kind,
     "sequence density": sequence.SequenceDensity,
     "past": sequence.Past,
+    "recurrence": recurrence.Recurrence,
     "value density": density.ValueDensity,
     "value form": density.Form,
     "value networks": density.Networks,
@@ -86,6 +89,8 @@ PARTS: dict[str, type] = {
     "image": image_density.ImageDensity,
     "image summaries": image_summaries.ImageSummaries,
     "convolution": convolution.Convolution,
+    "rows": row_density.RowDensity,
+    "repeated rows": repeated_rows.RepeatedRows,
     "emulator": emulator.Emulator,
     "summary emulator": emulator.SummaryEmulator,
     "process": process.Process,
