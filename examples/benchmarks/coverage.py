@@ -1,4 +1,7 @@
-"""How often `infer`'s 90% intervals hold the truth, over data sets drawn from the prior."""
+"""How often `infer`'s 90% intervals hold the truth, over data sets drawn from the prior.
+
+The exact posterior's mass within them has the same mean, and far less noise.
+"""
 
 import argparse
 import itertools
@@ -61,12 +64,14 @@ if __name__ == "__main__":
             covered, ideal = (
                 (abs((d < truth).mean(axis=0) - 0.5) < 0.45).tolist() for d in (draws, exact)
             )
+            low, high = np.quantile(draws, [0.05, 0.95], axis=0)
             records.add(
                 model=name,
                 budget=budget,
                 seed=seed,
                 covered=covered,
                 ideal=ideal,
+                mass=((low < exact) & (exact < high)).mean(axis=0).tolist(),
                 **errors(draws, exact.astype(float)),
                 **facts,
             )
@@ -78,5 +83,7 @@ if __name__ == "__main__":
             np.mean(list(runs.covered), axis=0),
             "exact:",
             np.mean(list(runs.ideal), axis=0),
+            "exact mass within infer's:",
+            np.mean(list(runs.mass), axis=0),
         )
     report_warnings(frame)

@@ -39,6 +39,10 @@ class Fit:
         """Whether it rests on densities of the raw outputs alone."""
         return all(self.estimators[name].is_density for name, on in self.exponents.items() if on)
 
+    def raised(self, power: float) -> "Fit":
+        exponents = {name: power * own for name, own in self.exponents.items()}
+        return dataclasses.replace(self, exponents=exponents)
+
     def given(self, outputs: Either, power: float = 1.0) -> "Conditioned":
         """As a function of the parameters alone, with the estimators raised to a further power."""
         values: dict[str, Numbers] = {

@@ -25,12 +25,13 @@ from glabcjax.learning.region import Region
 from glabcjax.learning.sampling import placement
 from glabcjax.learning.sampling.moves import Sampling
 from glabcjax.learning.sampling.rehearsal import rehearse, rehearse_moves
-from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
+from glabcjax.learning.sampling.tempering import TemperedChains
 from glabcjax.learning.scarce.learner import learn_from_few
 from glabcjax.learning.schedule import (
     COMPILE_SECONDS,
     FIT_SECONDS,
     LAST_FITS,
+    can_go_on,
     count_rounds,
     count_scarce_rounds,
     least_fit_seconds,
@@ -255,8 +256,22 @@ class Rounds:
         self.was_hurried = chains.mover.was_hurried
         return draws
 
+    def answer(self, learned: Learned, state: RoundState, count: int) -> tuple[Learned, np.ndarray]:
+        """Draws from the posterior, and the fit that they are from.
+
+        Slight flattening is undone where it would slide them down a steep prior.
+        """
+        draws = self.draw(learned, state, count)
+        total = sum(learned.fit.exponents.values())
+        if not SETTINGS.slight_flattening < total < 0.99:
+            return learned, draws
+        if not placement.is_held_back(self.model.space, draws):
+            return learned, draws
+        learned = learned._replace(fit=learned.fit.raised(1 / total))
+        return learned, self.draw(learned, state, count)
+
     def refit(self, state: RoundState) -> RoundState:
-        """The state for the next round, which is much the same if nothing could be fitted."""
+        """The state for the next round."""
         rehearsal = self._rehearse(state)
         learned = self.fit(state, is_last=False)
         if rehearsal is not None:
@@ -264,25 +279,25 @@ class Rounds:
         if learned is not None and self.is_robust:
             state = self.cleaned(learned, state)
         following = state._replace(stage=state.stage + 1, rounds_left=state.rounds_left - 1)
-        if learned is None:
-            return following
         space = self.model.space
-        posterior = functools.cache(
-            functools.partial(self.draw, learned, state, self.sampling.chains)
-        )
-        worth = len(self.observation.values) * sum(learned.fit.exponents.values())
-        power = min(SETTINGS.temper, SETTINGS.tempered_outputs / worth)
-        points = self.draw(learned, state, self.sampling.chains, power)
         rng = self.stream.child("mixtures").child(state.stage).generator()
-        if power < SETTINGS.temper / 2 or placement.is_held_back(space, points):
-            points = np.concatenate([points, placement.blurred(rng, space, posterior())])
-        if space.circular.any():
-            points = placement.across_seams(rng, space, points)
-        proposal = fit_proposal(rng, space, points, np.ones(len(points)))
-        change = placement.change(state.proposal, proposal, points)
-        if state.proposal is not None and placement.is_crawling(state.proposal, proposal):
-            points = placement.reaching_ahead(rng, space, state.proposal, points)
-            proposal = fit_proposal(rng, space, points, np.ones(len(points)))
+        if learned is None:
+            rows = self.comparable(self.paid.simulations, state)
+            proposal = placement.searching(rng, space, rows.vector[rows.succeeded])
+            return following._replace(proposal=proposal)
+
+        chains = self.sampling.chains
+        posterior = functools.cache(lambda: self.answer(learned, state, chains)[1])
+        tempered = functools.partial(self.draw, learned, state, chains)
+        proposal, change = placement.following(
+            rng,
+            space,
+            state.proposal,
+            learned.fit,
+            len(self.observation.values),
+            tempered,
+            posterior,
+        )
         rounds_left = following.rounds_left
         resting = _hopeless(learned)
         if change < SETTINGS.settled:
@@ -290,7 +305,7 @@ class Rounds:
                 resting += state.resting
             if rounds_left > 3 and not self.is_scarce:
                 rounds_left -= 1
-        elif change > SETTINGS.moving and self._can_go_on(state):
+        elif change > SETTINGS.moving and can_go_on(state.stage, state.rounds_left, self._left):
             rounds_left += 1
         warm_starts = {name: own.warm_start() for name, own in learned.fit.estimators.items()}
         return following._replace(
@@ -327,12 +342,6 @@ class Rounds:
                 break
             known = found
         return state
-
-    def _can_go_on(self, state: RoundState) -> bool:
-        """Whether a round that did not arrive may be made good by another."""
-        is_ample = self._left > SETTINGS.ample_round * state.rounds_left
-        is_late = 1 < state.rounds_left <= SETTINGS.rounds[1] // 2
-        return is_ample and is_late and state.stage < SETTINGS.most_rounds
 
     def simulate(self, state: RoundState, size: int, clock: Deadline, lag: int = 0) -> RoundState:
         size -= size % self.paid.granule

@@ -9,7 +9,6 @@ from glabcjax.model.model import Model
 FIRST = 1.5
 LAST = 1.3
 LAG = 0.3  # of a round
-SMALL_BUDGET = 400  # under which there are the fewest rounds, and no lag
 FASTEST_GROWTH = 1.3  # of the rounds, at 200,000 simulations
 FIT_SECONDS = 1.5  # that a round's fit is taken to need until one has been timed
 COMPILE_SECONDS = 15  # of the first fit, which later ones do not spend again
@@ -27,7 +26,7 @@ def usual_budget(model: Model) -> int:
 
 
 def count_rounds(budget: float) -> int:
-    if budget < SMALL_BUDGET:
+    if budget < SETTINGS.scarce.budget:
         return SETTINGS.rounds[0]
     return int(np.clip(2 * np.log10(budget) + 2.5, *SETTINGS.rounds))
 
@@ -53,9 +52,16 @@ def round_share(stage: int, rounds_left: int, budget: int) -> float:
     return float(shares[0] / shares.sum())
 
 
+def can_go_on(stage: int, rounds_left: int, simulations_left: float) -> bool:
+    """Whether a round that did not arrive may be made good by another."""
+    is_ample = simulations_left > SETTINGS.ample_round * rounds_left
+    is_late = 1 < rounds_left <= SETTINGS.rounds[1] // 2
+    return is_ample and is_late and stage < SETTINGS.most_rounds
+
+
 def round_lag(size: int, budget: int) -> int:
     """The last rows of a host simulator's round, which keep its workers busy during the fit."""
-    return 0 if budget < SMALL_BUDGET else int(LAG * size)
+    return 0 if budget < SETTINGS.scarce.budget else int(LAG * size)
 
 
 def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:

@@ -91,6 +91,7 @@ class Settings:
 
     bank: int = 1024  # parameter sets that a held-out data set's own must stand out from
     judged_terms: int = 2**26  # values' densities that one table of scores may evaluate
+    slight_flattening: float = 0.65  # a sum of exponents, above which a steep prior undoes it
     hopeless: float = 0.3  # nats behind the best estimator, from which one sits out a round
 
     rounds: tuple[int, int] = (3, 12)  # more pay for themselves in simulations, but each takes time

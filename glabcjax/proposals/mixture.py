@@ -65,8 +65,7 @@ def fit_tailed(
     held = np.zeros(len(index), bool)
     held[np.argsort(-weights)[2::4]] = True
 
-    most = int(np.clip(MOST_ENTRIES // size**2, 1, MOST_COMPONENTS))
-    most_patches = min(MOST_PATCHES, most // 4)
+    most, most_patches = _slots(size)
     iterations = ROUGH_ITERATIONS if rough else ITERATIONS
     fits = em.ladder(rng, white[:, ~held], weights[~held], most, iterations)
     chosen = _choose_size(fits, white[:, held], weights[held], simulation_cost)
@@ -85,6 +84,25 @@ def fit_tailed(
         fit = _guarded(fit, max(widening, least))
         fit = _patch(fit, white, weights, log_target, most_patches)
     return _in_slots(fit, centre, factor, most + most_patches)
+
+
+def nested(centre: np.ndarray, widest: np.ndarray, finest: np.ndarray) -> Tailed:
+    """Gaussians about one centre, whose spreads fall evenly in their logarithms.
+
+    The finest has half of the weight, if there is room for others.
+    """
+    size = len(centre)
+    count = sum(_slots(size))
+    spreads = np.geomspace(finest, widest, count)
+    weights = np.r_[max(count - 1, 1), np.ones(count - 1)]
+    fit = em.Mixture(weights, np.zeros((count, size)), spreads[:, None] ** 2 * np.eye(size))
+    return _in_slots(fit, centre, np.eye(size), count)
+
+
+def _slots(size: int) -> tuple[int, int]:
+    """For fitted components, and for patches."""
+    most = int(np.clip(MOST_ENTRIES // size**2, 1, MOST_COMPONENTS))
+    return most, min(MOST_PATCHES, most // 4)
 
 
 def _choose_size(

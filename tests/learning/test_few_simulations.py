@@ -39,6 +39,18 @@ def test_leaving_a_row_out_is_the_same_as_fitting_without_it():
         np.testing.assert_allclose([part[row] for part in found], expected, rtol=1e-6)
 
 
+def test_a_simulations_worth_is_the_share_of_the_variance_that_it_removes():
+    rng = np.random.default_rng(0)
+    inputs, outputs = curve(rng, 30)
+    kernels = fit_kernels(inputs, outputs)
+    before = Process.of(kernels, inputs, outputs, np.ones(30))
+    candidates, targets = rng.normal(size=(2, 3, 2))
+    for candidate, worth in zip(candidates, before.worth(candidates, targets)):
+        more = np.vstack([inputs, candidate]), np.vstack([outputs, [0, 0]])
+        after = Process.of(kernels, *more, np.ones(31))
+        assert worth == pytest.approx(np.mean(1 - after(targets)[1] / before(targets)[1]), 1e-4)
+
+
 def test_a_process_is_as_unsure_as_it_should_be():
     rng = np.random.default_rng(0)
     inputs, outputs = curve(rng, 100)

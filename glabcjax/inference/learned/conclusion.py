@@ -55,7 +55,7 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
             "summary on a draw from the prior." + first_error(model)
         )
     count = NUM_CHAINS * NUM_DRAWS
-    draws = rounds.draw(learned, state, count)
+    learned, draws = rounds.answer(learned, state, count)
     fresh = int(min(fresh, rounds.runner.remaining + paid.count(checking_stage)))
     fresh -= fresh % paid.granule
     if fresh:

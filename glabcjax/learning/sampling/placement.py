@@ -1,21 +1,76 @@
 """Where the next round's simulations go, and how far that is from the last round's."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from glabcjax.learning.fit import Fit
 from glabcjax.learning.regression.coordinates import opposite, share_of
+from glabcjax.learning.sampling.tempering import defended, fit_proposal
+from glabcjax.learning.scarce.acquisition import knows_its_doubt, worth_of
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
 from glabcjax.model.space import Space
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
-from glabcjax.proposals.mixture import fit_tailed, mean_covariance
+from glabcjax.proposals.mixture import fit_tailed, mean_covariance, nested
 from glabcjax.proposals.tailed import Tailed
 
 MISFIT = 0.1  # nats a parameter, by which a mixture fits its own points better than its like
 STRIDE = 1.2  # in the old proposal's spreads
 AHEAD = 4.0  # strides
+WIDER = 4  # the further flattening of the candidates whose worth is known
 MOMENT_DRAWS = 2048
+SEARCH_DRAWS = 2048
+SEARCH_DECADES = (1, 4)  # by which the finest scale is below the prior's, until there are
+FEWEST_FOR_A_SPREAD = 4  # successes
 PULL = 1.5  # the variance of the log prior's linear part, at which the shift is about half a spread
+
+
+def following(
+    rng: np.random.Generator,
+    space: Space,
+    old: Defensive | None,
+    fit: Fit,
+    outputs: int,
+    tempered: Callable[[float], np.ndarray],
+    posterior: Callable[[], np.ndarray],
+) -> tuple[Defensive, float]:
+    """The next proposal, and its `change`. `tempered` draws under a power of the likelihood."""
+    worth = outputs * sum(fit.exponents.values())
+    power = min(SETTINGS.temper, SETTINGS.tempered_outputs / worth)
+    points = tempered(power)
+    if power < SETTINGS.temper / 2 or is_held_back(space, points):
+        points = np.concatenate([points, blurred(rng, space, posterior())])
+    if space.circular.any():
+        points = across_seams(rng, space, points)
+    weights = np.ones(len(points))
+    if knows_its_doubt(fit):
+        points = np.concatenate([points, tempered(power / WIDER)])
+        weights = worth_of(rng, space, fit, points, posterior())
+    proposal = fit_proposal(rng, space, points, weights)
+    moved = change(old, proposal, points)
+    if old is not None and is_crawling(old, proposal):
+        points = reaching_ahead(rng, space, old, points)
+        proposal = fit_proposal(rng, space, points, np.ones(len(points)))
+    return proposal, moved
+
+
+def searching(rng: np.random.Generator, space: Space, successes: np.ndarray) -> Defensive:
+    """Where to simulate while nearly all fail: at every scale about those that did not.
+
+    Failing any, it is about the prior's centre, since a vague prior errs mostly in its scale.
+    """
+    points = batched.draw(rng, space, None, SEARCH_DRAWS)[0].vector
+    low, centre, high = np.quantile(points.astype(float), [0.16, 0.5, 0.84], axis=0)
+    widest = (high - low) / 2
+    centre[abs(centre) < 5 * widest / SEARCH_DRAWS**0.5] = 0  # a sample places it too roughly
+    finest = widest * 10 ** -rng.uniform(*SEARCH_DECADES)
+    if len(successes):
+        centre = np.median(successes.astype(float), axis=0)
+    if len(successes) >= FEWEST_FOR_A_SPREAD:
+        finest = np.maximum(successes.std(axis=0, dtype=float), widest / 10 ** SEARCH_DECADES[1])
+    return defended(space, nested(centre, widest, finest), points)
 
 
 def is_held_back(space: Space, points: np.ndarray) -> bool:

@@ -118,8 +118,12 @@ def fit_proposal(
     rng: np.random.Generator, space: Space, points: np.ndarray, weights: np.ndarray
 ) -> Defensive:
     typical = points[resample(rng, weights, SETTINGS.chains[1])]
+    return defended(space, fit_tailed(rng, points.astype(float), weights), typical)
+
+
+def defended(space: Space, mixture: Tailed, typical: np.ndarray) -> Defensive:
+    """With a share of the prior, and cut off where that is far lower than at `typical` points."""
     floor = float(describe(space, typical).log_prior.min()) - REACH
-    mixture = fit_tailed(rng, points.astype(float), weights)
     return Defensive(space, mixture, PRIOR_SHARE_WITH_TAILS, floor, True)
 
 

@@ -36,6 +36,11 @@ class Emulator(Estimator):
         misses = (self.standard(values) - means) / jnp.sqrt(variances)
         return (self.residuals.log_density(misses) - jnp.log(variances).sum(axis=1) / 2)[None]
 
+    def worth(self, candidates: Parameters, targets: Parameters) -> np.ndarray:
+        """What a simulation at each candidate would teach about the outputs at the targets."""
+        inputs = (self.coordinates(own).astype(float) for own in (candidates, targets))
+        return self.process.worth(*inputs)
+
 
 @pytree
 class SummaryEmulator(Emulator):

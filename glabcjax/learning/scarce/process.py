@@ -88,6 +88,17 @@ class Process(NamedTuple):
         means, variances = self._by_output(means, self._variance(flat, projected) + shares**2)
         return means.reshape(count, rivals, -1), variances.reshape(count, rivals, -1)
 
+    def worth(self, candidates: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """By how much a simulation at each candidate would cut the variance at the targets.
+
+        It is a share of that variance, averaged over the targets and kernels (Cohn 1996).
+        """
+        first = self.project(candidates)
+        second = self.project(targets)
+        covariances = self.kernels.between(candidates, targets) - first @ second.mT
+        shares = covariances**2 / self._variance(targets, second)[:, None]
+        return (shares.mean(axis=2) / self._variance(candidates, first)).mean(axis=0)
+
     def project(self, inputs: Either) -> Either:
         """Rows whose products are the covariance that the simulations explain."""
         return matmul(self.kernels.between(inputs, self.inputs), self.whiten.mT)
