@@ -9,10 +9,13 @@ Arguments = ParamSpec("Arguments")
 Outcome = TypeVar("Outcome")
 Options: TypeAlias = Mapping[str, bool | int | str]
 
+# The older emitters compile in half the time. Later versions refuse the option, which would cost a
+# second lowering.
+OLD_EMITTERS: Options = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 # Quicker to compile, and no slower on small arrays.
-LIGHTLY: Options = {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):  # later versions refuse it, which would cost a second lowering
-    LIGHTLY = {**LIGHTLY, "xla_cpu_use_fusion_emitters": False}
+LIGHTLY: Options = {"xla_backend_optimization_level": 1, **OLD_EMITTERS}
 # Leaves the other cores to other threads: sharing out short loops costs more than it saves.
 ONE_CORE: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For long loops that threads run side by side. The level is stated so that it holds under
@@ -20,7 +23,9 @@ ONE_CORE: Options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 QUICK_TO_COMPILE: Options = {
     "xla_backend_optimization_level": 2,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,  # splitting a program for more threads adds work
     **ONE_CORE,
+    **OLD_EMITTERS,
 }
 
 _refused: set[tuple[str, bool | int | str]] = set()

@@ -303,7 +303,7 @@ class Rounds:
         if change < SETTINGS.settled:
             if learned.fit.is_density:  # what lost to that in this region would lose again
                 resting += state.resting
-            if rounds_left > 3 and not self.is_scarce:
+            if rounds_left > 2 and not self.is_scarce:
                 rounds_left -= 1
         elif change > SETTINGS.moving and can_go_on(state.stage, state.rounds_left, self._left):
             rounds_left += 1

@@ -46,7 +46,7 @@ class Scarce(NamedTuple):
 
     budget: int = 400  # under which a run is one; from about 600, networks do as well
     judged: int = 128  # the newest rows, which are left out in turn to score a fit
-    rows_spent: int = 15  # on choosing scales and kernels, which leaving one out does not allow for
+    rows_spent: int = 30  # on choosing scales and kernels, which leaving one out does not allow for
     least_budget: int = 50
     least_successes: int = 12
     first_share: float = 0.25  # of the budget, from the prior

@@ -99,6 +99,13 @@ def side_by_side(fn: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     return [fn(item) for item in items[:1]] + [wait() for wait in waiting]
 
 
+def on_own_cores(fn: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """The same for a few long items, from any thread. One core takes them in turn."""
+    here = 1 if _count_cores() > 1 else len(items)
+    futures = [in_own_thread(functools.partial(fn, item)) for item in items[here:]]
+    return [fn(item) for item in items[:here]] + [future.result() for future in futures]
+
+
 @functools.cache
 def _threads(process: int) -> ThreadPoolExecutor:
     spare = 1  # works while another thread waits for Python's lock or for a program's results

@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array
 from glabcjax.basics.arrays import Numbers, namespace
 from glabcjax.internals.programs import program
 from glabcjax.pytrees import pytree, static
+from glabcjax.runtime.devices import on_own_cores
 
 if TYPE_CHECKING:
     import optax
@@ -26,7 +27,7 @@ STEPS_AT_ONCE = 50  # between two validations
 WEIGHT_DECAY = 0.02
 LARGEST_GRADIENT = 5.0
 AVERAGING = 0.03  # the running average of the weights spans about 30 steps
-PATIENCE = 5  # validations in a row at which every member overfits, before training stops
+PATIENCE = 5  # validations in a row at which a member overfits, before its training stops
 OVERFIT = 0.1  # nats above a member's best held-out loss
 # A gain of g nats an example has a standard error of about √(2g / examples).
 CLEAR_GAIN = 8.0  # in all: two standard errors
@@ -95,46 +96,86 @@ def train(
     if not schedule.steps:
         return start
     leaves, structure = jax.tree.flatten(start)
-    members = len(leaves[0])
     flat_loss = _FlatLoss(jax.device_put(loss), structure, tuple(own.shape[1:] for own in leaves))
-    rows = np.flatnonzero(training)
     held = rng.permutation(np.flatnonzero(~training))[: schedule.validation]
-    validation = jax.device_put(examples[np.resize(held, schedule.validation)].T)
-    shares = ((np.arange(schedule.validation) < len(held)) / len(held)).astype(examples.dtype)
+    course = _Course(
+        loss=flat_loss,
+        examples=examples,
+        rows=np.flatnonzero(training),
+        validation=jax.device_put(examples[np.resize(held, schedule.validation)].T),
+        shares=((np.arange(schedule.validation) < len(held)) / len(held)).astype(examples.dtype),
+        schedule=schedule,
+    )
+    members = len(leaves[0])
+    # On a CPU each member is a program's run of its own, so that it can have a core to itself.
+    groups = np.split(np.arange(members), members if jax.default_backend() == "cpu" else 1)
+    generators = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=len(groups))]
 
-    def advance(state: _State, steps: int, rate: float) -> tuple[_State, np.ndarray]:
-        index = rows[rng.integers(len(rows), size=(STEPS_AT_ONCE, members, schedule.batch))]
-        state, losses = _advance(
-            flat_loss, state, examples[index], np.int32(steps), np.float32(rate), validation, shares
+    def train_group(index: int) -> tuple[np.ndarray, np.ndarray]:
+        first, earlier, rival = (
+            None if own is None else _flatten(own)[groups[index]] for own in (start, warm, plain)
         )
-        return state, np.nan_to_num(losses, nan=np.inf)[:, None]
+        assert first is not None
+        best, lowest = course.run(generators[index], first, earlier)
+        return best, np.full_like(lowest, np.inf) if rival is None else course.losses(
+            rival
+        ) - lowest
 
-    best = first = _flatten(start)
-    lowest = advance(_at_rest(first), 0, 0)[1]
-    if warm is not None:
-        earlier = _flatten(warm)
-        losses = advance(_at_rest(earlier), 0, 0)[1]
-        best = np.where(losses < lowest, earlier, first)
-        first = np.where(losses < lowest + WARM_SLACK, earlier, first)
-        lowest = np.minimum(losses, lowest)
-
-    state = _at_rest(first)
-    stages = math.ceil(schedule.steps / STEPS_AT_ONCE)
-    overfits = 0
-    for stage in range(stages):
-        decay = math.cos(math.pi / 2 * stage / stages) ** 2
-        rate = schedule.rate * (schedule.final_rate + (1 - schedule.final_rate) * decay)
-        state, losses = advance(state, STEPS_AT_ONCE, rate)
-        best = np.where(losses < lowest, np.asarray(state.average), best)
-        lowest = np.minimum(losses, lowest)
-        overfits = overfits + 1 if (losses > lowest + OVERFIT).all() else 0
-        if not schedule.keep_going() or overfits >= PATIENCE:
-            break
-    if plain is not None:
-        gain = np.mean(advance(_at_rest(_flatten(plain)), 0, 0)[1] - lowest)
-        if gain < min(CLEAR_GAIN / len(held), MATERIAL_GAIN):
-            return plain
+    best, gains = map(np.vstack, zip(*on_own_cores(train_group, range(len(groups)))))
+    if plain is not None and gains.mean() < min(CLEAR_GAIN / len(held), MATERIAL_GAIN):
+        return plain
     return flat_loss.unflatten(best)
+
+
+class _Course(NamedTuple):
+    """What every member of an ensemble is trained and judged on."""
+
+    loss: _FlatLoss[Any]
+    examples: np.ndarray
+    rows: np.ndarray  # of the examples, that train
+    validation: Array
+    shares: np.ndarray  # of the held-out loss, for each column of `validation`
+    schedule: Schedule
+
+    def run(
+        self, rng: np.random.Generator, first: np.ndarray, warm: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """These members' best weights, and their held-out losses."""
+        schedule = self.schedule
+        best = first
+        lowest = self.losses(first)
+        if warm is not None:
+            losses = self.losses(warm)
+            best = np.where(losses < lowest, warm, first)
+            first = np.where(losses < lowest + WARM_SLACK, warm, first)
+            lowest = np.minimum(losses, lowest)
+
+        state = _at_rest(first)
+        stages = math.ceil(schedule.steps / STEPS_AT_ONCE)
+        overfits = 0
+        for stage in range(stages):
+            decay = math.cos(math.pi / 2 * stage / stages) ** 2
+            rate = schedule.rate * (schedule.final_rate + (1 - schedule.final_rate) * decay)
+            picks = rng.integers(len(self.rows), size=(STEPS_AT_ONCE, len(first), schedule.batch))
+            state, losses = self._step(state, self.examples[self.rows[picks]], STEPS_AT_ONCE, rate)
+            best = np.where(losses < lowest, np.asarray(state.average), best)
+            lowest = np.minimum(losses, lowest)
+            overfits = overfits + 1 if (losses > lowest + OVERFIT).all() else 0
+            if not schedule.keep_going() or overfits >= PATIENCE:
+                break
+        return best, lowest
+
+    def losses(self, weights: np.ndarray) -> np.ndarray:
+        """Held out. No steps of the training program give them without another compilation."""
+        shape = STEPS_AT_ONCE, len(weights), self.schedule.batch, *self.examples.shape[1:]
+        return self._step(_at_rest(weights), np.zeros(shape, self.examples.dtype), 0, 0)[1]
+
+    def _step(
+        self, state: _State, batches: np.ndarray, steps: int, rate: float
+    ) -> tuple[_State, np.ndarray]:
+        pace = np.int32(steps), np.float32(rate)
+        state, losses = _advance(self.loss, state, batches, *pace, self.validation, self.shares)
+        return state, np.nan_to_num(losses, nan=np.inf)[:, None]
 
 
 def _flatten(weights: object) -> np.ndarray:

@@ -8,6 +8,7 @@ from glabcjax.internals.programs import program
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.scoring.nearby import RIVALS
 from glabcjax.model.decoding import Parameters
+from glabcjax.runtime.devices import on_own_cores
 
 SETS_AT_ONCE = 16
 SIDE = 256  # of a block of a table
@@ -25,10 +26,12 @@ def crossed(estimator: Estimator, parameters: Parameters, values: np.ndarray) ->
         return np.concatenate(tables, axis=2)[..., :count]
     bare = jax.device_put(estimator.without_summariser())
     banks = [parameters.rows(index) for index in _blocks(count)]
-    blocks = [
-        [_crossed(bare, group, values[index]) for group in banks] for index in _blocks(len(values))
-    ]
-    return np.block([jax.device_get(row) for row in blocks])[:, : len(values), :count]
+
+    def column(bank: Parameters) -> np.ndarray:
+        blocks = [_crossed(bare, bank, values[index]) for index in _blocks(len(values))]
+        return np.concatenate(jax.device_get(blocks), axis=1)
+
+    return np.concatenate(on_own_cores(column, banks), axis=2)[:, : len(values), :count]
 
 
 def paired(estimator: Estimator, parameters: Parameters, values: np.ndarray) -> np.ndarray:
