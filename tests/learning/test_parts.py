@@ -12,7 +12,7 @@ from scipy import stats
 from glabcjax.learning import gate
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.networks.ensemble import new_networks
-from glabcjax.learning.networks.mixture_density import MixtureDensity, Shape
+from glabcjax.learning.networks.mixture_density import MixtureDensity, Shape, fit_mixture_density
 from glabcjax.learning.networks.success import fit_success
 from glabcjax.learning.regression.adjustment import adjust_nearest
 from glabcjax.learning.regression.bend import BUMPS, Bend
@@ -26,6 +26,7 @@ from glabcjax.model.decoding import Parameters
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.space import Space
 from glabcjax.model.weightings import log_kernel
+from glabcjax.runtime import devices
 from glabcjax.training.trainer import Schedule
 from tests.helpers import SIGMAS, assert_mean, assert_moments
 
@@ -84,6 +85,18 @@ def test_a_density_is_normalised_in_either_layout_and_masked_entries_do_not_coun
     np.testing.assert_allclose(
         log_prob(density, np.full((len(grid), 1), 0.5), values), shared, rtol=1e-4, atol=1e-4
     )
+
+
+def test_an_ensemble_is_the_same_on_any_number_of_cores(monkeypatch):
+    inputs, noise = np.random.default_rng(0).normal(size=(2, 1000, 2)).astype(np.float32)
+    given = inputs, noise * np.exp(inputs), np.arange(1000) < 800, Shape(2, True), None
+    last_layers = []
+    for cores in 1, 4:
+        monkeypatch.setattr(devices, "_count_cores", lambda cores=cores: cores)
+        density = fit_mixture_density(np.random.default_rng(1), *given, Schedule(100))
+        last_layers.append(density.layers[-1][0])
+    np.testing.assert_array_equal(*last_layers)
+    assert len(np.unique(last_layers[0], axis=0)) == 3
 
 
 def test_left_out_predictions_do_not_flatter_noise():
