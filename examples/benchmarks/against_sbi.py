@@ -80,5 +80,5 @@ if __name__ == "__main__":
                 seconds, value = job.result()
             records.add(**keys, seconds=seconds, c2st=value)
     table = records.frame().pivot(index=["task", "seed"], columns="method")
-    table["ratio"] = table.seconds.by_sbi / table.seconds.by_infer
+    table["seconds", "ratio"] = table.seconds.by_sbi / table.seconds.by_infer
     print(table.round(3))

@@ -14,6 +14,8 @@ from glabcjax.chains.stored import KeptOutputs
 from glabcjax.learning.criticism.surprise import Surprise, find_surprise
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.estimators.base import WarmStart
+from glabcjax.learning.estimators.row_density import RowDensity
+from glabcjax.learning.estimators.summary_density import SummaryDensity
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.gate import gated
 from glabcjax.learning.learner import Learned, learn
@@ -300,6 +302,8 @@ class Rounds:
         )
         rounds_left = following.rounds_left
         resting = _hopeless(learned)
+        if _rests_on_rows(learned):  # while they are independent, no summary can add to them
+            resting += tuple(name for name in state.resting if name == SummaryDensity.name)
         if change < SETTINGS.settled:
             if learned.fit.is_density:  # what lost to that in this region would lose again
                 resting += state.resting
@@ -368,6 +372,10 @@ class Rounds:
         reach = np.fmax.reduce(abs(outputs - self.observation.values), axis=0, initial=0)
         least = reach.min(initial=1, where=reach > 0)
         require_no_underflow("An output's distance from the data", least, self.observation.dtype)
+
+
+def _rests_on_rows(learned: Learned) -> bool:
+    return [name for name, own in learned.fit.exponents.items() if own] == [RowDensity.name]
 
 
 def _hopeless(learned: Learned) -> tuple[str, ...]:
