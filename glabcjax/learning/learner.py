@@ -26,6 +26,7 @@ from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.summarisers.regression_summaries import RegressionSummaries
 from glabcjax.model.decoding import Parameters
 from glabcjax.model.space import Space
+from glabcjax.runtime.blas import one_blas_thread
 from glabcjax.runtime.devices import side_by_side
 from glabcjax.storage.frozen.summaries import Summaries, remoteness
 from glabcjax.training.trainer import Schedule
@@ -49,6 +50,7 @@ class Learned(NamedTuple):
     ranks: np.ndarray | None = None  # in place of those: of each row, had it been left out
 
 
+@one_blas_thread()
 def learn(
     stream: Stream,
     space: Space,

@@ -19,9 +19,11 @@ from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.summarisers.regression_summaries import RegressionSummaries
 from glabcjax.learning.summarisers.relevant_outputs import RelevantOutputs
 from glabcjax.model.space import Space
+from glabcjax.runtime.blas import one_blas_thread
 from glabcjax.runtime.devices import side_by_side
 
 
+@one_blas_thread()
 def learn_from_few(
     stream: Stream,
     space: Space,
