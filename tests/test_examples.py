@@ -31,7 +31,7 @@ def test_the_gillespie_example():
     ("script", "truths"),
     [
         ("c_program", {"rate": 0.8, "capacity": 200}),
-        ("coalescent", {"size": 20_000, "growth": 2e-4}),
+        pytest.param("coalescent", {"size": 20_000, "growth": 2e-4}, marks=pytest.mark.longest),
     ],
 )
 def test_a_real_simulator_recovers_what_made_its_data(script, truths):

@@ -61,6 +61,7 @@ def test_a_gross_error_is_warned_of_and_a_robust_fit_names_it_and_fits_the_rest(
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The draws come from a learned posterior")
+@pytest.mark.longest
 def test_by_trial_a_robust_fit_fills_gaps_and_has_a_density(tmp_path):
     def trial(key, params):
         first, second = jax.random.normal(key, (2,))

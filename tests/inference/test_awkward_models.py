@@ -179,6 +179,7 @@ def test_a_circular_prior_has_no_seam():
     assert_share(samples["mu"] < 0, special.softmax(logs)[mu > np.pi].sum())
 
 
+@pytest.mark.longest
 def test_a_phase_with_a_mode_at_each_end_of_its_prior():
     times = np.linspace(0, 2 * np.pi, 20, endpoint=False)
 
@@ -195,6 +196,7 @@ def test_a_phase_with_a_mode_at_each_end_of_its_prior():
     assert_share(samples["phi"] > np.pi, special.softmax(logs)[phi < 0].sum())
 
 
+@pytest.mark.longest
 def test_a_product_that_is_known_far_better_than_its_factors():
     def simulator(key, params):
         return params["a"] * params["b"] + 0.02 * jax.random.normal(key, (10,))

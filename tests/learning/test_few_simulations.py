@@ -104,6 +104,7 @@ def test_failures_are_learnt_too():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_gross_errors_and_gaps_are_not_hidden_by_the_priors_simulations():
     def simulator(key, params):
         return params["mu"] + jax.random.normal(key, (20,))
@@ -119,6 +120,7 @@ def test_gross_errors_and_gaps_are_not_hidden_by_the_priors_simulations():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_parameters_of_other_kinds_and_long_data():
     def simulator(key, params):
         wave = jnp.cos(jnp.linspace(0, 6, 1000) - params["phase"])

@@ -192,6 +192,7 @@ def test_a_regression_under_vague_priors_whose_covariates_are_far_from_zero():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_series_with_a_slow_hidden_state(tmp_path):
     size = 150
 

@@ -13,6 +13,7 @@ from tests.trials.models import LEVELS, assert_close, assert_right, experiment, 
 pytestmark = pytest.mark.long
 
 
+@pytest.mark.longest
 def test_choices_and_times_with_gaps_and_then_from_the_same_trials():
     table = experiment(80).astype({"choice": float})
     table.loc[::7, "time"] = table.loc[3::5, "choice"] = np.nan
