@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from glabcjax.learning.fit import Fit
+from glabcjax.learning.region import Region
 from glabcjax.learning.regression.coordinates import opposite, share_of
+from glabcjax.learning.regression.standardise import whitening
 from glabcjax.learning.sampling.tempering import defended, fit_proposal
 from glabcjax.learning.scarce.acquisition import knows_its_doubt, worth_of
 from glabcjax.learning.settings import SETTINGS
@@ -19,6 +21,8 @@ from glabcjax.proposals.tailed import Tailed
 MISFIT = 0.1  # nats a parameter, by which a mixture fits its own points better than its like
 STRIDE = 1.2  # in the old proposal's spreads
 AHEAD = 4.0  # strides
+NUDGE = 0.5  # in the draws' own spreads
+AT_THE_EDGE = 0.15  # the share of draws that a nudge onward, and none back, takes out of a region
 WIDER = 4  # the further flattening of the candidates whose worth is known
 MOMENT_DRAWS = 2048
 SEARCH_DRAWS = 2048
@@ -39,7 +43,7 @@ def following(
     """The next proposal, and its `change`. `tempered` draws under a power of the likelihood."""
     worth = outputs * sum(fit.exponents.values())
     power = min(SETTINGS.temper, SETTINGS.tempered_outputs / worth)
-    points = tempered(power)
+    points = draws = tempered(power)
     if power < SETTINGS.temper / 2 or is_held_back(space, points):
         points = np.concatenate([points, blurred(rng, space, posterior())])
     if space.circular.any():
@@ -50,7 +54,7 @@ def following(
         weights = worth_of(rng, space, fit, points, posterior())
     proposal = fit_proposal(rng, space, points, weights)
     moved = change(old, proposal, points)
-    if old is not None and is_crawling(old, proposal):
+    if old is not None and is_crawling(old, proposal, fit.region, draws):
         points = reaching_ahead(rng, space, old, points)
         proposal = fit_proposal(rng, space, points, np.ones(len(points)))
     return proposal, moved
@@ -105,15 +109,27 @@ def across_seams(rng: np.random.Generator, space: Space, points: np.ndarray) -> 
     return np.concatenate([points, moved.astype(points.dtype)])
 
 
-def is_crawling(old: Defensive, new: Defensive) -> bool:
+def is_crawling(old: Defensive, new: Defensive, region: Region, draws: np.ndarray) -> bool:
     """Whether the proposal has moved about as far as a fit can see, and hardly narrowed.
 
     A fit in a wrong place is steep at the data, so its posterior is narrow, and each round would
-    take only one such step.
+    take only one such step. Draws that pile up at the region's edge give the next region as sharp
+    an edge, and their steps are shorter still.
     """
+    if _log_width(old) - _log_width(new) >= SETTINGS.moving:
+        return False
     centre, spread = _moments(old)
     strides = abs(_moments(new)[0] - centre) / spread
-    return bool(strides.max() > STRIDE and _log_width(old) - _log_width(new) < SETTINGS.moving)
+    return bool(strides.max() > STRIDE) or share_at_the_edge(region, centre, draws) > AT_THE_EDGE
+
+
+def share_at_the_edge(region: Region, start: np.ndarray, draws: np.ndarray) -> float:
+    """How many more of the draws leave the region if nudged away from `start` than towards it."""
+    way = draws.mean(axis=0, dtype=float) - start
+    length = np.linalg.norm(way @ whitening(draws - draws.mean(axis=0)))
+    nudge = NUDGE * way / (length + 1e-30)
+    onward, back = (np.mean(region.depth(draws + step) < 0) for step in (nudge, -nudge))
+    return float(onward - back)
 
 
 def reaching_ahead(
