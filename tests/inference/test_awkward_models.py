@@ -333,3 +333,20 @@ def test_a_right_posterior_on_a_simplex_has_no_warning():
     (p,) = grid((1e-4, 0.9), points=2000)
     for draws, count in zip(np.moveaxis(samples["p"], -1, 0), counts):
         assert_right(draws, p, stats.beta.logpdf(p, 1 + count, 44 - count))
+
+
+def test_dependent_outputs_are_not_taken_for_repeats_at_unusual_data():
+    """Each value alone shows only the sum of two variances, which these data overstate."""
+    curve = np.exp(-(np.subtract.outer(np.arange(8), np.arange(8)) ** 2) / 50)
+
+    def covariance(noise):
+        return curve + noise**2 * np.eye(8)
+
+    def simulator(key, params):
+        return jax.random.multivariate_normal(key, jnp.zeros(8), covariance(params["noise"]))
+
+    observed = 2 + np.array([0.9, -0.6, 0.4, -0.8, 0.7, 0.1, -0.9, 0.3])
+    posterior = infer(gl.Model({"noise": dist.Uniform(0.5, 2)}, simulator, observed), 10_000)
+    (noise,) = grid((0.5, 2))
+    logs = [stats.multivariate_normal.logpdf(observed, cov=covariance(own)) for own in noise]
+    assert_right(posterior.samples["noise"], noise, logs)

@@ -18,6 +18,7 @@ from glabcjax.pytrees import pytree
 @pytree
 class RowDensity(MixtureEstimator):
     name = "rows"
+    may_trail = False  # if it does, the rows are not independent
 
     @classmethod
     def fit(

@@ -67,8 +67,9 @@ class Judge:
         if len(direct) > 1:
             subsets.append(direct)
         weights = contrast.first_as_good(map(best_of, subsets))
-        if is_direct.any() and weights[~is_direct].any():
-            safer = best_of(direct)
+        may_trail = np.flatnonzero(is_direct & [own.may_trail for own in self.estimators])
+        if may_trail.size and weights[~is_direct].any():
+            safer = best_of(may_trail)
             loss = contrast.score(weights)[0] - contrast.score(safer)[0]
             if loss < TOLERABLE and self._part_at_the_data(rows, weights, safer):
                 weights = safer
