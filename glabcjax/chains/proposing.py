@@ -15,7 +15,6 @@ from jax import Array
 
 from glabcjax.basics.arrays import Numbers
 from glabcjax.basics.streams import Stream, wrap
-from glabcjax.internals.programs import program
 from glabcjax.internals.threefry import unrolled
 from glabcjax.model.decoding import prior_rows
 from glabcjax.model.space import Space
@@ -27,9 +26,7 @@ from glabcjax.runtime.devices import ROWS, WHOLE, Devices, spread
 from glabcjax.simulators.batching import batch_limit, map_rows
 
 FEW = 4**8  # draws from the prior that are not worth a compilation of their own
-LARGEST_SIZE = (
-    6  # dimensions: a group's program, and the time to compile it, grow with their square
-)
+LARGEST_SIZE = 6  # dimensions: a group's program and its compiling grow with their square
 SPARE_SIGMAS = 8  # of room for a group's draws from the prior; any more would compile again
 
 
@@ -90,11 +87,12 @@ def propose_group(
     room = int(share * count + SPARE_SIGMAS * (share * count) ** 0.5)
     padded = np.full(max(room, len(from_prior)), count, np.int32)
     padded[: len(from_prior)] = from_prior
-    vectors, ratios = _draw_group(proposal, list(words), edge, padded)
+    # Not with the options that compile quickly, under which its loops take four times as long.
+    drawing = spread(_draw_group, tuple(jax.local_devices()[:1]), WHOLE, WHOLE, one_core=True)
+    vectors, ratios = drawing(proposal, list(words), edge, padded)
     return np.asarray(vectors), np.asarray(ratios)
 
 
-@program
 def _draw_group(
     proposal: Defensive, words: list[Array], edge: Array, from_prior: Array
 ) -> tuple[Array, Array]:

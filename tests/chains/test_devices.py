@@ -80,7 +80,7 @@ def test_the_compiled_code_lowers_without_a_host_round_trip(platform):
     for fn, args in [
         (loop._advance, (moves, 5, choices, chains.inputs, chains.rows, chains.memories)),
         (proposing._draw, (model.space, proposal, keys)),
-        (proposing._draw_group.fn, (proposal, [*keys[:, [0] * 4].T], keys[0, 0], np.arange(2))),
+        (proposing._draw_group, (proposal, [*keys[:, [0] * 4].T], keys[0, 0], np.arange(2))),
         (runner._evaluate, (model, keys, vectors, vectors[:, 0])),
     ]:
         text = jax.export.export(jax.jit(fn), platforms=[platform])(*args).mlir_module()
