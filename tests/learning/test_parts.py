@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 from glabcjax.learning import gate
+from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.networks.ensemble import new_networks
 from glabcjax.learning.networks.mixture_density import MixtureDensity, Shape, fit_mixture_density
@@ -22,10 +23,11 @@ from glabcjax.learning.regression.transforms import fit_transform
 from glabcjax.learning.regression.trend import Trend
 from glabcjax.learning.sampling.tempering import TemperedChains
 from glabcjax.learning.summarisers.feature_regression import fit_summaries
-from glabcjax.model.decoding import Parameters
+from glabcjax.model.decoding import Parameters, describe
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.space import Space
 from glabcjax.model.weightings import log_kernel
+from glabcjax.results.afterwards.kept import Smoothed
 from glabcjax.runtime import devices
 from glabcjax.training.trainer import Schedule
 from tests.helpers import SIGMAS, assert_mean, assert_moments
@@ -45,6 +47,19 @@ def test_the_chains_weigh_unequal_modes_under_a_bounded_prior():
     assert_mean(np.asarray(a) < 4, 0.1)
     assert_moments(np.asarray(a), 6.4, (0.9 * 0.25 + 0.1 * 0.0025 + 0.09 * 36) ** 0.5)
     assert_mean(b, 1)
+
+
+def test_a_posterior_over_its_prior_has_no_false_mode_where_the_prior_is_vanishingly_small():
+    space = Space.of(from_distributions("prior", {"rate": dist.Gamma(4, 0.2)}))
+    smoothed = Smoothed.of(np.random.default_rng(0).normal(2.5, 0.25, (2000, 1)))
+    adjusted = AdjustedSample(None, smoothed.density)
+    parameters = describe(space, np.linspace(0, 60, 601, dtype=space.dtype)[:, None])
+    exact = smoothed.density.log_density(parameters.vector, np.zeros((1, 0)))
+    is_near = parameters.vector[:, 0] < 8
+    for log_likelihood in smoothed(parameters), adjusted.log_prob(parameters, jnp.zeros((1, 0)))[0]:
+        found = np.asarray(parameters.log_prior + log_likelihood)
+        np.testing.assert_allclose(found[is_near], exact[is_near], atol=0.01)
+        assert (found < exact + 0.1).all()
 
 
 PEAK, WIDTH = np.ones(5), 0.01

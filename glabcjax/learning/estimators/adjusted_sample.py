@@ -2,7 +2,6 @@
 
 from typing import Self
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -62,6 +61,4 @@ class AdjustedSample(Estimator):
         return best
 
     def log_prob(self, parameters: Parameters, values: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            log_posterior = self.adjustment.log_density(parameters.vector, values)
-        return (log_posterior - parameters.log_prior)[None]
+        return self.adjustment.over_prior(parameters, values)[None]

@@ -6,10 +6,14 @@ and summaries together gives each component its own slope and residual spread.
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from glabcjax.basics.arrays import Numbers, namespace
 from glabcjax.model.candidates import effective_size, normalise
+from glabcjax.model.decoding import Parameters
 from glabcjax.proposals import em
 from glabcjax.proposals.weighted import condense, moments
 
@@ -19,6 +23,7 @@ MOST_COMPONENTS = 32
 ITERATIONS = 40
 
 IDLE = -1e9  # the log weight of a component that only keeps its place
+LEAST_LOG_PRIOR = -1e5  # single precision holds it to 0.01
 STANDARD_ERRORS = 1.0  # by which a larger mixture must win on held-out rows
 WIDTHS = 40  # tried between the nearest and the farthest simulation
 NEAREST = 256  # rows in a rough adjustment: ten for each summary of 20 parameters
@@ -83,6 +88,16 @@ class Adjustment(NamedTuple):
         white = ((vectors - self.centre) @ self.whiten.T - means) @ self.whitens.mT
         heights = log_shares + _log_determinants(self.whitens)[:, None]
         return em.log_sum(heights - 0.5 * (white**2).sum(axis=2))
+
+    def over_prior(self, parameters: Parameters, summaries: Numbers) -> Array:
+        """The log likelihood that the density implies.
+
+        Callers add the log prior back. If that is huge, rounding would leave nothing of the
+        density, and a false mode. So the divisor has a floor, past which the prior's tail prevails.
+        """
+        with jax.default_matmul_precision("highest"):
+            log_density = self.log_density(jnp.asarray(parameters.vector), summaries)
+        return jnp.asarray(log_density) - jnp.maximum(parameters.log_prior, LEAST_LOG_PRIOR)
 
     def _given(self, summaries: Numbers) -> tuple[Numbers, Numbers]:
         """Each component's log share and mean, for each row."""

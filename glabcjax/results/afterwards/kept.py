@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -135,10 +134,7 @@ class Smoothed:
         return cls(*parts.from_record((record["density"], record["region"])))
 
     def __call__(self, parameters: Parameters) -> Array:
-        vectors = jnp.asarray(parameters.vector)
-        with jax.default_matmul_precision("highest"):
-            log_density = self.density.log_density(vectors, vectors[:1, :0])
-        return jnp.asarray(log_density) - parameters.log_prior
+        return self.density.over_prior(parameters, jnp.zeros((1, 0)))
 
     def function(self, space: Space, model: Model | None) -> LogLikelihood:
         return self
