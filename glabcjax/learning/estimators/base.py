@@ -22,7 +22,8 @@ class Estimator:
     name: ClassVar[str]
     is_density: ClassVar[bool] = False  # a normalised density of the raw outputs, or a log factor
     may_rest: ClassVar[bool] = True  # for a round, when far behind
-    may_trail: ClassVar[bool] = True  # if direct: a little, and still be taken for atypical data
+    # Whether, if direct, it may lose a little on held-out rows and still be used for unusual data.
+    may_trail: ClassVar[bool] = True
 
     summariser: Summariser
 

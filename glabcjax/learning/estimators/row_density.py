@@ -18,7 +18,7 @@ from glabcjax.pytrees import pytree
 @pytree
 class RowDensity(MixtureEstimator):
     name = "rows"
-    may_trail = False  # if it does, the rows are not independent
+    may_trail = False  # a loss on held-out data means that the rows are not independent
 
     @classmethod
     def fit(
