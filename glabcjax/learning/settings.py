@@ -86,7 +86,7 @@ class Settings:
     most_correlated: int = 20  # outputs whose joint density is learnt; more share one by value
     fewest_alike: int = 13  # outputs that share one too, if they are alike
     steps_a_value: int = 4  # of training that density for the answer, within limits
-    value_steps: tuple[int, int] = (2250, 10_000)  # and at least a number between these
+    value_steps: tuple[int, int] = (2250, 14_000)  # and at least a number between these
     most_independent: int = 256  # outputs that get a density each
 
     bank: int = 1024  # parameter sets that a held-out data set's own must stand out from

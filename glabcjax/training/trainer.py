@@ -7,7 +7,7 @@ compiled program serves every fit. Each holds one example a column, as a CPU's v
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 STEPS_AT_ONCE = 50  # between two validations
 WEIGHT_DECAY = 0.02
 LARGEST_GRADIENT = 5.0
-AVERAGING = 0.03  # the running average of the weights spans about 30 steps
+# The running average of the weights spans this share of the steps so far, and at least so many.
+AVERAGED_SHARE = 0.1
+AVERAGED_STEPS = 33
+FRESH_PASSES = 2  # over the examples, within which later weights are better, whatever noise says
 PATIENCE = 5  # validations in a row at which a member overfits, before its training stops
 OVERFIT = 0.1  # nats above a member's best held-out loss
 # A gain of g nats an example has a standard error of about √(2g / examples).
@@ -52,6 +55,13 @@ class Schedule(NamedTuple):
     validation: int = 1024  # held-out examples, at most
     rate: float = 6e-3
     final_rate: float = 0.03  # as a share of the first
+
+
+class Supply(NamedTuple):
+    """More examples than memory holds, a table at a time. Each table is gone through once."""
+
+    tables: Iterator[np.ndarray]  # without end
+    size: int  # the number of examples before any comes again
 
 
 class _State(NamedTuple):
@@ -87,11 +97,13 @@ def train(
     schedule: Schedule,
     warm: Weights | None = None,
     plain: Weights | None = None,
+    supply: Supply | None = None,
 ) -> Weights:
     """Each member as it was when it did best on the rows of `examples` outside `training`.
 
     A member begins from its `warm` weights, unless those are far worse than `start`. The `plain`
-    weights are returned unless training has clearly beaten them.
+    weights are returned unless training has clearly beaten them. A `supply` takes the place of the
+    rows that train.
     """
     if not schedule.steps:
         return start
@@ -100,8 +112,7 @@ def train(
     held = rng.permutation(np.flatnonzero(~training))[: schedule.validation]
     course = _Course(
         loss=flat_loss,
-        examples=examples,
-        rows=np.flatnonzero(training),
+        size=int(training.sum()) if supply is None else supply.size,
         validation=jax.device_put(examples[np.resize(held, schedule.validation)].T),
         shares=((np.arange(schedule.validation) < len(held)) / len(held)).astype(examples.dtype),
         schedule=schedule,
@@ -109,73 +120,118 @@ def train(
     members = len(leaves[0])
     # On a CPU each member is a program's run of its own, so that it can have a core to itself.
     groups = np.split(np.arange(members), members if jax.default_backend() == "cpu" else 1)
-    generators = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=len(groups))]
+    seeds = rng.integers(2**63, size=len(groups))
 
-    def train_group(index: int) -> tuple[np.ndarray, np.ndarray]:
-        first, earlier, rival = (
-            None if own is None else _flatten(own)[groups[index]] for own in (start, warm, plain)
+    def begin(index: int) -> _Group:
+        first, earlier = (
+            None if own is None else _flatten(own)[groups[index]] for own in (start, warm)
         )
         assert first is not None
-        best, lowest = course.run(generators[index], first, earlier)
-        return best, np.full_like(lowest, np.inf) if rival is None else course.losses(
-            rival
-        ) - lowest
+        return _Group(np.random.default_rng(seeds[index]), course, first, earlier)
 
-    best, gains = map(np.vstack, zip(*on_own_cores(train_group, range(len(groups)))))
-    if plain is not None and gains.mean() < min(CLEAR_GAIN / len(held), MATERIAL_GAIN):
-        return plain
-    return flat_loss.unflatten(best)
+    learners = on_own_cores(begin, range(len(groups)))
+    if supply is None:
+        _teach(learners, examples, np.flatnonzero(training), course.stages)
+    while supply is not None and not all(own.is_done for own in learners):
+        table = next(supply.tables)
+        stages = max(round(len(table) / (STEPS_AT_ONCE * schedule.batch)), 1)
+        _teach(learners, table, np.arange(len(table)), stages)
+
+    if plain is not None:
+        gains = [
+            course.losses(_flatten(plain)[at]) - own.lowest for at, own in zip(groups, learners)
+        ]
+        if np.mean(gains) < min(CLEAR_GAIN / len(held), MATERIAL_GAIN):
+            return plain
+    return flat_loss.unflatten(np.vstack([own.best for own in learners]))
+
+
+def _teach(learners: list["_Group"], examples: np.ndarray, rows: np.ndarray, stages: int) -> None:
+    on_own_cores(lambda own: own.learn(examples, rows, stages), learners)
 
 
 class _Course(NamedTuple):
-    """What every member of an ensemble is trained and judged on."""
+    """What every member of an ensemble is judged on, and for how long it trains."""
 
     loss: _FlatLoss[Any]
-    examples: np.ndarray
-    rows: np.ndarray  # of the examples, that train
+    size: int  # the number of examples that train
     validation: Array
     shares: np.ndarray  # of the held-out loss, for each column of `validation`
     schedule: Schedule
 
-    def run(
-        self, rng: np.random.Generator, first: np.ndarray, warm: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """These members' best weights, and their held-out losses."""
-        schedule = self.schedule
-        best = first
-        lowest = self.losses(first)
-        if warm is not None:
-            losses = self.losses(warm)
-            best = np.where(losses < lowest, warm, first)
-            first = np.where(losses < lowest + WARM_SLACK, warm, first)
-            lowest = np.minimum(losses, lowest)
-
-        state = _at_rest(first)
-        stages = math.ceil(schedule.steps / STEPS_AT_ONCE)
-        overfits = 0
-        for stage in range(stages):
-            decay = math.cos(math.pi / 2 * stage / stages) ** 2
-            rate = schedule.rate * (schedule.final_rate + (1 - schedule.final_rate) * decay)
-            picks = rng.integers(len(self.rows), size=(STEPS_AT_ONCE, len(first), schedule.batch))
-            state, losses = self._step(state, self.examples[self.rows[picks]], STEPS_AT_ONCE, rate)
-            best = np.where(losses < lowest, np.asarray(state.average), best)
-            lowest = np.minimum(losses, lowest)
-            overfits = overfits + 1 if (losses > lowest + OVERFIT).all() else 0
-            if not schedule.keep_going() or overfits >= PATIENCE:
-                break
-        return best, lowest
+    @property
+    def stages(self) -> int:
+        return math.ceil(self.schedule.steps / STEPS_AT_ONCE)
 
     def losses(self, weights: np.ndarray) -> np.ndarray:
         """Held out. No steps of the training program give them without another compilation."""
-        shape = STEPS_AT_ONCE, len(weights), self.schedule.batch, *self.examples.shape[1:]
-        return self._step(_at_rest(weights), np.zeros(shape, self.examples.dtype), 0, 0)[1]
+        shape = STEPS_AT_ONCE, len(weights), self.schedule.batch, len(self.validation)
+        return self._step(_at_rest(weights), np.zeros(shape, self.shares.dtype), 0, 0, 0)[1]
+
+    def advance(self, state: _State, batches: np.ndarray, stage: int) -> tuple[_State, np.ndarray]:
+        schedule = self.schedule
+        decay = math.cos(math.pi / 2 * stage / self.stages) ** 2
+        rate = schedule.rate * (schedule.final_rate + (1 - schedule.final_rate) * decay)
+        span = max(AVERAGED_SHARE * STEPS_AT_ONCE * (stage + 1), AVERAGED_STEPS)
+        return self._step(state, batches, STEPS_AT_ONCE, rate, 1 / span)
 
     def _step(
-        self, state: _State, batches: np.ndarray, steps: int, rate: float
+        self, state: _State, batches: np.ndarray, steps: int, rate: float, averaging: float
     ) -> tuple[_State, np.ndarray]:
-        pace = np.int32(steps), np.float32(rate)
+        pace = np.int32(steps), np.float32(rate), np.float32(averaging)
         state, losses = _advance(self.loss, state, batches, *pace, self.validation, self.shares)
         return state, np.nan_to_num(losses, nan=np.inf)[:, None]
+
+
+class _Group:
+    """Members that one program trains, with their best weights and lowest held-out losses."""
+
+    def __init__(
+        self, rng: np.random.Generator, course: _Course, first: np.ndarray, warm: np.ndarray | None
+    ) -> None:
+        self.rng = rng
+        self.course = course
+        self.best = first
+        self.lowest = course.losses(first)
+        if warm is not None:
+            losses = course.losses(warm)
+            self.best = np.where(losses < self.lowest, warm, first)
+            first = np.where(losses < self.lowest + WARM_SLACK, warm, first)
+            self.lowest = np.minimum(losses, self.lowest)
+        self.state = _at_rest(first)
+        self.stage = 0
+        self.overfits = 0
+        self.is_done = False
+
+    def learn(self, examples: np.ndarray, rows: np.ndarray, stages: int) -> None:
+        """For at most so many stages, from these rows. None comes again until all have come."""
+        course = self.course
+        count = STEPS_AT_ONCE * course.schedule.batch
+        orders = [_shuffled(self.rng, rows, count) for _ in self.best]
+        for _ in range(stages):
+            if self.is_done:
+                return
+            picks = np.stack([next(order).reshape(STEPS_AT_ONCE, -1) for order in orders], axis=1)
+            self.state, losses = course.advance(self.state, examples[picks], self.stage)
+            self.stage += 1
+            is_fresh = self.stage * count <= FRESH_PASSES * course.size
+            is_better = losses < self.lowest + OVERFIT * is_fresh
+            self.best = np.where(is_better, np.asarray(self.state.average), self.best)
+            self.lowest = np.where(is_better, losses, self.lowest)
+            self.overfits = self.overfits + 1 if (losses > self.lowest + OVERFIT).all() else 0
+            is_over = self.stage == course.stages or self.overfits >= PATIENCE
+            self.is_done = not course.schedule.keep_going() or is_over
+
+
+def _shuffled(rng: np.random.Generator, rows: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """`count` rows at a time, from one pass after another."""
+    waiting = rows[:0]
+    while True:
+        passes = math.ceil(max(count - len(waiting), 0) / len(rows))
+        if passes:
+            waiting = np.append(waiting, rng.permuted(np.tile(rows, (passes, 1)), axis=1))
+        yield waiting[:count]
+        waiting = waiting[count:]
 
 
 def _flatten(weights: object) -> np.ndarray:
@@ -202,6 +258,7 @@ def _advance(
     batches: Array,
     steps: Array,
     rate: Array,
+    averaging: Array,
     validation: Array,
     shares: Array,
 ) -> tuple[_State, Array]:
@@ -216,7 +273,7 @@ def _advance(
         gradient /= jnp.maximum(lengths / LARGEST_GRADIENT, 1)
         changes, moments = _optimiser().update(gradient, state.moments, state.weights)
         weights = state.weights + rate * changes
-        return _State(weights, state.average + AVERAGING * (weights - state.average), moments)
+        return _State(weights, state.average + averaging * (weights - state.average), moments)
 
     state = jax.lax.fori_loop(0, steps, step, state)
     losses = jax.vmap(loss, (0, None))(state.average, validation)

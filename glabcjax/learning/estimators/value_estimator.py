@@ -15,7 +15,7 @@ from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.summarisers.coded_values import CodedValues
 from glabcjax.learning.values.density import Networks
 from glabcjax.learning.values.preparation import Prepared
-from glabcjax.learning.values.sequence import SequenceDensity
+from glabcjax.learning.values.sequence import PACKET, PACKETS_A_STEP, SequenceDensity
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule
@@ -40,9 +40,11 @@ class ValueEstimator(Estimator):
         view = prepared.view
         steps = lesson.effort.steps
         if lesson.effort.is_last:  # errors add up over the values, so long data need more
-            wanted = SETTINGS.steps_a_value * view.values.shape[-1]
+            wanted: float = SETTINGS.steps_a_value * view.values.shape[-1]
             steps = int(steps * np.clip(wanted / SETTINGS.last_fit.steps[1], *STEP_FACTORS))
-            steps = max(steps, int(np.clip(STEPS_A_ROW * lesson.rows.size, *SETTINGS.value_steps)))
+            one_pass = lesson.training.sum() * view.values.shape[-1] / (PACKET * PACKETS_A_STEP)
+            wanted = max(STEPS_A_ROW * lesson.rows.size, one_pass)
+            steps = max(steps, int(np.clip(wanted, *SETTINGS.value_steps)))
         schedule = Schedule(steps, lesson.effort.keep_going)
         networks = sequence.train(
             rng, lesson.inputs, view.values, lesson.training, prepared.residuals, schedule

@@ -29,7 +29,7 @@ from glabcjax.training.trainer import Schedule
 LOOKED_AT = 2**18  # values, for what needs no more
 ELSEWHERE = 8000  # rows from outside the fit, unless these are more:
 ELSEWHERE_A_VALUE = 10
-REGRESSED = 2**21  # values, for the prediction from the past
+REGRESSED = 2**21, 2**23  # values, for the prediction from the past: in a round, and at the end
 RECALLED = 2**23  # values, for the recurrent network
 NO_MASS = -20.0  # the logit of a point mass that a column lacks
 
@@ -139,7 +139,8 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
     weights = np.exp(-2 * memory.log_scale(terms))
     noise = place_noise(is_free * residuals * noise, is_free, weights, columns, np.ones(len(noise)))
 
-    rows = some_rows(np.flatnonzero(lesson.training), max(REGRESSED // len(noise), 200))
+    count = max(REGRESSED[lesson.effort.is_last] // len(noise), 200)
+    rows = some_rows(np.flatnonzero(lesson.training), count)
     blocks = np.array_split(rows, -(-len(rows) // len(prepared.few)))
     memory = fit_memory(lesson.inputs[rows], Moments.of(table(own, noise) for own in blocks))
     baseline = baseline._replace(log_scale=memory.log_scale)

@@ -1,6 +1,8 @@
 """The likelihood of a whole data set as the product of its values' densities, and its training."""
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +18,12 @@ from glabcjax.learning.values.density import Networks, Places, ValueDensity
 from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history
 from glabcjax.learning.values.recurrence import NUM_RECALLED, Recurrence
 from glabcjax.pytrees import pytree, static
-from glabcjax.training.trainer import Schedule, train
+from glabcjax.training.trainer import Schedule, Supply, train
 
 PACKET = 32  # values of one simulation that make one training example
 PACKETS_A_STEP = 64
-VALIDATION = 256  # packets
-MOST_ELEMENTS = 2**26  # of all examples: 256 MB
+VALIDATION = 512  # packets
+MOST_ELEMENTS = 2**25  # of the examples that are held at once: 128 MB
 AT_ONCE = 2**15  # parameter sets × values, which then stay in the cache
 PASTS_A_STEP = 2**13  # values, unless that leaves fewer rows than these:
 FEWEST_ROWS = 500
@@ -139,20 +141,35 @@ class SequenceDensity:
         num_past = 0 if self.past is None else len(self.past.mean)
         context = len(self.places.traits) + len(self.places.loadings) + num_past
         start = self.density.new_networks(rng, inputs.shape[1], context, residuals)
-        width = PACKET * (1 + values.shape[1] + num_past)
-        wanted = min(MOST_ELEMENTS // width, schedule.steps * PACKETS_A_STEP)
+        wanted = schedule.steps * PACKETS_A_STEP
         count = wanted
         if self.past is not None:  # a row's whole past is worked out, however few packets it gives
             count = min(count, max(schedule.steps * PASTS_A_STEP // values.shape[-1], FEWEST_ROWS))
-        rows = np.sort(rng.permutation(len(values))[:count])
-        each = max(min(wanted // len(rows), math.ceil(np.sum(self.places.used) / PACKET)), 1)
-        blocks = np.split(rows, range(8 * ROWS_AT_ONCE, len(rows), 8 * ROWS_AT_ONCE))
-        examples = np.concatenate(
-            [self._packets(rng, inputs[at], values[at], each) for at in blocks]
-        )
+        rows = rng.permutation(np.flatnonzero(training))[:count]
+        held = rng.permutation(np.flatnonzero(~training))[: min(VALIDATION, len(rows) // 8 + 1)]
+        most = math.ceil(np.sum(self.places.used) / PACKET)
+
+        def packets(at: np.ndarray, each: int) -> np.ndarray:
+            blocks = np.split(at, range(ROWS_AT_ONCE, len(at), ROWS_AT_ONCE))
+            return np.concatenate(
+                [self._packets(rng, inputs[own], values[own], each) for own in blocks]
+            )
+
+        def tables(each: int) -> Iterator[np.ndarray]:
+            width = PACKET * (1 + values.shape[1] + num_past)
+            parts = min(math.ceil(len(rows) * each * width / MOST_ELEMENTS), len(rows))
+            if parts == 1:
+                yield from itertools.repeat(packets(rows, each))
+            for own in itertools.cycle(np.array_split(rows, parts)):
+                yield packets(own, each)
+
+        each = min(math.ceil(wanted / len(rows)), most)
+        supply = Supply(tables(each), len(rows) * each)
+        validation = packets(held, min(math.ceil(VALIDATION / len(held)), most))
         schedule = schedule._replace(batch=PACKETS_A_STEP, validation=VALIDATION)
         loss = _Loss(self.density, self.places, inputs.shape[1])
-        return train(rng, loss, start, examples, np.repeat(training[rows], each), schedule)
+        none = np.zeros(len(validation), bool)
+        return train(rng, loss, start, validation, none, schedule, supply=supply)
 
     def _packets(
         self, rng: np.random.Generator, inputs: np.ndarray, values: np.ndarray, each: int
