@@ -19,7 +19,7 @@ from glabcjax.checkpoints.records import proposal_from_record, proposal_to_recor
 from glabcjax.learning.criticism.surprise import Surprise
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.paid import Piece
-from glabcjax.learning.rounds import RoundState
+from glabcjax.learning.round_state import RoundState
 from glabcjax.learning.sampling.design import Design
 from glabcjax.learning.trials.rounds import TrialState
 from glabcjax.model.identity import digest

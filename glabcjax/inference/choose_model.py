@@ -178,13 +178,13 @@ def _simulate(
             )
             state = state._replace(stage=DESIGN_STAGE)
             rounds.simulate(state, int(runner.remaining) + paid.count(DESIGN_STAGE), deadline)
-            learned = rounds.fit(state, is_last=True, without=PRIOR_STAGE)
+            learned = rounds.fitter.fit(state, is_last=True, without=PRIOR_STAGE)
             if learned is None:
                 raise ValueError(
                     f"Too few simulations of {name!r} succeeded to learn from. Check the simulator "
                     "on a draw from the prior." + first_error(model)
                 )
-            draws = describe(model.space, rounds.draw(learned, state, DRAWS))
+            draws = describe(model.space, rounds.fitter.draw(learned, state, DRAWS))
 
     rng = stream.child("errors").generator()
     design = paid.of_stage(DESIGN_STAGE)
@@ -195,7 +195,7 @@ def _simulate(
     if state.error is not None:
         outputs = [state.error(rng, own) for own in outputs]
     labels = lengths.labels(model.comparison.target, OBSERVED_NAME)
-    gaps = rounds.observation.gaps(learned.rows.outputs[-DRAWS:])
+    gaps = rounds.fitter.observation.gaps(learned.rows.outputs[-DRAWS:])
     failures = list(diagnostics.of_failures(runner.failed, runner.executed, model))
     if state.error is not None and not model.epsilon:
         failures.append(NO_NOISE)

@@ -19,7 +19,8 @@ from glabcjax.inference.learned.conclusion import Conclusion, conclude
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.measurement import is_noise
-from glabcjax.learning.rounds import Rounds, RoundState
+from glabcjax.learning.round_state import RoundState
+from glabcjax.learning.rounds import Rounds
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.learning.schedule import USUAL_BUDGET, require_enough, usual_budget
 from glabcjax.learning.settings import SETTINGS
@@ -35,6 +36,7 @@ from glabcjax.results.posterior import (
     HURRIED,
     NO_NOISE,
     OUT_OF_TIME,
+    ROUGH,
     Posterior,
 )
 from glabcjax.results.trust import diagnostics
@@ -124,7 +126,7 @@ def infer(
                 may_emulate=True,
             )
             fresh = runner.charge(min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6))
-            if rounds.is_scarce:
+            if rounds.fitter.is_scarce:
                 fresh = 0
             state = rounds.run(_starting_state(rounds, saver, budget, fresh), budget - fresh)
             runner.announce("learning")
@@ -134,9 +136,11 @@ def infer(
         messages = [*failures, *conclusion.verdict.messages]
         if state.error is not None and not model.epsilon:
             messages.append(NO_NOISE)
-        if rounds.is_scarce:
+        if rounds.fitter.is_scarce:
             messages.append(FEW_SIMULATIONS.format(rounds.paid.simulations.size))
-        if rounds.was_hurried:
+        if rounds.fitter.was_rough:
+            messages.append(ROUGH)
+        if rounds.fitter.was_hurried:
             messages.append(HURRIED)
         if cap and deadline.is_set and runner.remaining > fresh:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))

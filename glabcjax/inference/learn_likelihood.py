@@ -18,9 +18,10 @@ from glabcjax.kernels.base import require_model
 from glabcjax.learning.lesson import Effort
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.reusable.amortised import learn_amortised
-from glabcjax.learning.rounds import Rounds, RoundState
+from glabcjax.learning.round_state import RoundState
+from glabcjax.learning.rounds import Rounds
 from glabcjax.learning.scales import resolve_scale
-from glabcjax.learning.schedule import require_enough, usual_budget
+from glabcjax.learning.schedule import require_enough, rows_in_time, usual_budget
 from glabcjax.learning.scoring.audit import posterior_ranks
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
@@ -88,7 +89,8 @@ def _of_data_sets(call: Call) -> Likelihood:
             runner.announce("learning")
             clock = deadline.share(TRAINING)
             effort = Effort.of(rounds.paid.simulations, is_last=True)
-            effort = effort.within(max(clock.left, 1), rounds.paid.width)
+            width = rounds.paid.width
+            effort = effort.within(rows_in_time(clock.left, model.space.size, width), width)
             try:
                 learnt, tests = _fit(rounds, state, effort._replace(keep_going=clock.check))
             finally:
@@ -113,7 +115,7 @@ def _fit(rounds: Rounds, state: RoundState, effort: Effort) -> tuple[OfDataSets,
     categories = np.array([counts.get(str(field.name), 0) for field in columns.each])
     stream = rounds.stream.child("fit")
     found = learn_amortised(
-        stream, params, categories, rows, rounds.observation, effort, state.error
+        stream, params, categories, rows, rounds.fitter.observation, effort, state.error
     )
     if found is None:
         raise ValueError(

@@ -3,7 +3,8 @@
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.learning.estimators import ImageDensity, RowDensity
-from glabcjax.learning.rounds import Rounds, RoundsJournal
+from glabcjax.learning.round_state import RoundsJournal
+from glabcjax.learning.rounds import Rounds
 from glabcjax.learning.schedule import require_room
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Defensive
@@ -32,7 +33,9 @@ def learn_distance(
     rounds = Rounds(runner, plain, stream, journal, runner.deadline.share(SHARE))
     # Only the regression summaries are kept, so what sees more would narrow the rounds too far.
     keener = ImageDensity, RowDensity
-    rounds.kinds = [own for own in rounds.kinds if not own.is_density and own not in keener]
+    rounds.fitter.kinds = [
+        own for own in rounds.fitter.kinds if not own.is_density and own not in keener
+    ]
     state = (journal.state() if journal else None) or rounds.first_state(budget)
     if state.rounds_left:
         state = rounds.refit(rounds.run(state, budget))

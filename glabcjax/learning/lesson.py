@@ -70,6 +70,7 @@ class Effort(NamedTuple):
     tilts: bool
     keep_going: Callable[[], bool] = lambda: True
     is_focused: bool = True  # on the observation, or else meant for any data
+    is_before_last: bool = False
 
     @classmethod
     def of(cls, rows: Simulations, is_last: bool) -> "Effort":
@@ -85,10 +86,14 @@ class Effort(NamedTuple):
         wanted = min(SETTINGS.rows_a_parameter * size, SETTINGS.late_elements // width)
         return self._replace(most_rows=max(self.most_rows, wanted))
 
-    def within(self, seconds: float, width: int) -> "Effort":
-        """On no more rows of that width than least squares, which no clock stops, gets through."""
-        elements = max(seconds * SETTINGS.elements_a_second, SETTINGS.fewest_in_a_hurry * width)
-        elements = int(min(elements, self.most_elements))
+    def before_last(self, width: int) -> "Effort":
+        """For the fit that the answer is compared with, and that places the largest round."""
+        wanted = min(SETTINGS.round_fit.rows[1], SETTINGS.late_elements // width)
+        return self._replace(most_rows=max(self.most_rows, wanted), is_before_last=True)
+
+    def within(self, rows: float, width: int) -> "Effort":
+        """On no more than so many rows of that width."""
+        elements = int(min(rows * width, self.most_elements))
         return self._replace(
             most_rows=min(self.most_rows, elements // width), most_elements=elements
         )

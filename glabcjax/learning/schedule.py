@@ -13,6 +13,8 @@ FASTEST_GROWTH = 1.3  # of the rounds, at 200,000 simulations
 FIT_SECONDS = 1.5  # that a round's fit is taken to need until one has been timed
 COMPILE_SECONDS = 15  # of the first fit, which later ones do not spend again
 LAST_FITS = 4  # the last fit, its draws and its checks take at least this many times as long
+SECONDS_A_PARAMETER = 0.15
+ELEMENTS_A_PARAMETER = 10  # outputs that would add as much to a row's cost
 LEAST_SIMULATIONS = 200
 MOST_OUTPUTS = 65_536
 MOST_PARAMETERS = 100
@@ -69,8 +71,23 @@ def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:
     return int(np.clip(2 / 3 * seconds / fit_seconds - LAST_FITS + 1, 1, rounds_left))
 
 
-def least_fit_seconds(outputs: int) -> float:
-    """What long data add to a fit and its checks, which no clock can cut short."""
+def rows_in_time(seconds: float, size: int, outputs: int) -> float:
+    """Those that least squares, which no clock stops, gets through."""
+    elements = outputs + ELEMENTS_A_PARAMETER * size
+    return max(seconds * SETTINGS.elements_a_second / elements, SETTINGS.fewest_in_a_hurry)
+
+
+def least_fit_seconds(size: int, outputs: int) -> float:
+    """What many parameters and long data add to a fit and its checks. No clock cuts that short."""
+    return _reading_seconds(outputs) + SECONDS_A_PARAMETER * size
+
+
+def slow_fit_seconds(outputs: int) -> float:
+    """The least in which a fit can afford the networks that read every output."""
+    return 2 * _reading_seconds(outputs)
+
+
+def _reading_seconds(outputs: int) -> float:
     return 2 * SETTINGS.fewest_in_a_hurry * outputs / SETTINGS.elements_a_second
 
 

@@ -37,6 +37,10 @@ HURRIED = (
     "max_seconds cut short the sampling of the learned posterior, so its draws repeat and may be "
     "off. Allow more time; with a checkpoint, no simulation is run again."
 )
+ROUGH = (
+    "max_seconds left no time for the networks that read every output, so the answer may be too "
+    "wide or off. Allow more time; with a checkpoint, no simulation is run again."
+)
 FEW_SIMULATIONS = (
     "With only {:,} simulations, the answer includes the learner's own uncertainty. It may be much "
     "wider than the exact posterior, and lack its finer shape. Raise max_simulations if you can."

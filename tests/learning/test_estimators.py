@@ -10,7 +10,7 @@ import glabcjax as gl
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.internals.programs import program
-from glabcjax.learning import estimators, rounds
+from glabcjax.learning import estimators, round_fitter, rounds
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.estimators.image_density import ImageDensity
 from glabcjax.learning.estimators.summary_density import SummaryDensity
@@ -47,8 +47,8 @@ class StraightLine(Estimator):
 
 
 def test_an_estimator_is_one_class_and_one_line(monkeypatch):
-    assert rounds.ESTIMATORS is estimators.ESTIMATORS
-    monkeypatch.setattr(rounds, "ESTIMATORS", [StraightLine])
+    assert round_fitter.ESTIMATORS is estimators.ESTIMATORS
+    monkeypatch.setattr(round_fitter, "ESTIMATORS", [StraightLine])
     posterior = infer(PLAIN)
     assert list(posterior.weights) == ["line"]
     assert_learnt(posterior.samples["theta"], 0.5, 0.5**0.5)
@@ -134,7 +134,7 @@ def test_a_convolution_finds_what_may_lie_anywhere_in_an_image(monkeypatch, tmp_
         image = jnp.roll(image, jax.random.randint(place, (2,), 0, 14), (0, 1))
         return image + jax.random.normal(noise, image.shape)
 
-    monkeypatch.setattr(rounds, "ESTIMATORS", [SummaryDensity, ImageDensity])
+    monkeypatch.setattr(round_fitter, "ESTIMATORS", [SummaryDensity, ImageDensity])
     observed = np.array(simulator(jax.random.key(0), {"side": 1}))
     observed[15, 16] = np.nan
     model = gl.Model({"side": dist.Bernoulli(0.5)}, simulator, observed, missing="ignore")

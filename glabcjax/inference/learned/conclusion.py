@@ -12,7 +12,8 @@ from glabcjax.learning.fit import Fit
 from glabcjax.learning.learner import Learned
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.regression.standardise import some_rows
-from glabcjax.learning.rounds import Rounds, RoundState
+from glabcjax.learning.round_state import RoundState
+from glabcjax.learning.rounds import Rounds
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
 from glabcjax.model.host_engine import first_error
@@ -43,11 +44,11 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
     rng = rounds.stream.child("checks").generator()
     checking_stage = fresh_stage(state.stage)
     if rounds.is_robust and state.surprise is None:  # there was time for only one round
-        rough = rounds.fit(state, is_last=False, without=checking_stage)
-        state = state if rough is None else rounds.cleaned(rough, state)
+        rough = rounds.fitter.fit(state, is_last=False, without=checking_stage)
+        state = state if rough is None else rounds.fitter.cleaned(rough, state)
     state = _with_errors_left_out(state, model.comparison.scale.size)
-    observation = rounds.believed(state)
-    learned = rounds.fit(state, is_last=True, without=checking_stage)
+    observation = rounds.fitter.believed(state)
+    learned = rounds.fitter.fit(state, is_last=True, without=checking_stage)
     if learned is None:
         raise ValueError(
             f"Only {paid.simulations.succeeded.sum():,} of {paid.simulations.size:,} "
@@ -55,7 +56,7 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
             "summary on a draw from the prior." + first_error(model)
         )
     count = NUM_CHAINS * NUM_DRAWS
-    learned, draws = rounds.answer(learned, state, count)
+    learned, draws = rounds.fitter.answer(learned, state, count)
     fresh = int(min(fresh, rounds.runner.remaining + paid.count(checking_stage)))
     fresh -= fresh % paid.granule
     if fresh:
@@ -63,7 +64,7 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
         paid.simulate(chosen, np.full(fresh, -np.inf), checking_stage, rounds.deadline.share(0.4))
 
     def as_learnt(rows: Simulations) -> Simulations:
-        rows = rounds.comparable(rows, state)
+        rows = rounds.fitter.comparable(rows, state)
         if state.error is None or not rows.size:
             return rows
         return rows._replace(outputs=state.error(rng, rows.outputs))
@@ -87,7 +88,7 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
         earlier=state.draws,
         stored=0 if rounds.runner.executed else paid.count(STORED),
     )
-    draw_tempered = functools.partial(rounds.draw, learned, state, count)
+    draw_tempered = functools.partial(rounds.fitter.draw, learned, state, count)
     verdict = judge(rng, model, learned, draws, evidence, draw_tempered)
 
     criticism = _criticise(rounds, state, learned, draws, evidence)

@@ -22,12 +22,14 @@ from glabcjax.training.trainer import Schedule
 
 SETS_AT_ONCE = 16
 STEPS_A_ROW = 0.12
+LATE_FACTOR = 5  # the most of what other estimators take, in the fit before the last
 STEP_FACTORS = (0.6, 2)  # the least and the most of what other estimators take
 
 
 @pytree
 class ValueEstimator(Estimator):
     is_density = True
+    is_slow = True
 
     coordinates: Coordinates
     sequence: SequenceDensity
@@ -39,10 +41,12 @@ class ValueEstimator(Estimator):
     ) -> Self:
         view = prepared.view
         steps = lesson.effort.steps
+        one_pass = lesson.training.sum() * view.values.shape[-1] / (PACKET * PACKETS_A_STEP)
+        if lesson.effort.is_before_last:
+            steps = int(np.clip(one_pass, steps, LATE_FACTOR * steps))
         if lesson.effort.is_last:  # errors add up over the values, so long data need more
             wanted: float = SETTINGS.steps_a_value * view.values.shape[-1]
             steps = int(steps * np.clip(wanted / SETTINGS.last_fit.steps[1], *STEP_FACTORS))
-            one_pass = lesson.training.sum() * view.values.shape[-1] / (PACKET * PACKETS_A_STEP)
             wanted = max(STEPS_A_ROW * lesson.rows.size, one_pass)
             steps = max(steps, int(np.clip(wanted, *SETTINGS.value_steps)))
         schedule = Schedule(steps, lesson.effort.keep_going)

@@ -22,7 +22,13 @@ from glabcjax.learning.values.history import NUM_LINEAR
 from glabcjax.learning.values.memory import Moments, fit_memory
 from glabcjax.learning.values.pooling import pooled
 from glabcjax.learning.values.recurrence import Recurrence, fit_recurrence
-from glabcjax.learning.values.sequence import Past, SequenceDensity, as_series, has_run_away
+from glabcjax.learning.values.sequence import (
+    Past,
+    SequenceDensity,
+    as_series,
+    has_run_away,
+    split_rows,
+)
 from glabcjax.storage.frozen.summaries import row_blocks
 from glabcjax.training.trainer import Schedule
 
@@ -130,18 +136,26 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
 
     # A first fit shows each place's noise, by which the second weighs it.
     noise = np.exp(places.log_scale)
-    features, is_free = table(prepared.few, noise)
+    blocks = split_rows(prepared.few, len(noise))
+    tables = [table(own, noise) for own in blocks]
     inputs = lesson.inputs[prepared.few]
-    memory = fit_memory(inputs, Moments.of([(features, is_free)]))
+    memory = fit_memory(inputs, Moments.of(tables))
     terms = terms_of(inputs)
-    rules = memory.coefficients[0] + terms @ memory.coefficients[1:]
-    residuals = features[:, -1] - np.einsum("ij,ijk->ik", rules, features[:, :-1])
+    rules = split_rows(memory.coefficients[0] + terms @ memory.coefficients[1:], len(noise))
+    residuals = np.concatenate(
+        [
+            features[:, -1] - np.einsum("ij,ijk->ik", own, features[:, :-1])
+            for own, (features, _) in zip(rules, tables)
+        ]
+    )
+    is_free = np.concatenate([own for _, own in tables])
+    del tables
     weights = np.exp(-2 * memory.log_scale(terms))
     noise = place_noise(is_free * residuals * noise, is_free, weights, columns, np.ones(len(noise)))
 
     count = max(REGRESSED[lesson.effort.is_last] // len(noise), 200)
     rows = some_rows(np.flatnonzero(lesson.training), count)
-    blocks = np.array_split(rows, -(-len(rows) // len(prepared.few)))
+    blocks = split_rows(rows, len(noise))
     memory = fit_memory(lesson.inputs[rows], Moments.of(table(own, noise) for own in blocks))
     baseline = baseline._replace(log_scale=memory.log_scale)
     density = ValueDensity(form, baseline, memory.coefficients.astype(np.float32))

@@ -11,7 +11,7 @@ from jax import Array
 
 from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
 from glabcjax.internals.programs import program
-from glabcjax.learning.regression.standardise import whitening
+from glabcjax.learning.regression.standardise import some_rows, whitening
 from glabcjax.learning.summarisers.coded_values import EDGE, FIRST_MASS, KIND, POSITION
 from glabcjax.learning.values.arrangement import Arrangement
 from glabcjax.learning.values.density import Networks, Places, ValueDensity
@@ -27,7 +27,17 @@ MOST_ELEMENTS = 2**25  # of the examples that are held at once: 128 MB
 AT_ONCE = 2**15  # parameter sets × values, which then stay in the cache
 PASTS_A_STEP = 2**13  # values, unless that leaves fewer rows than these:
 FEWEST_ROWS = 500
-ROWS_AT_ONCE = 64  # whose pasts are worked out together
+ROWS_AT_ONCE = (4, 64)  # whose pasts are worked out together: the fewest and the most
+VALUES_AT_ONCE = 2**18  # which sets the rows between those
+
+
+def rows_at_once(size: int) -> int:
+    return int(np.clip(VALUES_AT_ONCE // size, *ROWS_AT_ONCE))
+
+
+def split_rows(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Of rows that have `size` values each."""
+    return np.split(rows, range(rows_at_once(size), len(rows), rows_at_once(size)))
 
 
 def has_run_away(values: np.ndarray) -> np.ndarray:
@@ -69,6 +79,7 @@ class Past:
         size = NUM_FEATURES + (0 if recurrence is None else NUM_RECALLED)
         given = arrangement.lags, arrangement.stride
         plain = cls(*given, np.zeros(size, "f"), np.eye(size, dtype="f"), recurrence)
+        values = some_rows(values, max(VALUES_AT_ONCE // values.shape[-1], 32))
         table = plain.of_rows(places, values).swapaxes(1, 2).reshape(-1, size)
         mean = table.mean(axis=0, dtype=float)
         table = table - mean
@@ -86,7 +97,8 @@ class Past:
         return matmul(self.whiten.T, features - self.mean[:, None])
 
     def of_rows(self, places: Places, values: np.ndarray) -> np.ndarray:
-        shape = math.ceil(len(values) / ROWS_AT_ONCE), ROWS_AT_ONCE, *values.shape[1:]
+        count = rows_at_once(values.shape[-1])
+        shape = math.ceil(len(values) / count), count, *values.shape[1:]
         blocks = [_pasts(self, places, block) for block in np.resize(values, shape)]
         return np.concatenate(blocks)[: len(values)]
 
@@ -150,7 +162,7 @@ class SequenceDensity:
         most = math.ceil(np.sum(self.places.used) / PACKET)
 
         def packets(at: np.ndarray, each: int) -> np.ndarray:
-            blocks = np.split(at, range(ROWS_AT_ONCE, len(at), ROWS_AT_ONCE))
+            blocks = split_rows(at, values.shape[-1])
             return np.concatenate(
                 [self._packets(rng, inputs[own], values[own], each) for own in blocks]
             )
