@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from posteriordb_models import MODELS, load
-from records import Records, timed_infer
+from records import Records, report_warnings, timed_infer
 
 
 def errors(draws, reference):
@@ -45,4 +45,6 @@ if __name__ == "__main__":
         "widest": "max",
         "seconds": "median",
     }
-    print(records.frame().groupby(["budget", "model"], sort=False).agg(table).round(2))
+    frame = records.frame()
+    print(frame.groupby(["budget", "model"], sort=False).agg(table).round(2))
+    report_warnings(frame)

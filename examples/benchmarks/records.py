@@ -9,6 +9,13 @@ import pandas as pd
 
 import glabcjax as gl
 
+# A failure of one of these says that the model is wrong for the data, not that the answer is.
+ABOUT_THE_MODEL = {
+    "the model can produce the data",
+    "the model explains each value",
+    "the prior allows for the data",
+}
+
 
 class Records:
     """One JSON object a line. A run that is already there is not made again."""
@@ -38,11 +45,13 @@ def timed_infer(seed, model, budget, columns=dict.values):
         warnings.simplefilter("ignore", gl.SamplingWarning)
         posterior = gl.infer(seed, model, max_simulations=budget, progress=False)
     seconds, checks = time.perf_counter() - began, posterior.checks
+    failed = checks.figure[checks.verdict == "failed"].round(2).to_dict()
     draws = {name: v.reshape(-1, *v.shape[2:]) for name, v in posterior.samples.items()}
     return np.hstack([v.reshape(len(v), -1) for v in columns(draws)]).astype(float), {
         "seconds": seconds,
         "warned": bool(posterior.warnings),
-        "failed": checks.figure[checks.verdict == "failed"].round(2).to_dict(),
+        "doubted": bool(failed.keys() - ABOUT_THE_MODEL) or not posterior.weights,
+        "failed": failed,
         "weights": {name: round(weight, 2) for name, weight in posterior.weights.items()},
     }
 
@@ -67,3 +76,4 @@ def report_warnings(frame):
     wrong = (frame["shift"] > 1) | (frame.narrowest < 1 / 1.5) | (frame.widest > 1.5)
     print(f"wrong answers with a warning: {frame.warned[wrong].sum()} of {wrong.sum()}")
     print(f"right answers with a warning: {frame.warned[~wrong].sum()} of {(~wrong).sum()}")
+    print(f"with a warning about the computation: {frame.doubted[~wrong].sum()}")

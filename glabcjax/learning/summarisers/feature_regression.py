@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from glabcjax.learning.regression.directions import thin_svd
 from glabcjax.learning.regression.ridge import grouped_ridge, ridge
 from glabcjax.learning.regression.standardise import fit_standardiser, some_rows, whitening
 from glabcjax.learning.regression.terms import terms_of
@@ -119,7 +120,7 @@ def _trend_directions(inputs: np.ndarray, outputs: np.ndarray) -> tuple[Any, ...
     noise = np.maximum(residuals.std(axis=0), 1e-3)
     terms = terms_of(inputs)
     root = np.linalg.qr(terms - terms.mean(axis=0), mode="r") / len(terms) ** 0.5
-    left, strengths, right = np.linalg.svd(root @ trend.coefficients / noise, full_matrices=False)
+    left, strengths, right = thin_svd(root @ trend.coefficients / noise)
     count = max(1, min(2 * inputs.shape[1], outputs.shape[1] // 2, np.sum(strengths > WEAKEST)))
     mixing = root.T @ left[:, :count] / (strengths[:count] + 1e-9)
 

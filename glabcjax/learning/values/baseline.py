@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.basics.arrays import Either, Numbers, matmul
+from glabcjax.learning.regression.directions import thin_svd
 from glabcjax.learning.regression.terms import hub_partners, terms_of
 from glabcjax.learning.values.pooling import denoised, pooled
 from glabcjax.learning.values.scale import LogScale
@@ -157,7 +158,7 @@ def place_noise(
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
     rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
-    _, strengths, directions = np.linalg.svd(rows, full_matrices=False)
+    _, strengths, directions = thin_svd(rows)
     return directions[strengths > 1e-5]
 
 
@@ -182,7 +183,7 @@ def _gains(lines: np.ndarray, curves: np.ndarray) -> np.ndarray:
 
 def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
     """`count` directions of the rows, each of unit mean square, or zero beyond the rank."""
-    _, strengths, directions = np.linalg.svd(matrix, full_matrices=False)
+    _, strengths, directions = thin_svd(matrix)
     directions = directions[strengths > 1e-3][:count] * matrix.shape[1] ** 0.5
     return np.pad(directions, ((0, count - len(directions)), (0, 0)))
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from glabcjax.learning.regression.directions import thin_svd
+
 PLAINLY_APART = 1.5  # the variance of estimates over that of their errors, from which they differ
 
 
@@ -31,7 +33,7 @@ def denoised(matrix: np.ndarray, room: int | None = None) -> np.ndarray:
     if not matrix.size:
         return matrix
     small, large = sorted([len(matrix), matrix.shape[1] if room is None else max(room, 1)])
-    left, strengths, right = np.linalg.svd(matrix, full_matrices=False)
+    left, strengths, right = thin_svd(matrix)
     ratio = small / large
     scaled = strengths / large**0.5
     is_signal = strengths > large**0.5 + small**0.5 + 1
