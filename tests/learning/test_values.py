@@ -221,6 +221,30 @@ def test_a_series_with_a_slow_hidden_state(tmp_path):
     )
 
 
+@pytest.mark.long
+@pytest.mark.longest
+def test_a_series_whose_hidden_state_seldom_switches():
+    def simulator(key, params):
+        coins, noise = jax.random.split(key)
+        states = jnp.cumsum(jax.random.bernoulli(coins, params["switch"], (300,))) % 2
+        return jax.random.exponential(noise, (300,)) / jnp.where(states, params["rate"], 1.0)
+
+    observed = np.asarray(simulator(jax.random.key(0), {"switch": 0.02, "rate": 4.0}), float)
+    prior = {"switch": dist.LogUniform(0.002, 0.2), "rate": dist.LogUniform(2, 10)}
+    samples = infer(gl.Model(prior, simulator, observed), 20_000).samples
+    switch, rate = np.meshgrid(np.geomspace(0.002, 0.2, 150), np.geomspace(2, 10, 150))
+    belief = np.zeros_like(rate)  # that the state is the second
+    logs = np.zeros_like(rate)
+    for value in observed:
+        belief += switch * (1 - 2 * belief)
+        second = belief * rate * np.exp(-rate * value)
+        density = second + (1 - belief) * np.exp(-value)
+        belief = second / density
+        logs += np.log(density)
+    for name, moments in zip(prior, grid_moments(np.log([switch, rate]), logs)):
+        assert_learnt(np.log(samples[name]), *moments, 1000)
+
+
 @pytest.mark.parametrize(
     ("size", "outputs", "text"), [(101, 1, "at most 100"), (1, 65_537, "at most 65,536")]
 )
