@@ -35,6 +35,7 @@ from glabcjax.runtime.devices import has_spare_cores, in_own_thread
 
 TRAINING = 0.7  # the share of the spare time that the last fit may take
 MOST_CLEANINGS = 3
+SETTLING = 3  # draws a chain, of which the last is kept
 UNHURRIED = 5.0  # seconds that a sampler may take however late it is, compiling included
 
 
@@ -137,7 +138,7 @@ class RoundFitter:
         rng = self.stream.child("draws").child(f"{state.stage} {power}").generator()
         self.sampled = learned.fit.shaped_like(self.sampled)
         likelihood = self.sampled.given(self.believed(state).values, power)
-        share = 1 / state.rounds_left if count <= self.sampling.chains else TRAINING
+        share = min(1 / state.rounds_left, 1 if count <= self.sampling.chains else TRAINING)
         clock = Deadline(max(share * self.deadline.left, UNHURRIED), self.deadline)
         space = self.model.space
         chains = TemperedChains(rng, space, likelihood, state.proposal, self.sampling, clock)
@@ -158,6 +159,11 @@ class RoundFitter:
             return learned, draws
         learned = learned._replace(fit=learned.fit.raised(1 / total))
         return learned, self.draw(learned, state, count)
+
+    def settled_draws(self, learned: Learned, state: RoundState) -> np.ndarray:
+        """One a chain. With many parameters, chains lag behind their target when tempering ends."""
+        draws = self.answer(learned, state, SETTLING * self.sampling.chains)[1]
+        return draws[SETTLING - 1 :: SETTLING]
 
     def rehearsal(self, state: RoundState) -> Future[Fit | None] | None:
         """Before a run's first fit, where compiling will be most of its time."""

@@ -189,7 +189,7 @@ class Rounds:
             warm_starts=state.warm_starts | warm_starts,
             resting=resting,
             summaries=learned.summaries,
-            draws=posterior() if rounds_left == 1 else None,
+            draws=self.fitter.settled_draws(learned, state) if rounds_left == 1 else None,
         )
 
     def simulate(self, state: RoundState, size: int, clock: Deadline, lag: int = 0) -> RoundState:

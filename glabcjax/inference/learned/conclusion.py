@@ -87,6 +87,7 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
         fresh=as_learnt(paid.of_stage(checking_stage)),
         earlier=state.draws,
         stored=0 if rounds.runner.executed else paid.count(STORED),
+        keep_going=rounds.deadline.check,
     )
     draw_tempered = functools.partial(rounds.fitter.draw, learned, state, count)
     verdict = judge(rng, model, learned, draws, evidence, draw_tempered)

@@ -85,7 +85,7 @@ class MixtureDensity:
     @property
     def is_plain(self) -> bool:
         """Whether it is one Gaussian about the trend."""
-        return not any(np.any(part) for part in self.layers[-1])
+        return _is_plain(self.layers)
 
     def log_prob(self, inputs: np.ndarray, values: Array) -> Array:
         """Up to a constant, shaped (member, row). One row of either serves all the other's."""
@@ -135,6 +135,8 @@ def fit_mixture_density(
     start = new_networks(rng, inputs.shape[1], _first_outputs(rng, shape))
     if previous is not None and fits(previous, start):
         start = [*previous[:-1], start[-1]]
+        if _is_plain(previous):  # its components coincide, and no gradient would part them
+            previous = None
     else:
         previous = None
     used = (np.arange(shape.size) < size).astype(np.float32)
@@ -151,6 +153,10 @@ def pad(values: Either, size: int) -> Either:
     """With zeros after the last axis's entries, in 32 bits."""
     widths = [(0, 0)] * (values.ndim - 1) + [(0, size - values.shape[-1])]
     return namespace(values).pad(values, widths).astype(np.float32)
+
+
+def _is_plain(layers: Layers) -> bool:
+    return not any(np.any(part) for part in layers[-1])
 
 
 def _first_outputs(rng: np.random.Generator, shape: Shape) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Holding a learned posterior against its checks, and the wider answer to give if one fails."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.sampling.placement import blurred, is_held_back
 from glabcjax.learning.scoring.audit import disagreement, posterior_ranks
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.model.decoding import describe
+from glabcjax.model.decoding import Parameters, describe
 from glabcjax.model.model import Model
 from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.trust import checks
@@ -24,6 +25,7 @@ from glabcjax.simulators import lengths
 WIDENED = 0.5  # the likelihood's exponent in a doubtful answer: about 1.4 times as wide
 FEWEST_PREDICTIONS = 25  # fresh simulations that the data can be held against
 MOST_TRIES = 100
+MOST_LOOKS = 4  # at batches of data sets, while their coverage fails
 
 
 class Evidence(NamedTuple):
@@ -35,6 +37,7 @@ class Evidence(NamedTuple):
     fresh: Simulations | None = None  # from the answer itself
     earlier: np.ndarray | None = None  # draws from the round before
     stored: int = 0  # simulations, if there are no others
+    keep_going: Callable[[], bool] = lambda: True
 
 
 class Verdict(NamedTuple):
@@ -77,14 +80,17 @@ def judge(
     grave = [agreed] if keeps_answer else [reproduced, agreed]
     allowed = checks.agrees_with_prior(checks.PriorSample.of(rng, model.space), model.space, draws)
     misfit = failures([reproduced, allowed] if keeps_answer else [allowed])
-    fresh_ranks = posterior_ranks(rng, fit, fresh, bank)
-    held_out_ranks = learned.ranks
-    if held_out_ranks is None:
-        held_out_ranks = posterior_ranks(rng, fit, learned.checking, learned.bank)
+    covers = functools.partial(_covers, rng, fit, labels, evidence.keep_going)
+    on_fresh = covers("it agrees with fresh simulations from itself", fresh, bank)
+    name = "its intervals cover on held-out simulations"
+    if learned.ranks is None:
+        on_held_out = covers(name, learned.checking, learned.bank)
+    else:
+        on_held_out = checks.covers(name, learned.ranks, labels)
     doubts = [
-        checks.covers("it agrees with fresh simulations from itself", fresh_ranks, labels),
+        on_fresh,
         checks.has_settled(draws, evidence.earlier, labels),
-        checks.covers("its intervals cover on held-out simulations", held_out_ranks, labels),
+        on_held_out,
         checks.is_covered(draws, learned.rows, fit.region, evidence.stored),
     ]
     mild = [  # what fails only these is probably too wide already
@@ -106,6 +112,29 @@ def judge(
             return Verdict(blurred(rng, model.space, draws), tests, misfit + messages, exponents)
         return Verdict(draw_tempered(WIDENED), tests, misfit + messages, exponents, WIDENED)
     return Verdict(draws, tests, misfit + failures(mild), dict(fit.exponents), 1.0)
+
+
+def _covers(
+    rng: np.random.Generator,
+    fit: Fit,
+    labels: Sequence[str],
+    keep_going: Callable[[], bool],
+    name: str,
+    rows: Simulations,
+    bank: Parameters,
+) -> Check:
+    """A costly likelihood is judged on few data sets, so a failure is put to more of them."""
+    ranks = posterior_ranks(rng, fit, rows, bank)
+    check = checks.covers(name, ranks, labels)
+    for _ in range(MOST_LOOKS - 1):
+        if ranks is None or check.passed or not keep_going():
+            break
+        more = posterior_ranks(rng, fit, rows.rows(slice(len(ranks), None)), bank)
+        if more is None:
+            break
+        ranks = np.vstack([ranks, more])
+        check = checks.covers(name, ranks, labels)
+    return check
 
 
 def smooth(
