@@ -227,3 +227,16 @@ def test_a_large_matrix_of_low_rank_has_the_singular_vectors_that_numpy_finds():
     assert not strengths[4:].any() and not right[4:].any()
     np.testing.assert_allclose(right[:4] @ right[:4].T, np.eye(4), atol=1e-8)
     np.testing.assert_allclose(left * strengths @ right, matrix, atol=1e-8)
+
+
+def test_a_mixture_that_was_one_gaussian_a_round_before_still_finds_two_modes():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(2000, 1)).astype(np.float32)
+    noise = rng.normal(size=(2000, 1)).astype(np.float32)
+    rest = np.arange(2000) < 1700, Shape(1, True)
+    earlier = fit_mixture_density(rng, inputs, inputs + noise, *rest, None, Schedule(100))
+    assert earlier.is_plain
+    values = inputs + np.sign(noise) + 0.2 * rng.normal(size=noise.shape).astype(np.float32)
+    density = fit_mixture_density(rng, inputs, values, *rest, earlier.layers, Schedule(300))
+    left, middle, right = density.log_prob(np.zeros((1, 1)), jnp.array([[-1.0], [0], [1]])).mean(0)
+    assert min(left, right) > middle + 3  # truly by 11.8, and one Gaussian has the reverse
