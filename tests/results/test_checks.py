@@ -8,7 +8,7 @@ import pytest
 from jax.tree_util import Partial
 
 import glabcjax as gl
-from glabcjax.learning import rounds
+from glabcjax.learning import round_fitter
 from glabcjax.learning.estimators import NormalValues, SummaryDensity
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.scoring.judge import Judge
@@ -83,7 +83,7 @@ def test_information_that_the_winning_estimator_lost_shows(monkeypatch):
         return weights, np.zeros(len(weights))
 
     monkeypatch.setattr(Judge, "choose", blind)
-    monkeypatch.setattr(rounds, "ESTIMATORS", [NormalValues, SummaryDensity])
+    monkeypatch.setattr(round_fitter, "ESTIMATORS", [NormalValues, SummaryDensity])
     prior = NORMAL_PRIOR | {"carry": dist.Uniform(-0.8, 0.8)}
     model = gl.Model(prior, simulator, RNG(0).normal(size=100))
     posterior, messages = listen(gl.infer, 0, model, max_simulations=3000)
