@@ -52,6 +52,7 @@ def timed_infer(seed, model, budget, columns=dict.values):
         "warned": bool(posterior.warnings),
         "doubted": bool(failed.keys() - ABOUT_THE_MODEL) or not posterior.weights,
         "failed": failed,
+        "warnings": [text[:60] for text in posterior.warnings],
         "weights": {name: round(weight, 2) for name, weight in posterior.weights.items()},
     }
 
