@@ -22,7 +22,7 @@ from glabcjax.kernels.parts.surrogate import Surrogate
 from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.kernels.transition import Transition, with_each
 from glabcjax.learning.distance import learn_distance
-from glabcjax.learning.round_state import RoundsJournal
+from glabcjax.learning.rounds.state import RoundsJournal
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.candidates import resample
 from glabcjax.model.model import Model, Point

@@ -18,8 +18,8 @@ from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
 from glabcjax.checkpoints.records import proposal_from_record, proposal_to_record
 from glabcjax.learning.criticism.surprise import Surprise
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.learning.paid import Piece
-from glabcjax.learning.round_state import RoundState
+from glabcjax.learning.rounds.paid import Piece
+from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.sampling.design import Design
 from glabcjax.learning.trials.rounds import TrialState
 from glabcjax.model.identity import digest

@@ -24,8 +24,8 @@ from glabcjax.kernels.base import require_model
 from glabcjax.learning.criticism.classifier import Classified, classify
 from glabcjax.learning.lesson import Observation
 from glabcjax.learning.measurement import is_noise
-from glabcjax.learning.rounds import Rounds
-from glabcjax.learning.schedule import require_room, usual_budget
+from glabcjax.learning.rounds.loop import Rounds
+from glabcjax.learning.rounds.schedule import require_room, usual_budget
 from glabcjax.model.decoding import describe
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.identity import describe_target, differences

@@ -19,10 +19,10 @@ from glabcjax.inference.learned.conclusion import Conclusion, conclude
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.measurement import is_noise
-from glabcjax.learning.round_state import RoundState
-from glabcjax.learning.rounds import Rounds
+from glabcjax.learning.rounds.loop import Rounds
+from glabcjax.learning.rounds.schedule import USUAL_BUDGET, require_enough, usual_budget
+from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.scales import resolve_scale
-from glabcjax.learning.schedule import USUAL_BUDGET, require_enough, usual_budget
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model

@@ -18,10 +18,10 @@ from glabcjax.kernels.base import require_model
 from glabcjax.learning.lesson import Effort
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.reusable.amortised import learn_amortised
-from glabcjax.learning.round_state import RoundState
-from glabcjax.learning.rounds import Rounds
+from glabcjax.learning.rounds.loop import Rounds
+from glabcjax.learning.rounds.schedule import require_enough, rows_in_time, usual_budget
+from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.scales import resolve_scale
-from glabcjax.learning.schedule import require_enough, rows_in_time, usual_budget
 from glabcjax.learning.scoring.audit import posterior_ranks
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model

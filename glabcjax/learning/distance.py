@@ -3,9 +3,9 @@
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.learning.estimators import ImageDensity, RowDensity
-from glabcjax.learning.round_state import RoundsJournal
-from glabcjax.learning.rounds import Rounds
-from glabcjax.learning.schedule import require_room
+from glabcjax.learning.rounds.loop import Rounds
+from glabcjax.learning.rounds.schedule import require_room
+from glabcjax.learning.rounds.state import RoundsJournal
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Defensive
 

@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
-from glabcjax.learning import round_fitter
 from glabcjax.learning.estimators import OutputDensity, SummaryDensity, mixture_estimator
+from glabcjax.learning.rounds import fitter
 from glabcjax.runtime.deadline import Terminated
 from tests.helpers import (
     NORMAL_PRIOR,
@@ -217,7 +217,7 @@ def test_an_interruption_ends_the_training_in_the_other_thread(monkeypatch):
         checks.append(arguments[-1].keep_going)
         started.set()
 
-    monkeypatch.setattr(round_fitter, "ESTIMATORS", [SummaryDensity, OutputDensity])
+    monkeypatch.setattr(fitter, "ESTIMATORS", [SummaryDensity, OutputDensity])
     monkeypatch.setattr(mixture_estimator, "fit_mixture_density", fit)
     model = gl.Model(NORMAL_PRIOR, lambda key, p: p["theta"] + jax.random.normal(key, 6), [1] * 6)
     with pytest.raises(KeyboardInterrupt):

@@ -10,13 +10,14 @@ import glabcjax as gl
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.internals.programs import program
-from glabcjax.learning import estimators, round_fitter, rounds
+from glabcjax.learning import estimators
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.estimators.image_density import ImageDensity
 from glabcjax.learning.estimators.summary_density import SummaryDensity
 from glabcjax.learning.learner import learn
 from glabcjax.learning.lesson import Effort, Observation, Role, roles
 from glabcjax.learning.region import Region
+from glabcjax.learning.rounds import fitter, loop
 from glabcjax.learning.summarisers.relevant_outputs import RelevantOutputs
 from glabcjax.model.decoding import Parameters, describe
 from glabcjax.pytrees import pytree
@@ -47,8 +48,8 @@ class StraightLine(Estimator):
 
 
 def test_an_estimator_is_one_class_and_one_line(monkeypatch):
-    assert round_fitter.ESTIMATORS is estimators.ESTIMATORS
-    monkeypatch.setattr(round_fitter, "ESTIMATORS", [StraightLine])
+    assert fitter.ESTIMATORS is estimators.ESTIMATORS
+    monkeypatch.setattr(fitter, "ESTIMATORS", [StraightLine])
     posterior = infer(PLAIN)
     assert list(posterior.weights) == ["line"]
     assert_learnt(posterior.samples["theta"], 0.5, 0.5**0.5)
@@ -58,7 +59,7 @@ def test_an_estimator_is_one_class_and_one_line(monkeypatch):
 def watched():
     """A posterior, the arguments of each program's last call, and each round's compilations."""
     calls, compiled = {}, []
-    call, refit = program.__call__, rounds.Rounds.refit
+    call, refit = program.__call__, loop.Rounds.refit
 
     def noting_call(self, *arguments):
         calls[self] = arguments
@@ -72,7 +73,7 @@ def watched():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(program, "__call__", noting_call)
-        patch.setattr(rounds.Rounds, "refit", counting_refit)
+        patch.setattr(loop.Rounds, "refit", counting_refit)
         return infer(PLAIN), calls, compiled
 
 
@@ -134,7 +135,7 @@ def test_a_convolution_finds_what_may_lie_anywhere_in_an_image(monkeypatch, tmp_
         image = jnp.roll(image, jax.random.randint(place, (2,), 0, 14), (0, 1))
         return image + jax.random.normal(noise, image.shape)
 
-    monkeypatch.setattr(round_fitter, "ESTIMATORS", [SummaryDensity, ImageDensity])
+    monkeypatch.setattr(fitter, "ESTIMATORS", [SummaryDensity, ImageDensity])
     observed = np.array(simulator(jax.random.key(0), {"side": 1}))
     observed[15, 16] = np.nan
     model = gl.Model({"side": dist.Bernoulli(0.5)}, simulator, observed, missing="ignore")

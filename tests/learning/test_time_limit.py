@@ -9,7 +9,7 @@ import pytest
 
 import glabcjax as gl
 from glabcjax.learning.estimators import ESTIMATORS
-from glabcjax.learning.schedule import usual_budget
+from glabcjax.learning.rounds.schedule import usual_budget
 from glabcjax.results.posterior import ROUGH
 from tests.helpers import listen
 

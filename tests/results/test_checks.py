@@ -8,9 +8,9 @@ import pytest
 from jax.tree_util import Partial
 
 import glabcjax as gl
-from glabcjax.learning import round_fitter
 from glabcjax.learning.estimators import NormalValues, SummaryDensity
 from glabcjax.learning.fit import Fit
+from glabcjax.learning.rounds import fitter
 from glabcjax.learning.scoring.judge import Judge
 from glabcjax.learning.scoring.stacking import Contrast
 from glabcjax.results.trust import checks
@@ -83,7 +83,7 @@ def test_information_that_the_winning_estimator_lost_shows(monkeypatch):
         return weights, np.zeros(len(weights))
 
     monkeypatch.setattr(Judge, "choose", blind)
-    monkeypatch.setattr(round_fitter, "ESTIMATORS", [NormalValues, SummaryDensity])
+    monkeypatch.setattr(fitter, "ESTIMATORS", [NormalValues, SummaryDensity])
     prior = NORMAL_PRIOR | {"carry": dist.Uniform(-0.8, 0.8)}
     model = gl.Model(prior, simulator, RNG(0).normal(size=100))
     posterior, messages = listen(gl.infer, 0, model, max_simulations=3000)

@@ -85,7 +85,7 @@ def test_infer_continues_even_if_its_networks_no_longer_fit(tmp_path, monkeypatc
 @pytest.mark.long
 def test_a_learned_distance_is_the_same_target_without_the_learner(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "glabcjax.learning.round_fitter.learn", lambda *_: pytest.fail("It learnt.")
+        "glabcjax.learning.rounds.fitter.learn", lambda *_: pytest.fail("It learnt.")
     )
     folder = shutil.copytree(STORED / "learned-distance", tmp_path / "run")
     options = CALLS["learned-distance"]

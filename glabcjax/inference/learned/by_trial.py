@@ -14,9 +14,9 @@ from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
 from glabcjax.learning.criticism.tails import p_values_of, tails_of
 from glabcjax.learning.regression.standardise import some_rows
+from glabcjax.learning.rounds.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.learning.sampling.design import draw_posterior, follows_gradients
 from glabcjax.learning.sampling.fed import fed_to
-from glabcjax.learning.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.paid import PaidTrials, as_simulations

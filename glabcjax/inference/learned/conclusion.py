@@ -12,8 +12,8 @@ from glabcjax.learning.fit import Fit
 from glabcjax.learning.learner import Learned
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.regression.standardise import some_rows
-from glabcjax.learning.round_state import RoundState
-from glabcjax.learning.rounds import Rounds
+from glabcjax.learning.rounds.loop import Rounds
+from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
 from glabcjax.model.host_engine import first_error

@@ -7,7 +7,7 @@ from tqdm.auto import tqdm
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import STORED, Simulations
-from glabcjax.learning.paid import SimulationsJournal
+from glabcjax.learning.rounds.paid import SimulationsJournal
 from glabcjax.learning.sampling.design import Design
 from glabcjax.learning.sampling.fed import fed_to
 from glabcjax.model.decoding import draw_prior

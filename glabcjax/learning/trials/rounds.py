@@ -10,7 +10,7 @@ from glabcjax.chains.outputs import STORED, Simulations
 from glabcjax.learning.criticism.surprise import MOST_OUTLIERS, NAMED, gross, surprising
 from glabcjax.learning.criticism.tails import p_values_of
 from glabcjax.learning.lesson import Role, roles
-from glabcjax.learning.paid import SimulationsJournal
+from glabcjax.learning.rounds.paid import SimulationsJournal
 from glabcjax.learning.sampling.design import Design, next_design
 from glabcjax.learning.sampling.fed import Fed, fed_to
 from glabcjax.learning.settings import SETTINGS

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from glabcjax.learning.regression.standardise import some_rows
-from glabcjax.learning.schedule import MOST_PARAMETERS
+from glabcjax.learning.rounds.schedule import MOST_PARAMETERS
 from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space

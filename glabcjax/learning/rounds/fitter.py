@@ -14,20 +14,20 @@ from glabcjax.learning.gate import gated
 from glabcjax.learning.learner import Learned, learn
 from glabcjax.learning.lesson import Effort, Observation
 from glabcjax.learning.networks.mixture_density import SHORT
-from glabcjax.learning.paid import PaidSimulations
 from glabcjax.learning.region import Region
-from glabcjax.learning.round_state import RoundState
-from glabcjax.learning.sampling import placement
-from glabcjax.learning.sampling.moves import Sampling
-from glabcjax.learning.sampling.rehearsal import rehearse
-from glabcjax.learning.sampling.tempering import TemperedChains
-from glabcjax.learning.scarce.learner import learn_from_few
-from glabcjax.learning.schedule import (
+from glabcjax.learning.rounds.paid import PaidSimulations
+from glabcjax.learning.rounds.schedule import (
     FIT_SECONDS,
     LAST_FITS,
     rows_in_time,
     slow_fit_seconds,
 )
+from glabcjax.learning.rounds.state import RoundState
+from glabcjax.learning.sampling import placement
+from glabcjax.learning.sampling.moves import Sampling
+from glabcjax.learning.sampling.rehearsal import rehearse
+from glabcjax.learning.sampling.tempering import TemperedChains
+from glabcjax.learning.scarce.learner import learn_from_few
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
 from glabcjax.runtime.deadline import Deadline

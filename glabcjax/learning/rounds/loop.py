@@ -13,12 +13,9 @@ from glabcjax.learning.estimators.row_density import RowDensity
 from glabcjax.learning.estimators.summary_density import SummaryDensity
 from glabcjax.learning.learner import Learned
 from glabcjax.learning.measurement import TWINS, MeasurementError, error_if_noise_free
-from glabcjax.learning.paid import PaidSimulations
-from glabcjax.learning.round_fitter import RoundFitter
-from glabcjax.learning.round_state import RoundsJournal, RoundState
-from glabcjax.learning.sampling import placement
-from glabcjax.learning.sampling.rehearsal import rehearse_moves
-from glabcjax.learning.schedule import (
+from glabcjax.learning.rounds.fitter import RoundFitter
+from glabcjax.learning.rounds.paid import PaidSimulations
+from glabcjax.learning.rounds.schedule import (
     COMPILE_SECONDS,
     LAST_FITS,
     can_go_on,
@@ -32,6 +29,9 @@ from glabcjax.learning.schedule import (
     scarce_share,
     slow_fit_seconds,
 )
+from glabcjax.learning.rounds.state import RoundsJournal, RoundState
+from glabcjax.learning.sampling import placement
+from glabcjax.learning.sampling.rehearsal import rehearse_moves
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched

@@ -1,0 +1,1 @@
+"""Rounds of simulating and fitting, within a budget and a time limit."""
