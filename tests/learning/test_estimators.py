@@ -13,15 +13,15 @@ from glabcjax.internals.programs import program
 from glabcjax.learning import estimators
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.estimators.image_density import ImageDensity
-from glabcjax.learning.estimators.summary_density import SummaryDensity
 from glabcjax.learning.learner import learn
-from glabcjax.learning.lesson import Effort, Observation, Role, roles
+from glabcjax.learning.lesson import Effort, Lesson, Observation, Role, roles
 from glabcjax.learning.region import Region
 from glabcjax.learning.rounds import fitter, loop
+from glabcjax.learning.summarisers.image_summaries import ImageSummaries
 from glabcjax.learning.summarisers.relevant_outputs import RelevantOutputs
 from glabcjax.model.decoding import Parameters, describe
 from glabcjax.pytrees import pytree
-from tests.helpers import Compilations, assert_learnt, infer, listen, normal_model
+from tests.helpers import SIGMAS, Compilations, assert_learnt, infer, listen, normal_model
 
 PLAIN = normal_model(epsilon=None)
 
@@ -125,21 +125,39 @@ def test_rows_that_check_shape_nothing():
     assert not all(map(np.array_equal, fit_without(Role.TUNE), whole))
 
 
+def two_pixels(key, params):
+    """A bright pixel with a dim one on one side, anywhere in the image."""
+    place, noise = jax.random.split(key)
+    image = jnp.zeros((16, 17)).at[0, 1].set(12).at[0, 2 * params["side"]].set(6)
+    image = jnp.roll(image, jax.random.randint(place, (2,), 0, 14), (0, 1))
+    return image + jax.random.normal(noise, image.shape)
+
+
+@pytest.mark.long
+def test_a_convolution_finds_what_may_lie_anywhere_in_an_image():
+    numbers = np.arange(2100)
+    sides = np.random.default_rng(0).integers(2, size=2100)
+    images = jax.vmap(two_pixels)(jax.random.split(jax.random.key(0), 2100), {"side": sides})
+    model = gl.Model({"side": dist.Bernoulli(0.5)}, two_pixels, images[0])
+    parameters = describe(model.space, sides[:, None].astype(np.float32))
+    rows = Simulations(
+        *parameters, np.array(images).reshape(2100, -1), 0 * sides, 0 * sides, numbers
+    )
+    known = rows.rows(slice(2000))
+    effort = Effort.of(known, is_last=True)
+    lesson = Lesson(Stream.from_key(0), known, known, known, Observation.of(model), effort)
+    summariser = lesson.view(ImageSummaries).summariser
+    estimates = summariser(rows.outputs[2000:])[:, 0]  # the network's come first
+    assert np.mean((estimates > 0) == sides[2000:]) > 0.5 + SIGMAS * 0.5 / 100**0.5  # not guessing
+
+
 @pytest.mark.long
 @pytest.mark.longest
-def test_a_convolution_finds_what_may_lie_anywhere_in_an_image(monkeypatch, tmp_path):
-    def simulator(key, params):
-        """A bright pixel with a dim one on one side. No mean or spectrum tells which."""
-        place, noise = jax.random.split(key)
-        image = jnp.zeros((16, 17)).at[0, 1].set(12).at[0, 2 * params["side"]].set(6)
-        image = jnp.roll(image, jax.random.randint(place, (2,), 0, 14), (0, 1))
-        return image + jax.random.normal(noise, image.shape)
-
-    monkeypatch.setattr(fitter, "ESTIMATORS", [SummaryDensity, ImageDensity])
-    observed = np.array(simulator(jax.random.key(0), {"side": 1}))
+def test_an_image_with_a_gap_is_fitted_and_kept(monkeypatch, tmp_path):
+    monkeypatch.setattr(fitter, "ESTIMATORS", [ImageDensity])
+    observed = np.array(two_pixels(jax.random.key(0), {"side": 1}))
     observed[15, 16] = np.nan
-    model = gl.Model({"side": dist.Bernoulli(0.5)}, simulator, observed, missing="ignore")
+    model = gl.Model({"side": dist.Bernoulli(0.5)}, two_pixels, observed, missing="ignore")
     posterior, _ = listen(gl.infer, 0, model, max_simulations=4000, checkpoint=tmp_path)
     assert posterior.samples["side"].mean() > 0.95  # exactly, the odds are about exp(36)
-    assert posterior.weights["image"] > 0
     assert listen(lambda progress: gl.load(tmp_path))[0].log_prob({"side": 1}) > np.log(0.95)

@@ -12,11 +12,13 @@ from glabcjax.learning.estimators.normal_values import NormalValues
 from glabcjax.learning.estimators.output_density import OutputDensity
 from glabcjax.learning.estimators.row_density import RowDensity
 from glabcjax.learning.estimators.summary_density import SummaryDensity
+from glabcjax.learning.estimators.table_values import TableValues
 
 ESTIMATORS: list[type[Estimator]] = [
     OutputDensity,
     NormalValues,
     IndependentValues,
+    TableValues,
     DependentValues,
     RowDensity,
     SummaryDensity,

@@ -16,6 +16,7 @@ from glabcjax.learning.summarisers.coded_values import CodedValues
 from glabcjax.learning.values.density import Networks
 from glabcjax.learning.values.preparation import Prepared
 from glabcjax.learning.values.sequence import PACKET, PACKETS_A_STEP, SequenceDensity
+from glabcjax.learning.values.table import TableDensity
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule
@@ -26,13 +27,30 @@ LATE_FACTOR = 5  # the most of what other estimators take, in the fit before the
 STEP_FACTORS = (0.6, 2)  # the least and the most of what other estimators take
 
 
+def schedule_for(lesson: Lesson, size: int) -> Schedule:
+    """For data sets of so many values."""
+    steps = lesson.effort.steps
+    one_pass = lesson.training.sum() * size / (PACKET * PACKETS_A_STEP)
+    if lesson.effort.is_before_last:
+        steps = int(np.clip(one_pass, steps, LATE_FACTOR * steps))
+    if lesson.effort.is_last:  # errors add up over the values, so long data need more
+        wanted: float = SETTINGS.steps_a_value * size
+        steps = int(steps * np.clip(wanted / SETTINGS.last_fit.steps[1], *STEP_FACTORS))
+        wanted = max(STEPS_A_ROW * lesson.rows.size, one_pass)
+        steps = max(steps, int(np.clip(wanted, *SETTINGS.value_steps)))
+    return Schedule(steps, lesson.effort.keep_going)
+
+
+Product = SequenceDensity | TableDensity
+
+
 @pytree
 class ValueEstimator(Estimator):
     is_density = True
     is_slow = True
 
     coordinates: Coordinates
-    sequence: SequenceDensity
+    sequence: Product
     networks: Networks
 
     @classmethod
@@ -40,16 +58,7 @@ class ValueEstimator(Estimator):
         cls, rng: np.random.Generator, lesson: Lesson, prepared: Prepared, sequence: SequenceDensity
     ) -> Self:
         view = prepared.view
-        steps = lesson.effort.steps
-        one_pass = lesson.training.sum() * view.values.shape[-1] / (PACKET * PACKETS_A_STEP)
-        if lesson.effort.is_before_last:
-            steps = int(np.clip(one_pass, steps, LATE_FACTOR * steps))
-        if lesson.effort.is_last:  # errors add up over the values, so long data need more
-            wanted: float = SETTINGS.steps_a_value * view.values.shape[-1]
-            steps = int(steps * np.clip(wanted / SETTINGS.last_fit.steps[1], *STEP_FACTORS))
-            wanted = max(STEPS_A_ROW * lesson.rows.size, one_pass)
-            steps = max(steps, int(np.clip(wanted, *SETTINGS.value_steps)))
-        schedule = Schedule(steps, lesson.effort.keep_going)
+        schedule = schedule_for(lesson, view.values.shape[-1])
         networks = sequence.train(
             rng, lesson.inputs, view.values, lesson.training, prepared.residuals, schedule
         )
@@ -57,7 +66,7 @@ class ValueEstimator(Estimator):
 
     @property
     def num_terms(self) -> int:
-        return len(self.sequence.places.used)
+        return len(self.sequence.used)
 
     def log_prob(self, parameters: Parameters, values: Array) -> Array:
         inputs = jnp.asarray(self.coordinates(parameters))
@@ -85,12 +94,8 @@ class ValueEstimator(Estimator):
         return self._coded.flat(np.asarray(self._coded.used), size)
 
     def follows(self, is_marked: np.ndarray) -> np.ndarray:
-        past = self.sequence.past
-        if past is None:
-            return super().follows(is_marked)
         by_place = is_marked[self._coded.index] & self._coded.used
-        lags = np.asarray(past.lags)[:, : 2 * past.stride]
-        return self._coded.flat(((lags >= 0) & by_place[lags]).any(axis=1), len(is_marked))
+        return self._coded.flat(self.sequence.follows(by_place), len(is_marked))
 
     @property
     def _coded(self) -> CodedValues:
@@ -99,7 +104,7 @@ class ValueEstimator(Estimator):
 
 
 @program
-def _by_place(sequence: SequenceDensity, networks: Networks, inputs: Array, values: Array) -> Array:
+def _by_place(sequence: Product, networks: Networks, inputs: Array, values: Array) -> Array:
     """The members' mean, for each data set at its own row of inputs."""
     by_member = jax.vmap(sequence.by_place, (0, None, None))
     return jax.lax.map(lambda pair: by_member(networks, *pair).mean(axis=0), (inputs, values))

@@ -66,26 +66,37 @@ class CodedValues:
         size = sum(np.sum(index >= 0) for index in observation.layout)
         if size < SETTINGS.fewest_alike:
             return None
-        places = Arrangement.of(observation.layout)
+        coded = cls.of(lesson, Arrangement.of(observation.layout))
+        if coded is None:
+            return None
+        used = np.asarray(coded.used)
+        are_alike = np.ptp(coded.centre[used]) <= ALIKE * coded.spread[used].min()
+        if size <= SETTINGS.most_correlated and not are_alike:
+            return None
+        return coded, coded.in_blocks(lesson.rows.outputs)
+
+    @classmethod
+    def of(cls, lesson: Lesson, places: Arrangement) -> Self | None:
+        """None if no output varies."""
         count = max(LOOKED_AT // len(places.source), 200)
         few = some_rows(np.flatnonzero(lesson.training), count)
         sample = lesson.rows.outputs[few][:, places.source].astype(float)
         used = (places.source >= 0) & (np.ptp(sample, axis=0) > 0)
         if not used.any():
             return None
-        observed = observation.values[places.source]
+        observed = lesson.observation.values[places.source]
         kinds = [
             _choose_kind(sample[:, own & used], observed[own & used])
             for own in places.column == np.arange(places.column.max() + 1)[:, None]
         ]
         kind = Kind(*(np.array(field)[places.column] for field in zip(*kinds)))
         centre, spread = _standardise(sample, kind, np.where(used, places.column, -1))
-        if size <= SETTINGS.most_correlated and np.ptp(centre[used]) > ALIKE * spread[used].min():
-            return None
-        coded = cls(np.maximum(places.source, 0), kind, centre, spread, used)
-        outputs = lesson.rows.outputs
+        return cls(np.maximum(places.source, 0), kind, centre, spread, used)
+
+    def in_blocks(self, outputs: np.ndarray) -> np.ndarray:
+        """The same as a call, in less memory."""
         blocks = np.array_split(outputs, 1 + outputs.size // BLOCK)
-        return coded, np.concatenate([coded(block) for block in blocks])
+        return np.concatenate([self(block) for block in blocks])
 
     def __call__(self, outputs: Either) -> Either:
         """Shaped (row, channel, place)."""

@@ -132,7 +132,9 @@ def _trend_directions(inputs: np.ndarray, outputs: np.ndarray) -> tuple[Any, ...
 
 def _useful_spreads(errors: np.ndarray, predicted: np.ndarray, estimates: np.ndarray) -> np.ndarray:
     known = errors - Trend.fit(tame(_unit(estimates)), errors)[1]
-    gains = ((errors - known) ** 2 - (errors - predicted) ** 2) / errors.var(axis=0)
+    variances = errors.var(axis=0)  # zero where a parameter is estimated exactly
+    gains = (errors - known) ** 2 - (errors - predicted) ** 2
+    gains /= np.where(variances > 0, variances, np.inf)
     lowest = gains.mean(axis=0) - 2 * gains.std(axis=0) / len(gains) ** 0.5
     best = np.argsort(-lowest)[:MOST_SPREADS]
     return np.sort(best[lowest[best] > LEAST_EXPLAINED])

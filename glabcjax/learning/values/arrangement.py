@@ -54,6 +54,16 @@ class Arrangement(NamedTuple):
         index = np.concatenate([table.ravel() for table in tables])
         return cls(index, np.concatenate(columns), np.concatenate(lags), stride)
 
+    @classmethod
+    def of_table(cls, layout: list[np.ndarray]) -> "Arrangement | None":
+        """Each column is a quantity, however many there are. None if lengths differ."""
+        tables = [_as_table(index) for index in layout if index.size]
+        if len({len(table) for table in tables}) != 1:
+            return None
+        table = np.hstack(tables)
+        width = table.shape[1]
+        return cls(table.ravel(), np.arange(table.size) % width, _sequence_lags(table.size), width)
+
 
 def _as_table(index: np.ndarray) -> np.ndarray:
     index = np.atleast_1d(np.squeeze(index))

@@ -137,40 +137,47 @@ class ValueDensity:
         shifts = jnp.matmul(rows, linear, precision="highest")
 
         log_scale = setting.log_scale[:, None] + places.log_scale
-        logits, means, logs = jnp.split(heads[:, : 3 * COMPONENTS], 3, axis=1)
-        logs = jnp.clip(logs + shifts[:, 2, None], -LOG_SPREADS, LOG_SPREADS)
-
-        def whitened(position: Numbers) -> Array:
-            deviation = (position - places.level) / places.noise - shifts[:, 0]
-            residual = deviation * jnp.exp(-log_scale) - shifts[:, 1]
-            return (residual[:, None] - means) * jnp.exp(-logs)
-
-        white = whitened(values[..., POSITION, :])
-        log_widths = logs + (log_scale + jnp.log(places.noise))[:, None]
-
-        extent = values[..., EXTENT, None, :]
-        kind = values[..., KIND, :]
-        terms = extent - 0.5 * (white**2 + np.log(2 * np.pi).item()) - log_widths
-        if self.form.has_counts:
-            is_count = places.is_count[..., None, :]
-            half = jnp.where(is_count, extent, 1) * jnp.exp(-log_widths)
-            cells = _log_cell(white / LOGISTIC, half / LOGISTIC, kind[..., None, :])
-            terms = jnp.where(is_count, cells, terms) if self.form.has_reals else cells
-        log_totals = logits
-        if self.form.has_bounds:
-            below, within = (ndtr(whitened(places.bounds[..., end, :])) for end in range(2))
-            log_totals += jnp.log(within - below + LEAST_WITHIN)
-        total = log_sum(logits + terms, 1) - log_sum(log_totals, 1)
-        if self.form.has_masses:
-            odds = places.mass_logits + heads[:, 3 * COMPONENTS :] + shifts[:, 3, None]
-            for number in range(NUM_MASSES):
-                total = jnp.where(kind == FIRST_MASS + number, odds[:, number], total)
-            total -= log_sum(jnp.pad(odds, ((0, 0), (1, 0), (0, 0))), 1)
-        return jnp.where(places.used, total, 0)
+        return log_mixture(self.form, places, values, heads, shifts, log_scale)
 
     @property
     def _num_linear(self) -> int:
         return len(self.baseline.loadings) + self.memory.shape[1] - 1
+
+
+def log_mixture(
+    form: Form, places: Places, values: Array, heads: Array, shifts: Array, log_scale: Array
+) -> Array:
+    """Shaped (row, place). The `shifts` are of the level, and then those that the form names."""
+    logits, means, logs = jnp.split(heads[:, : 3 * COMPONENTS], 3, axis=1)
+    logs = jnp.clip(logs + shifts[:, 2, None], -LOG_SPREADS, LOG_SPREADS)
+
+    def whitened(position: Numbers) -> Array:
+        deviation = (position - places.level) / places.noise - shifts[:, 0]
+        residual = deviation * jnp.exp(-log_scale) - shifts[:, 1]
+        return (residual[:, None] - means) * jnp.exp(-logs)
+
+    white = whitened(values[..., POSITION, :])
+    log_widths = logs + (log_scale + jnp.log(places.noise))[:, None]
+
+    extent = values[..., EXTENT, None, :]
+    kind = values[..., KIND, :]
+    terms = extent - 0.5 * (white**2 + np.log(2 * np.pi).item()) - log_widths
+    if form.has_counts:
+        is_count = places.is_count[..., None, :]
+        half = jnp.where(is_count, extent, 1) * jnp.exp(-log_widths)
+        cells = _log_cell(white / LOGISTIC, half / LOGISTIC, kind[..., None, :])
+        terms = jnp.where(is_count, cells, terms) if form.has_reals else cells
+    log_totals = logits
+    if form.has_bounds:
+        below, within = (ndtr(whitened(places.bounds[..., end, :])) for end in range(2))
+        log_totals += jnp.log(within - below + LEAST_WITHIN)
+    total = log_sum(logits + terms, 1) - log_sum(log_totals, 1)
+    if form.has_masses:
+        odds = places.mass_logits + heads[:, 3 * COMPONENTS :] + shifts[:, 3, None]
+        for number in range(NUM_MASSES):
+            total = jnp.where(kind == FIRST_MASS + number, odds[:, number], total)
+        total -= log_sum(jnp.pad(odds, ((0, 0), (1, 0), (0, 0))), 1)
+    return jnp.where(places.used, total, 0)
 
 
 def _log_cell(centre: Array, half: Array, kind: Array) -> Array:

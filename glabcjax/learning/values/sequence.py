@@ -112,6 +112,17 @@ class SequenceDensity:
     places: Places
     past: Past | None
 
+    @property
+    def used(self) -> Numbers:
+        return self.places.used
+
+    def follows(self, is_marked: np.ndarray) -> np.ndarray:
+        """Which places have a marked one among their nearest earlier ones."""
+        if self.past is None:
+            return np.zeros_like(is_marked)
+        lags = np.asarray(self.past.lags)[:, : 2 * self.past.stride]
+        return ((lags >= 0) & is_marked[lags]).any(axis=1)
+
     def log_prob(self, networks: Networks, inputs: Array, values: Array) -> Array:
         """One member's, of one data set at rows of inputs."""
         past = values[:0] if self.past is None else self.past(self.places, values)

@@ -20,11 +20,13 @@ from glabcjax.learning.estimators import (
     output_density,
     row_density,
     summary_density,
+    table_values,
 )
 from glabcjax.learning.networks import convolution, mixture_density, success
 from glabcjax.learning.regression import adjustment, bend, coordinates, trend
 from glabcjax.learning.scarce import emulator, process, residuals
 from glabcjax.learning.summarisers import (
+    coded_table,
     coded_values,
     image_summaries,
     mean_patterns,
@@ -35,7 +37,7 @@ from glabcjax.learning.summarisers import (
 from glabcjax.learning.trials import coding, column, features
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.trend import Trend as TrialTrend
-from glabcjax.learning.values import baseline, density, recurrence, scale, sequence
+from glabcjax.learning.values import baseline, density, recurrence, scale, sequence, table
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.tailed import Tailed
 from glabcjax.storage.frozen import scaling
@@ -86,6 +88,10 @@ PARTS: dict[str, type] = {
     "places": density.Places,
     "baseline": baseline.Baseline,
     "log scale": scale.LogScale,
+    "table": table_values.TableValues,
+    "coded table": coded_table.CodedTable,
+    "table density": table.TableDensity,
+    "table form": table.TableForm,
     "image": image_density.ImageDensity,
     "image summaries": image_summaries.ImageSummaries,
     "convolution": convolution.Convolution,
