@@ -6,11 +6,12 @@ from pathlib import Path
 
 import everyday_models
 import hard_models
+import later_models
 import numpy as np
 import textbook_models
 from records import Records, errors, report_warnings, timed_infer
 
-MODELS = everyday_models.MODELS | hard_models.MODELS | textbook_models.MODELS
+MODELS = everyday_models.MODELS | hard_models.MODELS | textbook_models.MODELS | later_models.MODELS
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

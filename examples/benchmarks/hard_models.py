@@ -123,49 +123,7 @@ def companion_likelihood(observed, params):
     return jax.scipy.special.logsumexp(overlaps) - (pair**2).sum() / 2
 
 
-def recaptures(key, params):
-    """200 marked animals at six later visits. One that is not seen may be dead, or missed."""
-    lives, sightings = jax.random.uniform(key, (2, 200, 6))
-    alive = jnp.cumprod(lives < params["survival"], axis=1)
-    return alive * (sightings < params["detection"])
-
-
-def recaptures_likelihood(observed, params):
-    survival, detection = params["survival"], params["detection"]
-    # By the number of visits that an animal lived to.
-    lived = jnp.arange(7)
-    log_lives = lived * jnp.log(survival) + (lived < 6) * jnp.log1p(-survival)
-    terms = dist.Bernoulli(detection).log_prob(observed)
-    log_seen = jnp.pad(jnp.cumsum(terms, axis=1), ((0, 0), (1, 0)))
-    last_seen = (observed * lived[1:]).max(axis=1, keepdims=True)
-    joint = jnp.where(lived >= last_seen, log_lives + log_seen, -jnp.inf)
-    return jax.scipy.special.logsumexp(joint, axis=1).sum()
-
-
-def rankings(key, params):
-    """80 judges list five items, best first. The first item's worth is zero."""
-    worth = jnp.pad(params["worth"], (1, 0))
-    return jnp.argsort(-worth - jax.random.gumbel(key, (80, 5)), axis=1)
-
-
-def rankings_likelihood(observed, params):
-    worth = jnp.pad(params["worth"], (1, 0))[jnp.asarray(observed, int)]
-    return (worth - jax.lax.cumlogsumexp(worth, axis=1, reverse=True)).sum()
-
-
 MODELS = {
-    "recaptures": simulated(
-        {"survival": dist.Uniform(), "detection": dist.Uniform().expand([6])},
-        {"survival": 0.8, "detection": np.array([0.5, 0.3, 0.6, 0.4, 0.7, 0.5])},
-        recaptures,
-        recaptures_likelihood,
-    ),
-    "rankings": simulated(
-        {"worth": dist.Normal(0, 2).expand([4])},
-        {"worth": np.array([0.8, -0.5, 1.5, 0.2])},
-        rankings,
-        rankings_likelihood,
-    ),
     "companion": simulated(
         {"offset": dist.Uniform(-6, 6).expand([2])},
         {"offset": np.array([3.0, -2.0])},
