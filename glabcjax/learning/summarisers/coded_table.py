@@ -38,7 +38,7 @@ class CodedTable(CodedValues):
             np.ma.array(own.reshape(-1, width), mask=is_unused)
             for own in (coded.centre, coded.spread)
         )
-        if np.ma.any(centres.ptp(axis=0) > ALIKE * spreads.min(axis=0)):
+        if np.ma.any(np.ma.ptp(centres, axis=0) > ALIKE * spreads.min(axis=0)):
             return None
         shared = dataclasses.replace(
             coded,
