@@ -26,7 +26,6 @@ from glabcjax.learning.summarisers.coded_values import (
     POSITION,
 )
 from glabcjax.learning.values.baseline import Baseline
-from glabcjax.learning.values.history import NUM_LINEAR
 from glabcjax.pytrees import pytree, static
 
 MEMBERS = 2
@@ -128,7 +127,7 @@ class ValueDensity:
         self, networks: Networks, setting: Setting, places: Places, values: Array, past: Array
     ) -> Array:
         """Shaped (row, place). The data have a first axis of rows too, or serve them all."""
-        linear = jnp.concatenate([places.loadings, past[..., :NUM_LINEAR, :]], axis=-2)
+        linear = jnp.concatenate([places.loadings, past], axis=-2)[..., : self._num_linear, :]
         context = jnp.concatenate([places.traits, places.loadings, past], axis=-2)
         features = apply_network(networks.of_context, jnp.clip(context, -FARTHEST, FARTHEST))
         features = jnp.concatenate([jnp.ones_like(features[..., :1, :]), features], axis=-2)

@@ -18,7 +18,7 @@ from glabcjax.learning.summarisers.coded_values import (
 from glabcjax.learning.values.arrangement import MOST_COLUMNS, Arrangement
 from glabcjax.learning.values.baseline import fit_baseline, place_noise, wide_patterns
 from glabcjax.learning.values.density import Form, Places, ValueDensity
-from glabcjax.learning.values.history import NUM_LINEAR
+from glabcjax.learning.values.history import own_lag, uneven_bonds
 from glabcjax.learning.values.memory import Moments, fit_memory
 from glabcjax.learning.values.pooling import pooled
 from glabcjax.learning.values.recurrence import Recurrence, fit_recurrence
@@ -119,7 +119,11 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
     places = _in_column_units(prepared)
     columns = np.where(places.used, arrangement.column, -1)
     recurrence = _recurrence(lesson, prepared, places)
-    past = Past.fit(arrangement, places, prepared.view.values[prepared.few], recurrence)
+    earlier = arrangement.lags[:, own_lag(arrangement.stride)]
+    bonds = uneven_bonds(prepared.residuals, earlier, columns)
+    if bonds is not None:
+        places = places._replace(loadings=np.vstack([places.loadings, bonds]))
+    past = Past.fit(arrangement, places, prepared.view.values[prepared.few], recurrence, bonds)
 
     def table(rows: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features, and then what the baseline leaves; and where that counts."""
@@ -131,7 +135,7 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
         target = (values[:, POSITION, None] - places.level) / places.noise - mean
         is_free = (values[:, KIND] < FIRST_MASS) & places.used & ~has_run_away(values)
         is_free &= abs(values[:, POSITION]) < EDGE
-        parts = [mean, levels, past.of_rows(places, values)[:, :NUM_LINEAR], target]
+        parts = [mean, levels, past.of_rows(places, values)[:, : past.num_linear], target]
         return np.concatenate(parts, axis=1) / noise, is_free
 
     # A first fit shows each place's noise, by which the second weighs it.

@@ -15,7 +15,7 @@ from glabcjax.learning.regression.standardise import some_rows, whitening
 from glabcjax.learning.summarisers.coded_values import EDGE, FIRST_MASS, KIND, POSITION
 from glabcjax.learning.values.arrangement import Arrangement
 from glabcjax.learning.values.density import Networks, Places, ValueDensity
-from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history
+from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history, own_lag
 from glabcjax.learning.values.recurrence import NUM_RECALLED, Recurrence
 from glabcjax.pytrees import pytree, static
 from glabcjax.training.trainer import Schedule, Supply, train
@@ -67,6 +67,7 @@ class Past:
     mean: Numbers
     whiten: Numbers
     recurrence: Recurrence | None = None
+    bonds: Numbers | None = None  # each of which, times the value before, is a linear feature
 
     @classmethod
     def fit(
@@ -75,22 +76,32 @@ class Past:
         places: Places,
         values: np.ndarray,
         recurrence: Recurrence | None = None,
+        bonds: np.ndarray | None = None,
     ) -> "Past":
         size = NUM_FEATURES + (0 if recurrence is None else NUM_RECALLED)
+        size += 0 if bonds is None else len(bonds)
         given = arrangement.lags, arrangement.stride
-        plain = cls(*given, np.zeros(size, "f"), np.eye(size, dtype="f"), recurrence)
+        plain = cls(*given, np.zeros(size, "f"), np.eye(size, dtype="f"), recurrence, bonds)
         values = some_rows(values, max(VALUES_AT_ONCE // values.shape[-1], 32))
         table = plain.of_rows(places, values).swapaxes(1, 2).reshape(-1, size)
         mean = table.mean(axis=0, dtype=float)
         table = table - mean
         whiten = np.diag(1 / (table.std(axis=0) + 1e-3))
-        whiten[:NUM_LINEAR, :NUM_LINEAR] = whitening(table[:, :NUM_LINEAR], 0.01)
-        return cls(*given, mean.astype(np.float32), whiten.astype(np.float32), recurrence)
+        linear = slice(plain.num_linear)
+        whiten[linear, linear] = whitening(table[:, linear], 0.01)
+        return cls(*given, mean.astype(np.float32), whiten.astype(np.float32), recurrence, bonds)
+
+    @property
+    def num_linear(self) -> int:
+        """Of the features, which come first."""
+        return NUM_LINEAR + (0 if self.bonds is None else len(self.bonds))
 
     def __call__(self, places: Places, values: Array) -> Array:
         """Of one data set, shaped (feature, place)."""
         series = as_series(places, values)
         features = history(series, self.lags, self.stride)
+        if self.bonds is not None:
+            features = jnp.vstack([self.bonds * features[own_lag(self.stride)], features])
         if self.recurrence is not None:
             recalled = self.recurrence(series.reshape(-1, self.stride, 1))[..., 0]
             features = jnp.vstack([features, jnp.repeat(recalled.T, self.stride, axis=1)])
