@@ -166,12 +166,15 @@ except KeyboardInterrupt:
 PROGRAM = (
     """gl.program_simulator(["sh", "-c", 'touch "$0/$$"; exec sleep 100', folder], executor=2)"""
 )
+# As if the parent were killed between starting a program and telling the guardian of it.
+UNTOLD = f"{PROGRAM}; gl.simulators.processes.guardian.guard = lambda pid: None"
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("simulator", "number"),
     [
+        pytest.param(UNTOLD, signal.SIGKILL, id="untold"),
         ("gl.host_simulator(stuck, timeout=100)", signal.SIGKILL),
         ("gl.host_simulator(stuck, executor=1)", signal.SIGKILL),
         (PROGRAM, signal.SIGKILL),

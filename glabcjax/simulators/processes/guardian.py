@@ -81,6 +81,20 @@ def _connect(owner: int) -> tuple[int, subprocess.Popen[bytes]]:
     return write, process
 
 
+def _end_programs_in(folders: set[str]) -> None:
+    """One that had only just started was never guarded, but its folder was named beforehand.
+
+    It leads a session without a terminal, unlike a shell in which somebody is looking around.
+    """
+    import psutil
+
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, OSError):
+            leads = os.getsid(process.pid) == process.pid
+            if leads and process.cwd() in folders and process.terminal() is None:
+                kill_tree(process.pid)
+
+
 def _watch() -> None:
     if hasattr(os, "fork") and os.fork():
         return  # so that nobody has to wait for the guardian
@@ -102,8 +116,11 @@ def _watch() -> None:
     for pid, process in guarded.items():
         if process.is_running():  # and so is not another that has been given its number
             kill_tree(pid)
-    for name in folders:
-        shutil.rmtree(os.fsdecode(bytes.fromhex(name)), ignore_errors=True)
+    paths = {os.path.realpath(os.fsdecode(bytes.fromhex(name))) for name in folders}
+    if paths and hasattr(os, "getsid"):
+        _end_programs_in(paths)
+    for path in paths:
+        shutil.rmtree(path, ignore_errors=True)
 
 
 if __name__ == "__main__":
