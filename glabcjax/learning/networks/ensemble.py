@@ -30,6 +30,10 @@ def new_networks(
     return [(matrix.astype(np.float32), shift.astype(np.float32)) for matrix, shift in layers]
 
 
+def activation(linear: Either) -> Either:
+    return linear * (0.5 + 0.5 * namespace(linear).tanh(linear))
+
+
 def apply_network(layers: Layers, inputs: Either) -> Either:
     """Outputs shaped (output, example), or (member, output, example) for an ensemble.
 
@@ -38,8 +42,7 @@ def apply_network(layers: Layers, inputs: Either) -> Either:
     xp = namespace(inputs)
     hidden = inputs
     for depth, (matrix, bias) in enumerate(layers[:-1]):
-        linear = xp.matmul(matrix, hidden) + bias
-        active = linear * (0.5 + 0.5 * xp.tanh(linear))
+        active = activation(xp.matmul(matrix, hidden) + bias)
         hidden = hidden + active if depth else active
     matrix, bias = layers[-1]
     return xp.matmul(matrix, hidden) + bias

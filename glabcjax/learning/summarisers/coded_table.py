@@ -53,7 +53,7 @@ class CodedTable(CodedValues):
         """How many there are at each place, or 0 where the values are not taken as levels."""
         kind = self.kind
         count = kind.highest - kind.lowest + 1
-        has_masses = (kind.masses == kind.masses).any(axis=1)
+        has_masses = ~namespace(kind.masses).isnan(kind.masses).all(axis=1)
         return count * (kind.is_count & ~has_masses & (count <= MOST_LEVELS))
 
     def __call__(self, outputs: Either) -> Either:

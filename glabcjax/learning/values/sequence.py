@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,17 @@ def rows_at_once(size: int) -> int:
 def split_rows(rows: np.ndarray, size: int) -> list[np.ndarray]:
     """Of rows that have `size` values each."""
     return np.split(rows, range(rows_at_once(size), len(rows), rows_at_once(size)))
+
+
+def packet_tables(
+    packets: Callable[[np.ndarray], np.ndarray], rows: np.ndarray, elements_a_row: int
+) -> Iterator[np.ndarray]:
+    """The rows' packets without end: made once if memory holds them, or else a part at a time."""
+    parts = min(math.ceil(len(rows) * elements_a_row / MOST_ELEMENTS), len(rows))
+    if parts == 1:
+        yield from itertools.repeat(packets(rows))
+    for own in itertools.cycle(np.array_split(rows, parts)):
+        yield packets(own)
 
 
 def has_run_away(values: np.ndarray) -> np.ndarray:
@@ -189,16 +200,10 @@ class SequenceDensity:
                 [self._packets(rng, inputs[own], values[own], each) for own in blocks]
             )
 
-        def tables(each: int) -> Iterator[np.ndarray]:
-            width = PACKET * (1 + values.shape[1] + num_past)
-            parts = min(math.ceil(len(rows) * each * width / MOST_ELEMENTS), len(rows))
-            if parts == 1:
-                yield from itertools.repeat(packets(rows, each))
-            for own in itertools.cycle(np.array_split(rows, parts)):
-                yield packets(own, each)
-
         each = min(math.ceil(wanted / len(rows)), most)
-        supply = Supply(tables(each), len(rows) * each)
+        width = PACKET * (1 + values.shape[1] + num_past)
+        tables = packet_tables(lambda at: packets(at, each), rows, each * width)
+        supply = Supply(tables, len(rows) * each)
         validation = packets(held, min(math.ceil(VALIDATION / len(held)), most))
         schedule = schedule._replace(batch=PACKETS_A_STEP, validation=VALIDATION)
         loss = _Loss(self.density, self.places, inputs.shape[1])

@@ -4,9 +4,7 @@ As in the density of a value, one network reads the parameters and another the c
 column has outputs of its own in both, and the rows share them.
 """
 
-import itertools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
@@ -15,7 +13,13 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Numbers
-from glabcjax.learning.networks.ensemble import Layers, apply_network, log_sum, new_networks
+from glabcjax.learning.networks.ensemble import (
+    Layers,
+    activation,
+    apply_network,
+    log_sum,
+    new_networks,
+)
 from glabcjax.learning.summarisers.coded_table import CodedTable
 from glabcjax.learning.summarisers.coded_values import EXTENT, FIRST_MASS, KIND, POSITION
 from glabcjax.learning.values.density import (
@@ -29,7 +33,7 @@ from glabcjax.learning.values.density import (
     log_mixture,
 )
 from glabcjax.learning.values.preparation import NO_MASS
-from glabcjax.learning.values.sequence import AT_ONCE, MOST_ELEMENTS, PACKETS_A_STEP, VALIDATION
+from glabcjax.learning.values.sequence import AT_ONCE, PACKETS_A_STEP, VALIDATION, packet_tables
 from glabcjax.pytrees import pytree, static
 from glabcjax.training.trainer import Schedule, Supply, train
 
@@ -37,6 +41,8 @@ WIDTH = 32  # of the context's hidden layer
 FEATURES = 4  # of a column's context, whose effects the parameters set
 PACKET = 8  # rows of one simulation that make one training example
 USED = 3  # the channel that follows those of a coded value
+FIRST_ODDS = -2.0  # the logit of a point mass before training
+NO_LEVEL = -100.0  # that of a level which a column lacks
 
 
 class TableForm(NamedTuple):
@@ -69,7 +75,7 @@ class TableDensity:
             used=ones > 0,
             is_count=kind.is_count[:, None],
             bounds=coded.bounds().T[:width, :, None],
-            mass_logits=np.where(has_mass, -2, NO_MASS)[..., None].astype(np.float32),
+            mass_logits=np.where(has_mass, FIRST_ODDS, NO_MASS)[..., None].astype(np.float32),
             loadings=ones[:, :0],
             traits=ones[:, :0],
         )
@@ -133,7 +139,7 @@ class TableDensity:
             means = jnp.matmul(jnp.tril(slopes, -1), positions, precision="highest")
             terms = self._mixtures(self.form.mixture, tables, heads, means)
         if self.form.levels:
-            logits = jnp.where(is_level, heads[:, :, : self.form.levels], NO_MASS * 5)
+            logits = jnp.where(is_level, heads[:, :, : self.form.levels], NO_LEVEL)
             chances = (is_at * logits).sum(axis=2) - log_sum(logits, 2)
             terms = jnp.where(self.levels[:, None] > 0, chances, terms)
         return jnp.where(tables[:, :, USED] > 0, terms, 0)
@@ -151,19 +157,15 @@ class TableDensity:
         rows = rng.permutation(np.flatnonzero(training))[: schedule.steps * PACKETS_A_STEP]
         held = rng.permutation(np.flatnonzero(~training))[:VALIDATION]
 
-        def tables() -> Iterator[np.ndarray]:
-            parts = min(math.ceil(len(rows) * 4 * len(self.used) / MOST_ELEMENTS), len(rows))
-            if parts == 1:
-                yield from itertools.repeat(self._packets(inputs[rows], values[rows]))
-            for own in itertools.cycle(np.array_split(rows, parts)):
-                yield self._packets(inputs[own], values[own])
+        def packets(at: np.ndarray) -> np.ndarray:
+            return self._packets(inputs[at], values[at])
 
-        validation = self._packets(inputs[held], values[held])
+        validation = packets(held)
         schedule = schedule._replace(batch=PACKETS_A_STEP, validation=VALIDATION)
         start = self._new_networks(rng, inputs.shape[1])
         loss = _Loss(self, inputs.shape[1])
         none = np.zeros(len(validation), bool)
-        supply = Supply(tables(), len(rows) * each)
+        supply = Supply(packet_tables(packets, rows, (1 + USED) * len(self.used)), len(rows) * each)
         return train(rng, loss, start, validation, none, schedule, supply=supply)
 
     def _new_networks(self, rng: np.random.Generator, inputs: int) -> Networks:
@@ -212,7 +214,7 @@ def _context(layers: Layers, seen: Array) -> Array:
     width = len(first)
     masked = np.tri(width, k=-1, dtype=np.float32)[:, None, :, None] * jnp.swapaxes(first, 0, 1)
     linear = jnp.einsum("jhke,skeR->sjhR", masked, seen) + bias
-    return last @ (linear * (0.5 + 0.5 * jnp.tanh(linear))) + shift
+    return last @ activation(linear) + shift
 
 
 @pytree
