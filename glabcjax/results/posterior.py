@@ -38,7 +38,7 @@ HURRIED = (
     "off. Allow more time; with a checkpoint, no simulation is run again."
 )
 ROUGH = (
-    "max_seconds left no time for the networks that read every output, so the answer may be too "
+    "max_seconds left no time for the costlier ways to learn, so the answer may be too "
     "wide or off. Allow more time; with a checkpoint, no simulation is run again."
 )
 FEW_SIMULATIONS = (

@@ -18,7 +18,7 @@ from glabcjax.learning.networks.success import fit_success
 from glabcjax.learning.regression.adjustment import adjust_nearest
 from glabcjax.learning.regression.bend import BUMPS, Bend
 from glabcjax.learning.regression.coordinates import Coordinates
-from glabcjax.learning.regression.directions import thin_svd
+from glabcjax.learning.regression.directions import strong_directions
 from glabcjax.learning.regression.ridge import grouped_ridge, ridge
 from glabcjax.learning.regression.transforms import fit_transform
 from glabcjax.learning.regression.trend import Trend
@@ -221,12 +221,16 @@ def test_a_bend_takes_up_a_smooth_mean_and_leaves_noise_alone():
 def test_a_large_matrix_of_low_rank_has_the_singular_vectors_that_numpy_finds():
     rng = np.random.default_rng(0)
     matrix = (rng.normal(size=(70, 4)) * [100, 10, 1, 0.1]) @ rng.normal(size=(4, 2**16))
-    left, strengths, right = thin_svd(matrix)
+    left, strengths, right = strong_directions(matrix)
     exact = np.linalg.svd(matrix, compute_uv=False)
     np.testing.assert_allclose(strengths[:4], exact[:4], rtol=1e-8)
     assert not strengths[4:].any() and not right[4:].any()
     np.testing.assert_allclose(right[:4] @ right[:4].T, np.eye(4), atol=1e-8)
     np.testing.assert_allclose(left * strengths @ right, matrix, atol=1e-8)
+    for part in (matrix, matrix[:, :500]):
+        exact = np.linalg.svd(part, compute_uv=False)
+        np.testing.assert_allclose(strong_directions(part, exact[2] / 2)[1], exact[:3])
+        assert strong_directions(part, exact[2] / 2, most=2)[2].shape == (2, part.shape[1])
 
 
 def test_a_mixture_that_was_one_gaussian_a_round_before_still_finds_two_modes():

@@ -27,7 +27,7 @@ def test_long_data_in_little_time_are_learnt_without_the_slow_networks(monkeypat
     monkeypatch.setattr(time, "monotonic", lambda real=time.monotonic: real() / 1000)
     posterior, messages = listen(gl.infer, 0, model, max_seconds=SECONDS)
     assert ROUGH in messages
-    assert not posterior.weights.keys() & {kind.name for kind in ESTIMATORS if kind.is_slow}
+    assert not posterior.weights.keys() & {kind.name for kind in ESTIMATORS if kind.cost > 1}
     assert posterior.num_simulations < usual_budget(model) / 10
     # The warning disclaims accuracy. Still, the data have been learnt from, and not wrongly.
     draws = posterior.samples["mu"]

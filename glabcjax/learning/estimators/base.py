@@ -21,7 +21,8 @@ class Estimator:
 
     name: ClassVar[str]
     is_density: ClassVar[bool] = False  # a normalised density of the raw outputs, or a log factor
-    is_slow: ClassVar[bool] = False  # on long data, so that a time limit may leave it out
+    # The time that a fit must have to afford it, over the least that any fit takes.
+    cost: ClassVar[float] = 0.0
     may_rest: ClassVar[bool] = True  # for a round, when far behind
     # Whether, if direct, it may lose a little on held-out rows and still be used for unusual data.
     may_trail: ClassVar[bool] = True

@@ -17,7 +17,7 @@ from glabcjax.pytrees import pytree
 @pytree
 class ImageDensity(MixtureEstimator):
     name = "image"
-    is_slow = True
+    cost = 2.0
     may_rest = False  # its network takes several rounds to learn anything
 
     @classmethod

@@ -29,6 +29,7 @@ from glabcjax.pytrees import pytree
 class NormalValues(Estimator):
     name = "normal"
     is_density = True
+    cost = 0.2
 
     coordinates: Coordinates
     baseline: Baseline

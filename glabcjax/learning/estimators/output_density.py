@@ -15,6 +15,7 @@ from glabcjax.pytrees import pytree
 @pytree
 class OutputDensity(MixtureEstimator):
     name = "outputs"
+    cost = 0.2
 
     @classmethod
     def fit(

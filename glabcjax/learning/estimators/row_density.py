@@ -18,6 +18,7 @@ from glabcjax.pytrees import pytree
 @pytree
 class RowDensity(MixtureEstimator):
     name = "rows"
+    cost = 0.2
     may_trail = False  # a loss on held-out data means that the rows are not independent
 
     @classmethod

@@ -47,7 +47,7 @@ Product = SequenceDensity | TableDensity
 @pytree
 class ValueEstimator(Estimator):
     is_density = True
-    is_slow = True
+    cost = 2.0
 
     coordinates: Coordinates
     sequence: Product

@@ -20,21 +20,28 @@ class Ridge(NamedTuple):
 def ridge(inputs: np.ndarray, targets: np.ndarray) -> Ridge:
     """One penalty for each target, chosen by generalised cross-validation."""
     count = len(inputs)
-    gram, moments = _products(inputs, targets)
-    values, vectors = np.linalg.eigh(gram)
-    values = np.maximum(values, 0)
-    projected = vectors.T @ moments
+    real = inputs.dtype if targets.shape[1] > MANY_TARGETS else float
+    wide = inputs.astype(float)
+    values, vectors = np.linalg.eigh(wide.T @ wide)
+    values = np.maximum(values[-count:], 0)  # fewer rows than inputs leave the others at zero
+    vectors = vectors[:, -count:].astype(real)
+    is_long = count > EXACT_LEVERAGES * len(values)
+    if is_long:
+        projected = vectors.T @ (inputs.astype(real, copy=False).T @ targets)
+    else:
+        rotated = (wide @ vectors).astype(real)
+        projected = rotated.T @ targets
+
     inverse = 1 / (values + count * PENALTIES[:, None])
     total = np.einsum("ij,ij->j", targets, targets, dtype=float)
-    errors = np.maximum(total - (2 * inverse - values * inverse**2) @ projected**2, 1e-6 * total)
+    explained = (2 * inverse - values * inverse**2).astype(real) @ projected**2
+    errors = np.maximum(total - explained, 1e-6 * total)
     spare = np.maximum(count - 1 - 1.2 * inverse @ values, 1e-3)  # 1.2 guards against near-fits
-    inverse = inverse[(errors / spare[:, None] ** 2).argmin(axis=0)].T
-    coefficients = (vectors @ (projected * inverse)).astype(inputs.dtype)
-    if count > EXACT_LEVERAGES * len(gram):
-        leverages = values @ inverse / count
-    else:
-        leverages = (inputs @ vectors.astype(inputs.dtype)) ** 2 @ inverse.astype(inputs.dtype)
-    return _leave_out(inputs, targets, coefficients, leverages)
+    chosen = (errors / spare[:, None] ** 2).argmin(axis=0)
+    projected *= inverse.T.astype(real)[:, chosen]
+    coefficients = (vectors @ projected).astype(inputs.dtype, copy=False)
+    leverages = (values / count if is_long else rotated**2) @ inverse.T
+    return _leave_out(inputs, targets, coefficients, leverages.astype(real)[..., chosen])
 
 
 def grouped_ridge(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> Ridge:
@@ -45,7 +52,9 @@ def grouped_ridge(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -
     from scipy import linalg
 
     count = len(inputs)
-    gram, moments = _products(inputs, targets)
+    wide = inputs.astype(float)
+    gram = wide.T @ wide
+    moments = wide.T @ targets
     totals = np.square(targets, dtype=float).sum(axis=0)
     groups = np.unique(groups, return_inverse=True)[1]
     size = targets.shape[1]
@@ -72,12 +81,6 @@ def grouped_ridge(inputs: np.ndarray, targets: np.ndarray, groups: np.ndarray) -
         leverages += [leverage] * len(own)
     stacked = np.column_stack(coefficients).astype(inputs.dtype)
     return _leave_out(inputs, targets, stacked, np.column_stack(leverages))
-
-
-def _products(inputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    wide = inputs.astype(float)
-    is_costly = targets.shape[1] > MANY_TARGETS
-    return wide.T @ wide, ((inputs if is_costly else wide).T @ targets).astype(float)
 
 
 def _leave_out(

@@ -9,6 +9,7 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import STORED, Simulations
 from glabcjax.learning.criticism.surprise import find_surprise
 from glabcjax.learning.estimators import ESTIMATORS
+from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.gate import gated
 from glabcjax.learning.learner import Learned, learn
@@ -19,8 +20,8 @@ from glabcjax.learning.rounds.paid import PaidSimulations
 from glabcjax.learning.rounds.schedule import (
     FIT_SECONDS,
     LAST_FITS,
+    least_fit_seconds,
     rows_in_time,
-    slow_fit_seconds,
 )
 from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.sampling import placement
@@ -83,11 +84,12 @@ class RoundFitter:
             simulations = simulations.rows(simulations.stage != without)
         simulations = self.comparable(simulations, state)
         share = TRAINING if is_last else 1 / state.rounds_left
-        clock = self.deadline.share(share, (LAST_FITS - 2) * self.fit_seconds)
+        compiling = UNHURRIED if self.sampled is None else 0
+        clock = self.deadline.share(share, (LAST_FITS - 2) * self.fit_seconds + compiling)
         seconds = max(clock.left, 1)
         effort = self._effort(simulations, state, is_last, seconds)
-        self.was_rough = seconds < slow_fit_seconds(simulations.outputs.shape[1])
-        affordable = [kind for kind in self.kinds if not (kind.is_slow and self.was_rough)]
+        affordable = [kind for kind in self.kinds if self.seconds_for(kind) <= seconds]
+        self.was_rough = affordable != self.kinds
         stream = self.stream.child("fits").child(state.stage)
         rng = stream.child("region").generator()
         region = Region.proposed(rng, self.model.space.size, state.proposal)
@@ -106,6 +108,10 @@ class RoundFitter:
             return attempt(()) if learned is None and state.resting else learned
         finally:
             clock.expire()  # after an interruption, the other threads' training must end too
+
+    def seconds_for(self, kind: type[Estimator]) -> float:
+        """The least in which a fit can afford it."""
+        return kind.cost * least_fit_seconds(self.model.space.size, self.paid.width)
 
     def _effort(
         self, rows: Simulations, state: RoundState, is_last: bool, seconds: float

@@ -27,7 +27,6 @@ from glabcjax.learning.rounds.schedule import (
     rounds_in_time,
     rows_in_time,
     scarce_share,
-    slow_fit_seconds,
 )
 from glabcjax.learning.rounds.state import RoundsJournal, RoundState
 from glabcjax.learning.sampling import placement
@@ -132,7 +131,7 @@ class Rounds:
         seconds = self.deadline.left
         fit_seconds = self.fitter.fit_seconds
         untimed = 0.0 if self._has_fitted else least_fit_seconds(self.model.space.size, paid.width)
-        spare = seconds - max(untimed, slow_fit_seconds(paid.width))
+        spare = seconds - max(untimed, *map(self.fitter.seconds_for, self.fitter.kinds))
         left = rounds_in_time(state.rounds_left, spare, fit_seconds)
         share_of = scarce_share if self.fitter.is_scarce else round_share
         share = share_of(state.stage, left, budget)

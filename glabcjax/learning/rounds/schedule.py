@@ -15,6 +15,7 @@ COMPILE_SECONDS = 15  # of the first fit, which later ones do not spend again
 LAST_FITS = 4  # the last fit, its draws and its checks take at least this many times as long
 SECONDS_A_PARAMETER = 0.15
 ELEMENTS_A_PARAMETER = 10  # outputs that would add as much to a row's cost
+DOUBLING_PARAMETERS = 100  # on which regressing an output costs as much as all else
 LEAST_SIMULATIONS = 200
 MOST_OUTPUTS = 65_536
 MOST_PARAMETERS = 100
@@ -73,22 +74,18 @@ def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:
 
 def rows_in_time(seconds: float, size: int, outputs: int) -> float:
     """Those that least squares, which no clock stops, gets through."""
-    elements = outputs + ELEMENTS_A_PARAMETER * size
+    elements = _row_cost(size, outputs) + ELEMENTS_A_PARAMETER * size
     return max(seconds * SETTINGS.elements_a_second / elements, SETTINGS.fewest_in_a_hurry)
 
 
 def least_fit_seconds(size: int, outputs: int) -> float:
     """What many parameters and long data add to a fit and its checks. No clock cuts that short."""
-    return _reading_seconds(outputs) + SECONDS_A_PARAMETER * size
+    elements = 2 * SETTINGS.fewest_in_a_hurry * _row_cost(size, outputs)
+    return elements / SETTINGS.elements_a_second + SECONDS_A_PARAMETER * size
 
 
-def slow_fit_seconds(outputs: int) -> float:
-    """The least in which a fit can afford the networks that read every output."""
-    return 2 * _reading_seconds(outputs)
-
-
-def _reading_seconds(outputs: int) -> float:
-    return 2 * SETTINGS.fewest_in_a_hurry * outputs / SETTINGS.elements_a_second
+def _row_cost(size: int, outputs: int) -> float:
+    return outputs * (1 + size / DOUBLING_PARAMETERS)
 
 
 def require_enough(model: Model, budget: int, stored: int, least: int = LEAST_SIMULATIONS) -> None:

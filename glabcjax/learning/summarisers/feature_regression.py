@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.learning.regression.directions import thin_svd
+from glabcjax.learning.regression.directions import strong_directions
 from glabcjax.learning.regression.ridge import grouped_ridge, ridge
 from glabcjax.learning.regression.standardise import fit_standardiser, some_rows, whitening
 from glabcjax.learning.regression.terms import terms_of
@@ -23,7 +23,6 @@ from glabcjax.storage.frozen.summaries import (
     StandardFeatures,
     Summaries,
     remoteness,
-    row_blocks,
 )
 
 MOST_SPREADS = 4  # summaries of squared errors; each is a further dimension to learn a density in
@@ -76,7 +75,7 @@ def fit_features(
             if fold == FOLDS
             else features._replace(linear=linear(training & (folds != fold)))
         )
-        for at in row_blocks(len(own), gaps.shape[1]):
+        for at in features.blocks(len(own)):
             table[own[at]] = others(gaps[own[at]])
     standard = fit_standardiser(table)
     table = standard(table)
@@ -120,8 +119,9 @@ def _trend_directions(inputs: np.ndarray, outputs: np.ndarray) -> tuple[Any, ...
     noise = np.maximum(residuals.std(axis=0), 1e-3)
     terms = terms_of(inputs)
     root = np.linalg.qr(terms - terms.mean(axis=0), mode="r") / len(terms) ** 0.5
-    left, strengths, right = thin_svd(root @ trend.coefficients / noise)
-    count = max(1, min(2 * inputs.shape[1], outputs.shape[1] // 2, np.sum(strengths > WEAKEST)))
+    most = max(1, min(2 * inputs.shape[1], outputs.shape[1] // 2))
+    left, strengths, right = strong_directions(root @ trend.coefficients / noise, most=most)
+    count = max(1, np.sum(strengths > WEAKEST))
     mixing = root.T @ left[:, :count] / (strengths[:count] + 1e-9)
 
     def project(inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:

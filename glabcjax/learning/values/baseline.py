@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.basics.arrays import Either, Numbers, matmul
-from glabcjax.learning.regression.directions import thin_svd
+from glabcjax.learning.regression.directions import strong_directions
 from glabcjax.learning.regression.terms import hub_partners, terms_of
-from glabcjax.learning.values.pooling import denoised, pooled
+from glabcjax.learning.values.pooling import denoised, noise_edge, pooled
 from glabcjax.learning.values.scale import LogScale
 from glabcjax.storage.frozen.summaries import row_blocks
 
@@ -158,8 +158,7 @@ def place_noise(
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
     rows = rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
-    _, strengths, directions = thin_svd(rows)
-    return directions[strengths > 1e-5]
+    return strong_directions(rows, 1e-5)[2]
 
 
 def _denoised_about(matrix: np.ndarray, patterns: np.ndarray) -> np.ndarray:
@@ -181,17 +180,18 @@ def _gains(lines: np.ndarray, curves: np.ndarray) -> np.ndarray:
     return np.pad(shares[:, None] * effects, ((0, len(curves) - len(partners)), (0, 0)))
 
 
-def _leading(matrix: np.ndarray, count: int) -> np.ndarray:
+def _leading(matrix: np.ndarray, count: int, floor: float = 1e-3) -> np.ndarray:
     """`count` directions of the rows, each of unit mean square, or zero beyond the rank."""
-    _, strengths, directions = thin_svd(matrix)
-    directions = directions[strengths > 1e-3][:count] * matrix.shape[1] ** 0.5
+    directions = strong_directions(matrix, floor, count)[2] * matrix.shape[1] ** 0.5
     return np.pad(directions, ((0, count - len(directions)), (0, 0)))
 
 
 def _side_loadings(design: _Design, table: np.ndarray) -> np.ndarray:
     """How each place differs from the others in its response to the parameters."""
+    if not table.any():
+        return np.zeros((SIDE_FACTORS, table.shape[1]), table.dtype)
     table = table - table.mean(axis=0)
     table -= table.mean(axis=1, keepdims=True)
     spread = table.std(axis=0)
     projections = design.project(table / np.maximum(spread, 0.3 * spread.mean() + 1e-12))[1]
-    return _leading(denoised(projections), SIDE_FACTORS)
+    return _leading(projections, SIDE_FACTORS, noise_edge(*projections.shape))

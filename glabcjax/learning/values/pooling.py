@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glabcjax.learning.regression.directions import thin_svd
+from glabcjax.learning.regression.directions import strong_directions
 
 PLAINLY_APART = 1.5  # the variance of estimates over that of their errors, from which they differ
 
@@ -33,10 +33,13 @@ def denoised(matrix: np.ndarray, room: int | None = None) -> np.ndarray:
     if not matrix.size:
         return matrix
     small, large = sorted([len(matrix), matrix.shape[1] if room is None else max(room, 1)])
-    left, strengths, right = thin_svd(matrix)
+    left, strengths, right = strong_directions(matrix, noise_edge(small, large))
     ratio = small / large
     scaled = strengths / large**0.5
-    is_signal = strengths > large**0.5 + small**0.5 + 1
-    squares = np.where(is_signal, (scaled**2 - ratio - 1) ** 2 - 4 * ratio, 0)
-    shrunk = large**0.5 * np.sqrt(squares) / np.maximum(scaled, 1)
-    return (left * shrunk) @ right
+    shrunk = large**0.5 * np.sqrt((scaled**2 - ratio - 1) ** 2 - 4 * ratio) / scaled
+    return (left * shrunk).astype(right.dtype) @ right
+
+
+def noise_edge(height: int, width: int) -> float:
+    """The singular value that a matrix of such noise alone stays under."""
+    return height**0.5 + width**0.5 + 1

@@ -14,6 +14,7 @@ FEW_OUTPUTS = 48  # enter the second regression themselves, with their squares
 MOST_INTERACTING = 8  # leading directions whose products are features
 SHAPED_NOISE = 4  # outputs for each direction, from which the noise's shape can be put to use
 BLOCK_ELEMENTS = 2**18  # of the outputs whose features are computed at once, to stay in the cache
+DIRECTIONS_A_ROW = 4  # of a block, at most
 
 
 class PointMasses(NamedTuple):
@@ -69,6 +70,10 @@ class Features(NamedTuple):
     def __call__(self, gaps: Either) -> Either:
         return namespace(gaps).concatenate(self.groups(gaps), axis=1)
 
+    def blocks(self, count: int) -> list[slice]:
+        """Of so many rows. Each reads all the coefficients, so it must be long enough to pay."""
+        return row_blocks(count, len(self.noise), len(self.strengths) // DIRECTIONS_A_ROW)
+
 
 class StandardFeatures(NamedTuple):
     features: Features
@@ -93,7 +98,8 @@ class Summaries(NamedTuple):
 
         if namespace(gaps) is not np:
             return block(gaps)
-        return namespace(gaps).concatenate([block(gaps[rows]) for rows in row_blocks(*gaps.shape)])
+        blocks = self.features.features.blocks(len(gaps))
+        return namespace(gaps).concatenate([block(gaps[rows]) for rows in blocks])
 
     def guarded(self, gaps: Either) -> Either:
         """Gaps between summaries, then an entry that grows for outputs unlike any trained on.
@@ -132,8 +138,8 @@ def remoteness(transform: OutputTransform, gaps: Either) -> Either:
     return (change**2).mean(axis=1) ** 0.5
 
 
-def row_blocks(count: int, width: int) -> list[slice]:
-    size = max(1, BLOCK_ELEMENTS // width)
+def row_blocks(count: int, width: int, least: int = 1) -> list[slice]:
+    size = max(1, least, BLOCK_ELEMENTS // width)
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
 
 
