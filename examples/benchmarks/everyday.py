@@ -4,14 +4,18 @@ import argparse
 import itertools
 from pathlib import Path
 
+import applied_models
 import everyday_models
 import hard_models
 import later_models
+import linked_models
 import numpy as np
 import textbook_models
 from records import Records, errors, report_warnings, timed_infer
 
-MODELS = everyday_models.MODELS | hard_models.MODELS | textbook_models.MODELS | later_models.MODELS
+MODULES = [everyday_models, hard_models, textbook_models, later_models]
+MODULES += [applied_models, linked_models]
+MODELS = {name: build for module in MODULES for name, build in module.MODELS.items()}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

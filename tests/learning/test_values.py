@@ -22,7 +22,7 @@ from glabcjax.learning.summarisers.coded_values import (
     CodedValues,
 )
 from glabcjax.learning.values.arrangement import Arrangement
-from glabcjax.learning.values.history import NUM_LINEAR, has_memory, history, uneven_bonds
+from glabcjax.learning.values.history import NUM_LINEAR, has_memory, history
 from glabcjax.learning.values.pooling import denoised, pooled
 from glabcjax.learning.values.recurrence import fit_recurrence
 from glabcjax.model.decoding import Parameters
@@ -62,20 +62,6 @@ def test_memory_is_found_in_levels_and_in_sizes_and_not_in_noise(size):
     assert has_memory(now + 0.3 * before, lags)
     assert has_memory(now + RNG(2).choice([-0.6, 0.6], (600, 1)) * before, lags)
     assert has_memory(now * abs(before), lags)
-
-
-@pytest.mark.parametrize("is_even", [True, False])
-def test_uneven_times_show_in_each_places_bond_and_a_start_at_zero_does_not(is_even):
-    kept = np.exp(-np.full(100, 0.3) if is_even else -0.3 * RNG(0).exponential(size=100))
-    series = np.zeros((1000, 101))
-    for at, own in enumerate(kept):
-        series[:, at + 1] = RNG(at + 1).normal(own * series[:, at], (1 - own**2) ** 0.5)
-    bonds = uneven_bonds(series[:, 1:], np.arange(100) - 1, np.zeros(100, int))
-    if is_even:
-        assert bonds is None
-    else:  # Fisher's transform has a variance of one over the number of series
-        errors = np.arctanh(bonds[0, 20:]) - np.arctanh(0.9999 * kept[20:])
-        assert abs(errors).max() < SIGMAS / 1000**0.5
 
 
 @pytest.mark.long

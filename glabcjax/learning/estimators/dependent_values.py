@@ -8,7 +8,7 @@ from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.estimators.value_estimator import ValueEstimator
 from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.values.history import has_memory
-from glabcjax.learning.values.preparation import prepare, with_past
+from glabcjax.learning.values.preparation import find_links, prepare, with_past
 from glabcjax.pytrees import pytree
 
 
@@ -22,6 +22,9 @@ class DependentValues(ValueEstimator):
     ) -> Self | None:
         """Only if the simulations show some dependence."""
         prepared = lesson.shared(prepare)
-        if prepared is None or not has_memory(prepared.residuals, prepared.arrangement.lags):
+        if prepared is None:
             return None
-        return cls.of(rng, lesson, prepared, with_past(lesson, prepared))
+        linked = find_links(lesson, prepared)
+        if linked is None and not has_memory(prepared.residuals, prepared.arrangement.lags):
+            return None
+        return cls.of(rng, lesson, prepared, with_past(lesson, prepared, linked))

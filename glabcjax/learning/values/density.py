@@ -69,6 +69,7 @@ class Places(NamedTuple):
     mass_logits: Numbers
     loadings: Numbers
     traits: Numbers
+    echoes: Numbers | None = None  # what each rule of the links predicts from each loading
 
 
 class Networks(NamedTuple):
@@ -82,6 +83,7 @@ class Setting(NamedTuple):
     heads: Array  # shaped (row, head, context feature)
     shifts: Array  # shaped (row, shift, linear feature)
     means: Array  # the baseline's coefficients on the linear features
+    echoes: Array  # and on the echoes
     log_scale: Array
 
 
@@ -92,6 +94,7 @@ class ValueDensity:
     # From a constant and the terms: first to the change in the baseline's mean, as a share of it,
     # and then to the coefficients on the linear features that follow the baseline's own.
     memory: Numbers
+    echo: Numbers | None = None  # from the same, to the weight of each rule's echo of that mean
 
     def new_networks(
         self, rng: np.random.Generator, inputs: int, context: int, residuals: np.ndarray
@@ -115,11 +118,14 @@ class ValueDensity:
         outputs = GAIN * apply_network(networks.of_parameters, inputs.T).T
         heads, shifts = jnp.split(outputs, [self.form.num_heads * (1 + CONTEXT_SIZE)], axis=1)
         factors, log_scale = self.baseline(inputs)
-        rule = self.memory[0] + matmul(terms_of(inputs), self.memory[1:])
+        terms = terms_of(inputs)
+        rule = self.memory[0] + matmul(terms, self.memory[1:])
+        echo = terms[:, :0] if self.echo is None else self.echo[0] + matmul(terms, self.echo[1:])
         return Setting(
             heads=heads.reshape(count, self.form.num_heads, -1),
             shifts=shifts.reshape(count, self.form.num_shifts, -1),
             means=jnp.hstack([(1 + rule[:, :1]) * factors, rule[:, 1:]]),
+            echoes=(echo[:, :, None] * factors[:, None]).reshape(count, -1),
             log_scale=log_scale,
         )
 
@@ -134,6 +140,8 @@ class ValueDensity:
         heads = setting.heads @ features
         rows = jnp.concatenate([setting.means[:, None], setting.shifts], axis=1)
         shifts = jnp.matmul(rows, linear, precision="highest")
+        if places.echoes is not None:
+            shifts = shifts.at[:, :1].add(matmul(setting.echoes[:, None], places.echoes))
 
         log_scale = setting.log_scale[:, None] + places.log_scale
         return log_mixture(self.form, places, values, heads, shifts, log_scale)

@@ -11,7 +11,6 @@ from jax import Array
 
 from glabcjax.basics.arrays import Numbers
 from glabcjax.learning.values.arrangement import NUM_LAGS
-from glabcjax.learning.values.pooling import pooled
 
 MEAN_LENGTHS = (2, 4, 8, 16, 32, 64, 512)
 SCALE_LENGTHS = (1.5, 3, 6, 12, 32)
@@ -20,8 +19,6 @@ NUM_FEATURES = NUM_LINEAR + 2 * len(SCALE_LENGTHS) + 1
 
 LEAST_SCORE = 5.0  # standard errors, at which a correlation is taken to be there
 LEAST_CORRELATION = 0.1  # over the root of the length; a weaker one does not move a posterior
-UNEVEN = 0.05  # the interquartile range of the places' correlations, from which they differ
-BOND_POWERS = 3
 
 
 def own_lag(stride: int) -> int:
@@ -68,25 +65,3 @@ def has_memory(residuals: np.ndarray, lags: np.ndarray) -> bool:
             if abs(scores.mean()) > least or scores.var() > 1 + 2 * least:
                 return True
     return False
-
-
-def uneven_bonds(
-    residuals: np.ndarray, earlier: np.ndarray, columns: np.ndarray
-) -> np.ndarray | None:
-    """Powers of each place's correlation with its `earlier` one, shaped (power, place).
-
-    None if most places have the same. They differ where a series is seen at uneven times, and then
-    stand in for the waits, which the learner is never told.
-    """
-    halves = []
-    for half in (residuals[::2], residuals[1::2]):
-        half = np.clip(half, -4 * half.std(axis=0), 4 * half.std(axis=0)).astype(float)
-        half = (half - half.mean(axis=0)) / (half.std(axis=0) + 1e-12)
-        halves.append(np.arctanh(0.9999 * (half * half[:, earlier]).mean(axis=0)))
-    is_bound = (earlier >= 0) & (columns >= 0) & (columns[earlier] >= 0)
-    columns = np.where(is_bound, columns, -1)
-    bonds = is_bound * np.tanh(pooled(halves[0], halves[1], columns))
-    quartiles = [np.quantile(bonds[columns == own], [0.25, 0.75]) for own in set(columns[is_bound])]
-    if max(map(np.ptp, quartiles), default=0) < UNEVEN:
-        return None
-    return np.array([bonds**power for power in range(1, BOND_POWERS + 1)], np.float32)

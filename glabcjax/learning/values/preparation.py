@@ -18,10 +18,11 @@ from glabcjax.learning.summarisers.coded_values import (
 from glabcjax.learning.values.arrangement import MOST_COLUMNS, Arrangement
 from glabcjax.learning.values.baseline import fit_baseline, place_noise, wide_patterns
 from glabcjax.learning.values.density import Form, Places, ValueDensity
-from glabcjax.learning.values.history import own_lag, uneven_bonds
+from glabcjax.learning.values.links import Linked, Residuals, fit_links
 from glabcjax.learning.values.memory import Moments, fit_memory
 from glabcjax.learning.values.pooling import pooled
 from glabcjax.learning.values.recurrence import Recurrence, fit_recurrence
+from glabcjax.learning.values.scale import OUTLIER
 from glabcjax.learning.values.sequence import (
     Past,
     SequenceDensity,
@@ -37,6 +38,7 @@ ELSEWHERE = 8000  # rows from outside the fit, unless these are more:
 ELSEWHERE_A_VALUE = 10
 REGRESSED = 2**21, 2**23  # values, for the prediction from the past: in a round, and at the end
 RECALLED = 2**23  # values, for the recurrent network
+LINKED = 2**23, 2**25  # values, for the links: in a round, and at the end
 NO_MASS = -20.0  # the logit of a point mass that a column lacks
 
 
@@ -111,7 +113,32 @@ def _known_patterns(lesson: Lesson, coded: CodedValues) -> np.ndarray:
         return wide_patterns(rows.natural, values)
 
 
-def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
+def find_links(lesson: Lesson, prepared: Prepared) -> Linked | None:
+    """Among what the baseline leaves, in the units in which the past is read."""
+    places = _in_column_units(prepared)
+    baseline = prepared.sequence.density.baseline
+    size = len(places.used)
+
+    def residuals(rows: np.ndarray) -> np.ndarray:
+        values = prepared.view.values[rows]
+        factors, log_scale = baseline(lesson.inputs[rows])
+        own = as_series(places, values) - factors @ places.loadings[: factors.shape[1]]
+        own *= places.used * (values[:, KIND] < FIRST_MASS) * np.exp(-log_scale)[:, None]
+        # A row that is far noisier than expected counts for no more than any other.
+        sizes = np.mean((own * np.exp(-places.log_scale)) ** 2, axis=1, keepdims=True)
+        return (own / np.sqrt(np.maximum(sizes / OUTLIER, 1))).astype(np.float32)
+
+    def table(is_taken: np.ndarray, elements: int) -> Residuals:
+        rows = some_rows(np.flatnonzero(is_taken), max(elements // size, 200))
+        blocks = [residuals(rows[at]) for at in row_blocks(len(rows), size)]
+        return Residuals(lesson.inputs[rows], np.concatenate(blocks))
+
+    training = table(lesson.training, LINKED[lesson.effort.is_last])
+    columns = np.where(places.used, prepared.arrangement.column, -1)
+    return fit_links(training, table(~lesson.training, LOOKED_AT), columns)
+
+
+def with_past(lesson: Lesson, prepared: Prepared, linked: Linked | None) -> SequenceDensity:
     """The same, about a linear prediction from the past that all values share."""
     form = prepared.sequence.density.form
     baseline = prepared.sequence.density.baseline
@@ -119,23 +146,28 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
     places = _in_column_units(prepared)
     columns = np.where(places.used, arrangement.column, -1)
     recurrence = _recurrence(lesson, prepared, places)
-    earlier = arrangement.lags[:, own_lag(arrangement.stride)]
-    bonds = uneven_bonds(prepared.residuals, earlier, columns)
-    if bonds is not None:
-        places = places._replace(loadings=np.vstack([places.loadings, bonds]))
-    past = Past.fit(arrangement, places, prepared.view.values[prepared.few], recurrence, bonds)
+    own, levels = np.split(np.asarray(places.loadings), [len(baseline.loadings)])
+    patterns = own[None]
+    links = None
+    if linked is not None:
+        links = linked.links
+        patterns = np.concatenate([patterns, links.of_rows(own)])
+        sizes = [_within_columns(trait, columns) for trait in linked.log_variances]
+        levels = np.vstack([levels, *sizes], dtype=np.float32)
+        echoes = patterns[1:].reshape(-1, len(columns))
+        places = places._replace(loadings=np.vstack([own, levels]), echoes=echoes)
+    past = Past.fit(arrangement, places, prepared.view.values[prepared.few], recurrence, links)
 
     def table(rows: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features, and then what the baseline leaves; and where that counts."""
         values = prepared.view.values[rows]
         factors, _ = baseline(lesson.inputs[rows])
-        own, levels = np.split(np.asarray(places.loadings), [factors.shape[1]])
-        mean = (factors @ own)[:, None]
-        levels = np.broadcast_to(levels, (len(rows), *levels.shape))
-        target = (values[:, POSITION, None] - places.level) / places.noise - mean
+        means = (factors @ patterns).swapaxes(0, 1)
+        fixed = np.broadcast_to(levels, (len(rows), *levels.shape))
+        target = (values[:, POSITION, None] - places.level) / places.noise - means[:, :1]
         is_free = (values[:, KIND] < FIRST_MASS) & places.used & ~has_run_away(values)
         is_free &= abs(values[:, POSITION]) < EDGE
-        parts = [mean, levels, past.of_rows(places, values)[:, : past.num_linear], target]
+        parts = [means, fixed, past.of_rows(places, values)[:, : past.num_linear], target]
         return np.concatenate(parts, axis=1) / noise, is_free
 
     # A first fit shows each place's noise, by which the second weighs it.
@@ -162,7 +194,8 @@ def with_past(lesson: Lesson, prepared: Prepared) -> SequenceDensity:
     blocks = split_rows(rows, len(noise))
     memory = fit_memory(lesson.inputs[rows], Moments.of(table(own, noise) for own in blocks))
     baseline = baseline._replace(log_scale=memory.log_scale)
-    density = ValueDensity(form, baseline, memory.coefficients.astype(np.float32))
+    gain, echo, rest = np.split(memory.coefficients.astype(np.float32), [1, len(patterns)], axis=1)
+    density = ValueDensity(form, baseline, np.hstack([gain, rest]), None if links is None else echo)
     return SequenceDensity(density, places._replace(log_scale=np.log(noise)), past)
 
 

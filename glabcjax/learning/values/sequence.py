@@ -15,7 +15,8 @@ from glabcjax.learning.regression.standardise import some_rows, whitening
 from glabcjax.learning.summarisers.coded_values import EDGE, FIRST_MASS, KIND, POSITION
 from glabcjax.learning.values.arrangement import Arrangement
 from glabcjax.learning.values.density import Networks, Places, ValueDensity
-from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history, own_lag
+from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history
+from glabcjax.learning.values.links import NUM_RULES, Links
 from glabcjax.learning.values.recurrence import NUM_RECALLED, Recurrence
 from glabcjax.pytrees import pytree, static
 from glabcjax.training.trainer import Schedule, Supply, train
@@ -29,6 +30,7 @@ PASTS_A_STEP = 2**13  # values, unless that leaves fewer rows than these:
 FEWEST_ROWS = 500
 ROWS_AT_ONCE = (4, 64)  # whose pasts are worked out together: the fewest and the most
 VALUES_AT_ONCE = 2**18  # which sets the rows between those
+STRONG_LINK = 0.1  # a weight that passes a gross error on
 
 
 def rows_at_once(size: int) -> int:
@@ -78,7 +80,7 @@ class Past:
     mean: Numbers
     whiten: Numbers
     recurrence: Recurrence | None = None
-    bonds: Numbers | None = None  # each of which, times the value before, is a linear feature
+    links: Links | None = None
 
     @classmethod
     def fit(
@@ -87,12 +89,12 @@ class Past:
         places: Places,
         values: np.ndarray,
         recurrence: Recurrence | None = None,
-        bonds: np.ndarray | None = None,
+        links: Links | None = None,
     ) -> "Past":
         size = NUM_FEATURES + (0 if recurrence is None else NUM_RECALLED)
-        size += 0 if bonds is None else len(bonds)
+        size += 0 if links is None else NUM_RULES
         given = arrangement.lags, arrangement.stride
-        plain = cls(*given, np.zeros(size, "f"), np.eye(size, dtype="f"), recurrence, bonds)
+        plain = cls(*given, np.zeros(size, "f"), np.eye(size, dtype="f"), recurrence, links)
         values = some_rows(values, max(VALUES_AT_ONCE // values.shape[-1], 32))
         table = plain.of_rows(places, values).swapaxes(1, 2).reshape(-1, size)
         mean = table.mean(axis=0, dtype=float)
@@ -100,19 +102,19 @@ class Past:
         whiten = np.diag(1 / (table.std(axis=0) + 1e-3))
         linear = slice(plain.num_linear)
         whiten[linear, linear] = whitening(table[:, linear], 0.01)
-        return cls(*given, mean.astype(np.float32), whiten.astype(np.float32), recurrence, bonds)
+        return cls(*given, mean.astype(np.float32), whiten.astype(np.float32), recurrence, links)
 
     @property
     def num_linear(self) -> int:
         """Of the features, which come first."""
-        return NUM_LINEAR + (0 if self.bonds is None else len(self.bonds))
+        return NUM_LINEAR + (0 if self.links is None else NUM_RULES)
 
     def __call__(self, places: Places, values: Array) -> Array:
         """Of one data set, shaped (feature, place)."""
         series = as_series(places, values)
         features = history(series, self.lags, self.stride)
-        if self.bonds is not None:
-            features = jnp.vstack([self.bonds * features[own_lag(self.stride)], features])
+        if self.links is not None:
+            features = jnp.vstack([self.links(series), features])
         if self.recurrence is not None:
             recalled = self.recurrence(series.reshape(-1, self.stride, 1))[..., 0]
             features = jnp.vstack([features, jnp.repeat(recalled.T, self.stride, axis=1)])
@@ -143,7 +145,11 @@ class SequenceDensity:
         if self.past is None:
             return np.zeros_like(is_marked)
         lags = np.asarray(self.past.lags)[:, : 2 * self.past.stride]
-        return ((lags >= 0) & is_marked[lags]).any(axis=1)
+        follows = ((lags >= 0) & is_marked[lags]).any(axis=1)
+        if self.past.links is not None:
+            earlier, weights = map(np.asarray, self.past.links)
+            follows |= (is_marked[earlier] & (abs(weights[0]) > STRONG_LINK)).any(axis=0)
+        return follows
 
     def log_prob(self, networks: Networks, inputs: Array, values: Array) -> Array:
         """One member's, of one data set at rows of inputs."""

@@ -37,7 +37,7 @@ from glabcjax.learning.summarisers import (
 from glabcjax.learning.trials import coding, column, features
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.trend import Trend as TrialTrend
-from glabcjax.learning.values import baseline, density, recurrence, scale, sequence, table
+from glabcjax.learning.values import baseline, density, links, recurrence, scale, sequence, table
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.tailed import Tailed
 from glabcjax.storage.frozen import scaling
@@ -81,6 +81,7 @@ PARTS: dict[str, type] = {
     "value kinds": coded_values.Kind,
     "sequence density": sequence.SequenceDensity,
     "past": sequence.Past,
+    "links": links.Links,
     "recurrence": recurrence.Recurrence,
     "value density": density.ValueDensity,
     "value form": density.Form,
