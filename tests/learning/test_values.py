@@ -17,6 +17,7 @@ from glabcjax.learning.lesson import Effort, Lesson, Observation
 from glabcjax.learning.summarisers.coded_values import (
     EXTENT,
     FIRST_MASS,
+    HIGHEST_COUNT,
     KIND,
     POSITION,
     CodedValues,
@@ -277,3 +278,10 @@ def test_sizes_past_the_limits_are_refused_before_any_simulation(size, outputs, 
     model = gl.Model({"theta": dist.Normal().expand([size])}, simulator, np.zeros(outputs))
     with pytest.raises(ValueError, match=text):
         infer(model)
+
+
+def test_a_count_out_of_so_many_trials_stops_at_its_own_number():
+    trials = RNG(0).integers(2, 9, 40)
+    counts = RNG(1).binomial(trials, 0.7, (600, 40)).astype(np.float32)
+    _, values = coding_of(counts, counts[0])
+    np.testing.assert_array_equal(values[:, KIND] == HIGHEST_COUNT, counts == trials)

@@ -1,5 +1,6 @@
 """Every output on a standard scale, with its kind: real, a count, or a point mass."""
 
+import dataclasses
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -31,6 +32,7 @@ POWERS = {1.0: 0.0, 0.5: 0.02, 0.0: 0.02, 0.25: 0.03, 0.125: 0.03}
 EXTREME = 0.005
 CROWDED = 0.05
 FEWEST_FOR_BOUNDS = 2000
+FEWEST_AT_AN_END = 3  # rows in which a count is at its highest
 FAR = 1e3  # the position of a bound that a column lacks
 LOOKED_AT = 2**20  # values, to choose all of this
 BLOCK = 2**18  # values that are coded at once
@@ -73,6 +75,7 @@ class CodedValues:
         are_alike = np.ptp(coded.centre[used]) <= ALIKE * coded.spread[used].min()
         if size <= SETTINGS.most_correlated and not are_alike:
             return None
+        coded = coded._with_own_ends(lesson)
         return coded, coded.in_blocks(lesson.rows.outputs)
 
     @classmethod
@@ -92,6 +95,19 @@ class CodedValues:
         kind = Kind(*(np.array(field)[places.column] for field in zip(*kinds)))
         centre, spread = _standardise(sample, kind, np.where(used, places.column, -1))
         return cls(np.maximum(places.source, 0), kind, centre, spread, used)
+
+    def _with_own_ends(self, lesson: Lesson) -> Self:
+        """A count that often reaches one highest value, as out of so many trials, stops there."""
+        kind = self.kind
+        if not kind.is_count.any():
+            return self
+        rows = some_rows(np.flatnonzero(lesson.training), max(LOOKED_AT // len(self.index), 200))
+        sample = lesson.rows.outputs[rows][:, self.index]
+        highest = np.maximum(sample.max(axis=0), lesson.observation.values[self.index])
+        is_end = kind.is_count & ((sample == highest).sum(axis=0) >= FEWEST_AT_AN_END)
+        is_end &= (kind.lowest < highest) & (highest < kind.highest)
+        kind = kind._replace(highest=np.where(is_end, highest, kind.highest))
+        return dataclasses.replace(self, kind=kind)
 
     def in_blocks(self, outputs: np.ndarray) -> np.ndarray:
         """The same as a call, in less memory."""

@@ -30,6 +30,7 @@ from glabcjax.pytrees import pytree, static
 
 MEMBERS = 2
 COMPONENTS = 3
+FINE_COMPONENTS = 8  # for an answer, since the error in a shape adds up over the values
 CONTEXT_WIDTH = 32
 CONTEXT_SIZE = 11  # features that the context's network gives, beside a constant
 GAIN = 0.25  # of the parameters' network, whose effect on one value is mostly small
@@ -40,16 +41,17 @@ LOGISTIC = 3**0.5 / np.pi  # the scale of a logistic of unit variance
 
 
 class Form(NamedTuple):
-    """Which kinds of value there are."""
+    """Which kinds of value there are, and the size of the mixture."""
 
     has_reals: bool
     has_counts: bool
     has_masses: bool
     has_bounds: bool
+    components: int = COMPONENTS
 
     @property
     def num_heads(self) -> int:
-        return 3 * COMPONENTS + NUM_MASSES * self.has_masses
+        return 3 * self.components + NUM_MASSES * self.has_masses
 
     @property
     def num_shifts(self) -> int:
@@ -101,9 +103,10 @@ class ValueDensity:
     ) -> Networks:
         """The components start at the `residuals`' quantiles."""
         heads = np.zeros((MEMBERS, self.form.num_heads, 1 + CONTEXT_SIZE))
-        levels = (np.arange(COMPONENTS) + rng.uniform(0.3, 0.7, (MEMBERS, COMPONENTS))) / COMPONENTS
-        heads[:, COMPONENTS : 2 * COMPONENTS, 0] = 0.7 * np.quantile(residuals, levels)
-        heads[:, 2 * COMPONENTS : 3 * COMPONENTS, 0] = -0.25
+        count = self.form.components
+        levels = (np.arange(count) + rng.uniform(0.3, 0.7, (MEMBERS, count))) / count
+        heads[:, count : 2 * count, 0] = 0.7 * np.quantile(residuals, levels)
+        heads[:, 2 * count : 3 * count, 0] = -0.25
         shifts = np.zeros((MEMBERS, self.form.num_shifts * self._num_linear))
         bias = np.hstack([heads.reshape(MEMBERS, -1), shifts]) / GAIN
         *hidden, (last, shift) = new_networks(
@@ -155,7 +158,7 @@ def log_mixture(
     form: Form, places: Places, values: Array, heads: Array, shifts: Array, log_scale: Array
 ) -> Array:
     """Shaped (row, place). The `shifts` are of the level, and then those that the form names."""
-    logits, means, logs = jnp.split(heads[:, : 3 * COMPONENTS], 3, axis=1)
+    logits, means, logs = jnp.split(heads[:, : 3 * form.components], 3, axis=1)
     logs = jnp.clip(logs + shifts[:, 2, None], -LOG_SPREADS, LOG_SPREADS)
 
     def whitened(position: Numbers) -> Array:
@@ -180,7 +183,7 @@ def log_mixture(
         log_totals += jnp.log(within - below + LEAST_WITHIN)
     total = log_sum(logits + terms, 1) - log_sum(log_totals, 1)
     if form.has_masses:
-        odds = places.mass_logits + heads[:, 3 * COMPONENTS :] + shifts[:, 3, None]
+        odds = places.mass_logits + heads[:, 3 * form.components :] + shifts[:, 3, None]
         for number in range(NUM_MASSES):
             total = jnp.where(kind == FIRST_MASS + number, odds[:, number], total)
         total -= log_sum(jnp.pad(odds, ((0, 0), (1, 0), (0, 0))), 1)

@@ -17,7 +17,7 @@ from glabcjax.learning.summarisers.coded_values import (
 )
 from glabcjax.learning.values.arrangement import MOST_COLUMNS, Arrangement
 from glabcjax.learning.values.baseline import fit_baseline, place_noise, wide_patterns
-from glabcjax.learning.values.density import Form, Places, ValueDensity
+from glabcjax.learning.values.density import FINE_COMPONENTS, Form, Places, ValueDensity
 from glabcjax.learning.values.links import Linked, Residuals, fit_links
 from glabcjax.learning.values.memory import Moments, fit_memory
 from glabcjax.learning.values.pooling import pooled
@@ -39,6 +39,9 @@ ELSEWHERE_A_VALUE = 10
 REGRESSED = 2**21, 2**23  # values, for the prediction from the past: in a round, and at the end
 RECALLED = 2**23  # values, for the recurrent network
 LINKED = 2**23, 2**25  # values, for the links: in a round, and at the end
+FINE_PLACES = 2048  # at most, for a mixture of many components
+FINE_VALUES = 2**19  # and so many to learn from, at least
+FEW_LEVELS = 4  # of a count, which a small mixture can give any chances
 NO_MASS = -20.0  # the logit of a point mass that a column lacks
 
 
@@ -90,6 +93,8 @@ def prepare(lesson: Lesson) -> Prepared | None:
         has_masses=bool((mass_logits > NO_MASS).any()),
         has_bounds=bool(np.any(coded.kind.has_floor) or np.any(coded.kind.has_ceiling)),
     )
+    if _needs_fine_shape(lesson, coded):
+        form = form._replace(components=FINE_COMPONENTS)
     density = ValueDensity(
         form, baseline, np.zeros((1 + len(baseline.coefficients), 1), np.float32)
     )
@@ -99,6 +104,15 @@ def prepare(lesson: Lesson) -> Prepared | None:
     residuals = (position - factors @ baseline.loadings) * np.exp(-log_scale)[:, None]
     residuals *= (view.values[few, KIND] < FIRST_MASS) & used
     return Prepared(view, arrangement, SequenceDensity(density, places, None), few, residuals)
+
+
+def _needs_fine_shape(lesson: Lesson, coded: CodedValues) -> bool:
+    """For the answer, if there are values enough to show it and its cost stays small."""
+    kind = coded.kind
+    has_shape = coded.used & (~kind.is_count | (kind.highest - kind.lowest >= FEW_LEVELS))
+    size = len(coded.used)
+    is_affordable = size <= FINE_PLACES and size * lesson.rows.size >= FINE_VALUES
+    return bool(lesson.effort.is_last and is_affordable and np.any(has_shape))
 
 
 def _known_patterns(lesson: Lesson, coded: CodedValues) -> np.ndarray:
