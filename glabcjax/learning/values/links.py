@@ -17,6 +17,7 @@ NUM_RULES = 4
 WIDTHS = 8, MOST_LINKS
 FARTHEST = 5.0  # standard deviations, to which a residual is cut
 LEAST_EXPLAINED = 0.002  # of a value's variance, on average; less does not move a posterior
+FAINTEST = 1e-3  # of a mean weight; links that chance made leave less
 PAIRED_ROWS = 4000  # whose products with one another show the directions
 CLEARLY = 3.0  # standard errors, by which a direction stands out from the strongest of noise
 
@@ -111,7 +112,7 @@ def _by_offset(
         strongest = np.argsort(-(sums**2).sum(axis=0))[:most]
         steps[own] = strongest
         means = sums[:, strongest] / np.maximum((places[own] >= strongest).sum(axis=0), 1)
-        shared[:, own] = means[:, None]
+        shared[:, own] = (means * (abs(means).max(axis=0) > FAINTEST))[:, None]
     return np.maximum(places - steps, 0), shared * (steps <= places)
 
 
