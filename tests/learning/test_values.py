@@ -19,10 +19,13 @@ from glabcjax.learning.summarisers.coded_values import (
     FIRST_MASS,
     HIGHEST_COUNT,
     KIND,
+    LOWEST_COUNT,
+    ORDINARY,
     POSITION,
     CodedValues,
 )
 from glabcjax.learning.values.arrangement import Arrangement
+from glabcjax.learning.values.density import _log_cell
 from glabcjax.learning.values.history import NUM_LINEAR, has_memory, history
 from glabcjax.learning.values.pooling import denoised, pooled
 from glabcjax.learning.values.recurrence import fit_recurrence
@@ -285,3 +288,25 @@ def test_a_count_out_of_so_many_trials_stops_at_its_own_number():
     counts = RNG(1).binomial(trials, 0.7, (600, 40)).astype(np.float32)
     _, values = coding_of(counts, counts[0])
     np.testing.assert_array_equal(values[:, KIND] == HIGHEST_COUNT, counts == trials)
+
+
+@pytest.mark.parametrize("kind", [LOWEST_COUNT, ORDINARY, HIGHEST_COUNT])
+def test_the_chance_of_a_cell_and_its_slopes_are_the_logistics(kind):
+    centre, half = (own.ravel() for own in np.meshgrid([-90, -3, 0, 0.5, 90], [1e-4, 0.5, 30]))
+    side = np.where(centre > 0, -1, 1)  # mirrored to where the tail is exact
+
+    def exact(centre, half):
+        if kind == LOWEST_COUNT:
+            return stats.logistic.logcdf(centre + half)
+        if kind == HIGHEST_COUNT:
+            return stats.logistic.logsf(centre - half)
+        return np.log(np.subtract(*stats.logistic.cdf([side * centre + h for h in (half, -half)])))
+
+    value, slopes = jax.vmap(jax.value_and_grad(_log_cell, (0, 1)), (0, 0, None))(
+        centre, half, kind
+    )
+
+    np.testing.assert_allclose(value, exact(centre, half), rtol=1e-5, atol=1e-5)
+    by_centre = (exact(centre + 1e-3, half) - exact(centre - 1e-3, half)) / 2e-3
+    by_half = (exact(centre, half * 1.001) - exact(centre, half * 0.999)) / (2e-3 * half)
+    np.testing.assert_allclose(slopes, [by_centre, by_half], rtol=1e-4, atol=1e-4)

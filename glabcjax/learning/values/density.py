@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import erf
 
 from glabcjax.basics.arrays import Numbers, matmul
 from glabcjax.learning.networks.ensemble import Layers, apply_network, log_sum, new_networks
@@ -37,6 +37,7 @@ GAIN = 0.25  # of the parameters' network, whose effect on one value is mostly s
 LOG_SPREADS = 6.0  # either way from the baseline's
 FARTHEST = 6.0  # of a standardised feature that the context's network is shown
 LEAST_WITHIN = 1e-5  # of a component between the bounds, under which 32 bits cannot tell
+BEYOND_DOUBT = 40.0  # a logit whose chance rounds to 1
 LOGISTIC = 3**0.5 / np.pi  # the scale of a logistic of unit variance
 
 
@@ -179,8 +180,8 @@ def log_mixture(
         terms = jnp.where(is_count, cells, terms) if form.has_reals else cells
     log_totals = logits
     if form.has_bounds:
-        below, within = (ndtr(whitened(places.bounds[..., end, :])) for end in range(2))
-        log_totals += jnp.log(within - below + LEAST_WITHIN)
+        below, within = (erf(whitened(places.bounds[..., end, :]) / 2**0.5) for end in range(2))
+        log_totals += jnp.log((within - below) / 2 + LEAST_WITHIN)
     total = log_sum(logits + terms, 1) - log_sum(log_totals, 1)
     if form.has_masses:
         odds = places.mass_logits + heads[:, 3 * form.components :] + shifts[:, 3, None]
@@ -192,8 +193,22 @@ def log_mixture(
 
 def _log_cell(centre: Array, half: Array, kind: Array) -> Array:
     """A standard logistic's log chance within `half` of `centre`, or beyond for an end's cell."""
-    below_top = jnp.where(kind == HIGHEST_COUNT, 0, jax.nn.log_sigmoid(centre + half))
-    above_bottom = jnp.where(kind == LOWEST_COUNT, 0, jax.nn.log_sigmoid(half - centre))
+    top = jnp.where(kind == HIGHEST_COUNT, BEYOND_DOUBT, centre + half)
+    bottom = jnp.where(kind == LOWEST_COUNT, BEYOND_DOUBT, half - centre)
     is_end = (kind == LOWEST_COUNT) | (kind == HIGHEST_COUNT)
-    width = jnp.where(is_end, 0, jnp.log(-jnp.expm1(-2 * half - 1e-12)))
-    return below_top + above_bottom + width
+    return _log_product(top, bottom, jnp.where(is_end, BEYOND_DOUBT, half + 1e-12))
+
+
+@jax.custom_jvp
+def _log_product(top: Array, bottom: Array, half: Array) -> Array:
+    """Of sigmoid(top), sigmoid(bottom) and 1 - exp(-2 half). One logarithm is thrice as fast."""
+    tanh = jnp.tanh(half)
+    divisor = (1 + tanh) * (1 + jnp.exp(-abs(top))) * (1 + jnp.exp(-abs(bottom)))
+    return jnp.minimum(top, 0) + jnp.minimum(bottom, 0) + jnp.log(2 * tanh / divisor)
+
+
+@_log_product.defjvp
+def _log_product_slope(at: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    top, bottom, half = at
+    slopes = (1 - jnp.tanh(top / 2)) / 2, (1 - jnp.tanh(bottom / 2)) / 2, 1 / jnp.tanh(half) - 1
+    return _log_product(*at), sum(map(jnp.multiply, slopes, changes), jnp.zeros_like(top))
