@@ -11,7 +11,7 @@ from jax import Array
 
 from glabcjax.basics.arrays import Numbers
 from glabcjax.learning.regression.standardise import some_rows, whitening
-from glabcjax.learning.values.stepwise import ALL_PAIRS, MOST_LINKS, as_matrix, regress
+from glabcjax.learning.regression.stepwise import ALL_PAIRS, MOST_LINKS, as_matrix, regress
 
 NUM_RULES = 4
 WIDTHS = 8, MOST_LINKS
