@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import glabcjax as gl
-from glabcjax.learning.values import stepwise
+from glabcjax.learning.regression import stepwise
 from glabcjax.learning.values.links import Residuals, fit_links
 from tests.helpers import SIGMAS, assert_learnt, infer
 
