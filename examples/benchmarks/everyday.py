@@ -6,6 +6,7 @@ from pathlib import Path
 
 import applied_models
 import everyday_models
+import final_models
 import hard_models
 import held_models
 import later_models
@@ -15,7 +16,7 @@ import textbook_models
 from records import Records, errors, report_warnings, timed_infer
 
 MODULES = [everyday_models, hard_models, textbook_models, later_models]
-MODULES += [applied_models, linked_models, held_models]
+MODULES += [applied_models, linked_models, held_models, final_models]
 MODELS = {name: build for module in MODULES for name, build in module.MODELS.items()}
 
 if __name__ == "__main__":
