@@ -201,7 +201,7 @@ def _log_cell(centre: Array, half: Array, kind: Array) -> Array:
 
 @jax.custom_jvp
 def _log_product(top: Array, bottom: Array, half: Array) -> Array:
-    """Of sigmoid(top), sigmoid(bottom) and 1 - exp(-2 half). One logarithm is thrice as fast."""
+    """log(sigmoid(top) sigmoid(bottom) (1 - exp(-2 half))), with one logarithm for speed."""
     tanh = jnp.tanh(half)
     divisor = (1 + tanh) * (1 + jnp.exp(-abs(top))) * (1 + jnp.exp(-abs(bottom)))
     return jnp.minimum(top, 0) + jnp.minimum(bottom, 0) + jnp.log(2 * tanh / divisor)
@@ -210,5 +210,7 @@ def _log_product(top: Array, bottom: Array, half: Array) -> Array:
 @_log_product.defjvp
 def _log_product_slope(at: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
     top, bottom, half = at
-    slopes = (1 - jnp.tanh(top / 2)) / 2, (1 - jnp.tanh(bottom / 2)) / 2, 1 / jnp.tanh(half) - 1
-    return _log_product(*at), sum(map(jnp.multiply, slopes, changes), jnp.zeros_like(top))
+    by_top = changes[0] * ((1 - jnp.tanh(top / 2)) / 2)  # sigmoid(-top)
+    by_bottom = changes[1] * ((1 - jnp.tanh(bottom / 2)) / 2)
+    by_half = changes[2] * (1 / jnp.tanh(half) - 1)
+    return _log_product(*at), by_top + by_bottom + by_half
