@@ -4,6 +4,8 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from glabcjax.basics.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from glabcjax import problems
     from glabcjax.adaptation.adaptive_isir import adaptive_isir
@@ -40,8 +42,6 @@ if TYPE_CHECKING:
     from glabcjax.results.posterior import Posterior
     from glabcjax.results.result import Result
     from glabcjax.simulators.host import host_simulator, program_simulator
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Adaptation",

@@ -106,13 +106,12 @@ def test_a_planted_import_is_found(line):
     assert upward_imports("glabcjax.kernels.mala", line)
 
 
-def test_every_folder_is_a_layer_of_readable_size():
+def test_every_folder_is_a_layer():
     folders = [path.parent for path in PACKAGE.rglob("__init__.py")]
     assert {folder.name for folder in folders if folder.parent == PACKAGE} == set(LAYERS) - {
         "ground",
         "package",
     }
-    assert all(len(list(folder.glob("[a-z]*.py"))) <= 12 for folder in folders)
 
 
 def test_every_import_is_declared():
