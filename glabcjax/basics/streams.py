@@ -15,8 +15,9 @@ from glabcjax.basics.checks import as_key, require_untraced
 
 
 class Stream:
-    def __init__(self, entropy: tuple[int, ...]) -> None:
+    def __init__(self, entropy: tuple[int, ...], root: tuple[int, ...] = ()) -> None:
         self.entropy = entropy
+        self.root = root or entropy  # the words of the key that it descends from
 
     @classmethod
     def from_key(cls, key: Any) -> "Stream":
@@ -25,7 +26,7 @@ class Stream:
 
     def child(self, name: str | int) -> "Stream":
         """An independent stream."""
-        return Stream((*self.entropy, zlib.crc32(f"/{name}".encode())))
+        return Stream((*self.entropy, zlib.crc32(f"/{name}".encode())), self.root)
 
     def generator(self, position: int = 0) -> np.random.Generator:
         return np.random.Generator(

@@ -16,6 +16,7 @@ from glabcjax.model.decoding import prior_rows
 from glabcjax.model.identity import describe_prior, describe_simulator, describe_target, differences
 from glabcjax.model.model import Model
 from glabcjax.results import export
+from glabcjax.results.provenance import provenance_of
 from glabcjax.storage import outline
 from glabcjax.storage.folder import FORMAT, Arrays, Folder, Manifest
 
@@ -124,6 +125,8 @@ def open_archive(
         for entries in manifest["files"].values():  # find damage before anything is written
             for entry in entries:
                 outline.read(folder, entry)
+        manifest["provenance"] = provenance_of(stream)
+        manifest.setdefault("begun", {} if stored else manifest["provenance"])
         archive = Archive(folder, manifest, interval)
         if stored is None:
             archive.commit()  # marks the folder as ours

@@ -122,6 +122,7 @@ def _read_run(source: Folder, manifest: Manifest) -> Result:
         warnings=tuple(messages),
         target=manifest.get("target"),
         dims=manifest["dims"],
+        provenance=manifest.get("provenance", {}),
         warmup_samples=joined("warmup", "samples") if identity["save_warmup"] else None,
         warmup_stats=joined("warmup", "stats") if identity["save_warmup"] else None,
     )

@@ -42,6 +42,7 @@ def result_from_record(record: Record) -> Result:
         warmup_samples=record["warmup_samples"],
         warmup_stats=record["warmup_stats"],
         warnings=record["warnings"],
+        provenance=record.get("provenance", {}),
     )
 
 
@@ -57,6 +58,7 @@ def posterior_from_record(record: Record) -> Posterior:
         tests=[Check.from_record(check) for check in record["tests"]],
         weights=record["weights"],
         warnings=record["warnings"],
+        provenance=record.get("provenance", {}),
         dims=record.get("dims", {}),
         _basis=_basis_from_record(record["basis"]) if "basis" in record else Basis(),
         _criticism=Criticism.from_record(record["criticism"]) if record.get("criticism") else None,

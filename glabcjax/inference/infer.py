@@ -1,5 +1,6 @@
 """`infer`: from a model to a learned and checked `Posterior`."""
 
+import dataclasses
 import os
 import warnings
 from typing import Any
@@ -39,6 +40,7 @@ from glabcjax.results.posterior import (
     ROUGH,
     Posterior,
 )
+from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Verdict, smooth
@@ -145,7 +147,7 @@ def infer(
         if cap and deadline.is_set and runner.remaining > fresh:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))
         conclusion = conclusion._replace(verdict=conclusion.verdict._replace(messages=messages))
-        posterior = _posterior(model, conclusion, kept, runner.executed, runner.failed)
+        posterior = _posterior(stream, model, conclusion, kept, runner.executed, runner.failed)
         if saver:
             saver.save_result(posterior.to_record())
     return _announced(posterior)
@@ -203,10 +205,12 @@ def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any)
     test = Check("the exact chains give no warning", len(abc.warnings), 0, not abc.warnings)
     verdict = Verdict(draws, [test], list(abc.warnings), {})
     conclusion = Conclusion(verdict, abc)
-    return _posterior(model, conclusion, KeptOutputs(model), abc.num_simulations, abc.num_failed)
+    kept = KeptOutputs(model)
+    return _posterior(stream, model, conclusion, kept, abc.num_simulations, abc.num_failed)
 
 
 def _posterior(
+    stream: Stream,
     model: Model,
     conclusion: Conclusion,
     kept: KeptOutputs,
@@ -217,16 +221,18 @@ def _posterior(
     decoder = BatchDecoder(model.space)
     vectors = verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1)
     samples, rounding = named_draws(model.space, vectors, decoder)
+    provenance = provenance_of(stream)
     return Posterior(
         samples=samples,
         num_simulations=executed,
         num_failed=failed,
         observed=model.observed,
-        abc=conclusion.abc,
+        abc=conclusion.abc and dataclasses.replace(conclusion.abc, provenance=provenance),
         simulations=kept.export(decoder),
         tests=verdict.tests,
         weights=verdict.weights,
         warnings=(*verdict.messages, *rounding),
+        provenance=provenance,
         model=model,
         fit=conclusion.fit,
         _basis=Basis(conclusion.likelihood, KeptPrior(model.space)),

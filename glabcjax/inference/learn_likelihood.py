@@ -28,6 +28,7 @@ from glabcjax.model.model import Model
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.posterior import NO_NOISE, OUT_OF_TIME
+from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import checks as trust
 from glabcjax.results.trust import diagnostics
 from glabcjax.simulators import data
@@ -101,7 +102,8 @@ def _of_data_sets(call: Call) -> Likelihood:
             messages.append(NO_NOISE)
         if cap and deadline.is_set and runner.remaining > runner.block:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))
-        likelihood = Likelihood(learnt, runner.executed, tests, tuple(messages), model)
+        provenance = provenance_of(stream)
+        likelihood = Likelihood(learnt, runner.executed, tests, tuple(messages), provenance, model)
         if saver:
             saver.save_result(likelihood.to_record())
     return likelihood

@@ -116,7 +116,12 @@ def to_arviz(
     }
     own, coords = _named_axes(filled(axes, source.observed), observed, options.coords or {}, taken)
     dims = {**own, **source.dims, **(options.dims or {})}
-    attrs = {"inference_library": "glabcjax", **attrs, "num_simulations": source.num_simulations}
+    attrs = {
+        "inference_library": "glabcjax",
+        **source.provenance,
+        **attrs,
+        "num_simulations": source.num_simulations,
+    }
     return _build(groups, dims, coords, attrs, kept)
 
 

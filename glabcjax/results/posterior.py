@@ -22,6 +22,7 @@ from glabcjax.results.afterwards.basis import Basis, flat_vectors
 from glabcjax.results.afterwards.criticism import Criticism
 from glabcjax.results.afterwards.density import Density
 from glabcjax.results.afterwards.kept_learnt import KeptLearnt
+from glabcjax.results.provenance import Provenance, provenance_of
 from glabcjax.results.result import Result
 from glabcjax.results.trust.checks import Check, failures, table
 from glabcjax.simulators import data
@@ -70,6 +71,7 @@ class Posterior:
         weights: each estimator's exponent in the likelihood; empty if a failed check left only
             the ABC sample.
         warnings: the text of each `SamplingWarning` about the run.
+        provenance: the versions, the key and the date of the call that made it.
         fit: the learned likelihood. It is None once loaded, and its interface may change.
     """
 
@@ -85,6 +87,7 @@ class Posterior:
     model: Model | None = None
     dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     fit: Fit | None = None
+    provenance: Provenance = dataclasses.field(default_factory=dict)
     _basis: Basis = Basis()
     _criticism: Criticism | None = None
     _error: MeasurementError | None = None  # that the raw data have, and simulations lack
@@ -138,7 +141,8 @@ class Posterior:
 
         A `SamplingWarning` says when the new prior reaches beyond what was learnt.
         """
-        rng = Stream.from_key(key).generator()
+        stream = Stream.from_key(key)
+        rng = stream.generator()
         space = Space.of(as_prior(prior))
         size = data.size(self.observed)
         basis, samples, tests = self._basis.under(rng, self.model, self.samples, space, size)
@@ -152,6 +156,7 @@ class Posterior:
             abc=None,
             tests=[*(test for test in self.tests if test.name not in replaced), *tests],
             warnings=(*(text for text in self.warnings if text not in stale), *failures(tests)),
+            provenance=provenance_of(stream),
             _basis=basis,
         )
 
@@ -251,6 +256,7 @@ class Posterior:
             "tests": [test.to_record() for test in self.tests],
             "weights": self.weights,
             "warnings": self.warnings,
+            "provenance": self.provenance,
             "dims": self.dims,
             "basis": self._basis.to_record(),
             "criticism": None if self._criticism is None else self._criticism.to_record(),

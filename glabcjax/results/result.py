@@ -14,6 +14,7 @@ from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.identity import describe_target
 from glabcjax.model.model import Model
 from glabcjax.results import export, report
+from glabcjax.results.provenance import Provenance, provenance_of
 from glabcjax.results.recycled import Recycled
 from glabcjax.storage import saved
 from glabcjax.storage.outline import Record
@@ -38,6 +39,7 @@ class Result:
         recycled: the global candidates as a weighted sample.
         warmup_samples, warmup_stats: the discarded draws, if `save_warmup` asked for them.
         warnings: the text of each `SamplingWarning` about the finished run.
+        provenance: the versions, the key and the date of the call that made it.
     """
 
     samples: Arrays
@@ -56,6 +58,7 @@ class Result:
     warmup_samples: Arrays | None = None
     warmup_stats: Arrays | None = None
     warnings: tuple[str, ...] = ()
+    provenance: Provenance = dataclasses.field(default_factory=dict)
 
     def summary(self, **options: Any) -> Any:
         """ArviZ's table for the chains, beside the recycled sample's mean, sd and ESS.
@@ -155,6 +158,7 @@ class Result:
             "warmup_samples": self.warmup_samples,
             "warmup_stats": self.warmup_stats,
             "warnings": self.warnings,
+            "provenance": self.provenance,
         }
 
     def __repr__(self) -> str:
@@ -186,5 +190,6 @@ def from_chains(chains: Chains, decoder: BatchDecoder, **fields: Any) -> Result:
         model=model,
         recycled=weighted and Recycled.of(weighted, model, decoder),
         dims=export.plate_dims(dict(model.space.dims)),
+        provenance=provenance_of(chains.stream),
         **fields,
     )

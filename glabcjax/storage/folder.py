@@ -18,7 +18,7 @@ from typing import IO, Any, TypedDict, TypeVar
 
 import numpy as np
 
-FORMAT = 5
+FORMAT = 6
 MANIFEST = "run.json"
 LOCK = "run.lock"
 SOFT_LOCK = "run.owner"
@@ -200,16 +200,20 @@ def _require_plain(path: Path) -> None:
 
 
 def _has_flock(path: Path) -> bool:
-    """Some clusters' file systems have none. A file that cannot be opened is another matter."""
+    """Some clusters' file systems have none. A file that cannot be opened is another matter.
+
+    Only taking the lock shows it: NFS with no lock daemon still lets a file be unlocked.
+    """
     with open(path, "ab") as file:
         if os.name != "posix":
             return True
         import fcntl
 
         try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             fcntl.flock(file, fcntl.LOCK_UN)
-        except OSError:
-            return False
+        except OSError as error:
+            return error.errno in (errno.EAGAIN, errno.EACCES)  # another run holds it
     return True
 
 

@@ -23,7 +23,6 @@ def save(record: outline.Record, path: str | os.PathLike[str]) -> None:
             )
         saves = manifest["saves"] + 1
         entry = folder.write("result", saves, arrays)
-        folder.write_manifest(
-            manifest | {"format": FORMAT, "saves": saves, "files": {"result": [entry]}}
-        )
+        changes = {"format": FORMAT, "saves": saves, "files": {"result": [entry]}}
+        folder.write_manifest(manifest | changes | {"provenance": record["provenance"]})
         folder.keep_only({entry["name"]})

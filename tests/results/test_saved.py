@@ -1,13 +1,19 @@
 """Saving, printing and drawing results. The `format-*` folders must never be remade."""
 
 import dataclasses
+import datetime
 import json
 import os
+import platform
 import shutil
 from pathlib import Path
 
+import jax
+import jaxlib
 import numpy as np
+import numpyro
 import pytest
+import xarray
 
 import glabcjax as gl
 from tests.helpers import (
@@ -22,6 +28,7 @@ from tests.helpers import (
 )
 
 STORED = Path(__file__).parents[1] / "storage" / "format-2"
+IMPORTED = datetime.datetime.now(datetime.UTC).replace(microsecond=0)
 pytestmark = pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
 
 
@@ -128,3 +135,39 @@ def test_stored_runs_that_were_stopped_continue(version, stored, tmp_path):
     assert len(calls) == result.num_simulations - saved > 0 < saved
     mean, variance = normal_posterior()
     assert_posterior(name, result.samples["theta"], mean, variance**0.5)
+
+
+def assert_made_here(provenance, key):
+    modules = {"glabcjax": gl, "jax": jax, "jaxlib": jaxlib, "numpyro": numpyro, "numpy": np}
+    for name, module in modules.items():
+        assert provenance[f"{name}_version"] == module.__version__
+    assert provenance["python_version"] == platform.python_version()
+    assert list(provenance["key"]) == [0, key]
+    assert datetime.datetime.fromisoformat(provenance["date"]) >= IMPORTED
+
+
+@pytest.mark.filterwarnings("ignore:The draws come from a learned posterior")
+def test_what_made_a_result_is_saved_and_exported(result, tmp_path):
+    result.save(tmp_path / "saved")
+    loaded = gl.load(tmp_path / "saved")
+    assert_made_here(loaded.provenance, 0)
+    assert json.loads((tmp_path / "saved" / "run.json").read_text())["provenance"]["key"] == [0, 0]
+    loaded.to_arviz().to_netcdf(tmp_path / "draws.nc")
+    with xarray.open_dataset(tmp_path / "draws.nc", group="posterior") as exported:
+        assert_made_here(exported.attrs, 0)
+
+
+def test_a_checkpoint_has_a_key_that_repeats_its_run(tmp_path):
+    model = normal_model()
+    options = {"kernel": gl.independent(model), "num_warmup": 0, "num_draws": 20}
+    listen(gl.sample, 7, model, checkpoint=tmp_path, **options)
+    loaded = gl.load(tmp_path)
+    assert_made_here(loaded.provenance, 7)
+    again = listen(gl.sample, np.uint32(loaded.provenance["key"]), model, **options)[0]
+    assert_made_here(again.provenance, 7)
+    np.testing.assert_equal(again.samples, loaded.samples)
+
+
+def test_an_older_result_claims_no_provenance_when_saved_again(tmp_path):
+    gl.load(STORED / "result").save(tmp_path)
+    assert gl.load(tmp_path).provenance == {}

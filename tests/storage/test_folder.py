@@ -116,6 +116,25 @@ def test_a_lock_that_cannot_be_opened_is_an_error(folder, monkeypatch):
     assert gl.load(folder).samples["theta"].shape == (8, 20)
 
 
+def test_nfs_with_no_lock_daemon_gets_a_lock_file(tmp_path, monkeypatch):
+    fcntl = pytest.importorskip("fcntl")
+
+    def flock(file, operation):
+        if operation != fcntl.LOCK_UN:
+            raise OSError(errno.ENOLCK, os.strerror(errno.ENOLCK))
+
+    def replace(source, target, real=os.replace):
+        was_owned.append((tmp_path / "run.owner").exists())
+        real(source, target)
+
+    was_owned = []
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setattr(os, "replace", replace)
+    short_run(tmp_path)
+    assert short_run(tmp_path, 30)[0].samples["theta"].shape == (8, 30)
+    assert was_owned and all(was_owned) and not (tmp_path / "run.owner").exists()
+
+
 def test_names_survive_a_zip_that_changes_them_as_on_windows(tmp_path, monkeypatch):
     def initialise(self, filename="NoName", *args, real=zipfile.ZipInfo.__init__, **options):
         real(self, filename.replace("\\", "/"), *args, **options)

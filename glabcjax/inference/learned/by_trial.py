@@ -33,6 +33,7 @@ from glabcjax.results.draws import named_draws
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.posterior import HURRIED, OUT_OF_TIME, Posterior
+from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import by_trial, checks, diagnostics
 from glabcjax.simulators.data import size as flat_size
 from glabcjax.simulators.data import unflatten
@@ -112,6 +113,7 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
             tests=by_trial.with_the_rest(tests),
             weights={"trials": 1.0},
             warnings=tuple(checks.with_one_misfit(messages)),
+            provenance=provenance_of(call.stream),
             model=model,
             dims=export.plate_dims(dict(space.dims)),
             _basis=Basis(kept, KeptPrior(space)),
@@ -133,8 +135,9 @@ def learn_by_trial(call: Call) -> Likelihood:
         tests = [by_trial.fits_held_out(rng, density, checking, trials.layout, trials.count)]
         learnt = OfTrials(trials.layout, density, trials.covariates, call.model.ignores_gaps)
         messages = [*_of_run(call, rounds), *checks.failures(tests)]
+        provenance = provenance_of(call.stream)
         likelihood = Likelihood(
-            learnt, rounds.paid.num_data_sets, tests, tuple(messages), call.model
+            learnt, rounds.paid.num_data_sets, tests, tuple(messages), provenance, call.model
         )
         if saver:
             saver.save_result(likelihood.to_record())

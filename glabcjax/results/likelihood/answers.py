@@ -24,6 +24,7 @@ from glabcjax.results.afterwards.kept_learnt import KeptLearnt
 from glabcjax.results.draws import named_draws
 from glabcjax.results.likelihood.learnt import Data, Learnt
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import by_trial, checks
 from glabcjax.results.trust.checks import Check
 from glabcjax.runtime.deadline import Deadline
@@ -153,5 +154,6 @@ class Answers(Generic[Data]):
             tests=tests,
             weights={"likelihood": 1.0},
             warnings=tuple(checks.failures(tests)),
+            provenance=provenance_of(self.stream),
             dims=export.plate_dims(dict(self.space.dims)),
         )

@@ -24,6 +24,7 @@ from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.likelihood.surrogates import AtVector
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.provenance import Provenance
 from glabcjax.results.trust.checks import Check, table
 from glabcjax.runtime.code_memory import make_room_to_compile
 from glabcjax.simulators.trials.columns import Table, named
@@ -40,12 +41,14 @@ class Likelihood:
     Attributes:
         num_simulations: whole data sets that were simulated; stored ones are not counted.
         warnings: the text of each `SamplingWarning` about the learning.
+        provenance: the versions, the key and the date of the call that made it.
     """
 
     _learnt: Learnt[Any]
     num_simulations: int
     _tests: Sequence[Check]
     warnings: tuple[str, ...]
+    provenance: Provenance
     _model: Model | None = None
     _stored_prior: Record | None = None  # of one that was loaded
 
@@ -135,6 +138,7 @@ class Likelihood:
             "num_simulations": self.num_simulations,
             "checks": [test.to_record() for test in self._tests],
             "warnings": self.warnings,
+            "provenance": self.provenance,
             "prior": prior,
         }
 
@@ -144,7 +148,12 @@ class Likelihood:
         tests = [Check.from_record(test) for test in record["checks"]]
         learnt = kind.from_record(record["learnt"])
         return cls(
-            learnt, record["num_simulations"], tests, record["warnings"], None, record["prior"]
+            learnt,
+            record["num_simulations"],
+            tests,
+            record["warnings"],
+            record.get("provenance", {}),
+            _stored_prior=record["prior"],
         )
 
     def __repr__(self) -> str:
