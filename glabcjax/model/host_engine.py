@@ -133,8 +133,9 @@ class HostEngine:
     def summarize(self, numbers: Any, absent: Any = None, coding: Coding | None = None) -> Any:
         """One data set of real NumPy arrays, under a summary in Python."""
         reader = self._reader
-        summary = reader.summarize(None, numbers, coding or self.coding, absent, checks.warn)
-        return reader.summary_numbers(summary, checks.warn)
+        assert reader.summary is not None
+        given = reader.for_summary(None, numbers, coding or self.coding, absent)
+        return reader.summary_numbers(reader.summary(given))
 
     @property
     def _reader(self) -> Reader:

@@ -3,9 +3,10 @@
 The observed data set the order. Simulated data that carry no names are taken to be in it.
 """
 
+import datetime
 import numbers
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,6 @@ from glabcjax.simulators import data
 MOST_SHOWN = 6
 NUMERAL = re.compile(r"[\s<>=~$€£]*[+-]?\.?\d[\d.,]*([eE][+-]?\d+)?[\s%]*")
 
-Doubt = Callable[[str], None]  # takes a warning
-
 
 class Labels(NamedTuple):
     axes: tuple[tuple[Any, ...] | None, ...] = ()  # the labels along each axis that has some
@@ -25,10 +24,38 @@ class Labels(NamedTuple):
     is_table: bool = False
     is_named: bool = False  # whether the index is known to be more than row numbers
     titles: tuple[Any, ...] = ()  # pandas's name for its index
+    levels: tuple[Any, ...] = ()  # and its names for all the levels of that
 
     @property
     def order(self) -> list[str]:
         return [name for name, _ in self.parts]
+
+    @property
+    def rows(self) -> tuple[Any, ...] | None:
+        return self.axes[0] if self.axes else None
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Labels":
+        return cls(
+            axes=record["axes"],
+            dims=record["dims"],
+            parts=tuple((name, cls.from_record(own)) for name, own in record["parts"]),
+            is_table=record["is table"],
+            is_named=record["is named"],
+            titles=record["titles"],
+            levels=record["levels"],
+        )
+
+    def to_record(self) -> dict[str, Any]:
+        return {
+            "axes": _key(self.axes),
+            "dims": _key(self.dims),
+            "parts": [(name, own.to_record()) for name, own in self.parts],
+            "is table": self.is_table,
+            "is named": self.is_named,
+            "titles": _key(self.titles),
+            "levels": _key(self.levels),
+        }
 
 
 NONE = Labels()
@@ -53,13 +80,12 @@ def labels_of(value: Any) -> Labels:
 
 def _of_index(value: Any) -> Labels:
     index = value.index
-    return Labels((_own_labels(index),), is_named=_is_named(value), titles=(index.name,))
-
-
-def _warn(message: str) -> None:
-    from glabcjax.basics.checks import warn  # it imports JAX, which a worker does without
-
-    warn(message)
+    return Labels(
+        (_own_labels(index),),
+        is_named=_is_named(value),
+        titles=(index.name,),
+        levels=tuple(index.names),
+    )
 
 
 def align(name: str, value: Any, labels: Labels = NONE) -> Any:
@@ -67,9 +93,7 @@ def align(name: str, value: Any, labels: Labels = NONE) -> Any:
     return data.to_numpy(name, arrange(name, value, labels))
 
 
-def arrange(
-    name: str, value: Any, labels: Labels = NONE, strict: bool = True, doubt: Doubt = _warn
-) -> Any:
+def arrange(name: str, value: Any, labels: Labels = NONE, strict: bool = True) -> Any:
     """`value` as NumPy data of any kind, in the order of `labels`.
 
     Unless `strict`, an axis whose numbers or dates differ is left as it is: a summary will follow.
@@ -94,7 +118,7 @@ def arrange(
         if labels.parts or not labels.axes or labels.axes[0] is None:
             known = dict(labels.parts)
             named = {
-                key: arrange(f"{name}[{key!r}]", part, known.get(key, NONE), strict, doubt)
+                key: arrange(f"{name}[{key!r}]", part, known.get(key, NONE), strict)
                 for key, part in value.items()
             }
             return data.to_numpy(name, named, any_kind=True)
@@ -109,24 +133,47 @@ def arrange(
             value = value.transpose(*labels.dims)
         found = labels_of(value)
         value = data.to_numpy(name, value, any_kind=True)
-        for axis, (own, wanted) in enumerate(zip(found.axes, labels.axes)):
+        for axis, (own, wanted) in enumerate(zip(by_level(found, labels).axes, labels.axes)):
             if own != wanted and (own or wanted):
                 order = _order(name, own, wanted, strict, value.shape[axis])
                 if order != sorted(order) and not (found.is_named and labels.is_named):
-                    _doubt_row_numbers(name, own, wanted, doubt)
+                    _refuse_row_numbers(name, own, wanted)
                 value = value.take(order, axis)
         return value
     return data.to_numpy(name, value, any_kind=True)
 
 
-def align_batch(name: str, value: Any, labels: Labels, doubt: Doubt = _warn) -> Any:
+def by_level(found: Labels, wanted: Labels) -> Labels:
+    """With the levels of its index in the order of `wanted`'s, if both have the same names."""
+    names = set(found.levels)
+    is_same = names == set(wanted.levels) and len(names) == len(found.levels) == len(wanted.levels)
+    if found.levels == wanted.levels or not is_same or not found.rows:
+        return found
+    places = [found.levels.index(level) for level in wanted.levels]
+    rows = tuple(tuple(label[place] for place in places) for label in found.rows)
+    return found._replace(axes=(rows,), levels=wanted.levels)
+
+
+def places_of(found: tuple[Any, ...], sought: tuple[Any, ...]) -> list[int] | None:
+    """Where each sought label is found. None unless they are the same, in order or each once."""
+    found = _key(found)
+    sought = _key(sought)
+    if found == sought:
+        return list(range(len(found)))
+    places = {label: index for index, label in enumerate(found)}
+    if len(places) == len(found) == len(sought) and places.keys() == set(sought):
+        return [places[label] for label in sought]
+    return None
+
+
+def align_batch(name: str, value: Any, labels: Labels) -> Any:
     """What `arrange` gives, for many data sets along a first axis."""
     if _is_frame(value) and not labels.parts:  # one data set a row
         own = _own_labels(value.columns)
         wanted = labels.axes[0] if labels.axes else None
         order = _order(name, own, wanted, True, value.shape[1])
         if order != sorted(order) and not (own and labels.is_named):
-            _doubt_row_numbers(name, own, wanted, doubt)
+            _refuse_row_numbers(name, own, wanted)
         value = value.iloc[:, order].to_numpy()
     elif isinstance(value, Mapping) and not labels.parts and labels.axes and labels.axes[0]:
         entries = list(value.values())
@@ -134,11 +181,11 @@ def align_batch(name: str, value: Any, labels: Labels, doubt: Doubt = _warn) -> 
         value = np.stack([entries[i] for i in order], axis=1)
     elif isinstance(value, Mapping):
         known = dict(labels.parts)
-        value = {k: align_batch(name, v, known.get(k, NONE), doubt) for k, v in value.items()}
+        value = {k: align_batch(name, v, known.get(k, NONE)) for k, v in value.items()}
     elif _is_xarray(value) and labels.dims:
         first = tuple(dim for dim in value.dims if dim not in labels.dims)
         longer = labels._replace(axes=(None, *labels.axes), dims=(*first, *labels.dims))
-        return arrange(name, value, longer, doubt=doubt)
+        return arrange(name, value, longer)
     return data.to_numpy(name, value, any_kind=True)
 
 
@@ -152,7 +199,7 @@ def numbers_in_labels(name: str, value: Any) -> Iterator[str]:
             entries = value[column].dropna()
             if entries.dtype.kind == "m" or any(map(_looks_like_a_number, entries)):
                 yield (
-                    f"{name}[{column!r}] holds {_some(tuple(entries))}, which are not all plain "
+                    f"{name}[{column!r}] holds {some(tuple(entries))}, which are not all plain "
                     "numbers, so it labels the rows and is no part of the data. If it is data, "
                     "convert it, as with pd.to_numeric or .dt.total_seconds(). If not, call "
                     f".set_index({column!r})."
@@ -166,12 +213,12 @@ def as_mapping(value: Any) -> Any:
     return dict(value) if _is_series(value) and _own_labels(value.index) else value
 
 
-def like_observed(value: Any, observed: Any, doubt: Doubt = _warn) -> Any:
+def like_observed(value: Any, observed: Any) -> Any:
     """Plain simulated data in the form of the observed, for a summary that needs that."""
     if isinstance(observed, list | tuple) and isinstance(value, np.ndarray) and value.ndim:
         return value.tolist()
     if isinstance(observed, dict) and isinstance(value, dict):
-        return {key: like_observed(part, observed.get(key), doubt) for key, part in value.items()}
+        return {key: like_observed(part, observed.get(key)) for key, part in value.items()}
     if hasattr(value, "iloc") and hasattr(observed, "iloc") and _own_labels(value.index):
         same = (
             value.index.is_unique
@@ -181,7 +228,7 @@ def like_observed(value: Any, observed: Any, doubt: Doubt = _warn) -> Any:
         if same and not value.index.equals(observed.index):
             if not (_is_named(value) and _is_named(observed)):
                 own, wanted = map(_own_labels, (value.index, observed.index))
-                _doubt_row_numbers("The simulator's output", own, wanted, doubt)
+                _refuse_row_numbers("The simulator's output", own, wanted)
             value = value.loc[observed.index]
     if _is_frame(observed) and not _is_frame(value):
         columns = list(_with_index(observed).columns)
@@ -199,35 +246,33 @@ def like_observed(value: Any, observed: Any, doubt: Doubt = _warn) -> Any:
 def _order(name: str, own: Any, wanted: Any, strict: bool, size: int = 0) -> Any:
     """Where each wanted label is found. An axis without labels of its own counts from 0."""
     size = len(own) if own else size
-    found = own or tuple(range(size))
-    sought = wanted or tuple(range(size))
-    places = {label: index for index, label in enumerate(found)}
-    if len(places) == len(found) == len(sought) and places.keys() == set(sought):
-        return [places[label] for label in sought]
+    count = tuple(range(size))
+    if (order := places_of(own or count, wanted or count)) is not None:
+        return order
     named = (
         own
         and wanted
-        and len(places) == len(own) == len(wanted)
+        and len(set(own)) == len(own) == len(wanted)
         and all(isinstance(label, str) for label in own)
     )
     if own and wanted and (strict or named):
         raise ValueError(
-            f"{name} has the labels {_some(own)}, and the observed data have {_some(wanted)}. They "
+            f"{name} has the labels {some(own)}, and the observed data have {some(wanted)}. They "
             "must be the same, each once. Use .reindex(labels, fill_value=...) to complete them, "
             "or .to_numpy() to match by position."
         )
     return list(range(size))
 
 
-def _doubt_row_numbers(name: str, own: Any, wanted: Any, doubt: Doubt) -> None:
-    """Warn if rows were moved to match labels that may be only what sorting left of a count."""
+def _refuse_row_numbers(name: str, own: Any, wanted: Any) -> None:
+    """Rows are not moved to match labels that may be only what sorting left of a count."""
     count = tuple(range(len(own or wanted)))
     if set(own or wanted) == set(count):
-        doubt(
-            f"{name} has the index {_some(own or count)}, and was put in the order of the observed "
-            f"data's, {_some(wanted or count)}. If these are only row numbers, as sorting or "
-            "shuffling leaves, that is wrong: call .reset_index(drop=True) on both, to match by "
-            "position. If they are labels, name both indexes with .rename_axis(...)."
+        raise ValueError(
+            f"{name} has the index {some(own or count)}, and the observed data have "
+            f"{some(wanted or count)}. If these are only row numbers, as sorting or shuffling "
+            "leaves, call .reset_index(drop=True) on both, to match by position. If they are "
+            "labels, call .sort_index() on both, or name both indexes with .rename_axis(...)."
         )
 
 
@@ -267,11 +312,24 @@ def _own_labels(index: Any) -> tuple[Any, ...] | None:
     return None if labels == tuple(range(len(labels))) else labels
 
 
+def _key(label: Any) -> Any:
+    """In a form that can be stored, and that equal labels share."""
+    if label is None or type(label) in (int, str):
+        return label
+    if isinstance(label, tuple):
+        return tuple(map(_key, label))
+    if isinstance(label, np.number | np.bool_):
+        label = label.item()
+    if isinstance(label, int | float) and label == label:
+        return label
+    return str(label.astimezone(datetime.UTC) if getattr(label, "tzinfo", None) else label)
+
+
 def _text(column: Any) -> str:
     return " ".join(map(str, column)) if isinstance(column, tuple) else str(column)
 
 
-def _some(labels: tuple[Any, ...]) -> str:
+def some(labels: tuple[Any, ...]) -> str:
     return str(list(labels[:MOST_SHOWN])) + "..." * (len(labels) > MOST_SHOWN)
 
 

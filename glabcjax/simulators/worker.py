@@ -39,14 +39,11 @@ class Reader(NamedTuple):
             self.coding.require_covers(what, simulated)
         return numbers, coding
 
-    def summarize(
-        self, output: Any, numbers: Any, coding: Coding, absent: Any, doubt: labels.Doubt
-    ) -> Any:
+    def for_summary(self, output: Any, numbers: Any, coding: Coding, absent: Any) -> Any:
         """`numbers` is `output` under `coding`, and `absent` the flat mask of the observed gaps.
 
         `output` is None if there are only the numbers.
         """
-        assert self.summary is not None
         if absent is not None:
             if data.size(numbers) != absent.size:
                 raise ValueError(
@@ -54,14 +51,14 @@ class Reader(NamedTuple):
                 )
             numbers = data.with_gaps(numbers, absent)
         if self.template is None:
-            return self.summary(coding.decode(numbers))
+            return coding.decode(numbers)
         if output is None or absent is not None:
             output = coding.decode(numbers)
-        return self.summary(labels.like_observed(output, self.template, doubt))
+        return labels.like_observed(output, self.template)
 
-    def summary_numbers(self, summary: Any, doubt: labels.Doubt) -> Any:
+    def summary_numbers(self, summary: Any) -> Any:
         what = "The summary's output"
-        summary = labels.arrange(what, summary, self.summary_names, doubt=doubt)
+        summary = labels.arrange(what, summary, self.summary_names)
         numbers, coding = as_numbers(what, summary, self.summary_coding)
         if coding != self.summary_coding:
             self.summary_coding.require_covers(what, summary)
@@ -119,7 +116,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     nones = 0
     began = time.monotonic()
     try:
-        for row, output in enumerate(_simulate(job, seeds, params, errors, doubts.append)):
+        for row, output in enumerate(_simulate(job, seeds, params, errors)):
             nones += output is None
             if isinstance(output, Printed):
                 output, own_doubt = output.as_data(
@@ -127,7 +124,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
                 )
                 if own_doubt:
                     doubts.append(own_doubt)
-            summary = _read(job, output, raw[row], errors, doubts.append, params, row)
+            summary = _read(job, output, raw[row], errors, params, row)
             if summary is not None:
                 distances[row], flat = _compare(job, summary)
                 summaries[row] = flat[: summaries.shape[1]]
@@ -162,7 +159,6 @@ def _read(
     output: Any,
     raw: np.ndarray,
     errors: list[Exception],
-    doubt: labels.Doubt,
     params: dict[str, np.ndarray],
     row: int,
 ) -> Any:
@@ -172,18 +168,18 @@ def _read(
     reader = job.reader
     names = reader.names if reader.template is None or job.absent is not None else labels.NONE
     strict = reader.summary is None
-    arranged = labels.arrange("The simulator's output", output, names, strict, doubt)
+    arranged = labels.arrange("The simulator's output", output, names, strict)
     simulated, coding = reader.numbers(arranged)
     if not _is_complete(simulated, job.absent, reader.admits_inf):
         return None
     if job.raw is not None and data.shapes(simulated) == data.shapes(job.raw):
         raw[:] = data.flatten(simulated)
     if reader.summary is not None:
-        given = output, simulated, coding, job.absent, doubt
-        summary = _attempt(job, errors, "summary", _row(params, row), reader.summarize, *given)
+        given = reader.for_summary(output, simulated, coding, job.absent)
+        summary = _attempt(job, errors, "summary", _row(params, row), reader.summary, given)
         if summary is None or summary is REJECTED:
             return None
-        simulated = reader.summary_numbers(summary, doubt)
+        simulated = reader.summary_numbers(summary)
     return simulated
 
 
@@ -213,7 +209,6 @@ def _simulate(
     seeds: np.ndarray,
     params: dict[str, np.ndarray],
     errors: list[Exception],
-    doubt: labels.Doubt,
 ) -> Iterator[Any]:
     """Each row's data set in turn, or else None or `REJECTED`."""
     count = len(seeds)
@@ -231,7 +226,7 @@ def _simulate(
     if isinstance(batch, list) and len(batch) == count and any(one is None for one in batch):
         yield from batch
     elif batch is not None and batch is not REJECTED:
-        batch = labels.align_batch("The simulator's output", batch, job.reader.names, doubt)
+        batch = labels.align_batch("The simulator's output", batch, job.reader.names)
         if any(part.shape[:1] != (count,) for part in data.parts(batch)):
             raise ValueError(
                 f"A batched simulator got {count} parameter sets and returned shape "
@@ -243,7 +238,7 @@ def _simulate(
     else:  # one bad row must not take the rest with it
         for row in range(count):
             alone = {name: values[row : row + 1] for name, values in params.items()}
-            yield from _simulate(job, seeds[row : row + 1], alone, errors, doubt)
+            yield from _simulate(job, seeds[row : row + 1], alone, errors)
 
 
 def _attempt(

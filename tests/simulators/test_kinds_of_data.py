@@ -119,7 +119,7 @@ SORTED = pd.Series([3, 1, 2]).sort_values()
     ],
 )
 def test_row_numbers_are_not_taken_for_labels_in_silence(simulated, observed, summary):
-    with pytest.warns(gl.SamplingWarning, match=r"reset_index\(drop=True\)"):
+    with pytest.raises(ValueError, match=r"reset_index\(drop=True\)"):
         distance(simulated, observed, summary=summary)
 
 
