@@ -123,7 +123,8 @@ class Request:
             model = model.with_epsilon(kernel.model.epsilon)
         if isinstance(model.scale, str):
             model = model.with_flat_scale(kernel.model.comparison.scale)
-        if model.comparison.is_unlearned and kernel.model.comparison.learned is not None:
+        is_open = model.comparison.is_unlearned or not model.states_comparison
+        if is_open and kernel.model.comparison.learned is not None:
             model = model.with_learned(kernel.model.comparison.learned)
         if not same_target(kernel.model, model):
             raise ValueError(

@@ -17,6 +17,7 @@ from glabcjax.checkpoints.checkpoint import open_checkpoint
 from glabcjax.inference.run import resume_run, size_warmup, start_run
 from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.combined.foreign import as_kernel
+from glabcjax.learning.distance import with_default_distance
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.results.result import Result
@@ -86,6 +87,7 @@ def sample(
         save_warmup=save_warmup,
         is_timed=max_seconds is not None,
     )
+    request.model = with_default_distance(request.model, checkpoint)
     decoder = BatchDecoder(model.space)
     require_room(decoder, request.num_draws or 0, request.num_chains)
     if init is not None:

@@ -19,7 +19,7 @@ from glabcjax.chains.starts import require_reachable
 from glabcjax.chains.timing import measure_speed, require_time, supervised
 from glabcjax.checkpoints.population import PopulationCheckpoint, SmcState, open_population
 from glabcjax.kernels.base import require_model
-from glabcjax.learning.distance import learn_distance
+from glabcjax.learning.distance import learn_distance, with_default_distance
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
@@ -66,6 +66,7 @@ def smc(
     stream = Stream.from_key(key)
     fit_family = as_family(family)
     require_model(model)
+    model = with_default_distance(model, checkpoint)
     count = checks.whole("num_particles", num_particles, 20)
     alpha = checks.within("alpha", alpha, 0, 1, strict=True)
     cap = None

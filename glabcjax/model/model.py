@@ -70,7 +70,8 @@ class Model:
         summary: a function applied to simulated and observed data alike.
         distance: "euclidean", "rms", "mean_absolute", "max", "wasserstein", "energy", or
             `fn(simulated, observed)` on the scaled summaries; or "learned", for one that `sample`
-            learns in warm-up and then freezes.
+            learns in warm-up and then freezes. By default it is learned where the model has no
+            summary, epsilon or scale and the data far outnumber the parameters, and else Euclidean.
         weighting: "gaussian", "uniform", "epanechnikov" or "laplace".
         epsilon: the weighting's width. None lets warm-up choose it.
         scale: what to divide the summaries by, or "auto".
@@ -90,6 +91,7 @@ class Model:
     comparison: Comparison
     observed: Any
     trials: Trials | None = None  # how to simulate one row alone; compiled code does without it
+    states_comparison = True  # whether it was given a summary, a distance or a scale
     _LEAVES = ("space", "engine", "observed", "comparison", "width")
     _STATIC = ("weighting", "simulation_batch", "is_memory_tight", "ignores_gaps", "names")
 
@@ -100,7 +102,7 @@ class Model:
         observed: Any,
         *,
         summary: Callable[[Any], Any] | None = None,
-        distance: str | Callable[[Any, Any], Any] = "euclidean",
+        distance: str | Callable[[Any, Any], Any] | None = None,
         weighting: str = "gaussian",
         epsilon: float | None = None,
         scale: Any = None,
@@ -121,6 +123,8 @@ class Model:
         on_host = isinstance(simulator, HostSimulator)
         if not callable(simulator):
             raise TypeError(f"simulator must be a function (key, params), got {simulator!r:.80}.")
+        self.states_comparison = any(own is not None for own in (summary, distance, scale))
+        distance = "euclidean" if distance is None else distance
         name = (
             None
             if callable(distance)
@@ -218,7 +222,7 @@ class Model:
         return self._replace(comparison=dataclasses.replace(self.comparison, scale=scale))
 
     def with_learned(self, summaries: Any) -> "Model":
-        """The same model under the learned distance of these summaries."""
+        """The same model under the learned distance of these summaries. None is yet to learn."""
         changes = {"name": LEARNED, "learned": summaries, "distance": None, "centred": None}
         scale = np.ones_like(self.comparison.scale)
         return self._replace(

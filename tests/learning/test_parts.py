@@ -186,6 +186,16 @@ def test_failures_at_random_rule_out_no_parameters(failures):
         assert np.isfinite(fit.log_chance(inputs)).all()
 
 
+@pytest.mark.parametrize("chance", [0, 0.02])
+def test_a_region_is_ruled_out_only_if_nothing_succeeds_inside_it(chance):
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(2000, 2)).astype("f")
+    succeeded = (inputs[:, 0] < 0) | (rng.random(2000) < chance)
+    fit = fit_success(rng, inputs, succeeded, np.arange(2000) % 8 > 0, Schedule(300))
+    inside = fit.log_chance(inputs)[inputs[:, 0] > 0.1]
+    assert np.all(np.isfinite(inside) == (chance > 0))
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_an_amplitude_keeps_its_own_scale_and_a_noise_level_takes_its_logarithm(seed):
     rng = np.random.default_rng(seed)

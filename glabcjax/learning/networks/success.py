@@ -14,7 +14,9 @@ from glabcjax.model.decoding import in_blocks
 from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule, train
 
-SEPARABLE = 0.05  # the most successes that may lie among the failures, if failing is a region
+# If failing is a region, the two kinds of run mingle only along its border. That holds at most:
+BORDER_SUCCESSES = 0.05
+BORDER_FAILURES = 0.25
 FEWEST_FAILURES = 8  # that show a region: fewer can lie together by chance
 MARGIN = 8  # successes given up beyond the last failure, since the edge lies somewhere between
 
@@ -59,7 +61,9 @@ def fit_success(
     fit = Success(train(rng, _Loss(), start, examples, training, schedule), np.float32(-np.inf))
     logits = fit.logits(inputs)
     good = np.sort(logits[succeeded])
-    among = int(np.searchsorted(good, logits[~succeeded].max(), side="right"))
-    if among > SEPARABLE * len(good) or (~succeeded).sum() < FEWEST_FAILURES:
+    bad = logits[~succeeded]
+    among = int(np.searchsorted(good, bad.max(), side="right"))
+    is_thin = among <= BORDER_SUCCESSES * len(good) and np.mean(bad >= good[0]) <= BORDER_FAILURES
+    if not is_thin or len(bad) < FEWEST_FAILURES:
         return fit
     return fit._replace(edge=good[among + min(MARGIN, len(good) // 50)])
