@@ -83,7 +83,7 @@ class ImageSummaries:
 
     def _estimates(self, outputs: Either) -> Numbers:
         if namespace(outputs) is not np:
-            return _estimates(self.network, jnp.asarray(self._pixels(outputs)))
+            return _estimates.fn(self.network, jnp.asarray(self._pixels(outputs)))
         network = jax.device_put(self.network)
         blocks = np.resize(np.arange(len(outputs)), (-(-len(outputs) // self._batch), self._batch))
         tables = [np.asarray(_estimates(network, self._pixels(outputs[at]))) for at in blocks]
