@@ -10,6 +10,7 @@ from numpyro.distributions.transforms import AffineTransform
 from glabcjax.model.priors.tables import Functions, tabulate
 
 FAR_TAIL = 10  # standard deviations, beyond which a normal tail soon underflows in 32 bits
+MOST_FREEDOM = 1e4  # degrees, beyond which Student's density loses its digits in 32 bits
 
 # Each takes SciPy's shape arguments by their names, then `loc` and `scale`.
 SHIFTED: dict[str, Callable[..., Any]] = {
@@ -89,8 +90,32 @@ def _from_frozen(argument: str, frozen: Any) -> Any:
     *shapes, loc, scale = (np.asarray(given[each], float) for each in names)
     if np.isnan(frozen.support()).any():
         raise ValueError(f"{argument} has arguments that SciPy's {name} does not allow: {given}.")
-    is_far = name == "truncnorm" and np.any((shapes[0] > FAR_TAIL) | (shapes[1] < -FAR_TAIL))
-    if name in SHIFTED and not is_far:
+    if not (np.isfinite(loc).all() and np.isfinite(scale).all()):
+        raise ValueError(f"{argument} needs a finite loc and scale, and has {given}.")
+    if _is_scipys_own(frozen.dist):
+        same = _same_family(name, shapes, loc, scale)
+        if same is not None:
+            return same
+    *ends, _ = np.broadcast_arrays(*frozen.support(), frozen.cdf(0))
+    pmf = getattr(frozen, "pmf", None)
+    return tabulate(argument, Functions(frozen.cdf, frozen.sf, frozen.ppf, frozen.isf, pmf, *ends))
+
+
+def _is_scipys_own(family: Any) -> bool:
+    """A user's family may have any name."""
+    from scipy import stats
+
+    own: Any = getattr(stats, family.name, None)
+    return type(family) is type(own) and (family.a, family.b) == (own.a, own.b)
+
+
+def _same_family(name: str, shapes: list[np.ndarray], loc: np.ndarray, scale: np.ndarray) -> Any:
+    """None if NumPyro has none, or has one that would fail at these arguments."""
+    if name == "t" and np.isinf(shapes[0]).all():
+        return dist.Normal(*np.broadcast_arrays(loc, scale, shapes[0])[:2])
+    if not _is_moderate(name, shapes):
+        return None
+    if name in SHIFTED:
         return SHIFTED[name](*shapes, loc, scale)
     if name in SCALED:
         return _moved(SCALED[name](*shapes, scale), loc, 1.0)
@@ -99,9 +124,16 @@ def _from_frozen(argument: str, frozen: Any) -> Any:
         return dist.DiscreteUniform(low, high - 1)
     if name in DISCRETE and not loc.any():
         return DISCRETE[name](*shapes)
-    *ends, _ = np.broadcast_arrays(*frozen.support(), frozen.cdf(0))
-    pmf = getattr(frozen, "pmf", None)
-    return tabulate(argument, Functions(frozen.cdf, frozen.sf, frozen.ppf, frozen.isf, pmf, *ends))
+    return None
+
+
+def _is_moderate(name: str, shapes: list[np.ndarray]) -> bool:
+    if name == "t":
+        return bool(np.all(shapes[0] <= MOST_FREEDOM))
+    if name == "truncnorm":
+        is_far = np.any((shapes[0] > FAR_TAIL) | (shapes[1] < -FAR_TAIL))
+        return not is_far and all(np.isinf(end).all() or np.isfinite(end).all() for end in shapes)
+    return all(np.isfinite(shape).all() for shape in shapes)
 
 
 def _from_newer(argument: str, given: Any) -> Any:
