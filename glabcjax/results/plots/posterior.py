@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.basics.checks import one_of
 from glabcjax.basics.modes import lenient
 from glabcjax.model.decoding import BatchDecoder, draw_prior, scalars
 from glabcjax.model.model import Model
+from glabcjax.results.plots.labels import label, note_left_out, select
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
 
@@ -29,24 +29,18 @@ def corner(
     """Each parameter's posterior, and each pair's, in front of the prior.
 
     Args:
-        parameters: names such as "theta" or "theta[0]"; by default the first eight that vary.
+        parameters: names such as "theta" or "theta[0]"; by default the first eight that vary,
+            and the figure names the rest.
         model: gives a loaded result its prior.
     """
     from matplotlib import pyplot
 
     posterior = scalars(require_draws(result).samples, 2)
     model = model or result.model
-    names = [name for name, values in posterior.items() if values.min() < values.max()][
-        :MOST_PARAMETERS
-    ]
-    if parameters is not None:
-        wanted = [one_of("parameters", name, [*posterior, *result.samples]) for name in parameters]
-        names = [
-            label
-            for name in wanted
-            for label in posterior
-            if name in (label, label.partition("[")[0])
-        ]
+    varying = [name for name, values in posterior.items() if values.min() < values.max()]
+    names = select(posterior, parameters) if parameters else varying[:MOST_PARAMETERS]
+    if not names:
+        raise ValueError("No parameter varies among these draws. Name some with parameters=.")
     layers = {"posterior": ({name: posterior[name].ravel() for name in names}, POSTERIOR)}
     space = None if model is None else model.space
     if isinstance(result, Posterior) and result._basis.new_prior is not None:
@@ -67,29 +61,28 @@ def corner(
         across = names[column]
         up = names[row]
         axis.set_visible(column <= row)
-        for label, (values, colour) in layers.items() if column <= row else ():
+        for layer, (values, colour) in layers.items() if column <= row else ():
             if row == column:
                 heights = np.histogram(values[up], edges[up][0])[0] / len(values[up])
-                axis.stairs(heights, edges[up][0], fill=True, color=colour, alpha=0.75, label=label)
+                axis.stairs(heights, edges[up][0], fill=True, color=colour, alpha=0.75, label=layer)
             else:
                 axis.scatter(
                     *_points(values, across, up, edges), s=3, color=colour, alpha=0.35, linewidths=0
                 )
-        axis.set(
-            xscale=edges[across][1],
-            xlim=edges[across][0][[0, -1]],
-            xlabel=across * (row == count - 1),
-        )
+        axis.set(xscale=edges[across][1], xlim=edges[across][0][[0, -1]])
+        label(axis, x=across * (row == count - 1), y=up * (row > column == 0))
         axis.tick_params(labelsize=8, labelleft=column == 0)
         if row == column:
             axis.set(yticks=[])
         else:
-            axis.set(yscale=edges[up][1], ylim=edges[up][0][[0, -1]], ylabel=up * (column == 0))
+            axis.set(yscale=edges[up][1], ylim=edges[up][0][[0, -1]])
     figure.legend(
         *axes[0, 0].get_legend_handles_labels(),
         loc="upper right" if count > 1 else "outside upper center",
         ncols=1 + (count == 1),
     )
+    if not parameters:
+        note_left_out(figure, varying[MOST_PARAMETERS:])
     return figure
 
 

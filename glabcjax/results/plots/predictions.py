@@ -9,6 +9,7 @@ from glabcjax.basics.checks import whole
 from glabcjax.model.model import Model
 from glabcjax.results.afterwards.axes import Axes, Axis, as_group, as_text, axes_of, filled
 from glabcjax.results.afterwards.prediction import simulate_at, spaced
+from glabcjax.results.plots.labels import PLAIN, label, note_left_out
 from glabcjax.results.plots.posterior import BINS, POSTERIOR, require_draws
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.result import Result
@@ -83,7 +84,9 @@ def _panels(result: Result | Posterior, axes: Axes, draws: Any) -> Iterator[_Pan
 def _figure(every: Iterator[_Panel]) -> Any:
     from matplotlib import pyplot
 
-    panels = list(every)[:MOST_PANELS]
+    panels = list(every)
+    left_out = [panel.name for panel in panels[MOST_PANELS:]]
+    panels = panels[:MOST_PANELS]
     across = min(len(panels), 3)
     down = -(-len(panels) // across)
     figure = pyplot.figure(figsize=(4.2 * across + 1.2, 3.2 * down), layout="constrained")
@@ -101,6 +104,7 @@ def _figure(every: Iterator[_Panel]) -> Any:
         frameon=False,
         fontsize="small",
     )
+    note_left_out(figure, left_out)
     return figure
 
 
@@ -111,7 +115,8 @@ def _draw_one(axis: Any, panel: _Panel) -> None:
         axis.axvline(
             panel.observed[0], color="C3" if panel.is_surprising[0] else "k", label="observed"
         )
-    axis.set(xlabel=panel.name, yticks=[])
+    axis.set(yticks=[])
+    label(axis, x=panel.name)
 
 
 def _draw_many(axis: Any, panel: _Panel) -> None:
@@ -123,17 +128,16 @@ def _draw_many(axis: Any, panel: _Panel) -> None:
     if ticks is not None and ticks.dtype.kind in "iufM" and (ticks[1:] > ticks[:-1]).all():
         places = ticks
     elif ticks is not None and len(ticks) <= MOST_TEXTS:
-        axis.set_xticks(places, as_text(ticks), rotation=45, ha="right", parse_math=False)
+        axis.set_xticks(places, as_text(ticks), rotation=45, ha="right", **PLAIN)
     for share, alpha in ((90, 0.2), (50, 0.4)):
         low, high = np.nanpercentile(panel.draws, [50 - share / 2, 50 + share / 2], axis=0)
-        label = f"{share}% band"
-        axis.fill_between(places, low, high, color=POSTERIOR, alpha=alpha, linewidth=0, label=label)
+        band = f"{share}% band"
+        axis.fill_between(places, low, high, color=POSTERIOR, alpha=alpha, linewidth=0, label=band)
     axis.plot(places, observed, "k.", markersize=7 if observed.size < 100 else 3, label="observed")
     if panel.is_surprising.any():
         marked = places[panel.is_surprising], observed[panel.is_surprising]
         axis.plot(*marked, "o", color="C3", fillstyle="none", markersize=9, label="surprising")
-    axis.set_xlabel(title or ("index" if ticks is None else ""), parse_math=False)
-    axis.set_ylabel(panel.name, parse_math=False)
+    label(axis, x=title or ("index" if ticks is None else ""), y=panel.name)
     locator = axis.xaxis.get_major_locator()
     if places.dtype.kind == "M":
         axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

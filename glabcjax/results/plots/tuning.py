@@ -11,7 +11,10 @@ from glabcjax.basics.modes import lenient
 from glabcjax.model.candidates import normalise
 from glabcjax.model.decoding import BatchDecoder, scalars
 from glabcjax.proposals.base import draw
+from glabcjax.results.plots.labels import label, note_left_out, select
 from glabcjax.results.result import Result
+
+MOST_PANELS = 5
 
 
 def tolerances(result: Result) -> Any:
@@ -40,22 +43,26 @@ def proposals(
         refits = sorted(set(np.linspace(0, len(tuning.proposals) - 1, 4).astype(int)))
     space = result.model.space
     posterior = scalars(result.samples, 2)
-    names = parameters or list(posterior)[:2]
+    names = select(posterior, parameters) if parameters else list(posterior)[:2]
+    if len(names) > 2:
+        raise ValueError(f"parameters must name one or two scalars, and names {names}.")
     figure, axes = _panels(len(refits), sharex=True, sharey=True)
     keys = jax.random.split(jax.random.key(0), 2000)
     decoder = BatchDecoder(space)
     for axis, refit in zip(axes, refits):
         vectors = np.asarray(_draw(space, tuning.proposals[refit], keys))
         drawn = scalars(decoder(vectors[np.isfinite(vectors).all(axis=1)]), 1)
-        for label, values in (("proposal", drawn), ("posterior", posterior)):
+        for layer, values in (("proposal", drawn), ("posterior", posterior)):
             columns = [values[name].ravel()[:: -(-values[name].size // 2000)] for name in names]
             if len(columns) == 1:
-                axis.hist(*columns, bins=50, density=True, alpha=0.5, label=label)
+                axis.hist(*columns, bins=50, density=True, alpha=0.5, label=layer)
             else:
-                axis.scatter(*columns, s=2, alpha=0.3, label=label)
-        axis.set(title=f"refit {refit + 1}, tolerance {tuning.tolerances[refit]:.3g}")
-        axis.set(xlabel=names[0])
-    axes[0].set(ylabel=names[1] if len(names) > 1 else "density")
+                axis.scatter(*columns, s=2, alpha=0.3, label=layer)
+        title = f"refit {refit + 1}, tolerance {tuning.tolerances[refit]:.3g}"
+        up = names[1] if len(names) > 1 else "density"
+        label(axis, x=names[0], y=up if axis is axes[0] else "", title=title)
+    if not parameters:
+        note_left_out(figure, list(posterior)[2:])
     axes[0].legend(markerscale=4 if len(names) > 1 else 1)
     return figure
 
@@ -95,9 +102,8 @@ def epsilon(result: Result, *, parameters: list[str] | None = None) -> Any:
     weights = {o.epsilon: normalise(o.log_weights) for o in others if o.ess >= 100}
     if not weights:
         raise ValueError("The recycled sample is too small to plot. Raise max_simulations.")
-    names = parameters or list(columns)[:5]
-    figure, axes = _panels(len(names))
-    for axis, name in zip(axes, names):
+    figure, axes = _panel_for_each(list(columns), parameters)
+    for name, axis in axes.items():
         order = np.argsort(columns[name])
         ranks = [
             np.searchsorted(w[order].cumsum(), [0.05, 0.25, 0.5, 0.75, 0.95])
@@ -108,7 +114,8 @@ def epsilon(result: Result, *, parameters: list[str] | None = None) -> Any:
             axis.fill_between(list(weights), levels[low], levels[high], color="C0", alpha=0.25)
         axis.plot(list(weights), levels[2])
         axis.axvline(result.epsilon, color="k", linestyle="--")
-        axis.set(xscale="log", xlabel="epsilon", ylabel=name)
+        axis.set(xscale="log")
+        label(axis, x="epsilon", y=name)
     return figure
 
 
@@ -116,14 +123,13 @@ def ranks(calibration: Any, *, parameters: list[str] | None = None) -> Any:
     """Histograms of `calibrate`'s ranks, over the band that holds 99% of a right sampler's bars."""
     from scipy.stats import binom
 
-    names = parameters or list(calibration.ranks)[:5]
     bins = 8
-    figure, axes = _panels(len(names), sharey=True)
-    for axis, name in zip(axes, names):
+    figure, axes = _panel_for_each(list(calibration.ranks), parameters, sharey=True)
+    for name, axis in axes.items():
         found = calibration.ranks[name]
         axis.axhspan(*binom.interval(0.99, len(found), 1 / bins), color="0.88", zorder=0)
         axis.hist(found, bins, range=(-0.5, calibration.num_draws + 0.5), rwidth=0.9)
-        axis.set(title=f"{name}, p = {calibration.p_values[name]:.2g}", xlabel="rank of the truth")
+        label(axis, x="rank of the truth", title=f"{name}, p = {calibration.p_values[name]:.2g}")
     return figure
 
 
@@ -134,6 +140,16 @@ def _tuning(result: Result) -> Tuning:
     if result.tuning is None or not result.tuning.tolerances:
         raise ValueError("This run adapted nothing: it was given its kernel and epsilon.")
     return result.tuning
+
+
+def _panel_for_each(
+    every: list[str], parameters: list[str] | None, **options: Any
+) -> tuple[Any, dict[str, Any]]:
+    names = select(every, parameters) if parameters else every[:MOST_PANELS]
+    figure, axes = _panels(len(names), **options)
+    if not parameters:
+        note_left_out(figure, every[MOST_PANELS:])
+    return figure, dict(zip(names, axes))
 
 
 def _panels(count: int, width: float = 3.4, **options: Any) -> tuple[Any, Any]:
