@@ -2,12 +2,14 @@
 
 import ast
 import graphlib
+import importlib.metadata
 import re
 import sys
 import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 PACKAGE = Path(__file__).parents[1] / "glabcjax"
 LAYERS = [
@@ -125,3 +127,12 @@ def test_every_import_is_declared():
         )
     )
     assert {name for _, name in used} - declared - set(sys.stdlib_module_names) == set()
+
+
+def test_every_extra_that_is_asked_for_exists():
+    """Or pip warns, as it installs."""
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    for wanted in map(Requirement, project["dependencies"]):
+        if wanted.marker is None or wanted.marker.evaluate():
+            offered = importlib.metadata.metadata(wanted.name).get_all("Provides-Extra", [])
+            assert wanted.extras <= set(offered), wanted
