@@ -1,7 +1,6 @@
 """Bayesian inference for models that can only be simulated, by Global-Local ABC-MCMC."""
 
 import importlib
-import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from glabcjax.basics.version import __version__ as __version__
@@ -128,13 +127,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    home = _HOMES.get(name, name)
-    if not name.isidentifier() or importlib.util.find_spec(f"glabcjax.{home}") is None:
+    if name not in _HOMES:
         raise AttributeError(f"module 'glabcjax' has no attribute {name!r}")
-    module = importlib.import_module(f"glabcjax.{home}")
-    globals()[name] = (
-        module if name in ("plots", "problems") or name not in _HOMES else getattr(module, name)
-    )
+    module = importlib.import_module(f"glabcjax.{_HOMES[name]}")
+    globals()[name] = module if name in ("plots", "problems") else getattr(module, name)
     return globals()[name]
 
 

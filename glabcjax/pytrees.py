@@ -10,8 +10,6 @@ import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
-from glabcjax.basics.arrays import namespace as namespace
-
 T = TypeVar("T")
 
 

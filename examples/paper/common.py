@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 import glabcjax as gl
-from glabcjax.pytrees import namespace
+from glabcjax.basics.arrays import namespace
 
 REGIONS = {"mixture": [(-3, 3), (-3, 3)], "moon": [(-2, 2), (-5, 1)], "wave": [(-1, 1), (-4, 4)]}
 BANDWIDTH = 0.05

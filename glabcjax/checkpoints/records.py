@@ -11,7 +11,7 @@ from glabcjax.model.model import Model
 from glabcjax.model.space import Space
 from glabcjax.proposals.families import Defensive
 from glabcjax.proposals.gaussians import Gaussians
-from glabcjax.proposals.mixture import Tailed
+from glabcjax.proposals.tailed import Tailed
 from glabcjax.storage.frozen.summaries import Summaries
 from glabcjax.storage.outline import Record
 

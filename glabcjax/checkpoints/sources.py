@@ -16,7 +16,7 @@ from glabcjax.kernels.transition import Transition
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Defensive, Family, refit
-from glabcjax.proposals.mixture import Tailed
+from glabcjax.proposals.tailed import Tailed
 from glabcjax.storage.outline import Record
 
 GIVEN = -1  # the number of a fitted proposal that came inside the user's kernel

@@ -10,7 +10,8 @@ from glabcjax.basics.arrays import Numbers
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import Defensive
-from glabcjax.proposals.mixture import Tailed, fit_tailed
+from glabcjax.proposals.mixture import fit_tailed
+from glabcjax.proposals.tailed import Tailed
 
 LEVEL_DRAWS = 4096
 

@@ -10,8 +10,7 @@ from glabcjax.model.candidates import effective_size
 from glabcjax.proposals import em
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.gaussians import Gaussians
-from glabcjax.proposals.tailed import NEGLIGIBLE, tailed_log_density
-from glabcjax.proposals.tailed import Tailed as Tailed
+from glabcjax.proposals.tailed import NEGLIGIBLE, Tailed, tailed_log_density
 from glabcjax.proposals.weighted import condense, generator, moments, resolution
 from glabcjax.simulators.cost import CANDIDATE_COST
 

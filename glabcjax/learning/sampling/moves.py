@@ -19,7 +19,8 @@ from glabcjax.learning.region import blank_mixture
 from glabcjax.learning.sampling.hamiltonian import trajectories
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.model import Point
-from glabcjax.proposals.mixture import Tailed, mean_covariance
+from glabcjax.proposals.mixture import mean_covariance
+from glabcjax.proposals.tailed import Tailed
 from glabcjax.runtime.deadline import Deadline
 
 MOST_SWEEPS = 8  # of a global and a local move, between two stages or two draws

@@ -20,7 +20,8 @@ from glabcjax.model.model import Point
 from glabcjax.model.space import Space
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import PRIOR_SHARE_WITH_TAILS, REACH, Defensive
-from glabcjax.proposals.mixture import Tailed, fit_tailed
+from glabcjax.proposals.mixture import fit_tailed
+from glabcjax.proposals.tailed import Tailed
 from glabcjax.runtime.deadline import Deadline
 
 FIRST_DRAWS = 8  # for each chain, from the broad proposal, so that small modes are seen
