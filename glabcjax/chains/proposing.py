@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Numbers
+from glabcjax.basics.modes import chosen_devices
 from glabcjax.basics.streams import Stream, wrap
 from glabcjax.internals.threefry import unrolled
 from glabcjax.model.decoding import prior_rows
@@ -88,7 +89,7 @@ def propose_group(
     padded = np.full(max(room, len(from_prior)), count, np.int32)
     padded[: len(from_prior)] = from_prior
     # Not with the options that compile quickly, under which its loops take four times as long.
-    drawing = spread(_draw_group, tuple(jax.local_devices()[:1]), WHOLE, WHOLE, one_core=True)
+    drawing = spread(_draw_group, chosen_devices(is_local=True)[:1], WHOLE, WHOLE, one_core=True)
     vectors, ratios = drawing(proposal, list(words), edge, padded)
     return np.asarray(vectors), np.asarray(ratios)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
+from glabcjax.basics.modes import chosen_devices
 from glabcjax.basics.streams import Stream, wrap
 from glabcjax.chains.proposing import Proposed, can_compile, propose, propose_group
 from glabcjax.chains.recycling import RecyclingBuffer
@@ -77,7 +78,7 @@ class SimulationRunner:
         deadline: Deadline | None = None,
     ) -> None:
         self.limit = math.inf if limit is None else limit
-        self.devices = tuple(jax.local_devices()[:1] if model.engine.skips else jax.devices())
+        self.devices = chosen_devices(is_local=True)[:1] if model.engine.skips else chosen_devices()
         if block is None:
             block = _block_size(model, planned, limit, stage_size, len(self.devices))
         self.block = round_up(block, len(self.devices))

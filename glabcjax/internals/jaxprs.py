@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import hashlib
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from glabcjax.basics.arrays import is_traced
 from glabcjax.internals.borrowed import borrow, relying_on
 
 if TYPE_CHECKING:
@@ -76,64 +73,3 @@ def printed(fn: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[Array]]
     # NumPyro's unused outputs come in another order in each process.
     text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(pruned(closed.jaxpr)))
     return text, [const for const in closed.consts if not is_key(const)]
-
-
-@relying_on(LAYOUT)
-def describe(node: object) -> list[str]:
-    """All that a jaxpr computes, with its inner constants, and nothing of its origin."""
-    return list(_describe(node))
-
-
-def _describe(node: object) -> Iterator[str]:
-    if isinstance(node, tuple | list):
-        yield f"({len(node)})"
-        for item in node:
-            yield from _describe(item)
-    elif _is_jaxpr(node):
-        yield from _describe_jaxpr(node)
-    elif hasattr(node, "__array__") and not isinstance(node, type) and not is_traced(node):
-        yield _describe_array(node)
-    else:
-        yield repr(node)
-
-
-def _is_jaxpr(node: object) -> bool:
-    return isinstance(node, borrow(CORE, "Jaxpr") | borrow(CORE, "ClosedJaxpr"))
-
-
-def _describe_jaxpr(jaxpr: Any) -> Iterator[str]:
-    if not isinstance(jaxpr, borrow(CORE, "Jaxpr")):  # it is closed over constants
-        yield from _describe((jaxpr.jaxpr, jaxpr.consts))
-        return
-    literal = borrow(CORE, "Literal")
-    numbers: dict[Var, int] = {}
-
-    def name(atom: Any) -> str:
-        if isinstance(atom, literal):
-            return f"{next(_describe(atom.val))}:{atom.aval}"
-        return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
-
-    yield " ".join(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-    for equation in jaxpr.eqns:
-        atoms = (*equation.invars, *equation.outvars)
-        yield " ".join([equation.primitive.name, *map(name, atoms)])
-        for option, value in sorted(equation.params.items()):
-            if _affects_the_value(equation, option):
-                yield option
-                yield from _describe(value)
-    yield " ".join(map(name, jaxpr.outvars))
-
-
-def _affects_the_value(equation: JaxprEqn, option: str) -> bool:
-    """Names do not, and nor do the Python functions that hold a custom derivative."""
-    if option == "name":
-        return False
-    if not equation.primitive.name.startswith("custom_") or option == "call_jaxpr":
-        return True
-    value = equation.params[option]
-    return isinstance(value, int) or _is_jaxpr(value)
-
-
-def _describe_array(array: Any) -> str:
-    values = np.asarray(jax.random.key_data(array) if is_key(array) else array)
-    return f"{values.dtype}{values.shape}{hashlib.sha256(values.tobytes()).hexdigest()}"

@@ -4,8 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-import jax
-
+from glabcjax.basics.modes import is_on_cpu
 from glabcjax.internals import xla
 
 Outcome = TypeVar("Outcome")
@@ -19,7 +18,7 @@ class program(Generic[Outcome]):
 
     @functools.cached_property
     def compiled(self) -> Callable[..., Outcome]:
-        options = xla.QUICK_TO_COMPILE if jax.default_backend() == "cpu" else {}
+        options = xla.QUICK_TO_COMPILE if is_on_cpu() else {}
         return xla.Jitted(self.fn, options)
 
     def __call__(self, *args: object) -> Outcome:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.modes import is_on_cpu
 from glabcjax.internals.jaxprs import PyTree, evaluate
 from glabcjax.internals.replay import holds_wide_values
 
@@ -33,7 +34,7 @@ def unrolled(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     This leans on the inside of JAX's traces, so whatever is unexpected leaves `fn` as it is.
     """
-    if jax.default_backend() != "cpu":
+    if not is_on_cpu():
         return fn
 
     def run(*args: PyTree) -> PyTree:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import hashlib
 import random
-import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -22,9 +21,11 @@ from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from glabcjax.basics.arrays import is_traced
+from glabcjax.basics.modes import full_precision
 from glabcjax.internals import jaxprs
 from glabcjax.internals.borrowed import relying_on
-from glabcjax.internals.jaxprs import LAYOUT, PyTree, describe, is_key
+from glabcjax.internals.description import Description, of_open_jaxpr
+from glabcjax.internals.jaxprs import LAYOUT, PyTree, is_key
 from glabcjax.internals.replay import holds_wide_values, is_wide, replay
 from glabcjax.internals.soft_failures import soft_failures
 from glabcjax.pytrees import Closure
@@ -38,7 +39,6 @@ UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-ADDRESS = re.compile(r"0x[0-9a-f]+")
 
 
 class HiddenRandomness(TypeError):
@@ -66,12 +66,9 @@ class Program:
             wide = [index for index, variable in enumerate(jaxpr.constvars) if is_wide(variable)]
         # As leaves, 64-bit constants would be rounded on their way into a 32-bit program.
         self.wide = {index: np.array(consts[index]) for index in wide}
-        self.text = "\n".join(describe([jaxpr, *self.wide.values()]))
-        self.digest = hashlib.sha256(ADDRESS.sub("", self.text).encode()).digest()
-        # Python that runs later, as a callback does, is not in the trace. Its owner stands for it.
-        calls_python = "callback" in self.text or ADDRESS.search(self.text)
-        owner = source.constants if calls_python else None
-        self.identity = self.digest, jax.tree.structure(inputs), outputs, owner
+        self.description = of_open_jaxpr(jaxpr, *self.wide.values())
+        self.digest = self.description.digest
+        self.identity = self.description, jax.tree.structure(inputs), outputs
         self.hash = hash(self.identity)
 
     def __hash__(self) -> int:
@@ -94,7 +91,7 @@ class Traced:
         """`source` for arguments like `examples`, which may be `ShapeDtypeStruct`s."""
         inputs = jax.tree.map(_abstract, examples)
         trace = jax.make_jaxpr(lambda fn, args: fn(*args), return_shape=True)
-        with soft_failures():
+        with soft_failures(), full_precision():
             closed, shapes = trace(source, inputs)
         jaxpr = jaxprs.pruned(closed.jaxpr)
         program = Program(source, inputs, jaxpr, jax.tree.structure(shapes), closed.consts)
@@ -121,7 +118,7 @@ class Traced:
     @property
     def is_reverse_only(self) -> bool:
         """Whether it can be differentiated only in reverse mode."""
-        return "custom_vjp" in self.program.text
+        return any("custom_vjp" in word for word in self.program.description.words)
 
     def reads_last_argument(self) -> list[bool]:
         """For each leaf of the output, whether it is computed from the arguments' last leaf."""
@@ -181,7 +178,7 @@ def trace_function(
 def fingerprint(traced: Traced) -> bytes:
     """Of a function and the constants that it reads. As static data, it keeps traces fresh."""
     consts = traced.arrays[: len(traced.program.generators)]
-    return hashlib.sha256(traced.program.digest + "".join(describe(consts)).encode()).digest()
+    return hashlib.sha256(traced.program.digest + Description(consts).digest).digest()
 
 
 def require_repeatable(what: str, first: Traced, second: Traced) -> None:

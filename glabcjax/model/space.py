@@ -33,7 +33,7 @@ class Space:
         key = jax.eval_shape(jax.random.key, 0)
         vector = np.zeros(prior.sites[-1].columns.stop, prior.dtype)
         try:
-            with lenient(), jax.default_matmul_precision("highest"):
+            with lenient():
                 decode, again = (
                     Traced.of(Closure.of(Prior.decode, prior), vector) for _ in range(2)
                 )

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from glabcjax.basics.modes import lenient
+from glabcjax.basics.modes import is_on_cpu, with_these_settings
 from glabcjax.internals import xla
 from glabcjax.internals.jaxprs import PyTree
 
@@ -21,6 +21,8 @@ WHOLE = PartitionSpec()
 ROWS = PartitionSpec("rows")
 COLUMNS = PartitionSpec(None, "rows")
 MOST_THREADS = 8  # the main thread cannot use blocks much faster than these make them
+IN_A_CACHE = 2**15  # values that a CPU works on at once
+IN_AN_ACCELERATOR = 2**22  # and that keep a GPU or TPU busy
 
 
 @functools.cache
@@ -64,6 +66,11 @@ def spread(
     return on_every_host
 
 
+def values_at_once() -> int:
+    """How many parameter sets × values a density should take in one block."""
+    return IN_A_CACHE if is_on_cpu() else IN_AN_ACCELERATOR
+
+
 def has_spare_cores(devices: Devices) -> bool:
     """Whether these are one CPU device, which runs one thread's programs one after another."""
     return len(devices) == 1 and devices[0].platform == "cpu" and _count_cores() > 1
@@ -71,26 +78,15 @@ def has_spare_cores(devices: Devices) -> bool:
 
 def in_thread(fn: Callable[[], T]) -> Callable[[], T]:
     """Start `fn` under the JAX settings of this thread, and return a function that waits for it."""
-    return _threads(os.getpid()).submit(_with_settings(fn)).result
+    return _threads(os.getpid()).submit(with_these_settings(fn)).result
 
 
 def in_own_thread(fn: Callable[[], T]) -> Future[T]:
     """The same for work that itself waits on `in_thread`, and so must not take up its threads."""
     thread = ThreadPoolExecutor(1, "glabcjax")
-    future = thread.submit(_with_settings(fn))
+    future = thread.submit(with_these_settings(fn))
     thread.shutdown(wait=False)
     return future
-
-
-def _with_settings(fn: Callable[[], T]) -> Callable[[], T]:
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def run() -> T:
-        with lenient(), jax.enable_x64(x64), jax.default_device(device):
-            return fn()
-
-    return run
 
 
 def side_by_side(fn: Callable[[Item], T], items: Sequence[Item]) -> list[T]:

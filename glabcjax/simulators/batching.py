@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 
+from glabcjax.basics.modes import is_on_cpu
 from glabcjax.internals.jaxprs import PyTree
 from glabcjax.internals.measures import elements_a_row
 
@@ -17,7 +18,7 @@ def batch_limit(fn: Callable[..., PyTree], *row: PyTree) -> int:
     each = elements_a_row(fn, *row)
     if each is None:
         return CAUTIOUS_ROWS
-    elements = ON_A_CPU if jax.default_backend() == "cpu" else BATCH_ELEMENTS
+    elements = ON_A_CPU if is_on_cpu() else BATCH_ELEMENTS
     return max(1, elements // each)
 
 

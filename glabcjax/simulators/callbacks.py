@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from glabcjax.basics.arrays import Numbers
-from glabcjax.basics.modes import lenient
+from glabcjax.basics.modes import with_these_settings
 
 
 class CallbackRelay:
@@ -26,12 +26,7 @@ class CallbackRelay:
 
     def serve(self, fn: Callable[..., Any], *args: Any) -> Any:
         """`fn(*args)`, doing the work that it asks for and raising whatever that raises."""
-        x64 = jax.numpy.result_type(float) == "float64"
-
-        def compute() -> Any:
-            with jax.enable_x64(x64), lenient():
-                return jax.block_until_ready(fn(*args))
-
+        compute = with_these_settings(lambda: jax.block_until_ready(fn(*args)))
         with self.lock, futures.ThreadPoolExecutor(1) as helper:
             requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
             self.requests = requests
@@ -68,6 +63,7 @@ def batched_callback(fn: Callable[..., Any], outputs: Any, *inputs: Any) -> Any:
 
     XLA's threads do not see `with jax.enable_x64()` and would narrow them, so they cross as words.
     """
+    _require_a_cpu()
     dtypes = jax.tree.map(jax.numpy.result_type, inputs)
 
     def on_host(*words: Any) -> Any:
@@ -78,6 +74,16 @@ def batched_callback(fn: Callable[..., Any], outputs: Any, *inputs: Any) -> Any:
     shapes = jax.eval_shape(functools.partial(jax.tree.map, _to_words), outputs)
     results = jax.pure_callback(on_host, shapes, *words, vmap_method="expand_dims")
     return jax.tree.map(lambda own, like: _from_words(own, like.dtype), results, outputs)
+
+
+def _require_a_cpu() -> None:
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise RuntimeError(
+            "A host simulator is called through JAX's CPU backend, which JAX_PLATFORMS leaves out. "
+            "Add it after the accelerator, as in JAX_PLATFORMS=cuda,cpu, or unset the variable."
+        ) from error
 
 
 def _to_words(array: Numbers) -> Numbers:

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Numbers, namespace
+from glabcjax.basics.modes import is_on_cpu
 from glabcjax.internals.programs import program
 from glabcjax.pytrees import pytree, static
 from glabcjax.runtime.devices import on_own_cores
@@ -119,7 +120,7 @@ def train(
     )
     members = len(leaves[0])
     # On a CPU each member is a program's run of its own, so that it can have a core to itself.
-    groups = np.split(np.arange(members), members if jax.default_backend() == "cpu" else 1)
+    groups = np.split(np.arange(members), members if is_on_cpu() else 1)
     seeds = rng.integers(2**63, size=len(groups))
 
     def begin(index: int) -> _Group:

@@ -60,6 +60,9 @@ def test_a_planted_use_is_found(line):
     assert BORROWED.search(line)
 
 
+ON_A_CPU = pytest.mark.skipif(jax.default_backend() != "cpu", reason="the options are a CPU's")
+
+
 @pytest.fixture
 def refused(monkeypatch):
     options = set()
@@ -73,6 +76,7 @@ def test_only_the_options_that_xla_refuses_are_left_out(refused):
     assert refused == set(bad.items())
 
 
+@ON_A_CPU
 def test_a_learners_program_runs_without_an_option_that_is_refused(refused, monkeypatch):
     monkeypatch.setattr(xla, "QUICK_TO_COMPILE", {**xla.QUICK_TO_COMPILE, "xla_withdrawn": 1})
     assert program(lambda x: 2 * x)(3.0) == 6
@@ -91,6 +95,7 @@ def test_another_error_of_a_program_is_raised_and_not_retried(refused):
     assert len(calls) == 1 and not refused
 
 
+@ON_A_CPU
 def test_sampling_is_right_with_no_option_and_no_measure(refused, monkeypatch):
     from glabcjax.runtime.devices import spread
 

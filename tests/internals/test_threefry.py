@@ -48,7 +48,7 @@ def assert_same_bits(fn, impl="threefry2x32"):
 def test_the_bits_are_those_of_jax(fn):
     assert_same_bits(fn)
     is_left = "random_bits" in str(jax.make_jaxpr(unrolled(fn))(jax.random.key(0)))
-    assert is_left == (fn is not several)
+    assert is_left == (fn is not several or jax.default_backend() != "cpu")
 
 
 def test_other_generators_and_settings_keep_their_bits():

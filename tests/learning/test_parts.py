@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 from jax.tree_util import Partial
 from scipy import stats
 
+from glabcjax.basics.modes import lenient
 from glabcjax.learning import gate
 from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
 from glabcjax.learning.measurement import MeasurementError
@@ -95,7 +96,7 @@ def test_a_density_is_normalised_in_either_layout_and_masked_entries_do_not_coun
     density = MixtureDensity(shape, trend, whiten, np.array([1.0, 1, 0, 0]), layers)
     grid = np.stack(np.meshgrid(*[np.arange(-15, 15, 0.25)] * 2), axis=-1).reshape(-1, 2)
     values = np.hstack([grid, rng.normal(size=grid.shape)])
-    log_prob = jax.jit(MixtureDensity.log_prob)
+    log_prob = lenient()(jax.jit(MixtureDensity.log_prob))
     shared = log_prob(density, np.full((1, 1), 0.5), values)
     np.testing.assert_allclose(np.exp(shared).sum(axis=1) * 0.25**2, 2 * np.pi, rtol=1e-3)
     np.testing.assert_allclose(

@@ -19,13 +19,13 @@ from glabcjax.learning.values.history import NUM_FEATURES, NUM_LINEAR, history
 from glabcjax.learning.values.links import NUM_RULES, Links
 from glabcjax.learning.values.recurrence import NUM_RECALLED, Recurrence
 from glabcjax.pytrees import pytree, static
+from glabcjax.runtime.devices import values_at_once
 from glabcjax.training.trainer import Schedule, Supply, train
 
 PACKET = 32  # values of one simulation that make one training example
 PACKETS_A_STEP = 64
 VALIDATION = 512  # packets
 MOST_ELEMENTS = 2**25  # of the examples that are held at once: 128 MB
-AT_ONCE = 2**15  # parameter sets × values, which then stay in the cache
 PASTS_A_STEP = 2**13  # values, unless that leaves fewer rows than these:
 FEWEST_ROWS = 500
 ROWS_AT_ONCE = (4, 64)  # whose pasts are worked out together: the fewest and the most
@@ -156,7 +156,7 @@ class SequenceDensity:
         past = values[:0] if self.past is None else self.past(self.places, values)
         setting = self.density.setting(networks, inputs)
         size = values.shape[1]
-        count = math.ceil(size / max(AT_ONCE // len(inputs), 32))
+        count = math.ceil(size / max(values_at_once() // len(inputs), 32))
         length = 16 * math.ceil(size / count / 16)
 
         def in_blocks(table: Numbers, mode: str = "edge") -> Array:

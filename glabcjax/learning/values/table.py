@@ -33,8 +33,9 @@ from glabcjax.learning.values.density import (
     log_mixture,
 )
 from glabcjax.learning.values.preparation import NO_MASS
-from glabcjax.learning.values.sequence import AT_ONCE, PACKETS_A_STEP, VALIDATION, packet_tables
+from glabcjax.learning.values.sequence import PACKETS_A_STEP, VALIDATION, packet_tables
 from glabcjax.pytrees import pytree, static
+from glabcjax.runtime.devices import values_at_once
 from glabcjax.training.trainer import Schedule, Supply, train
 
 WIDTH = 32  # of the context's hidden layer
@@ -97,7 +98,7 @@ class TableDensity:
         """One member's, of one data set at rows of inputs."""
         table = self._table(values)
         size = table.shape[-1]
-        count = math.ceil(size / max(AT_ONCE // len(inputs) // len(self.levels), 16))
+        count = math.ceil(size / max(values_at_once() // len(inputs) // len(self.levels), 16))
         length = 8 * math.ceil(size / count / 8)
         table = jnp.pad(table, ((0, 0), (0, 0), (0, count * length - size)))
         blocks = jnp.moveaxis(table.reshape(*table.shape[:2], count, length), 2, 0)

@@ -8,6 +8,7 @@ from typing import Generic
 import jax
 import numpy as np
 
+from glabcjax.basics.modes import is_on_cpu
 from glabcjax.basics.streams import Stream
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.sampling import many
@@ -34,7 +35,7 @@ from glabcjax.simulators.trials.columns import Table
 
 AUDITED = 1024  # draws that the checks look at
 BATCH = 4  # data sets under one `vmap` on a CPU, where each waits for the slowest
-WIDE_BATCH = 256  # and on an accelerator
+WIDE_BATCH = 256  # and the most on an accelerator
 
 
 class Answers(Generic[Data]):
@@ -71,7 +72,7 @@ class Answers(Generic[Data]):
         for numbers in by_size.values():
             likelihoods = dict(zip(numbers, self.learnt.at([given[at] for at in numbers])))
             if not follows_gradients(self.space):
-                size = BATCH if jax.default_backend() == "cpu" else WIDE_BATCH
+                size = _batch_size(len(numbers))
                 batches = np.resize(numbers, (-(-len(numbers) // size), size)).tolist()
                 work = functools.partial(self._batch, given, likelihoods)
                 found |= work(batches[0])  # which compiles for the others
@@ -157,3 +158,10 @@ class Answers(Generic[Data]):
             provenance=provenance_of(self.stream),
             dims=export.plate_dims(dict(self.space.dims)),
         )
+
+
+def _batch_size(count: int) -> int:
+    """A power of two, so that few sizes are compiled."""
+    if is_on_cpu():
+        return BATCH
+    return min(2 ** (count - 1).bit_length(), WIDE_BATCH)

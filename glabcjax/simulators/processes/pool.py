@@ -34,6 +34,9 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+# JAX would claim most of a GPU in each worker that touches one array. A simulator that wants the
+# GPU sets `jax_platforms` itself, and then takes only the memory that it uses.
+OFF_THE_ACCELERATOR = {"JAX_PLATFORMS": "cpu", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 class Cancelled(BaseException):
@@ -69,7 +72,7 @@ class Worker:
     def __init__(self, sharers: int) -> None:
         import loky.backend
 
-        env = thread_limits(sharers)
+        env = thread_limits(sharers) | OFF_THE_ACCELERATOR
         context = loky.backend.get_context("loky")
         self.pipe, far_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(far_end,), env=env)
