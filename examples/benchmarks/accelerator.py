@@ -6,6 +6,7 @@ It exits with an error if an answer is wrong.
 import argparse
 import sys
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import numpyro.distributions as dist
 import glabcjax as gl
 
 SIZE, REPEATS, EPSILON, BLOCK = 3, 4, 0.3, 2**16
+NOISE = 0.3
 PRIOR = dist.Normal(0.0, 1.0).expand([SIZE])
 OBSERVED = np.linspace(-1, 1.5, SIZE) + np.linspace(-0.6, 0.6, REPEATS)[:, None]
 
@@ -33,6 +35,39 @@ def errors(posterior, epsilon):
     variance = 1 / (1 + 1 / (1 / REPEATS + epsilon**2))
     shifts = (theta.mean(axis=0) - (1 - variance) * means(OBSERVED)) / variance**0.5
     return abs(shifts).max(), abs(np.log(theta.std(axis=0) / variance**0.5)).max()
+
+
+def regression():
+    """Outputs near 400 with noise of 0.3, which products of 11 bits would round by up to 0.5."""
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(64), rng.normal(size=(64, 7))]).astype(np.float32)
+    centre = np.array([400.1, *np.zeros(7)])
+    observed = design @ (centre + 0.1 * rng.normal(size=8)) + NOISE * rng.normal(size=64)
+    covariance = np.linalg.inv(design.T @ design / NOISE**2 + np.eye(8))
+    mean = covariance @ (design.T @ observed / NOISE**2 + centre)
+
+    def simulate(key, params):
+        return design @ params["beta"] + NOISE * jax.random.normal(key, (64,))
+
+    def errors(posterior):
+        beta = posterior.samples["beta"].reshape(-1, 8)
+        exact = np.diag(covariance) ** 0.5
+        shifts = (beta.mean(axis=0, dtype=float) - mean) / exact
+        return abs(shifts).max(), abs(np.log(beta.std(axis=0, dtype=float) / exact)).max()
+
+    return lambda: gl.Model({"beta": dist.Normal(centre, 1)}, simulate, observed), errors
+
+
+def is_right_at_full_precision(budget):
+    """Also shows the answer at a GPU's own default, which a CPU ignores."""
+    build, errors = regression()
+    found = {}
+    for precision in (None, "tensorfloat32"):
+        with jax.default_matmul_precision(precision), warnings.catch_warnings(action="ignore"):
+            found[precision] = errors(gl.infer(0, build(), max_simulations=budget, progress=False))
+        shift, spread = found[precision]
+        print(f"regression, {precision or 'default'}: shift {shift:.2f}, log spread {spread:.2f}")
+    return max(found[None]) < 0.25
 
 
 @jax.jit
@@ -93,4 +128,5 @@ if __name__ == "__main__":
             f"{spread:.3f}, limit {limit:.3f}); {first:.1f} s at first, then {second:.1f} s; "
             f"{result.num_simulations / second / bare:.2g} of the bare loop's simulations a second"
         )
+    are_right.append(is_right_at_full_precision(arguments.infer))
     sys.exit(not all(are_right))

@@ -15,7 +15,7 @@ import pytest
 from numpyro.infer import reparam
 
 import glabcjax as gl
-from glabcjax.internals import jaxprs, measures, reparams, soft_failures, xla
+from glabcjax.internals import description, jaxprs, measures, reparams, soft_failures, xla
 from glabcjax.internals.borrowed import UnsupportedVersion
 from glabcjax.internals.programs import program
 from glabcjax.model.identity import describe_simulator
@@ -141,7 +141,7 @@ def test_a_changed_part_of_jax_is_named(monkeypatch):
 
 
 def test_a_changed_layout_of_jaxprs_is_named(monkeypatch):
-    monkeypatch.setattr(jaxprs, "_affects_the_value", lambda equation, _: equation.renamed)
+    monkeypatch.setattr(description, "_is_a_known_rule", lambda equation, _: equation.renamed)
     with pytest.raises(UnsupportedVersion, match="layout of a jaxpr"):
         normal_model()
 

@@ -32,9 +32,7 @@ def in_numpyro():
 
 def precisions(model):
     text = jax.jit(model.evaluate).lower(jax.random.key(0), jnp.zeros(2)).as_text()
-    return {
-        re.search(r"precision = \[(\w+)", line)[1] for line in re.findall("dot_general.*", text)
-    }
+    return set(re.findall(r"dot_general.*precision = \[(\w+)", text))
 
 
 @pytest.mark.parametrize(
