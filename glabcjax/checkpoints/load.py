@@ -1,6 +1,5 @@
 """Reading a saved result or a checkpoint, without its model."""
 
-import dataclasses
 import os
 from collections.abc import Iterator
 
@@ -30,7 +29,8 @@ def load(
     `recycled` sample until the run does. Any other holds its last answer.
 
     Args:
-        model: gives a `Posterior` back its simulator, and its prior if that was code.
+        model: gives a `Posterior` back its simulator, and its prior if that was code. It must
+            be built on the same data, in the same order.
     """
     source = Folder(folder)
     manifest = source.read_manifest()
@@ -65,10 +65,7 @@ def _with_model(result: Result | Posterior | Likelihood, model: Model) -> Poster
         raise TypeError(
             f"model= is for a Posterior, and the folder holds a {type(result).__name__}."
         )
-    saved = {name: own.shape[2:] for name, own in result.samples.items()}
-    if any(saved.get(site.name) != site.shape for site in model.space.sites):
-        raise ValueError(f"model is {model}, and the saved posterior has the parameters {saved}.")
-    return dataclasses.replace(result, model=model)
+    return result._with_model(model)
 
 
 def read_draws(source: Folder, manifest: Manifest) -> Iterator[Arrays]:

@@ -8,6 +8,7 @@ from glabcjax.results.afterwards.basis import Basis
 from glabcjax.results.afterwards.criticism import Criticism
 from glabcjax.results.afterwards.kept import KeptFit, KeptLikelihood, KeptPrior, Smoothed
 from glabcjax.results.afterwards.kept_learnt import KeptLearnt
+from glabcjax.results.afterwards.origin import Origin
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
@@ -64,6 +65,7 @@ def posterior_from_record(record: Record) -> Posterior:
         _criticism=Criticism.from_record(record["criticism"]) if record.get("criticism") else None,
         _error=MeasurementError(*record["error"]) if record.get("error") else None,
         _axes=record.get("axes", {}),
+        _stored_origin=Origin.from_record(record["origin"]) if "origin" in record else None,
     )
 
 

@@ -96,7 +96,7 @@ def calibrate(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", checks.SamplingWarning)
             observed = data.each(lambda part, at=index: part[at], datasets)
-            draws = fit(stream.child(index).key(), model.with_observed(observed))
+            draws = fit(stream.child(index).key(), model.with_arrays(observed))
         troubled += [w.message for w in caught if w.category is checks.SamplingWarning][:1]
         spent += getattr(draws, "num_simulations", 0)
         lead, draws = (2, draws.samples) if isinstance(draws, Result | Posterior) else (1, draws)

@@ -32,6 +32,7 @@ from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import checks as trust
 from glabcjax.results.trust import diagnostics
 from glabcjax.simulators import data
+from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, named
 
 REFERENCE = 8192  # simulations that later data are held against
@@ -139,7 +140,9 @@ def _fit(rounds: Rounds, state: RoundState, effort: Effort) -> tuple[OfDataSets,
     layout = Columns.like(named(data.each(np.asarray, model.comparison.target)))
     reference = params[index], outputs
     present = model.comparison.present
-    return OfDataSets(columns, layout, present, amortised, reference, model.epsilon or 0.0), tests
+    schema = model.schema if model.comparison.summary is None else Schema(model.summary_names)
+    epsilon = model.epsilon or 0.0
+    return OfDataSets(columns, layout, present, amortised, reference, epsilon, schema), tests
 
 
 def _named_parameters(rounds: Rounds, rows: Simulations) -> tuple[Columns, np.ndarray]:

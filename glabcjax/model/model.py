@@ -33,6 +33,7 @@ from glabcjax.simulators.batching import batch_limit
 from glabcjax.simulators.coding import as_numbers
 from glabcjax.simulators.host import HostSimulator
 from glabcjax.simulators.narrowing import require_in_range
+from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.traced import traced_engine
 
 LONGEST_SUMMARY = 128  # kept beside its distance; longer ones would crowd out rows
@@ -92,6 +93,7 @@ class Model:
     observed: Any
     trials: Trials | None = None  # how to simulate one row alone; compiled code does without it
     states_comparison = True  # whether it was given a summary, a distance or a scale
+    summary_names: labels.Labels = labels.NONE
     _LEAVES = ("space", "engine", "observed", "comparison", "width")
     _STATIC = ("weighting", "simulation_batch", "is_memory_tight", "ignores_gaps", "names")
 
@@ -118,8 +120,11 @@ class Model:
         fixed = {name: value for name, value in given.items() if is_number(value)}
         fixed = {name: value for name, value in fixed.items() if not is_traced(value)}
         if isinstance(simulator, PerTrial):
-            simulator, observed, self.trials = simulator.unroll(self.space, observed, fixed)
-        self.names = labels.labels_of(observed)
+            simulator, observed, self.names, self.trials = simulator.unroll(
+                self.space, observed, fixed
+            )
+        else:
+            self.names = labels.labels_of(observed)
         on_host = isinstance(simulator, HostSimulator)
         if not callable(simulator):
             raise TypeError(f"simulator must be a function (key, params), got {simulator!r:.80}.")
@@ -143,8 +148,8 @@ class Model:
         data.require_finite("observed", self.observed, self.ignores_gaps, summary is not None)
         taken = take_summary(summary, observed, self.observed, coding, on_host, real)
         if taken.template is None:  # or else the summary is given every column
-            for message in labels.numbers_in_labels("observed", observed):
-                checks.warn(message)
+            labels.refuse_numbers_in_labels("observed", observed)
+        self.summary_names = taken.names
         comparison = Comparison(name, taken.fn, coding=taken.coding).aimed_at(
             self.observed, taken.value, real, self.ignores_gaps
         )
@@ -208,6 +213,13 @@ class Model:
         """A summary or an epsilon is about whole data sets."""
         return self.trials is not None and self.comparison.summary is None and not self.epsilon
 
+    @property
+    def schema(self) -> Schema:
+        """What new data are matched with."""
+        if self.trials is None or self.trials.site is not None:
+            return Schema(self.names)
+        return self.trials.schema
+
     def require_resolved(self, summaries: np.ndarray, from_prior: bool) -> None:
         """Refuse flat summaries that JAX has rounded too much, as it has not a host simulator's."""
         comparison = self.comparison
@@ -238,8 +250,11 @@ class Model:
 
     def with_observed(self, observed: Any) -> "Model":
         """The same model on other data of the same shape. Nothing compiles again."""
+        return self.with_arrays(self._as_observed(observed))
+
+    def with_arrays(self, observed: Any) -> "Model":
+        """The same, for data in the very form of this model's `observed`."""
         summary = self.comparison.summary
-        observed = self._as_observed(observed)
         data.require_finite("observed", observed, self.ignores_gaps, summary is not None)
         as_before = functools.partial(data.exactly_as, strict=not self.engine.skips)
         observed = data.each(as_before, observed, self.observed)
@@ -254,6 +269,8 @@ class Model:
         if engine.skips:
             engine = dataclasses.replace(engine, admits_inf=comparison.admits_inf)
         trials = None if self.trials is None or self.trials.reads_other_data else self.trials
+        if trials is not None and not is_traced(observed):
+            trials.require_mask(trials.rows(observed))
         return self._replace(observed=observed, comparison=comparison, engine=engine, trials=trials)
 
     @lenient()
@@ -350,22 +367,11 @@ class Model:
     def _as_observed(self, given: Any) -> Any:
         """New data in the order, the form and the coding of this model's."""
         coding = self.engine.coding
-        is_by_label = isinstance(given, Mapping) and not isinstance(self.observed, Mapping)
-        plain = labels.arrange("observed", list(given.values()) if is_by_label else given)
-        is_real = all(part.dtype.kind in "biuf" for part in data.parts(plain))
-        if coding.kinds and is_real and data.shapes(plain) == data.shapes(self.observed):
-            return plain  # as `self.observed` and results hold them
         own = coding.decode(self.observed)
-        observed = plain
-        if data.size(plain) == data.size(own):  # or else their labels would be blamed
-            observed = labels.arrange("observed", given, self.names)
-            is_named = isinstance(observed, Mapping)
-            if self.names.is_table and is_named and not isinstance(own, Mapping):
-                if set(observed) == set(self.names.order):
-                    observed = np.column_stack([observed[name] for name in self.names.order])
-            elif isinstance(own, Mapping) and not is_named and self.names.axes:
-                named = dict(zip(self.names.axes[0] or (), observed))
-                observed = data.to_numpy("observed", named, any_kind=True)
+        observed = self.schema.arrange(given, own)
+        is_real = all(part.dtype.kind in "biuf" for part in data.parts(observed))
+        if coding.kinds and is_real and data.shapes(observed) == data.shapes(self.observed):
+            return observed  # as `self.observed` and results hold them
         if data.shapes(observed) != data.shapes(own):
             raise ValueError(
                 f"observed has shape {data.shapes(observed)}, and with_observed takes only data of "

@@ -1,6 +1,7 @@
 """Ordinary NumPyro models as ABC models. Inference never calls an observed site's `log_prob`."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -22,6 +23,7 @@ from glabcjax.model.priors.program import Position, Prior, run
 from glabcjax.model.priors.sites import from_program
 from glabcjax.model.trials import plates
 from glabcjax.model.trials.simulated import Simulated as Simulated
+from glabcjax.simulators import labels
 from glabcjax.simulators.data import require_finite
 
 
@@ -45,7 +47,9 @@ def from_numpyro(
     >>> from_numpyro(coin, args=(7,), weighting="uniform", epsilon=0)
     Model(parameters={'p': ()}, observed={'heads': ()}, weighting='uniform', epsilon=0.0)
     """
-    inputs = jax.tree.map(_plain, (tuple(args), dict(kwargs or {})))
+    given = tuple(args), dict(kwargs or {})
+    _require_one_order(jax.tree.leaves(given))
+    inputs = jax.tree.map(_plain, given)
     try:
         prior = from_program(_call, model_fn, *inputs, observes=True)
     except UNTRACEABLE as error:
@@ -127,6 +131,18 @@ def _fixed_sites(prior: Prior, observed: Mapping[str, Any]) -> tuple[str, ...]:
         informative |= {name for name in observed if parents[name] & informative}
     used = set().union(*parents.values()) if informative & set(observed) else set()
     return tuple(name for name in observed if name not in informative and name in used)
+
+
+def _require_one_order(arguments: list[Any]) -> None:
+    """The function pairs its arguments by position, and only it knows which belong together."""
+    indexes = [own.index for own in arguments if labels.is_series(own) or labels.is_frame(own)]
+    for first, second in itertools.combinations(indexes, 2):
+        if len(first) == len(second) and not first.equals(second) and set(first) == set(second):
+            raise ValueError(
+                "Two of model_fn's arguments have the same index in different orders: "
+                f"{labels.some(tuple(first))} and {labels.some(tuple(second))}. Call .sort_index() "
+                "on both, or .to_numpy() to match them by position."
+            )
 
 
 def _plain(value: Any) -> Any:

@@ -22,6 +22,7 @@ from glabcjax.results.afterwards.basis import Basis, flat_vectors
 from glabcjax.results.afterwards.criticism import Criticism
 from glabcjax.results.afterwards.density import Density
 from glabcjax.results.afterwards.kept_learnt import KeptLearnt
+from glabcjax.results.afterwards.origin import Origin
 from glabcjax.results.provenance import Provenance, provenance_of
 from glabcjax.results.result import Result
 from glabcjax.results.trust.checks import Check, failures, table
@@ -92,6 +93,7 @@ class Posterior:
     _criticism: Criticism | None = None
     _error: MeasurementError | None = None  # that the raw data have, and simulations lack
     _axes: Axes = dataclasses.field(default_factory=dict)
+    _stored_origin: Origin | None = None  # of one that was loaded
 
     @property
     def checks(self) -> Any:
@@ -173,9 +175,8 @@ class Posterior:
         draws = prediction.spaced(self.samples, whole("num_draws", num_draws))
         if simulator is None and self.model is None:
             raise ValueError("This posterior has no model. Pass its simulator to predict.")
-        model = prediction.model_of(
-            self.model if simulator is None else simulator, draws, self.observed
-        )
+        simulator = self.model if simulator is None else simulator
+        model = prediction.model_of(simulator, draws, self.observed, self._origin.schema)
         return model.engine.coding.decode(prediction.simulate_at(model, key, draws))
 
     @lenient()
@@ -226,7 +227,7 @@ class Posterior:
                 it is given the values before.
         """
         warn(NOTE, UserWarning)
-        model = model or self.model
+        model = self.model if model is None else self._with_model(model).model
         groups = {"posterior": self.samples}
         if log_likelihood:
             groups["log_likelihood"] = self._pointwise(model)
@@ -261,6 +262,7 @@ class Posterior:
             "basis": self._basis.to_record(),
             "criticism": None if self._criticism is None else self._criticism.to_record(),
             "axes": self._axes,
+            "origin": self._origin.to_record(),
             "error": self._error and tuple(self._error),
         }
 
@@ -273,6 +275,18 @@ class Posterior:
     @functools.cached_property
     def _density(self) -> Density:
         return self._basis.density(self.model, self.samples)
+
+    @functools.cached_property
+    @lenient()
+    def _origin(self) -> Origin:
+        return self._stored_origin or Origin.of(self.model, self._basis, self.samples)
+
+    @lenient()
+    def _with_model(self, model: Model) -> "Posterior":
+        """The data of one from a `Likelihood` need not be those of its model."""
+        observed = None if "likelihood" in self.weights else self.observed
+        self._origin.require(model, self._basis, self.samples, observed)
+        return dataclasses.replace(self, model=model)
 
     def _pointwise(self, model: Model | None) -> dict[str, np.ndarray]:
         """Shaped (chain, draw, ...)."""

@@ -6,7 +6,7 @@ The observed data set the order. Simulated data that carry no names are taken to
 import datetime
 import numbers
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,18 +63,27 @@ NONE = Labels()
 
 def labels_of(value: Any) -> Labels:
     value = _with_index(value)
-    if _is_frame(value):
+    if is_frame(value):
         rows = _of_index(value)
         return Labels(
             rows.axes, parts=tuple((_text(c), rows) for c in value.columns), is_table=True
         )
     if isinstance(value, Mapping):
         return Labels(parts=tuple((name, labels_of(part)) for name, part in value.items()))
-    if _is_series(value):
+    if is_series(value):
         return _of_index(value)
     if _is_xarray(value):
         axes = (tuple(value.indexes[dim]) if dim in value.indexes else None for dim in value.dims)
         return Labels(tuple(axes), tuple(value.dims), is_named=_is_named(value))
+    return NONE
+
+
+def of_rows(value: Any) -> Labels:
+    """The index of a table whose columns are all data, or of one column. Arrays have none."""
+    if is_frame(value) or is_series(value):
+        return _of_index(value)
+    if _is_xarray(value) and value.dims and value.dims[0] in value.indexes:
+        return _of_index(value[value.dims[0]].to_series())
     return NONE
 
 
@@ -101,12 +110,12 @@ def arrange(name: str, value: Any, labels: Labels = NONE, strict: bool = True) -
     if type(value) is np.ndarray and not labels.parts or isinstance(value, float):
         return data.to_numpy(name, value, any_kind=True)
     value = _with_index(value)
-    if _is_frame(value):
+    if is_frame(value):
         if labels.parts or labels == NONE:
             value = {_text(column): value[column] for column in value.columns}
         elif value.shape[1] == 1:
             value = value.iloc[:, 0]
-    elif _is_series(value) and labels.parts and set(value.index) == set(labels.order):
+    elif is_series(value) and labels.parts and set(value.index) == set(labels.order):
         value = dict(value)
     elif (
         labels.is_table
@@ -124,7 +133,7 @@ def arrange(name: str, value: Any, labels: Labels = NONE, strict: bool = True) -
             return data.to_numpy(name, named, any_kind=True)
         entries = list(value.values())
         value = [entries[i] for i in _order(name, tuple(value), labels.axes[0], True)]
-    elif _is_series(value) or _is_xarray(value):
+    elif is_series(value) or _is_xarray(value):
         if _is_xarray(value) and labels.dims:
             if set(value.dims) != set(labels.dims):
                 raise ValueError(
@@ -137,7 +146,7 @@ def arrange(name: str, value: Any, labels: Labels = NONE, strict: bool = True) -
             if own != wanted and (own or wanted):
                 order = _order(name, own, wanted, strict, value.shape[axis])
                 if order != sorted(order) and not (found.is_named and labels.is_named):
-                    _refuse_row_numbers(name, own, wanted)
+                    refuse_row_numbers(name, own, wanted)
                 value = value.take(order, axis)
         return value
     return data.to_numpy(name, value, any_kind=True)
@@ -156,8 +165,9 @@ def by_level(found: Labels, wanted: Labels) -> Labels:
 
 def places_of(found: tuple[Any, ...], sought: tuple[Any, ...]) -> list[int] | None:
     """Where each sought label is found. None unless they are the same, in order or each once."""
-    found = _key(found)
-    sought = _key(sought)
+    if found != sought:
+        found = _key(found)
+        sought = _key(sought)
     if found == sought:
         return list(range(len(found)))
     places = {label: index for index, label in enumerate(found)}
@@ -166,14 +176,35 @@ def places_of(found: tuple[Any, ...], sought: tuple[Any, ...]) -> list[int] | No
     return None
 
 
+def paired(name: str, found: Labels, other: str, wanted: Labels, count: int) -> list[int]:
+    """The row of one table for each row of another, when the two are given together.
+
+    They go by index, as in pandas. They go by position if one has no index, or if it only counts
+    its rows and the other's have not been moved.
+    """
+    numbers = tuple(range(count))
+    if not found.axes or not wanted.axes:
+        return list(numbers)
+    own = by_level(found, wanted).rows
+    if (order := places_of(own or numbers, wanted.rows or numbers)) is not None:
+        return order
+    if not (own and wanted.rows) and _is_sorted(own or wanted.rows):
+        return list(numbers)
+    raise ValueError(
+        f"{name} has the index {some(own or numbers)}, and {other} has "
+        f"{some(wanted.rows or numbers)}. To match rows by it, both need the same labels, each "
+        "once. To match them by position, call .reset_index(drop=True) on both."
+    )
+
+
 def align_batch(name: str, value: Any, labels: Labels) -> Any:
     """What `arrange` gives, for many data sets along a first axis."""
-    if _is_frame(value) and not labels.parts:  # one data set a row
+    if is_frame(value) and not labels.parts:  # one data set a row
         own = _own_labels(value.columns)
         wanted = labels.axes[0] if labels.axes else None
         order = _order(name, own, wanted, True, value.shape[1])
         if order != sorted(order) and not (own and labels.is_named):
-            _refuse_row_numbers(name, own, wanted)
+            refuse_row_numbers(name, own, wanted)
         value = value.iloc[:, order].to_numpy()
     elif isinstance(value, Mapping) and not labels.parts and labels.axes and labels.axes[0]:
         entries = list(value.values())
@@ -189,18 +220,18 @@ def align_batch(name: str, value: Any, labels: Labels) -> Any:
     return data.to_numpy(name, value, any_kind=True)
 
 
-def numbers_in_labels(name: str, value: Any) -> Iterator[str]:
-    """A warning for each column that is taken to label the rows, though it holds numbers."""
+def refuse_numbers_in_labels(name: str, value: Any) -> None:
+    """Of a column that would be taken to label the rows, though it holds numbers."""
     if isinstance(value, Mapping):
         for key, part in value.items():
-            yield from numbers_in_labels(f"{name}[{key!r}]", part)
-    elif _is_frame(value):
+            refuse_numbers_in_labels(f"{name}[{key!r}]", part)
+    elif is_frame(value):
         for column in _label_columns(value):
             entries = value[column].dropna()
             if entries.dtype.kind == "m" or any(map(_looks_like_a_number, entries)):
-                yield (
+                raise ValueError(
                     f"{name}[{column!r}] holds {some(tuple(entries))}, which are not all plain "
-                    "numbers, so it labels the rows and is no part of the data. If it is data, "
+                    "numbers, so it could be data or could label the rows. If it is data, "
                     "convert it, as with pd.to_numeric or .dt.total_seconds(). If not, call "
                     f".set_index({column!r})."
                 )
@@ -208,9 +239,9 @@ def numbers_in_labels(name: str, value: Any) -> Iterator[str]:
 
 def as_mapping(value: Any) -> Any:
     """A Series or a DataFrame as a dict by label, and anything else as it is."""
-    if _is_frame(value):
+    if is_frame(value):
         return {name: value[name].to_numpy() for name in value.columns}
-    return dict(value) if _is_series(value) and _own_labels(value.index) else value
+    return dict(value) if is_series(value) and _own_labels(value.index) else value
 
 
 def like_observed(value: Any, observed: Any) -> Any:
@@ -228,15 +259,15 @@ def like_observed(value: Any, observed: Any) -> Any:
         if same and not value.index.equals(observed.index):
             if not (_is_named(value) and _is_named(observed)):
                 own, wanted = map(_own_labels, (value.index, observed.index))
-                _refuse_row_numbers("The simulator's output", own, wanted)
+                refuse_row_numbers("The simulator's output", own, wanted)
             value = value.loc[observed.index]
-    if _is_frame(observed) and not _is_frame(value):
+    if is_frame(observed) and not is_frame(value):
         columns = list(_with_index(observed).columns)
         frame = type(observed)(value, columns=None if isinstance(value, Mapping) else columns)
         if len(frame) != len(observed):
             return frame
         return observed.assign(**{c: frame[c].to_numpy() for c in frame.columns})
-    if _is_series(observed) and not _is_series(value) and np.shape(value) == observed.shape:
+    if is_series(observed) and not is_series(value) and np.shape(value) == observed.shape:
         return type(observed)(value, observed.index, name=observed.name)
     if _is_xarray(observed) and not _is_xarray(value):
         return observed.copy(data=value)
@@ -264,7 +295,7 @@ def _order(name: str, own: Any, wanted: Any, strict: bool, size: int = 0) -> Any
     return list(range(size))
 
 
-def _refuse_row_numbers(name: str, own: Any, wanted: Any) -> None:
+def refuse_row_numbers(name: str, own: Any, wanted: Any) -> None:
     """Rows are not moved to match labels that may be only what sorting left of a count."""
     count = tuple(range(len(own or wanted)))
     if set(own or wanted) == set(count):
@@ -276,16 +307,23 @@ def _refuse_row_numbers(name: str, own: Any, wanted: Any) -> None:
         )
 
 
+def _is_sorted(labels: Any) -> bool:
+    try:
+        return list(labels) == sorted(labels)
+    except TypeError:
+        return False
+
+
 def _is_named(value: Any) -> bool:
     if _is_xarray(value):
         return bool(value.indexes)
-    is_tally = _is_series(value) and str(value.name) in ("count", "proportion")  # of value_counts
+    is_tally = is_series(value) and str(value.name) in ("count", "proportion")  # of value_counts
     return is_tally or any(name is not None for name in value.index.names)
 
 
 def _with_index(value: Any) -> Any:
     """A table's columns of dates or text say which row is which, so they become its index."""
-    keys = _label_columns(value) if _is_frame(value) else []
+    keys = _label_columns(value) if is_frame(value) else []
     return value.set_index(keys) if keys else value
 
 
@@ -308,6 +346,8 @@ def _looks_like_a_number(entry: Any) -> bool:
 
 
 def _own_labels(index: Any) -> tuple[Any, ...] | None:
+    if getattr(index, "step", None) == 1 and index.start == 0:  # a RangeIndex
+        return None
     labels = tuple(index)
     return None if labels == tuple(range(len(labels))) else labels
 
@@ -333,11 +373,11 @@ def some(labels: tuple[Any, ...]) -> str:
     return str(list(labels[:MOST_SHOWN])) + "..." * (len(labels) > MOST_SHOWN)
 
 
-def _is_frame(value: Any) -> bool:
+def is_frame(value: Any) -> bool:
     return hasattr(value, "iloc") and hasattr(type(value), "columns")
 
 
-def _is_series(value: Any) -> bool:
+def is_series(value: Any) -> bool:
     return hasattr(value, "iloc") and not hasattr(type(value), "columns")
 
 

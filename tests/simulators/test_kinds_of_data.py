@@ -98,7 +98,7 @@ def test_a_column_of_any_numbers_is_data(column):
 )
 def test_numbers_do_not_become_labels_in_silence(column):
     frame = pd.DataFrame({"n": [1, 2], "price": column})
-    with pytest.warns(gl.SamplingWarning, match=r"observed\['price'\].*set_index"):
+    with pytest.raises(ValueError, match=r"observed\['price'\].*set_index"):
         constant(frame, frame)
     with warnings.catch_warnings(action="error"):
         constant(frame, frame.set_index("price"))

@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 
 import glabcjax as gl
-from glabcjax.model.trials.per_trial import read_covariates
 from glabcjax.model.trials.plates import regrouped
 from tests.helpers import NORMAL_PRIOR, assert_posterior, listen
 from tests.trials.models import PRIOR, experiment, model_of, trial
@@ -181,14 +180,10 @@ def test_masked_trials_are_not_simulated_and_a_transformed_site_is_learnt_whole(
     assert gl.from_numpyro(shifted).trials is None
 
 
-def test_named_tuples_are_read_by_name_and_numbered_categories_are_not_mistaken_for_codes():
+def test_named_tuples_are_read_by_name():
     row = collections.namedtuple("row", ["choice", "time"])
     simulator = gl.per_trial(lambda key, p: row(p["theta"] > 0, 2 * p["theta"]))
     assert gl.Model(NORMAL_PRIOR, simulator, DATA).simulate(0, {"theta": 3.0})["time"][0] == 6
-    columns = gl.per_trial(trial, {"level": pd.Categorical([1, 2, 3])}).columns
-    assert read_covariates(columns, {"level": pd.Categorical([3, 2])}).tolist() == [[2], [1]]
-    with pytest.raises(ValueError, match="Pass a pandas Categorical"):
-        read_covariates(columns, {"level": [1, 2]})
 
 
 def outside_a_plate():

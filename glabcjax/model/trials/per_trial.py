@@ -1,5 +1,6 @@
 """`per_trial`: a simulator of one row, and the simulator of whole data sets that it implies."""
 
+import copy
 import dataclasses
 import functools
 from collections import UserDict
@@ -16,9 +17,11 @@ from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, trace_func
 from glabcjax.model.space import Position, Space
 from glabcjax.model.trials.trials import HostTrial, NamedFeed, TracedTrial, Trials, TrialSimulator
 from glabcjax.pytrees import Constant
+from glabcjax.simulators import labels
 from glabcjax.simulators.host import HostSimulator
 from glabcjax.simulators.processes.timeouts import Supervised, TimedFunction
 from glabcjax.simulators.programs.program import Program
+from glabcjax.simulators.schema import Aligned, Schema, read_covariates
 from glabcjax.simulators.trials import host_calls
 from glabcjax.simulators.trials.columns import Columns, Layout, Table, named
 
@@ -26,6 +29,7 @@ from glabcjax.simulators.trials.columns import Columns, Layout, Table, named
 class Unrolled(NamedTuple):
     simulator: Callable[..., Any]  # of whole data sets
     observed: Table  # with codes for its levels
+    names: labels.Labels  # of those data
     trials: Trials
 
 
@@ -33,7 +37,7 @@ class Unrolled(NamedTuple):
 class PerTrial:
     simulator: Callable[..., Any]
     columns: Columns
-    covariates: np.ndarray | None
+    covariates: Table  # as given, or None
 
     @property
     def levels(self) -> dict[str | None, list[Any]]:
@@ -43,13 +47,8 @@ class PerTrial:
     def unroll(self, space: Space, observed: Table, fixed: Mapping[str, Any]) -> Unrolled:
         """`fixed` are parameters as the user gave them, which JAX may have rounded."""
         outputs = Columns.of("observed", observed)
-        rows = outputs.encode("observed", observed)
-        covariates = np.zeros((len(rows), 0)) if self.covariates is None else self.covariates
-        if len(covariates) != len(rows):
-            raise ValueError(
-                f"covariates has {len(covariates):,} rows and observed has {len(rows):,}. Each "
-                "needs one for every trial."
-            )
+        aligned = Schema(outputs=outputs, covariates=self.columns).align(observed, self.covariates)
+        rows, covariates, index = aligned
         layout = Layout(Columns.like(space.example), self.columns, outputs)
         names = layout.inputs.names
         if shared := {name for name in names if names.count(name) > 1}:
@@ -67,8 +66,8 @@ class PerTrial:
             )
             whole, one = _traced(self.simulator, layout, self.columns, space, covariates)
         feed = NamedFeed(space, {}, layout.params)
-        trials = Trials(layout, one, feed, np.zeros(len(rows), int), covariates)
-        return Unrolled(whole, _with_codes(observed, outputs, rows), trials)
+        trials = Trials(layout, one, feed, np.zeros(len(rows), int), covariates, index=index)
+        return Unrolled(whole, *_with_codes(observed, outputs, aligned), trials)
 
 
 def per_trial(simulator: Callable[..., Any], covariates: Table = None) -> PerTrial:
@@ -77,8 +76,9 @@ def per_trial(simulator: Callable[..., Any], covariates: Table = None) -> PerTri
     Args:
         simulator: `fn(key, params)`, or `fn(key, params, row)` with covariates, giving one row of
             the data. It may be a `host_simulator`.
-        covariates: an array, a dict of arrays or a DataFrame, with a row for each trial. Text and
-            categories reach the simulator as integers: see `levels` on what is returned.
+        covariates: an array, a dict of arrays or a DataFrame, with a row for each trial. Rows are
+            matched with the data's by their index, if both have one. Text and categories reach
+            the simulator as integers: see `levels` on what is returned.
 
     >>> import glabcjax as gl, numpyro.distributions as dist
     >>> trial = lambda key, params, row: params["slope"] * row["dose"] + jax.random.normal(key)
@@ -92,26 +92,18 @@ def per_trial(simulator: Callable[..., Any], covariates: Table = None) -> PerTri
     columns = Columns.of("covariates", covariates)
     if not columns.size:
         raise ValueError("covariates has no columns. Leave it out.")
-    return PerTrial(simulator, columns, read_covariates(columns, covariates))
+    read_covariates(columns, covariates)  # so that faults show now
+    return PerTrial(simulator, columns, copy.deepcopy(covariates))
 
 
-def read_covariates(columns: Columns, covariates: Table) -> np.ndarray:
-    columns.require_plain_codes("covariates", covariates)
-    rows = columns.encode("covariates", covariates)
-    if rows.ndim != 2:
-        raise ValueError(f"covariates needs one row for each trial, got {rows.shape[:-1]} of them.")
-    for trial, column in np.argwhere(~np.isfinite(rows))[:1]:
-        raise ValueError(
-            f"The covariate {columns.labels('covariates')[column]} of trial {trial} is "
-            f"{rows[trial, column]}. Fill it in, or leave the trial out."
-        )
-    return np.asarray(rows)
-
-
-def _with_codes(observed: Table, outputs: Columns, rows: np.ndarray) -> Table:
-    if not any(field.levels for field in outputs.fields):
-        return observed
-    return outputs.decode(rows, typed=False)
+def _with_codes(observed: Table, outputs: Columns, aligned: Aligned) -> tuple[Table, labels.Labels]:
+    """The data as given, unless they have levels or their columns differ in order."""
+    index = aligned.index
+    indexes = [labels.of_rows(column) for column in named(observed).values()]
+    is_in_order = all(own.rows == index.rows for own in indexes if own.axes)
+    if is_in_order and not any(field.levels for field in outputs.fields):
+        return observed, labels.labels_of(observed)
+    return outputs.decode(aligned.rows, typed=False), outputs.labelled(index)
 
 
 def _require_ordered_levels(observed: Table, outputs: Columns) -> None:
@@ -175,7 +167,7 @@ def _only_what_is_read(simulator: Callable[..., Any], layout: Layout, space: Spa
     read = {name for name, is_used in zip(names, is_read[1:]) if is_used}
     if not read & set(space.example):
         raise ValueError("The simulator reads none of the parameters.")
-    for name, _, _, levels in layout.covariates.fields:
+    for name, _, _, levels, _ in layout.covariates.fields:
         if levels and name not in read and (name is None or name in asked):
             raise ValueError(
                 f"The simulator takes {name or 'the covariate'!r} and makes no use of its value, "

@@ -118,6 +118,7 @@ def of_site(space: Space, name: str, present: np.ndarray) -> Trials | None:
         covariates=np.zeros((len(groups), 0)),
         site=name,
         reads_other_data=bool(others),
+        masked=~is_kept,
     )
     return regrouped(trials, vectors)
 
@@ -137,6 +138,13 @@ def regrouped(trials: Trials, vectors: np.ndarray) -> Trials:
         if not np.allclose(params[:, feed.sources], shared, rtol=1e-5, atol=0, equal_nan=True):
             return ungrouped(trials)
     return trials
+
+
+def grouped_as(trials: Trials, groups: np.ndarray) -> SiteFeed:
+    """The feed of the groups of an earlier fit to these trials."""
+    assert isinstance(trials.feed, SiteFeed)
+    _, firsts = np.unique(groups, return_index=True)
+    return dataclasses.replace(trials.feed, first=trials.feed.sources[firsts])
 
 
 def ungrouped(trials: Trials) -> Trials:

@@ -14,6 +14,8 @@ from glabcjax.internals.tracing import Traced
 from glabcjax.model.space import Space
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators.host import HostSimulator
+from glabcjax.simulators.labels import NONE, Labels
+from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, Layout, Table
 from glabcjax.simulators.trials.host_calls import rows_of
 from glabcjax.simulators.worker import Job
@@ -90,10 +92,25 @@ class Trials:
     covariates: np.ndarray  # a row for each trial
     site: str | None = None  # that holds the trials, in a NumPyro model
     reads_other_data: bool = False
+    index: Labels = NONE  # of the rows
+    masked: np.ndarray | None = None  # trials that take the place of others in the groups
 
     @property
     def count(self) -> int:
         return len(self.groups)
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.index, self.layout.outputs, self.layout.covariates, self.covariates)
+
+    def require_mask(self, rows: np.ndarray) -> None:
+        """Of new data, a trial a row."""
+        if self.masked is not None:
+            for trial in np.flatnonzero(self.masked & ~np.isnan(rows).all(axis=1))[:1]:
+                raise ValueError(
+                    f"observed has a value for trial {trial}, which the model masks. Put NaN "
+                    "there, or build a model with the mask of these data."
+                )
 
     def rows(self, observed: Table) -> np.ndarray:
         """A model's data, a trial a row."""

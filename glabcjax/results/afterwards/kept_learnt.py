@@ -1,5 +1,6 @@
 """What a posterior keeps of a likelihood of named parameters: by trial, or learnt once for all."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from glabcjax.learning.sampling.fed import Fed, fed_to
 from glabcjax.learning.trials.packets import TrialData
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space
-from glabcjax.model.trials.plates import ungrouped
+from glabcjax.model.trials.plates import SiteFeed, grouped_as
 from glabcjax.model.trials.trials import Feed, NamedFeed
 from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.afterwards.kept import LogLikelihood
@@ -103,7 +104,11 @@ class KeptLearnt(NamedTuple):
         trials = np.tile(gapped, CANDIDATES if is_partial else 1)
         is_gap = np.isnan(rows[trials])
         filled = np.tile(rows, (len(vectors), 1, 1))
-        for own, params in zip(filled, fed_to(self._feed(space, model), vectors)):
+        feed = self._feed(space, model)
+        if isinstance(feed, SiteFeed):  # in its groups, a masked trial has another's parameters
+            feed = dataclasses.replace(feed, first=gapped)
+            groups = np.searchsorted(gapped, np.arange(len(rows)))
+        for own, params in zip(filled, fed_to(feed, vectors)):
             given = params[groups[trials]], covariates[trials]
             drawn = np.asarray(density.sample(jax.random.key(rng.integers(2**31)), *given), float)
             merged = np.where(is_gap, drawn, rows[trials])
@@ -122,7 +127,4 @@ class KeptLearnt(NamedTuple):
             return NamedFeed(space, fixed_of(self.learnt), self.learnt.params)
         if model is None or model.trials is None:
             raise ValueError("This posterior's plates were code. Call load(folder, model=model).")
-        trials = model.trials
-        return (
-            trials if np.array_equal(trials.groups, self.data.groups) else ungrouped(trials)
-        ).feed
+        return grouped_as(model.trials, self.data.groups)

@@ -11,6 +11,8 @@ from glabcjax.learning.sampling.fed import AtData
 from glabcjax.learning.trials.features import Range
 from glabcjax.model.model import Model
 from glabcjax.results.trust.checks import Check
+from glabcjax.simulators.labels import Labels
+from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, Table
 from glabcjax.storage.outline import Record
 
@@ -22,11 +24,14 @@ class Learnt(Protocol[Data]):
     def params(self) -> Columns: ...
 
     @property
+    def schema(self) -> Schema: ...
+
+    @property
     def range(self) -> Range:
         """Of the parameters that were simulated."""
 
-    def read(self, observed: Table, covariates: Table, model: Model | None) -> Data:
-        """One data set, or an error that says what is wrong with it."""
+    def read(self, observed: Table, covariates: Table, model: Model | None) -> tuple[Data, Labels]:
+        """One data set and its labels, or an error that says what is wrong with it."""
 
     def as_observed(self, data: Data) -> Table: ...
 
@@ -46,7 +51,8 @@ class Learnt(Protocol[Data]):
     def p_values(self, data: Data, params: np.ndarray) -> Table:
         """Of each value, shaped as the data, at one set of `params`. None if it cannot tell."""
 
-    def distribution(self, params: Numbers, covariates: Table) -> Distribution: ...
+    def distribution(self, params: Numbers, index: Labels, covariates: Table) -> Distribution:
+        """`index` is that of the `params`, if they were pandas columns."""
 
     def to_record(self) -> Record: ...
 

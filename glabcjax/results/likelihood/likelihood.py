@@ -17,6 +17,7 @@ from glabcjax.model.model import Model, as_prior
 from glabcjax.model.space import Space
 from glabcjax.model.trials.plates import named_leaves
 from glabcjax.model.trials.trials import Feed, NamedFeed
+from glabcjax.results.afterwards.axes import axes_of
 from glabcjax.results.likelihood import stored_prior, surrogates
 from glabcjax.results.likelihood.answers import Answers
 from glabcjax.results.likelihood.learnt import Learnt, fixed_of
@@ -27,6 +28,7 @@ from glabcjax.results.posterior import Posterior
 from glabcjax.results.provenance import Provenance
 from glabcjax.results.trust.checks import Check, table
 from glabcjax.runtime.code_memory import make_room_to_compile
+from glabcjax.simulators.labels import Labels, is_frame
 from glabcjax.simulators.trials.columns import Table, named
 from glabcjax.storage import saved
 from glabcjax.storage.outline import Record
@@ -72,8 +74,8 @@ class Likelihood:
                     f"{name} was fixed at {value} when the likelihood was learnt, so it cannot "
                     "vary. Leave it out, or learn again with a prior on it."
                 )
-        rows = self._learnt.params.encode("params", given, broadcasts=True)
-        return self._learnt.distribution(rows, covariates)
+        rows, index = self._learnt.params.read("params", given, broadcasts=True)
+        return self._learnt.distribution(rows, index, covariates)
 
     @lenient()
     def infer(
@@ -83,15 +85,15 @@ class Likelihood:
 
         Args:
             observed: data like the model's. Those of a `per_trial` model may have any length.
-            covariates: a row for each trial; by default those columns of `observed`, or else
-                the model's.
+            covariates: a row for each trial; by default those columns of `observed`, or of its
+                index. The model's serve only data that bring nothing but their outputs.
             prior: as for `Model`, within what was learnt; by default the model's.
         """
-        data = self._learnt.read(observed, covariates, self._reader(prior))
+        data, names = self._learnt.read(observed, covariates, self._reader(prior))
         posterior = self._answers(key, prior).one(data, self._learnt.at([data])[0])
         for message in posterior.warnings:
             warn(message)
-        return posterior
+        return _labelled(posterior, names)
 
     @lenient()
     def infer_many(
@@ -103,21 +105,23 @@ class Likelihood:
         those that have warnings of their own.
 
         Args:
-            datasets: a list of data sets, or arrays with one along their first axis.
+            datasets: a list of data sets, a pandas `groupby`, or arrays with one along their first
+                axis. The posteriors come in that order.
             covariates: one table for all of them, or a list with one for each.
         """
         datasets = _as_list(datasets)
         given = {}
+        names = {}
         errors = {}
         for number, pair in enumerate(zip(datasets, self._for_each(covariates, len(datasets)))):
             try:
-                given[number] = self._learnt.read(*pair, self._reader(prior))
+                given[number], names[number] = self._learnt.read(*pair, self._reader(prior))
             except (TypeError, ValueError) as error:
                 errors[number] = error
         if errors and not given:
             raise errors[0]
         answers = self._answers(key, prior)
-        found = answers.each(given)
+        found = {at: _labelled(own, names[at]) for at, own in answers.each(given).items()}
         found |= {number: answers.unread(str(error)) for number, error in errors.items()}
         posteriors = [found[number] for number in range(len(datasets))]
         _warn_of_each(posteriors)
@@ -205,13 +209,14 @@ class Likelihood:
         if not isinstance(self._learnt, OfTrials) or covariates is None:
             return [covariates] * count
         columns = self._learnt.layout.covariates
+        covariates = _as_list(covariates) if _is_grouped(covariates) else covariates
         if isinstance(covariates, list | tuple) and covariates and columns.size:
             try:
-                is_listed = columns.encode("covariates", covariates[0]).ndim > 1
+                is_listed = columns.read("covariates", covariates[0])[0].ndim > 1
             except (TypeError, ValueError):
                 is_listed = None not in named(covariates[0])
         else:
-            is_listed = columns.encode("covariates", covariates).ndim > 2
+            is_listed = columns.read("covariates", covariates)[0].ndim > 2
         tables = _as_list(covariates) if is_listed else [covariates] * count
         if len(tables) != count:
             raise ValueError(f"covariates has {len(tables)} tables, for {count} data sets.")
@@ -222,11 +227,27 @@ def _as_list(tables: Iterable[Table]) -> list[Table]:
     if hasattr(type(tables), "columns"):
         raise TypeError(
             "datasets must be a list of data sets, and is one table. Split it, as with "
-            "[own for _, own in table.groupby('subject')]."
+            "table.groupby('subject')."
         )
+    if _is_grouped(tables):
+        return list(tables.values()) if isinstance(tables, Mapping) else [own for _, own in tables]
     if isinstance(tables, Mapping):
         return [dict(zip(tables, own)) for own in zip(*tables.values(), strict=True)]
-    return list(np.asarray(tables) if hasattr(tables, "shape") else tables)
+    is_plain = hasattr(tables, "shape") and not hasattr(tables, "dims")
+    return list(np.asarray(tables) if is_plain else tables)
+
+
+def _is_grouped(tables: Any) -> bool:
+    """Whether it is a `groupby`, or a dict of whole tables."""
+    if isinstance(tables, Mapping):
+        return bool(tables) and all(map(is_frame, tables.values()))
+    return hasattr(type(tables), "groups")
+
+
+def _labelled(posterior: Posterior, names: Labels) -> Posterior:
+    axes = axes_of(names, posterior.observed)
+    criticism = posterior._criticism and posterior._criticism._replace(axes=axes)
+    return dataclasses.replace(posterior, _axes=axes, _criticism=criticism)
 
 
 def _require_one_set(feed: NamedFeed, space: Space) -> None:

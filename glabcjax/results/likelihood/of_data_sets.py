@@ -16,11 +16,15 @@ from glabcjax.learning.reusable.amortised import Amortised, DataSetLikelihood
 from glabcjax.learning.sampling.fed import AtData
 from glabcjax.learning.trials.features import Range
 from glabcjax.model.model import Model
+from glabcjax.pytrees import Constant
 from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.likelihood import parts
 from glabcjax.results.trust import checks
 from glabcjax.results.trust.checks import Check
+from glabcjax.simulators import data, labels
+from glabcjax.simulators.labels import NONE, Labels
+from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, Table
 from glabcjax.storage.outline import Record
 
@@ -34,26 +38,27 @@ class OfDataSets(NamedTuple):
     amortised: Amortised
     reference: tuple[np.ndarray, np.ndarray]  # the parameters and outputs of some simulations
     epsilon: float  # the model's, or 0
+    schema: Schema  # of the outputs
 
     @property
     def range(self) -> Range:
         return self.amortised.range
 
-    def read(self, observed: Table, covariates: Table, model: Model | None) -> np.ndarray:
+    def read(
+        self, observed: Table, covariates: Table, model: Model | None
+    ) -> tuple[np.ndarray, Labels]:
         _require_no_covariates(covariates)
         if model is not None:
             comparison = model.with_observed(observed).comparison
             flat = np.where(comparison.present, comparison.origin, np.nan)
         else:
-            flat = self.outputs.encode("observed", observed)
-        if flat.ndim > 1:
-            raise ValueError(f"observed holds {flat.shape[:-1]} data sets. Use infer_many.")
+            flat = _flat(self.schema, self.outputs, observed)
         for place in np.flatnonzero(self.present & ~np.isfinite(flat)):
             raise ValueError(
                 f"{self.outputs.labels('observed')[place]} is {flat[place]}. This likelihood takes "
                 "gaps only where the model's own data had them."
             )
-        return np.where(self.present, flat, 0)
+        return np.where(self.present, flat, 0), self.schema.names
 
     def as_observed(self, data: np.ndarray) -> Table:
         return self.outputs.decode(np.where(self.present, data, np.nan), typed=False)
@@ -82,11 +87,11 @@ class OfDataSets(NamedTuple):
     def p_values(self, data: np.ndarray, params: np.ndarray) -> None:
         return None
 
-    def distribution(self, params: Numbers, covariates: Table) -> "LearnedDataSet":
+    def distribution(self, params: Numbers, index: Labels, covariates: Table) -> "LearnedDataSet":
         _require_no_covariates(covariates)
-        fields = self.outputs.fields
-        event_shape = fields[0].shape if len(fields) == 1 else (self.outputs.size,)
-        return LearnedDataSet(self.amortised, self.present, params, event_shape)
+        return LearnedDataSet(
+            self.amortised, self.present, params, self.outputs, Constant(self.schema)
+        )
 
     @classmethod
     def from_record(cls, record: Record) -> "OfDataSets":
@@ -98,7 +103,10 @@ class OfDataSets(NamedTuple):
         )
         params, outputs = (Columns.from_record(record[name]) for name in ("params", "outputs"))
         epsilon = record.get("epsilon", 0.0)
-        return cls(params, outputs, record["present"], amortised, record["reference"], epsilon)
+        schema = Schema.from_record(record.get("schema"))
+        return cls(
+            params, outputs, record["present"], amortised, record["reference"], epsilon, schema
+        )
 
     def to_record(self) -> Record:
         return {
@@ -112,6 +120,7 @@ class OfDataSets(NamedTuple):
             "is logged": self.amortised.is_logged,
             "reference": self.reference,
             "epsilon": self.epsilon,
+            "schema": self.schema.to_record(),
         }
 
 
@@ -120,21 +129,44 @@ def _require_no_covariates(covariates: Table) -> None:
         raise ValueError("Only a likelihood of a per_trial model takes covariates.")
 
 
+def _flat(schema: Schema, outputs: Columns, observed: Table) -> Numbers:
+    """One data set."""
+    like = outputs.decode(np.zeros(outputs.size), typed=False)
+    arranged = schema.arrange(observed, like)
+    if data.size(arranged) != outputs.size:
+        raise ValueError(
+            f"observed has shape {data.shapes(arranged)}, and one data set has "
+            f"{data.shapes(like)}. For several, use infer_many, or give log_prob a plain array."
+        )
+    return outputs.encode("observed", arranged).reshape(-1)
+
+
 class LearnedDataSet(Distribution):
     """A log factor. Data of several arrays are one vector, in the order of the arrays' names."""
 
     support = constraints.real
     pytree_data_fields = ("amortised", "present", "params")
+    pytree_aux_fields = ("outputs", "schema")
 
     def __init__(
-        self, amortised: Amortised, present: Numbers, params: Numbers, event_shape: tuple[int, ...]
+        self,
+        amortised: Amortised,
+        present: Numbers,
+        params: Numbers,
+        outputs: Columns,
+        schema: Constant,
     ) -> None:
+        self.outputs = outputs
+        self.schema = schema
+        event_shape = outputs.fields[0].shape if len(outputs.fields) == 1 else (outputs.size,)
         self.amortised = amortised
         self.present = present
         self.params = params
         super().__init__(params.shape[:-1], event_shape, validate_args=False)
 
-    def log_prob(self, value: Numbers) -> Array:
+    def log_prob(self, value: Table) -> Array:
+        if labels.labels_of(value) != NONE:
+            value = _flat(self.schema.value, self.outputs, value).reshape(self.event_shape)
         value = jnp.asarray(value, float)
         lead = value.shape[: max(value.ndim - self.event_dim, 0)]
         if lead + self.event_shape != value.shape:

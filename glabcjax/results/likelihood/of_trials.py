@@ -17,11 +17,14 @@ from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.features import Range
 from glabcjax.learning.trials.packets import TrialData, TrialLikelihood, likelihoods
 from glabcjax.model.model import Model
-from glabcjax.model.trials.per_trial import read_covariates
+from glabcjax.model.trials.trials import Trials
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.likelihood import parts
 from glabcjax.results.trust import by_trial
 from glabcjax.results.trust.checks import Check
+from glabcjax.simulators import labels
+from glabcjax.simulators.labels import NONE, Labels
+from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, Layout, Table, named
 from glabcjax.storage.outline import Record
 
@@ -33,6 +36,11 @@ class OfTrials(NamedTuple):
     density: TrialDensity
     covariates: np.ndarray  # the model's, which serve when no others are given
     allows_gaps: bool
+    row_labels: Labels = NONE  # of the model's trials
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.row_labels, self.layout.outputs, self.layout.covariates, self.covariates)
 
     @property
     def params(self) -> Columns:
@@ -42,32 +50,20 @@ class OfTrials(NamedTuple):
     def range(self) -> Range:
         return self.density.of_params.range
 
-    def read(self, observed: Table, covariates: Table, model: Model | None) -> TrialData:
+    def read(
+        self, observed: Table, covariates: Table, model: Model | None
+    ) -> tuple[TrialData, Labels]:
         """With the `model`, they are data for its plates, if it has any."""
         trials = None if model is None else model.trials
-        site = None if trials is None else trials.site
-        if site is not None and isinstance(observed, Mapping) and list(observed) == [site]:
-            observed = observed[site]
-        self.layout.outputs.require_plain_codes("observed", observed)
-        rows = self.layout.outputs.encode("observed", observed)
-        if covariates is None and set(self.layout.covariates.names) & set(named(observed)) - {None}:
-            covariates = observed
-        if site is not None:
-            rows = rows.reshape(-1, rows.shape[-1])
-        if rows.ndim != 2:
-            shapes = {field.name: field.shape for field in self.layout.outputs.fields}
-            raise ValueError(
-                f"observed needs one trial a row, each of shape {shapes.get(None, shapes)}. It "
-                f"holds {rows.shape[:-1]} of them."
-            )
+        if trials is None or trials.site is None:
+            rows, given, index = self.schema.align(observed, covariates)
+            groups = np.zeros(len(rows), int)
+        else:
+            rows, index = self._in_plates(observed, trials)
+            given = trials.covariates
+            groups = trials.groups
         self._require_usable(rows)
-        groups = np.zeros(len(rows), int) if trials is None or site is None else trials.groups
-        if len(groups) != len(rows):
-            raise ValueError(
-                f"observed has {len(rows):,} trials, and the model's plates have {len(groups):,}. "
-                "For other plates, call the likelihood inside a NumPyro model."
-            )
-        return TrialData(rows, self._covariates_of(covariates, len(rows)), groups)
+        return TrialData(rows, given, groups), self.layout.outputs.labelled(index)
 
     def as_observed(self, data: TrialData) -> Table:
         return self.layout.outputs.decode(data.rows, typed=False)
@@ -97,24 +93,29 @@ class OfTrials(NamedTuple):
         rows = p_values_of(self.density, params[data.groups], data.covariates, data.rows)
         return self.layout.outputs.decode(rows, typed=False)
 
-    def distribution(self, params: Numbers, covariates: Table) -> "LearnedTrial":
-        given = self.covariates
-        if covariates is not None or not given.size:
-            self.layout.covariates.require_plain_codes("covariates", covariates)
-            given = self.layout.covariates.encode("covariates", covariates, broadcasts=True)
-        if given.size and not is_traced(given):
-            flat = given.reshape(-1, given.shape[-1])
-            covered = by_trial.covariates_are_covered(self.density, flat, self.layout)
-            if not covered.passed:
-                checks.warn(covered.message)
-        return LearnedTrial(self.density, params, given, self.layout.outputs)
+    def distribution(self, params: Numbers, index: Labels, covariates: Table) -> "LearnedTrial":
+        if covariates is None and self.covariates.size:
+            if index.axes:
+                raise ValueError(
+                    "params have an index, by which to match them with the trials. Pass the "
+                    "covariates too."
+                )
+            given = self.covariates
+            return LearnedTrial(self.density, params, given, self.layout, self.row_labels, True)
+        given, own = _read_covariates(self.density, self.layout, covariates)
+        if own.axes and index.axes and params.shape[-2] == given.shape[0]:
+            order = labels.paired("params", index, "covariates", own, len(given))
+            params = params[..., np.array(order), :]
+        rows = own if own.axes else index
+        return LearnedTrial(self.density, params, given, self.layout, rows, False)
 
     @classmethod
     def from_record(cls, record: Record) -> "OfTrials":
         names = "params", "covariates", "outputs"
         layout = Layout(*(Columns.from_record(record[name]) for name in names))
         density = parts.from_record(record["density"])
-        return cls(layout, density, record["usual covariates"], record["allows gaps"])
+        rows = Labels.from_record(record["row labels"]) if "row labels" in record else NONE
+        return cls(layout, density, record["usual covariates"], record["allows gaps"], rows)
 
     def to_record(self) -> Record:
         return {
@@ -125,6 +126,7 @@ class OfTrials(NamedTuple):
             "density": parts.to_record(self.density),
             "usual covariates": self.covariates,
             "allows gaps": self.allows_gaps,
+            "row labels": self.row_labels.to_record(),
         }
 
     def _require_usable(self, rows: np.ndarray) -> None:
@@ -139,20 +141,20 @@ class OfTrials(NamedTuple):
                 "with missing='ignore'."
             )
 
-    def _covariates_of(self, covariates: Table, count: int) -> np.ndarray:
-        if not self.layout.covariates.size:
-            return np.zeros((count, 0))
-        if covariates is not None:
-            rows = read_covariates(self.layout.covariates, covariates)
-        else:
-            rows = self.covariates
-        if len(rows) != count:
-            whose = "the model's covariates have" if covariates is None else "covariates has"
+    def _in_plates(self, observed: Table, trials: Trials) -> tuple[np.ndarray, Labels]:
+        if isinstance(observed, Mapping) and list(observed) == [trials.site]:
+            observed = observed[trials.site]
+        rows, index = self.schema.read(observed)
+        if index.axes:
+            rows = rows[self.schema.order(index, len(rows))]
+        rows = rows.reshape(-1, rows.shape[-1])
+        if len(rows) != trials.count:
             raise ValueError(
-                f"observed has {count:,} trials, and {whose} {len(rows):,}. Pass covariates= with "
-                "a row for each trial."
+                f"observed has {len(rows):,} trials, and the model's plates have {trials.count:,}. "
+                "For other plates, call the likelihood inside a NumPyro model."
             )
-        return rows
+        trials.require_mask(rows)
+        return rows, index
 
 
 class LearnedTrial(Distribution):
@@ -160,16 +162,21 @@ class LearnedTrial(Distribution):
 
     support = constraints.real
     pytree_data_fields = ("density", "params", "covariates")
-    pytree_aux_fields = ("outputs",)
+    pytree_aux_fields = ("layout", "row_labels", "has_usual_covariates")
 
     def __init__(
         self,
         density: TrialDensity,
         params: Numbers,
         covariates: Numbers,
-        outputs: Columns,
+        layout: Layout,
+        row_labels: Labels,
+        has_usual_covariates: bool,
     ) -> None:
-        self.outputs = outputs
+        outputs = layout.outputs
+        self.layout = layout
+        self.row_labels = row_labels
+        self.has_usual_covariates = has_usual_covariates
         self.density = density
         self.params = params
         self.covariates = covariates
@@ -184,23 +191,52 @@ class LearnedTrial(Distribution):
         super().__init__(batch_shape, event_shape, validate_args=False)
 
     def log_prob(self, value: Table) -> Array:
-        if None not in named(value):
-            rows = self.outputs.encode("The data", value)
-            value = rows.reshape(rows.shape[:-1] + self.event_shape)
-        value = value if is_traced(value) else np.asarray(value, float)
-        lead = value.shape[: max(value.ndim - self.event_dim, 0)]
-        if lead + self.event_shape != value.shape:
-            raise ValueError(f"The data have shape {value.shape}, and a trial {self.event_shape}.")
-        shape = np.broadcast_shapes(lead, self.batch_shape)
-        rows = _flat(value.reshape(*lead, math.prod(self.event_shape)), shape)
+        rows, covariates = self._aligned(value)
+        shape = np.broadcast_shapes(rows.shape[:-1], self.params.shape[:-1], covariates.shape[:-1])
         params = jnp.asarray(_flat(self.params, shape))
-        return self.density.log_prob(params, _flat(self.covariates, shape), rows).reshape(shape)
+        logs = self.density.log_prob(params, _flat(covariates, shape), _flat(rows, shape))
+        return logs.reshape(shape)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape
         params = jnp.asarray(_flat(self.params, shape))
         rows = self.density.sample(key, params, _flat(self.covariates, shape))
-        return rows.reshape(shape + self.event_shape)
+        return self.layout.outputs.as_given(rows).reshape(shape + self.event_shape)
+
+    def _aligned(self, value: Table) -> tuple[Numbers, Numbers]:
+        """The data as rows, and their covariates. A table's rows follow those of the batch."""
+        outputs = self.layout.outputs
+        if len(outputs.fields) > 1 and None in named(value):
+            value = value if is_traced(value) else np.asarray(value)
+            if value.shape[-1:] != self.event_shape:
+                raise ValueError(
+                    f"The data have shape {value.shape}, and a trial {self.event_shape}."
+                )
+            value = outputs.decode(value, typed=False)
+        schema = Schema(self.row_labels, outputs, self.layout.covariates)
+        rows, index = schema.read(value)
+        if self.has_usual_covariates and schema.is_brought(value, index):
+            return rows, _read_covariates(self.density, self.layout, value)[0]
+        if not index.axes or rows.shape[:-1] != self.batch_shape[-1:]:
+            return rows, self.covariates
+        if self.has_usual_covariates:
+            return rows[schema.order(index, len(rows))], self.covariates
+        order = labels.paired("The data", index, "the likelihood", self.row_labels, len(rows))
+        return rows[order], self.covariates
+
+
+def _read_covariates(density: TrialDensity, layout: Layout, table: Table) -> tuple[Numbers, Labels]:
+    given, index = layout.covariates.read("covariates", table, broadcasts=True)
+    if is_traced(given):
+        has_levels = np.array([bool(field.levels) for field in layout.covariates.each])
+        return jnp.where(has_levels & (given < 0), np.nan, given), index
+    if given.size:
+        covered = by_trial.covariates_are_covered(
+            density, given.reshape(-1, given.shape[-1]), layout
+        )
+        if not covered.passed:
+            checks.warn(covered.message)
+    return given, index
 
 
 def _flat(rows: Numbers, shape: tuple[int, ...]) -> Numbers:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glabcjax.basics.arrays import Either, is_traced, namespace
-from glabcjax.simulators import data
+from glabcjax.simulators import data, labels
+from glabcjax.simulators.labels import Labels
 
 Level = str | int | float
 Table = Any  # an array, a dict of arrays or a DataFrame
@@ -19,17 +20,51 @@ class Field(NamedTuple):
     shape: tuple[int, ...] = ()  # in one row
     kind: str = "f"  # a key of `TYPES`
     levels: tuple[Level, ...] = ()  # of text or categories, each coded by its place
+    title: str | None = None  # that a lone array had as a Series
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether its levels are numbers, and others than their codes."""
+        is_text = any(isinstance(level, str) for level in self.levels)
+        return not is_text and self.levels != tuple(range(len(self.levels)))
+
     def numbers(self, what: str, values: Table) -> Any:
+        """Plain numbers are taken for codes, as a simulator gives them."""
         if is_traced(values):
             return namespace(None).asarray(values)
         if self.levels and _has_levels(values):
             return self._codes(what, np.asarray(values, object))
         return data.to_numpy(what, values)
+
+    def read(self, what: str, values: Table, or_codes: bool = False) -> Any:
+        """As a user gives them: a number is the level of that value, or the code of a text.
+
+        With `or_codes`, numbers that can only be codes are those. Under a trace, nothing can be
+        refused, and what is no level becomes -1.
+        """
+        array = self.numbers(what, values)
+        if not self.levels or (not is_traced(values) and _has_levels(values)):
+            return array
+        places = tuple(range(len(self.levels)))
+        codes = _places(array, self.levels if self.is_numbered else places)
+        if is_traced(codes):
+            return codes
+        if or_codes and self.is_numbered and not np.any(_places(array, places) < 0):
+            if not np.any(codes < 0) and not np.array_equal(codes, array, equal_nan=True):
+                raise ValueError(
+                    f"{what} could hold the categories {list(self.levels)} or their codes. Pass a "
+                    "pandas Categorical."
+                )
+            return array
+        if np.any(codes < 0):
+            raise ValueError(
+                f"{what} holds {array[codes < 0][0]}, and its levels are {list(self.levels)}."
+            )
+        return codes
 
     def _codes(self, what: str, entries: np.ndarray) -> np.ndarray:
         known = {level: float(code) for code, level in enumerate(self.levels)}
@@ -58,7 +93,9 @@ class Columns(NamedTuple):
             array = np.asarray(values, object) if levels else data.to_numpy(where, values)
             if not array.ndim:
                 raise ValueError(f"{where} is one value, and needs one for each trial.")
-            fields.append(Field(name, array.shape[1:], "i" if levels else array.dtype.kind, levels))
+            kind = "i" if levels else array.dtype.kind
+            title = _title(values) if name is None else None
+            fields.append(Field(name, array.shape[1:], kind, levels, title))
         return cls(tuple(fields))
 
     @classmethod
@@ -74,12 +111,16 @@ class Columns(NamedTuple):
 
     @classmethod
     def from_record(cls, record: list[dict[str, Any]]) -> "Columns":
-        return cls(tuple(Field(f["name"], f["shape"], f["kind"], f["levels"]) for f in record))
+        return cls(
+            tuple(
+                Field(f["name"], f["shape"], f["kind"], f["levels"], f.get("title")) for f in record
+            )
+        )
 
     def to_record(self) -> list[dict[str, Any]]:
         return [
-            {"name": name, "shape": shape, "kind": kind, "levels": levels}
-            for name, shape, kind, levels in self.fields
+            {"name": name, "shape": shape, "kind": kind, "levels": levels, "title": title}
+            for name, shape, kind, levels, title in self.fields
         ]
 
     @property
@@ -89,6 +130,11 @@ class Columns(NamedTuple):
     @property
     def names(self) -> list[Any]:
         return [field.name for field in self.fields]
+
+    @property
+    def titles(self) -> list[str | None]:
+        """Under which each is looked for in a table."""
+        return [field.name or field.title for field in self.fields]
 
     @property
     def is_named(self) -> bool:
@@ -106,8 +152,48 @@ class Columns(NamedTuple):
             for index in np.ndindex(field.shape)
         ]
 
+    def labelled(self, index: Labels) -> Labels:
+        """The labels of what `decode` gives for rows that have this index."""
+        return Labels(parts=tuple((name, index) for name in self.names)) if self.is_named else index
+
     def only(self, names: Collection[str | None]) -> "Columns":
         return Columns(tuple(field for field in self.fields if field.name in names))
+
+    def with_levels_of(self, fitted: "Columns") -> "Columns":
+        """Each column that `fitted` has too gets the same codes, unless it only adds to them."""
+        known = dict(zip(fitted.titles, fitted.fields))
+        if len(self.fields) == len(fitted.fields) == 1 and not (self.is_named and fitted.is_named):
+            known = {self.titles[0]: fitted.fields[0]}
+        fields = []
+        for title, field in zip(self.titles, self.fields):
+            old = known.get(title, field)
+            adds_to_them = old.levels and field.levels[: len(old.levels)] == old.levels
+            if (old.levels or field.levels) and not adds_to_them:
+                field = field._replace(kind=old.kind, levels=old.levels)
+            fields.append(field)
+        return Columns(tuple(fields))
+
+    def read(
+        self, what: str, table: Table, broadcasts: bool = False, or_codes: bool = False
+    ) -> tuple[Any, Labels]:
+        """What `encode` gives, for a user's table, and the labels of its rows.
+
+        Columns that each have an index are matched by it.
+        """
+        index = labels.of_rows(table)
+        coded = {}
+        first = what
+        for field, values in zip(self.fields, self._pick(what, table) if self.fields else ()):
+            where = _where(what, field.name)
+            array = field.read(where, values, or_codes)
+            own = labels.of_rows(values) if isinstance(table, Mapping) else labels.NONE
+            if own.axes and not index.axes:
+                index = own
+                first = where
+            elif own.axes and own != index:
+                array = array[labels.paired(where, own, first, index, len(array))]
+            coded[field.name] = array
+        return self.encode(what, coded if self.is_named else coded[None], broadcasts), index
 
     def encode(self, what: str, table: Table, broadcasts: bool = False) -> Any:
         """Shaped (..., number). Other columns are left out, and a gap is NaN."""
@@ -131,16 +217,18 @@ class Columns(NamedTuple):
         parts = [xp.broadcast_to(part.astype(float), (*lead, part.shape[-1])) for part in parts]
         return xp.concatenate(parts, axis=-1)
 
-    def require_plain_codes(self, what: str, table: Table) -> None:
-        """Refuse numbers that could be either a column's levels or their codes."""
-        for field, values in zip(self.fields, self._pick(what, table) if self.fields else ()):
-            numbers = [level for level in field.levels if not isinstance(level, str)]
-            is_ambiguous = numbers != list(range(len(numbers)))
-            if is_ambiguous and not is_traced(values) and not _has_levels(values):
-                raise ValueError(
-                    f"{_where(what, field.name)} was learnt as the categories {numbers}. Pass a "
-                    "pandas Categorical, since plain numbers would be taken for their codes."
-                )
+    def as_given(self, rows: Any) -> Any:
+        """The reverse of `read`: levels that are numbers stand in place of their codes."""
+        if not any(field.is_numbered for field in self.fields):
+            return rows
+        xp = namespace(rows)
+        columns = [rows[..., place] for place in range(self.size)]
+        for place, field in enumerate(self.each):
+            if field.is_numbered:
+                codes = columns[place]
+                levels = xp.asarray(field.levels, rows.dtype)[xp.nan_to_num(codes).astype(int)]
+                columns[place] = xp.where(xp.isnan(codes), np.nan, levels)
+        return xp.stack(columns, axis=-1)
 
     def decode(self, rows: Either, typed: bool = True) -> Table:
         """Levels stay as their codes. Unless `typed`, all values stay floats, which hold gaps."""
@@ -155,25 +243,29 @@ class Columns(NamedTuple):
     def spelled(self, rows: np.ndarray) -> Table:
         """With levels in place of their codes, wherever there is no gap."""
         table = named(self.decode(rows, typed=False))
-        for name, _, _, levels in self.fields:
+        for name, _, _, levels, _ in self.fields:
             if levels and isinstance(levels[0], str) and np.isfinite(table[name]).all():
                 table[name] = np.array(levels)[table[name].astype(int)]
         return table if self.is_named else table[None]
 
     def _pick(self, what: str, table: Table) -> list[Table]:
         given = named(table)
+        found = columns_of(table)
+        if all(title is not None and title in found for title in self.titles):
+            return [found[title] for title in self.titles]
         if not self.is_named:
-            return [table if None in given else np.column_stack(list(given.values()))]
+            parts = list(given.values())
+            is_whole = None in given or (len(parts) == 1 and not self.fields[0].shape)
+            return [parts[0] if is_whole else np.column_stack(parts)]
         if None in given:  # a plain array, in the columns' order
-            array = table if is_traced(table) else np.asarray(table)
             if len(self.fields) == 1:
-                return [array]
+                return [table]
+            array = table if is_traced(table) else np.asarray(table)
             if array.shape[-1:] == (len(self.fields),):
                 return [array[..., index] for index in range(len(self.fields))]
             raise ValueError(f"{what} has shape {array.shape}, and needs the columns {self.names}.")
-        if missing := [name for name in self.names if name not in given]:
-            raise ValueError(f"{what} lacks {missing}; it has {list(given)}.")
-        return [given[name] for name in self.names]
+        missing = [name for name in self.names if name not in found]
+        raise ValueError(f"{what} lacks {missing}; it has {list(found)}.")
 
 
 class Layout(NamedTuple):
@@ -194,6 +286,33 @@ def named(table: Table) -> dict[Any, Table]:
     if hasattr(type(table), "columns"):
         return {str(name): table[name] for name in table.columns}
     return dict(table) if isinstance(table, Mapping) else {None: table}
+
+
+def columns_of(table: Table) -> dict[Any, Table]:
+    """With the named levels of a pandas index, and with a Series under its own name."""
+    if not hasattr(table, "iloc"):
+        return named(table)
+    index = table.index
+    levels = {
+        str(name): index.get_level_values(place).to_series(index=index)
+        for place, name in enumerate(index.names)
+        if name is not None
+    }
+    return levels | (named(table) if labels.is_frame(table) else {_title(table): table})
+
+
+def _title(values: Table) -> str | None:
+    return str(values.name) if labels.is_series(values) and values.name is not None else None
+
+
+def _places(array: Any, levels: tuple[Level, ...]) -> Any:
+    """Of each number among the levels, or else -1. A gap stays one."""
+    xp = namespace(array)
+    is_level = array[..., None] == xp.asarray(
+        levels, array.dtype if array.dtype.kind == "f" else None
+    )
+    places = xp.where(is_level.any(axis=-1), is_level.argmax(axis=-1), -1.0)
+    return xp.where(xp.isnan(array), np.nan, places)
 
 
 def _where(what: str, name: str | None) -> str:
