@@ -31,6 +31,7 @@ class ByTrial(NamedTuple):
     most_trials: int = 2**21  # beyond which more teach nothing, unless that is under:
     fewest_data_sets: int = 200
     least_data_sets: int = 20  # under which a run is refused
+    room: int = 2**25  # trials that no run goes beyond, since all are kept
     round_share: float = 0.1  # of the budget
     last_share: float = 0.3  # at least
     round_trials: int = 2**16  # that a round simulates, and its fit takes, at most

@@ -18,7 +18,7 @@ from glabcjax.learning.rounds.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.learning.sampling.design import draw_posterior, follows_gradients
 from glabcjax.learning.sampling.fed import fed_to
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.trials.density import TrialDensity
+from glabcjax.learning.trials.density import TrialDensity, gap_patterns
 from glabcjax.learning.trials.paid import PaidTrials, as_simulations
 from glabcjax.learning.trials.rounds import SMALLEST_ROUND, TrialRounds, TrialState
 from glabcjax.model.identity import digest
@@ -106,7 +106,7 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
         posterior = Posterior(
             samples=samples,
             num_simulations=rounds.paid.num_data_sets,
-            num_failed=-(-_count_failures(rounds.paid) // len(data.rows)),
+            num_failed=-(-_count_failures(rounds) // len(data.rows)),
             observed=model.observed,
             abc=None,
             simulations=_exported(rounds.trials, rounds.paid.simulations),
@@ -180,9 +180,15 @@ def _budget(trials: Trials, cap: int | None) -> int:
     """In data sets."""
     settings = SETTINGS.trials
     wanted = settings.usual_trials if cap is None else settings.most_trials
-    return min(
-        max(wanted // trials.count, settings.fewest_data_sets), USUAL_BUDGET if cap is None else cap
-    )
+    room = settings.room // trials.count
+    if room < settings.least_data_sets:
+        raise ValueError(
+            f"The data have {trials.count:,} trials, and at most "
+            f"{settings.room // settings.least_data_sets:,} can be learnt by trial: the learned "
+            "density's error would outweigh what more could tell. Fit a random part of them."
+        )
+    planned = max(wanted // trials.count, settings.fewest_data_sets)
+    return min(planned, room, USUAL_BUDGET if cap is None else cap)
 
 
 def _require_enough(trials: Trials, budget: int, stored: int) -> None:
@@ -194,14 +200,16 @@ def _require_enough(trials: Trials, budget: int, stored: int) -> None:
         )
 
 
-def _count_failures(paid: PaidTrials) -> int:
-    rows = paid.simulations
-    return int(np.isnan(rows.outputs[rows.stage != STORED]).any(axis=1).sum())
+def _count_failures(rounds: TrialRounds) -> int:
+    """A trial with gaps that the data have too is an outcome, and no failure."""
+    rows = rounds.paid.simulations
+    patterns = gap_patterns(rows.outputs[rows.stage != STORED])
+    return int(np.sum((patterns > 0) & ~np.isin(patterns, gap_patterns(rounds.given))))
 
 
 def _of_run(call: Call, rounds: TrialRounds) -> Iterator[str]:
     paid = rounds.paid
-    for message in diagnostics.of_failures(_count_failures(paid), paid.executed, call.model):
+    for message in diagnostics.of_failures(_count_failures(rounds), paid.executed, call.model):
         yield message.replace("simulations", "trials", 1)
     if call.cap and paid.executed < paid.limit:
         yield OUT_OF_TIME.format(paid.num_data_sets, call.cap)

@@ -13,7 +13,7 @@ from glabcjax.basics.arrays import Numbers, namespace
 from glabcjax.basics.streams import Stream
 from glabcjax.learning.networks.ensemble import Layers, log_sum
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.trials.coding import Coding, Reading
+from glabcjax.learning.trials.coding import RAREST_ATOM, Coding, Reading
 from glabcjax.learning.trials.column import ColumnDensity, Course
 from glabcjax.learning.trials.features import Features, Inputs
 from glabcjax.pytrees import pytree, static
@@ -26,15 +26,30 @@ HIDDEN = 0.25  # the share of earlier values that training hides, if the data ma
 
 @pytree
 class TrialDensity:
-    """Its methods take n rows. A gap in an observed row is integrated out."""
+    """Its methods take n rows.
+
+    A row's gaps are an outcome if the simulator leaves the same ones. Others are integrated out, as
+    are those of the rows that are `withheld`.
+    """
 
     of_params: Features
     of_covariates: Features
     columns: list[ColumnDensity]
     order: tuple[int, ...] = static()  # each column's place in a row
+    makes_gaps: Numbers | None = None  # for each of the `gap_patterns`
 
-    def log_prob(self, params: Array, covariates: Numbers, rows: Numbers) -> Array:
-        return self._log_prob(params, [own[1:] for own in self.readings(covariates, rows)])
+    def log_prob(
+        self, params: Array, covariates: Numbers, rows: Numbers, withheld: Numbers | None = None
+    ) -> Array:
+        readings = self.readings(covariates, rows, withheld)
+        return self._log_prob(params, [own[1:] for own in readings])
+
+    def gaps_are_outcomes(self, rows: Numbers, withheld: Numbers | None = None) -> Numbers:
+        xp = namespace(rows)
+        if self.makes_gaps is None:
+            return xp.zeros(len(rows), bool)
+        is_made = xp.asarray(self.makes_gaps)[gap_patterns(rows)]
+        return is_made if withheld is None else is_made & ~withheld
 
     @jax.jit
     def _log_prob(self, params: Array, given: list[tuple[Inputs, Reading, Array]]) -> Array:
@@ -66,15 +81,21 @@ class TrialDensity:
         return self.of_params(self.of_params.range.inside(params))
 
     def readings(
-        self, covariates: Numbers, rows: Numbers
+        self, covariates: Numbers, rows: Numbers, withheld: Numbers | None = None
     ) -> Iterator[tuple[ColumnDensity, Inputs, Reading, Numbers]]:
         """Each column, with all that it is given but the parameters, its values, and their mask."""
         context = self.of_covariates(covariates)
+        is_outcome = self.gaps_are_outcomes(rows, withheld)
         for column, place in zip(self.columns, self.order):
             reading = column.coding.read(rows[:, place])
-            is_known = ~namespace(rows).isnan(rows[:, place])
+            is_known = is_outcome | ~namespace(rows).isnan(rows[:, place])
             yield column, context, reading, is_known
             context = Inputs.join([context, column.coding.context(reading, is_known)])
+
+
+def gap_patterns(rows: Numbers) -> Numbers:
+    """For each row, a number with a bit for each column that is a gap."""
+    return (namespace(rows).isnan(rows) * 2 ** np.arange(rows.shape[1])).sum(axis=1)
 
 
 def pooled(members: Array) -> Array:
@@ -124,4 +145,7 @@ def fit_density(
         course.trained([trained[index, own] for own in members])
         for index, course in enumerate(courses)
     ]
-    return TrialDensity(of_params, of_covariates, columns, tuple(order))
+    counts = np.bincount(gap_patterns(rows), minlength=2 ** len(order))
+    makes_gaps = counts > max(RAREST_ATOM * len(rows), 1)
+    makes_gaps[0] = False
+    return TrialDensity(of_params, of_covariates, columns, tuple(order), makes_gaps)

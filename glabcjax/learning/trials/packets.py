@@ -21,6 +21,8 @@ from glabcjax.pytrees import pytree
 
 LENGTHS = (1, 2, 4, 8, 16, 32, 64)
 NETWORK_COST = 12  # in values
+FEW_PACKETS = 256  # up to which one data set's are padded to a power of two, and then by less
+LOSS_PENALTY = 8.0  # the log odds that a simulator which makes gaps made all those of the data
 AT_ONCE = 2**15  # parameter sets × values, which then stay in the cache
 
 
@@ -31,6 +33,15 @@ class Packets(NamedTuple):
     context: Inputs
     reading: Reading  # shaped (value, packet)
     counts: Numbers  # the same
+    gaps: Numbers | None  # counted, if any is an outcome. Each packet's last value is then a gap.
+
+    def with_gaps(self, kind: int) -> "Packets":
+        """`kind` is that of a gap."""
+        spare = (0, 1), (0, 0)
+        reading = Reading(*(np.pad(part, spare, mode="edge") for part in self.reading))
+        reading.kind[-1] = kind
+        gaps = np.sum(self.counts * (self.reading.kind == kind), axis=0)
+        return self._replace(reading=reading, counts=np.pad(self.counts, spare), gaps=gaps)
 
 
 class _Sorted(NamedTuple):
@@ -110,9 +121,33 @@ class TrialLikelihood:
             inputs = Inputs(*(part.reshape(-1, part.shape[-1]) for part in Inputs.join(parts)))
             reading = Reading(*(jnp.tile(part, count) for part in own.reading))
             members = column.log_prob(inputs, reading)
-            logs = jnp.concatenate([pooled(members)[None], members]) * jnp.tile(own.counts, count)
-            total += logs.sum(axis=1).reshape(len(logs), count, -1).sum(axis=2).T
+            logs = jnp.concatenate([pooled(members)[None], members])
+            sums = jnp.sum(logs * jnp.tile(own.counts, count), axis=1)
+            total += sums.reshape(len(logs), count, -1).sum(axis=2).T
+            if own.gaps is not None:
+                total += _allow_for_losses(own, logs[:, -1].reshape(len(logs), count, -1)).T
         return total
+
+
+def _allow_for_losses(packets: Packets, log_chances: Array) -> Array:
+    """What the log likelihood gains if, besides the simulator's gaps, values are lost at random.
+
+    It is next to nothing unless the data have far more gaps than the simulator makes. Without it, a
+    rare failure would be taken for the cause of them all.
+    """
+    gaps = jnp.asarray(packets.gaps)
+    sizes = packets.counts.sum(axis=0)
+    expected = jnp.sum(jnp.exp(log_chances) * sizes, axis=-1, keepdims=True)
+    lost = jnp.clip((gaps.sum() - expected) / (sizes.sum() - expected + 1), 1e-6, 1)
+    log_kept = jnp.log1p(-lost)
+    ratios = gaps * jnp.logaddexp(jnp.log(lost) - log_chances, log_kept) + (sizes - gaps) * log_kept
+    return jax.nn.softplus(ratios.sum(axis=-1) - LOSS_PENALTY)
+
+
+def _padded(count: int) -> int:
+    """To one of a few sizes, so that fits to other numbers of trials share their programs."""
+    power = 2 ** (count - 1).bit_length()
+    return 3 * power // 4 if FEW_PACKETS < count <= 3 * power // 4 else power
 
 
 def likelihoods(density: TrialDensity, datasets: Sequence[TrialData]) -> list[TrialLikelihood]:
@@ -122,12 +157,17 @@ def likelihoods(density: TrialDensity, datasets: Sequence[TrialData]) -> list[Tr
     for column in zip(*readings):
         orders = [_Sorted.of(own.groups, *read[1:]) for own, read in zip(datasets, column)]
         sizes = {length: max(own.num_packets(length) for own in orders) for length in LENGTHS}
+        if len(datasets) == 1 and not datasets[0].groups.any():
+            sizes = {length: _padded(size) for length, size in sizes.items()}
         length = min(sizes, key=lambda length: sizes[length] * (NETWORK_COST + length))
+        gap = column[0][0].coding.gap
+        has_gaps = any(np.any(is_known & (own.kind == gap)) for _, _, own, is_known in column)
         packets = []
         for data, order, (_, context, reading, _) in zip(datasets, orders, column):
             trials, counts = order.table(length, sizes[length])
             values = Reading(*(part[trials] for part in reading))
-            packets.append(Packets(data.groups[trials[0]], context.rows(trials[0]), values, counts))
+            own = Packets(data.groups[trials[0]], context.rows(trials[0]), values, counts, None)
+            packets.append(own.with_gaps(gap) if has_gaps else own)
         by_column.append(packets)
     return [
         TrialLikelihood(density, list(packets), np.bincount(data.groups).astype(np.float32))

@@ -112,7 +112,7 @@ class TrialRounds:
             schedule = schedule._replace(steps=int(steps))
         else:
             rows = rows.rows(slice(-settings.round_trials, None))
-        successes = np.isfinite(rows.outputs).all(axis=1).sum()
+        successes = np.isfinite(rows.outputs).sum(axis=0).min()
         if successes < LEAST_SUCCESSES:
             raise ValueError(
                 f"Only {successes:,} of {rows.size:,} trials succeeded, which is too few to learn "
