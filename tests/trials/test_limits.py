@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import glabcjax as gl
-from tests.helpers import NORMAL_PRIOR, Compilations, add_noise, listen
+from tests.helpers import NORMAL_PRIOR, add_noise, listen
 from tests.trials.models import LEVELS, assert_close
 
 RATES = np.linspace(0.1, 5, 2000)

@@ -1,11 +1,13 @@
 """`Simulated`: any simulator as the distribution of a NumPyro site."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
@@ -13,7 +15,17 @@ from glabcjax.internals.jaxprs import PyTree
 from glabcjax.pytrees import Closure
 
 
-class Simulated(Distribution):
+class OverReals(Distribution):
+    """Of arrays of real numbers, in any event shape."""
+
+    @constraints.dependent_property(is_discrete=False)
+    def support(self) -> constraints.Constraint:
+        if not self.event_dim:
+            return constraints.real
+        return constraints.independent(constraints.real, self.event_dim)
+
+
+class Simulated(OverReals):
     """Puts any simulator at an observed site of a NumPyro model.
 
     `numpyro.sample("y", Simulated(simulator, params), obs=y)` draws `simulator(key, params)`,
@@ -24,9 +36,10 @@ class Simulated(Distribution):
     learns that one small likelihood, however many parameters the model has.
     """
 
-    support = constraints.real
-    pytree_data_fields = ("params", "simulator")
-    pytree_aux_fields = ("per_trial",)
+    # NumPyro's `scan` stacks a distribution's arrays, and reads the new batch shape off these.
+    arg_constraints = {"places": constraints.real}  # noqa: RUF012
+    pytree_data_fields = ("params", "simulator", "places")
+    pytree_aux_fields = ("per_trial", "rank")
 
     def __init__(
         self, simulator: Callable[[Array, Any], Array], params: Any, per_trial: bool = False
@@ -44,12 +57,16 @@ class Simulated(Distribution):
             return jnp.asarray(simulator(key, first))
 
         event_shape = jax.eval_shape(one, jax.random.key(0)).shape
+        self.places = np.zeros(batch_shape, bool)
+        self.rank = len(batch_shape)
         super().__init__(batch_shape, event_shape, validate_args=False)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def one(key: Array, params: PyTree) -> Array:
             return jnp.asarray(self.simulator(key, params))
 
+        if len(self.batch_shape) > self.rank:
+            return self._sample_steps(key, sample_shape)
         shape = sample_shape + self.batch_shape
         if not shape:
             return one(key, self.params)
@@ -63,6 +80,13 @@ class Simulated(Distribution):
     def by_trial(self, shape: tuple[int, ...]) -> PyTree:
         """The parameters of each of the trials of this shape, along one axis."""
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), self.params)
+
+    def _sample_steps(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        """Once it has been stacked along a first axis."""
+        steps = copy.copy(self)
+        steps._batch_shape = self.batch_shape[1:]
+        draw = jax.vmap(lambda key, own: own.sample(key, sample_shape), out_axes=len(sample_shape))
+        return draw(jax.random.split(key, self.batch_shape[0]), steps)
 
 
 def _common_shape(params: PyTree) -> tuple[int, ...]:
