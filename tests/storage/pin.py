@@ -1,6 +1,6 @@
 """Stores small fits with their densities, and stopped runs, in the format that glabcjax writes.
 
-    python -m tests.storage.pin tests/storage/format-6 [name ...]
+    python -m tests.storage.pin [name ...]
 
 Run it for each new format, and never again once that is released. Between them the fits hold
 every stored class. They are rough: networks are narrow, and every estimator has the same exponent.
@@ -19,6 +19,7 @@ import numpy as np
 import glabcjax as gl
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.storage.folder import FORMAT
 from tests.storage.pinned import PINNED, STOPPED, densities
 from tests.storage.released_runs import Simulator, normal_mean
 from tests.storage.stopping import past
@@ -80,10 +81,10 @@ def store_run(folder):
         entry_point(0, normal_mean(Simulator()), checkpoint=folder, progress=False, **options)
 
 
-def main(root, *names):
+def main(*names):
     warnings.simplefilter("ignore", gl.SamplingWarning)
     for name in names or [*PINNED, *STOPPED]:
-        folder = Path(root, name)
+        folder = Path(__file__).with_name(f"format-{FORMAT}") / name
         shutil.rmtree(folder, ignore_errors=True)
         store = store_fit if name in PINNED else store_run
         store(folder)

@@ -47,9 +47,14 @@ def parts_in(record):
         yield from parts_in(child)
 
 
+def classes_of(version):
+    folders = [folder for folder in ANSWERS if folder.parent.name == f"format-{version}"]
+    return {tag for folder in folders for tag, _ in parts_in(stored_record(folder))}
+
+
 def test_every_stored_class_is_in_some_fixture():
-    found = {tag for folder in ANSWERS for tag, _ in parts_in(stored_record(folder))}
-    assert found == set(PARTS)
+    assert len(classes_of(5)) == 56  # all that its release could write
+    assert classes_of(FORMAT) == set(PARTS)
 
 
 def test_the_newest_format_is_pinned():
