@@ -22,7 +22,6 @@ from glabcjax.model.observations.unknown import require_faithful_site
 from glabcjax.model.priors.program import Position, Prior, run
 from glabcjax.model.priors.sites import from_program
 from glabcjax.model.trials import plates
-from glabcjax.model.trials.simulated import Simulated as Simulated
 from glabcjax.simulators import labels
 from glabcjax.simulators.data import require_finite
 
