@@ -88,7 +88,7 @@ class Chunk(NamedTuple):
     raw: np.ndarray  # flat
     error: str | None  # the first exception that was rejected, with its traceback
     timeouts: int
-    doubt: str | None  # the first warning about how an output was read
+    doubt: str | None  # the first warning about a program's command
     raised: Raised | None = None  # what cut the chunk short
     nones: int = 0  # rows for which the simulator returned None
     seconds: float = 0.0
@@ -108,7 +108,6 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     params = params | {
         name: np.broadcast_to(v, (count, *np.shape(v))) for name, v in job.fixed.items()
     }
-    reader = job.reader
     errors: list[Exception] = []
     doubts: list[str] = []
     raised = None
@@ -119,11 +118,8 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
         for row, output in enumerate(_simulate(job, seeds, params, errors)):
             nones += output is None
             if isinstance(output, Printed):
-                output, own_doubt = output.as_data(
-                    reader.names, reader.shapes, reader.summary is None
-                )
-                if own_doubt:
-                    doubts.append(own_doubt)
+                doubts += filter(None, [output.warning])
+                output = _printed_data(job, output, errors, _row(params, row))
             summary = _read(job, output, raw[row], errors, params, row)
             if summary is not None:
                 distances[row], flat = _compare(job, summary)
@@ -152,6 +148,14 @@ def _failed_rows(job: Job, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     summaries = np.zeros((count, width if job.sends_output else 0))
     raw = np.full((count, 0 if job.raw is None else data.size(job.raw)), np.nan)
     return np.full(count, np.nan), summaries, raw
+
+
+def _printed_data(job: Job, printed: Printed, errors: list[Exception], params: Any) -> Any:
+    """A message in place of data is a failed call. Data that do not fit are always an error."""
+    reader = job.reader
+    if _attempt(job, errors, "simulator", params, printed.require_data, reader.names) is REJECTED:
+        return REJECTED
+    return printed.as_data(reader.names, reader.shapes, reader.summary is None)
 
 
 def _read(

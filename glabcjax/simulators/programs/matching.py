@@ -1,291 +1,284 @@
 """Laying a reading out as the observed data: by name where both have names, and else by shape."""
 
+import functools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.simulators.labels import NONE, Labels
-from glabcjax.simulators.programs.readings import Doubt, Reading, stacked, unclear
+from glabcjax.simulators.labels import NONE, Labels, places_of, some
+from glabcjax.simulators.programs import cells
+from glabcjax.simulators.programs.cells import is_text, unclear
+from glabcjax.simulators.programs.tables import Reading, Table
 
 Shape = tuple[int, ...]
-UNIT = re.compile(r"\s*+[(\[][^\d()\[\]][^()\[\]]*+[)\]]$")
+Columns = dict[str, np.ndarray]
+SUFFIX = re.compile(r"\s*+[(\[][^\d()\[\]][^()\[\]]*+[)\]]$|[T ]00:00:00(?:[+-]\d\d:\d\d)?$")
 ENTRY = re.compile(r"(.+?)[\[(](\d{1,9})[\])]")  # x[0] or x(1)
-PLACE = re.compile(r"(?:row\.|column\.|V|X|Var)?\d++:?")  # a name that only counts
-MOST_SHOWN = 6
+PLACE = re.compile(r"(?:(?:V|X|Var|Column)?\d++)?")  # a name that only counts
+COMMA = re.compile(r"(?:^|[=:]) *+[+-]?\d++(?:,\d++|(?:,\d{3})++\.?\d*+) *+$")  # or one number
 
 
-class Match(NamedTuple):
-    data: Any
-    fits: bool  # whether it has the observed shape
-    is_by_name: bool = False
-    doubt: Doubt | None = None  # which no fit settles
+class Matcher(NamedTuple):
+    reading: Reading
+    is_checked: bool  # whether the number of rows must be the observed one
 
-
-def match(reading: Reading, labels: Labels, shapes: Any) -> Match:
-    """`shapes` is the observed data's one shape, or a pair with its name for each array."""
-    if is_dict(shapes):
-        return _as_dict(reading, labels, dict(shapes))
-    return _as_array(reading, labels, shapes or ())
-
-
-def is_dict(shapes: Any) -> bool:
-    return bool(shapes) and isinstance(shapes[0], tuple)
-
-
-def _as_dict(reading: Reading, labels: Labels, shapes: dict[str, Shape]) -> Match:
-    wanted = labels.order or list(shapes)
-    inner = dict(labels.parts)
-    for parts in _namings(reading):
-        found = find(wanted, list(parts))
-        if None in found:
-            continue
-        matches = {}
-        for name, key in zip(wanted, found):
-            part = _with_keys(parts[str(key)], parts, found, inner.get(name, NONE))
-            matches[name] = _as_array(part, inner.get(name, NONE), shapes[name])
-        return Match(
-            {name: one.data for name, one in matches.items()},
-            all(one.fits for one in matches.values()),
-            True,
-            next((one.doubt for one in matches.values() if one.doubt), None),
-        )
-    data = _by_position(reading, wanted, shapes, labels.is_table)
-    fits = isinstance(data, dict) and all(data[name].shape == shapes[name] for name in wanted)
-    return Match(data, fits, doubt=_unmatched(reading, wanted, fits or isinstance(data, dict)))
-
-
-def _by_position(
-    reading: Reading, wanted: list[str], shapes: dict[str, Shape], is_table: bool
-) -> Any:
-    numbers = reading.numbers
-    sizes = [math.prod(shapes[name]) for name in wanted]
-    parts = [part.numbers for part in reading.parts.values()]
-    if len(parts) == len(wanted):
-        return {name: _shaped(p, shapes[name], reading.line) for name, p in zip(wanted, parts)}
-    are_columns = len(set(sizes)) == 1 and all(len(shapes[name]) == 1 for name in wanted)
-    is_grid = numbers.ndim == 2 and min(numbers.shape) > 1
-    if is_table and is_grid and numbers.shape[1] != len(wanted):
-        if numbers.size == sum(sizes):
-            raise _other_shape(reading.line, numbers.shape, (sizes[0], len(wanted)))
-        return numbers
-    if is_table or (are_columns and is_grid and numbers.shape[1] == len(wanted)):
-        if numbers.size % len(wanted):
-            return numbers
-        return dict(zip(wanted, numbers.reshape(-1, len(wanted)).T))
-    if numbers.size != sum(sizes):
-        return squeezed(numbers)
-    if len(wanted) == 1:
-        return {wanted[0]: _shaped(numbers, shapes[wanted[0]], reading.line)}
-    pieces = np.split(numbers.ravel(), np.cumsum(sizes)[:-1])
-    return {name: piece.reshape(shapes[name]) for name, piece in zip(wanted, pieces)}
-
-
-def _as_array(reading: Reading, labels: Labels, shape: Shape) -> Match:
-    numbers = reading.numbers
-    axes = [axis for axis in labels.axes if axis]
-    if len(shape) == 1 and axes:
-        by_name = _labelled_entries(reading, axes[0])
-        if by_name is not None:
-            return Match(by_name, by_name.shape == shape, True)
-    if len(shape) == 2 and axes:
-        numbers = _labelled_grid(reading, *labels.axes)
-    data = _shaped(numbers, shape, reading.line)
-    doubt = None
-    if len(shape) == 1 and axes and all(isinstance(label, str) for label in axes[0]):
-        doubt = _unmatched(reading, axes[0], data.shape == shape)
-    return Match(data, data.shape == shape, doubt=doubt)
-
-
-def _labelled_entries(reading: Reading, labels: Sequence[Any]) -> np.ndarray | None:
-    for parts in _namings(reading):
-        found = find(labels, list(parts))
-        if None not in found:
-            return squeezed(stacked([parts[str(key)].numbers for key in found]).T)
-    return None
-
-
-def _labelled_grid(reading: Reading, *axes: Sequence[Any] | None) -> np.ndarray:
-    numbers = reading.numbers
-    printed = [reading.rows or list(reading.parts), reading.columns]
-    if numbers.ndim != 2:
-        return numbers
-    if reading.parts and not reading.columns and len(reading.parts) == numbers.shape[1]:
-        first = next(iter(reading.parts.values())).numbers
-        if np.array_equal(first, numbers[:, 0], equal_nan=True):  # they are records
-            printed = [reading.rows, list(reading.parts)]
-    if _name_an_axis(printed[::-1], axes) and not _name_an_axis(printed, axes):
-        numbers = numbers.T
-        printed.reverse()
-    for place, (axis, names) in enumerate(zip(axes, printed)):
-        if axis and len(names) == numbers.shape[place] and None not in (found := find(axis, names)):
-            places = {name: index for index, name in enumerate(names)}
-            numbers = numbers.take([places[str(key)] for key in found], place)
-    return numbers
-
-
-def _name_an_axis(printed: Sequence[Sequence[str]], axes: Sequence[Sequence[Any] | None]) -> bool:
-    return any(axis and None not in find(axis, names) for axis, names in zip(axes, printed))
-
-
-def _with_keys(
-    part: Reading, parts: Mapping[str, Reading], used: list[str | None], labels: Labels
-) -> Reading:
-    """A column with its rows labelled by a spare column, if that holds the observed index."""
-    if part.rows or not labels.axes or not labels.axes[0]:
-        return part
-    wanted = set(map(_key, labels.axes[0]))
-    for name, spare in parts.items():
-        if name not in used and spare.numbers.shape == (len(wanted),) == part.numbers.shape:
-            rows = list(map(_key, spare.numbers.tolist()))
-            if set(rows) == wanted:
-                return Reading(part.numbers, part.line, rows=rows)
-    return part
-
-
-def _namings(reading: Reading) -> Iterator[Mapping[str, Reading]]:
-    """Each way in which its numbers have names."""
-    numbers = reading.numbers
-    line = reading.line
-    rows = reading.rows
-    if not rows and reading.index is not None:
-        rows = list(map(_key, reading.index.tolist()))
-    if reading.parts:
-        yield {
-            name: part if part.rows else Reading(part.numbers, line, part.parts, part.columns, rows)
-            for name, part in reading.parts.items()
+    def data(self, labels: Labels, shapes: Any) -> Any:
+        """`shapes` is the observed data's one shape, or a pair with its name for each array."""
+        if not shapes or not isinstance(shapes[0], tuple):
+            return self._array(self._content(labels, shapes or ()), {}, labels, shapes or ())
+        shapes = dict(shapes)
+        wanted = labels.order or list(shapes)
+        content = self._content(labels, shapes[wanted[0]])
+        parts, keys = _by_name(content, wanted) or self._unnamed(content, wanted, shapes, labels)
+        return {
+            name: self._array(part, keys, dict(labels.parts).get(name, NONE), shapes[name])
+            for name, part in zip(wanted, parts)
         }
-        yield _arrays_of_entries(reading.parts)
-    if reading.columns:
-        _require_distinct(reading)
-        yield reading.by_column(rows)
-    if rows and numbers.ndim and len(set(rows)) == len(rows) == len(numbers):
-        yield {name: Reading(r, line, rows=reading.columns) for name, r in zip(rows, numbers)}
-    nests = [part for part in reading.parts.values() if part.parts or part.columns]
-    if len(nests) == 1:
-        for parts in _namings(nests[0]):
-            yield {**reading.parts, **parts}
-    elif nests:
-        yield _leaves(reading.parts)
 
+    def _content(self, labels: Labels, shape: Shape) -> Any:
+        """Under the header that has the observed names, and without rows that are no data."""
+        content, line, _, headers, empty, _ = self.reading
+        if not isinstance(content, Table):
+            return content
+        for names in headers:
+            if len(set(names)) == len(names) and has_any(labels, names):
+                content = Table(zip(names, content.values()))
+                break
+        surplus = len(numbers_of(content)) - (*shape, 1)[0]
+        first = re.split("[,;\t]", line.replace('"', ""))
+        is_wanted = labels.order and set(labels.order) <= set(first) - {"0"}
+        if is_wanted and len(first) == len(content) and not headers:  # its names are years, say
+            return Table(zip(first, (part[1:] for part in content.values())))
+        if surplus == 1 and first == list(map(str, range(len(content)))):
+            if self.is_checked:
+                empty = [0]
+            elif len(content) > 1:
+                raise unclear(line, "which may be data, or pandas's header for unnamed columns")
+        if surplus and empty:
+            return Table({name: np.delete(part, empty, 0) for name, part in content.items()})
+        return content
 
-def _require_distinct(reading: Reading) -> None:
-    names = [name for name in reading.columns if name]
-    if len(set(names)) < len(names):
-        raise unclear(reading.line, "which gives two columns one name")
+    def _unnamed(
+        self, content: Any, wanted: list[str], shapes: dict[str, Shape], labels: Labels
+    ) -> tuple[Sequence[Any], Columns]:
+        """The parts of content that has no columns or entries of the wanted names."""
+        for column in _texts(content).values():
+            rows = {label: np.asarray(row) for label, row in zip(column, numbers_of(content))}
+            if len(rows) == len(column) and (found := _by_name(rows, wanted)):
+                return found[0], {}
+            if len(rows) == len(wanted) > 1 and _kind(column[0]) == "word" and not labels.is_table:
+                raise self._other_names(list(rows), wanted)
+        if len(wanted) == 1 and type(content) is not dict and not labels.is_table:
+            return [content], {}
+        self._require_no_names(content, wanted)
+        table = (*shapes[wanted[0]], len(wanted))
+        are_columns = len(table) == 2 and len(set(shapes.values())) == 1
+        numbers, keys = self._without_index(content, labels, table if are_columns else ())
+        if labels.is_table or (are_columns and numbers.shape[1:] == table[1:]):
+            return list(self._shaped(numbers, table).T), keys
+        sizes = [math.prod(shapes[name]) for name in wanted]
+        if numbers.size != sum(sizes):
+            raise self._misfit(numbers, shapes)
+        return np.split(numbers.ravel(), np.cumsum(sizes)[:-1]), {}
 
+    def _array(self, content: Any, keys: Columns, labels: Labels, shape: Shape) -> np.ndarray:
+        """`keys` are columns beside the content, which may label its rows."""
+        if is_text(content):
+            raise unclear(self.reading.line, f"and has {content.flat[0]!r} in place of a number")
+        for axis, wanted in enumerate(labels.axes):
+            if wanted and (found := _by_name(content, wanted)):
+                others = Labels(labels.axes[:axis] + labels.axes[axis + 1 :])
+                rest = shape[:axis] + shape[axis + 1 :]
+                return np.stack([self._array(p, found[1], others, rest) for p in found[0]], axis)
+        numbers, own = self._without_index(content, labels, shape)
+        keys = {name: p for name, p in (keys | own).items() if p.shape == numbers.shape[:1]}
+        has_total = any(key(column[-1]) in ("total", "sum") for column in keys.values())
+        if has_total and numbers.shape[:1] != shape[:1]:
+            raise unclear(self.reading.line, "in a table whose last row is a total")
+        if labels.rows and keys:
+            numbers = numbers[self._order(keys, labels)]
+        names = tuple(name for name in _names(content) if name not in keys)
+        if labels.axes and labels.axes[-1] and _kind(labels.axes[-1][0]) == "word":
+            self._require_no_names(content if len(names) > 1 else None, labels.axes[-1])
+        are_all_data = numbers.size in (len(names), math.prod(shape) * (numbers.ndim > 1))
+        if len(names) > 1 and len(shape) < 2 and not (self.is_checked or are_all_data):
+            raise unclear(self.reading.line, f"but which of {some(names)} is the data?")
+        return self._shaped(numbers, shape)
 
-def _leaves(parts: Mapping[str, Reading]) -> dict[str, Reading]:
-    """Nested values under their dotted paths, and under their own names where those are unique."""
-    found = dict(parts)
-    short: dict[str, list[Reading]] = {}
-    for outer, part in parts.items():
-        for name, leaf in _leaves(part.parts).items():
-            found[f"{outer}.{name}"] = leaf
-            short.setdefault(name, []).append(leaf)
-    return {name: leaves[0] for name, leaves in short.items() if len(leaves) == 1} | found
-
-
-def _arrays_of_entries(parts: Mapping[str, Reading]) -> dict[str, Reading]:
-    """With `x[0]`, `x[1]` and so on gathered as `x`."""
-    entries: dict[str, dict[int, np.ndarray]] = {}
-    for name, part in parts.items():
-        if name.endswith(("]", ")")) and (entry := ENTRY.fullmatch(name)):
-            entries.setdefault(entry[1], {})[int(entry[2])] = part.numbers
-    arrays = {
-        name: Reading(squeezed(stacked([found[place] for place in sorted(found)])))
-        for name, found in entries.items()
-    }
-    return {**arrays, **parts}
-
-
-def find(wanted: Sequence[Any], printed: Sequence[str]) -> list[str | None]:
-    """The printed name for each wanted one: the same, or the only one that differs in style."""
-    exact = set(printed)
-    if all(str(name) in exact for name in wanted):
-        return [str(name) for name in wanted]
-    taken = exact.intersection(map(str, wanted))
-    similar: dict[str, list[str]] = {}
-    for name in exact - taken:
-        similar.setdefault(_key(name), []).append(name)
-    found: list[str | None] = []
-    for name in wanted:
-        if str(name) in exact:
-            found.append(str(name))
+    def _without_index(
+        self, content: Any, labels: Labels, shape: Shape
+    ) -> tuple[np.ndarray, Columns]:
+        """The numbers, and the columns that label them: text, and one too many that is an index."""
+        numbers = numbers_of(content)
+        keys = _texts(content)
+        width = math.prod(shape[1:])
+        if not (isinstance(content, Table) and shape and numbers.shape[1:] == (width + 1,)):
+            return numbers, keys
+        name, first = next((n, part) for n, part in content.items() if not is_text(part))
+        if _names(content):
+            may_be_index = numbers.size != math.prod(shape)
         else:
-            candidates = similar.pop(_key(name), [])
-            found.append(candidates[0] if len(candidates) == 1 else None)
-    return found
+            may_be_index = len(first) == shape[0] > 1 and not COMMA.search(self.reading.line)
+        is_index = _counts(first) or set(first) == set(labels.rows or ())
+        if (may_be_index and is_index) or key(name) in map(key, labels.levels):
+            return numbers_of(Table({**content, name: np.empty(0)})), keys | {name: first}
+        return numbers, keys
+
+    def _order(self, keys: Columns, labels: Labels) -> list[int] | slice:
+        """The printed row for each observed one, if both have labels."""
+        wanted = labels.rows or ()
+        named = [keys[name] for level in labels.levels for name in keys if key(name) == key(level)]
+        options: list[Sequence[Any]] = [*(named or keys.values())]
+        if isinstance(wanted[0], tuple):
+            options = [list(zip(*(named or _texts(keys).values())))]
+        alike = [
+            option for option in options if len(option) and _kind(option[0]) == _kind(wanted[0])
+        ]
+        for column in alike:
+            for spelt in _spellings(column):
+                if (
+                    order := places_of(tuple(map(key, spelt)), tuple(map(key, wanted)))
+                ) is not None:
+                    return order
+        if alike and (named or _kind(wanted[0]) != "number"):
+            is_set = _kind(wanted[0]) == "word" and len(set(alike[0])) == len(alike[0])
+            if len(alike[0]) == len(wanted) and (self.is_checked or is_set):
+                raise self._other_names(list(map(str, alike[0])), wanted)
+        return slice(None)
+
+    def _require_no_names(self, content: Any, wanted: Sequence[str]) -> None:
+        """Numbers go by position only if nothing that was printed speaks of another order."""
+        names = _names(content)
+        if len(names) > 1 or (names and type(content) is dict):
+            raise self._other_names(names, wanted)
+        words = dict.fromkeys(map(key, re.findall(r"\w++", self.reading.title)))
+        mentioned = [name for name in map(key, wanted) if name in words]
+        if mentioned != (as_printed := [word for word in words if word in mentioned]):
+            raise self._other_names(as_printed, wanted)
+
+    def _shaped(self, numbers: np.ndarray, shape: Shape) -> np.ndarray:
+        """In `shape`, or under a summary with any number of rows."""
+        if numbers.size == math.prod(shape):
+            # Axes may be run together, as the rows of a stack of matrices are, but not cut anew.
+            printed, observed = (set(np.cumprod([1, *axes])) for axes in (numbers.shape, shape))
+            if printed <= observed or observed <= printed:
+                return numbers.reshape(shape)
+        elif shape and not self.is_checked:
+            rows = np.atleast_2d(numbers)
+            is_table = len(rows) > 1 and (len(rows) == shape[0] or _counts(rows[:, 0]))
+            is_one_number = COMMA.search(self.reading.line) and (len(rows) > 1 or shape == (1,))
+            is_vector = numbers.ndim < 2 or not (is_table or is_one_number)
+            if shape[1:] in (numbers.shape, numbers.shape[1:]) or (
+                is_vector and shape[1:] in ((), (1,))
+            ):
+                return numbers.reshape(-1, *shape[1:])
+        raise self._misfit(numbers, shape)
+
+    def _misfit(self, numbers: np.ndarray, observed: Any) -> ValueError:
+        cause = f"the start of data of shape {numbers.shape}, and the observed shape is {observed}"
+        if COMMA.search(self.reading.line):
+            cause += ". That comma parts numbers: it is no decimal mark, and groups no thousands"
+        elif self.is_checked:
+            cause += ". If the length varies, pass a summary= that gives a fixed number of values"
+        return unclear(self.reading.line, cause)
+
+    def _other_names(self, printed: Sequence[Any], wanted: Sequence[Any]) -> ValueError:
+        return unclear(
+            self.reading.line,
+            f"with the names {some(tuple(printed))}, where the observed data have "
+            f"{some(tuple(wanted))}. Give both the same names. To match by position, print no "
+            "names, or give the observed data as a plain array",
+        )
 
 
-def _key(name: Any) -> str:
-    """A label without its case, its unit and its punctuation. A number keeps only its value."""
-    text = str(name).strip().removesuffix(" 00:00:00")
-    try:
-        return repr(float(text))
-    except ValueError:
-        return re.sub(r"""[\s_."'-]""", "", UNIT.sub("", text[:200])).casefold()
+def has_any(labels: Labels, words: Sequence[str]) -> bool:
+    """Whether one of the words is a name or a label in the observed data."""
+    own = [*labels.order, *(label for axis in labels.axes for label in axis or ())]
+    is_own = not set(map(key, words)).isdisjoint(map(key, own))
+    return is_own or any(has_any(part, words) for _, part in labels.parts[:1])
 
 
-def _unmatched(reading: Reading, wanted: Sequence[str], is_used: bool) -> Doubt | None:
-    """Names that differ are matched by position, unless one of them speaks against that."""
-    options = [list(names) for names in (reading.parts, reading.columns, reading.rows) if names]
-    options = [names for names in options if not all(map(PLACE.fullmatch, names))]
-    if not is_used:
-        for names in options:
-            absent = [name for name, key in zip(wanted, find(wanted, names)) if key is None]
-            if 0 < len(absent) < len(wanted):
-                raise unclear(reading.line, f"but nothing under the observed {_some(absent)}")
-    if not is_used or len(wanted) == 1:
-        return None
-    context = " ".join(options[0]) if options else f"{reading.title} {reading.line[:200]}"
-    if reading.doubt is not None and reading.doubt.is_prose:
-        context = f"{reading.title} {reading.line[:200]} {context}"
-    words = re.findall(r"\w+", context)
-    mentioned = [word for word in find(wanted, words) if word is not None]
-    as_printed = sorted(mentioned, key=words.index)
-    is_crossed = mentioned != as_printed
-    for names in options:
-        places = [(i, names.index(key)) for i, key in enumerate(find(wanted, names)) if key]
-        if len(names) == len(wanted):
-            is_crossed = is_crossed or any(own != other for own, other in places)
-    printed = _some(as_printed if len(as_printed) == len(wanted) or not options else options[0])
-    cause = f"with the names {printed}, where the observed data have {_some(wanted)}"
-    if is_crossed:
-        raise unclear(reading.line if options else reading.title or reading.line, cause)
-    if not any(len(names) == len(wanted) for names in options) or len(mentioned) == len(wanted):
-        return None
-    return Doubt(reading.line, f"{cause}. They were matched by position")
+@functools.lru_cache(2**16)
+def key(label: Any) -> Any:
+    """Without its case, its unit and its punctuation. A number keeps only its value."""
+    if isinstance(label, tuple):
+        return tuple(map(key, label))
+    text = SUFFIX.sub("", str(label).strip())
+    if cells.DECIMAL.fullmatch(text):
+        return cells.number(text)
+    return re.sub(r"""[\s_."']|(?<!\d)-""", "", text).casefold()
 
 
-def _some(names: Sequence[str]) -> str:
-    shown = ", ".join(repr(name[:40]) for name in names[:MOST_SHOWN])
-    return f"{shown}, ..." if len(names) > MOST_SHOWN else shown
+def numbers_of(content: Any) -> np.ndarray:
+    """All its numbers, in the order printed. They are flat unless they have one shape."""
+    if not isinstance(content, dict):
+        return np.empty(0) if is_text(content) else content
+    parts = [part for part in map(numbers_of, content.values()) if part.size]
+    if len({part.shape for part in parts}) != 1:
+        return np.concatenate([np.empty(0), *map(np.ravel, parts)])
+    return np.stack(parts, int(isinstance(content, Table))) if parts[1:] else parts[0]
 
 
-def _shaped(numbers: np.ndarray, shape: Shape, line: str) -> np.ndarray:
-    """In `shape` if there are as many, and otherwise as printed."""
-    if numbers.size != math.prod(shape):
-        if len(shape) == 2 and numbers.shape[-1:] == shape[-1:] and numbers.ndim <= 2:
-            return numbers.reshape(-1, shape[1])
-        return squeezed(numbers)
-    # Axes may be run together, as the rows of a stack of matrices are, but not cut elsewhere.
-    printed = set(np.cumprod([1, *numbers.shape]).tolist())
-    observed = set(np.cumprod([1, *shape]).tolist())
-    if not (printed <= observed or observed <= printed):
-        raise _other_shape(line, numbers.shape, shape)
-    return numbers.reshape(shape)
+def _names(content: Any) -> tuple[str, ...]:
+    """Of its numeric parts, but for those that only count."""
+    parts = content if isinstance(content, dict) else {}
+    return tuple(name for name in parts if not (is_text(parts[name]) or PLACE.fullmatch(name)))
 
 
-def squeezed(numbers: np.ndarray) -> np.ndarray:
-    """One row or one column is a vector."""
-    if numbers.ndim == 0 or (numbers.ndim == 2 and 1 in numbers.shape):
-        return numbers.ravel()
-    return numbers
+def _texts(content: Any) -> Columns:
+    parts = content if isinstance(content, dict) else {}
+    return {name: part for name, part in parts.items() if is_text(part) and part.ndim == 1}
 
 
-def _other_shape(line: str, printed: Shape, observed: Shape) -> ValueError:
-    cause = f"the start of a table of shape {printed}, but the observed data have shape {observed}"
-    return unclear(line, cause)
+def _kind(label: Any) -> str:
+    if isinstance(key(label), float):
+        return "number"
+    return "date" if cells.DATE.match(str(label)) else "word"
+
+
+def _counts(values: np.ndarray) -> bool:
+    return values.ndim == 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _spellings(column: Sequence[Any]) -> Iterator[Sequence[Any]]:
+    """Labels as printed, and then dates with the month first and with the day first."""
+    yield column
+    if _kind(column[0]) == "date":
+        import pandas as pd  # slow to import, and few outputs need it
+
+        for dayfirst in (False, True):
+            yield pd.to_datetime(column, errors="coerce", dayfirst=dayfirst, format="mixed")
+
+
+def _by_name(content: Any, wanted: Sequence[Any]) -> tuple[list[Any], Columns] | None:
+    """The part for each wanted name, and the columns that are left."""
+    parts = _flat(content) if isinstance(content, dict) else {}
+    styles: dict[str, list[str]] = {}
+    for name in parts.keys() - set(wanted):
+        styles.setdefault(key(name), []).append(name)
+    found = []
+    for name in wanted:
+        candidates = [name] if name in parts else styles.pop(key(name), [])
+        if len(candidates) != 1:
+            return None
+        found += candidates
+    spare = {n: p for n, p in parts.items() if n not in found and getattr(p, "ndim", 0) == 1}
+    return [parts[name] for name in found], spare
+
+
+def _flat(content: dict[str, Any]) -> dict[str, Any]:
+    """With nested parts under their dotted paths and own names, and `x[0]`, `x[1]` gathered."""
+    inner: dict[str, list[Any]] = {}
+    entries: dict[str, dict[int, Any]] = {}
+    for outer, part in content.items():
+        for name, leaf in _flat(part).items() if isinstance(part, dict) else ():
+            inner.setdefault(name, []).append(leaf)
+            inner[f"{outer}.{name}"] = [leaf]
+        if entry := ENTRY.fullmatch(outer):
+            entries.setdefault(entry[1], {})[int(entry[2])] = part
+    for name, found in entries.items():
+        inner[name] = [type(content)({f"V{place}": found[place] for place in sorted(found)})]
+    return {name: leaves[0] for name, leaves in inner.items() if len(leaves) == 1} | content

@@ -20,7 +20,7 @@ import numpy as np
 from glabcjax.simulators.processes import guardian
 from glabcjax.simulators.processes.pool import Cancelled, thread_limits
 from glabcjax.simulators.processes.timeouts import Supervised, kill_tree
-from glabcjax.simulators.programs import dialects, stdout
+from glabcjax.simulators.programs import stdout
 from glabcjax.simulators.programs.command import advice, fill
 from glabcjax.simulators.worker import SimulationTimeout
 
@@ -101,11 +101,11 @@ class Program(Supervised):
                     )
             if status == 0:
                 output.seek(0)
-                return dialects.decode(output.read(MOST_BYTES))
+                return stdout.decode(output.read(MOST_BYTES))
             errors.seek(max(_size(errors) - ERROR_BYTES, 0))
             end = (
                 f"\nCommand: {shlex.join(arguments)}\nEnd of standard "
-                f"error:\n{dialects.decode(errors.read(ERROR_BYTES))}"
+                f"error:\n{stdout.decode(errors.read(ERROR_BYTES))}"
             )
         if status is None:
             raise SimulationTimeout(

@@ -1,279 +1,193 @@
-"""Rows of cells: delimited or aligned, with or without a header and an index."""
+"""Rows of cells, delimited or aligned, with or without a title, a header and row labels."""
 
 import csv
+import itertools
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glabcjax.simulators.programs import cells
-from glabcjax.simulators.programs.readings import Doubt, Reading, counts, unclear
+from glabcjax.simulators.programs.cells import unclear
 
-LOOKED_AHEAD = 10_000  # rows, for the first cell of a column that is no gap
-END = "\0"  # of a line, among the cells of many
-SPACED_CELL = re.compile(r'"([^"]*+)"|(\S++)')
+FIGURE = re.compile(r"[+-]?\.?\d[\d.,]*+(?:[eEdD][+-]?\d++|[+-]\d{3})?")  # with either mark
 UNIT = re.compile(r" [(\[][^\s()\[\]]*+[)\]]")
-UNIT_ALONE = re.compile(r"-|%|°[CF]|[a-z]{1,4}/[a-z]{1,4}|[(\[][^\d()\[\]]++[)\]]")
-TOTAL = re.compile(r"totals?|sum", re.IGNORECASE)
-TYPES = re.compile(r"(?:\s*+<\w++>)++\s*+")  # under the header of a tibble or a data.table
-TITLE_ENDS = (":", "=", ".", "!")
+DELIMITED = re.compile(r"\D[,;|]|[,;|](?!\d)|\b[^\W\d]\w*+ [^\t]*+\t")  # so spaces part no cells
+PROBED = 1000  # characters of a line, which show its delimiter
 
 
-class Run(NamedTuple):
-    """Consecutive lines that have numbers and text in the same cells."""
-
-    numbers: np.ndarray  # a row for each line, and a column for each cell that is a number
-    words: dict[int, list[str]]  # the other columns, by their places
-    end: int  # the line after the last
+class Table(dict[str, Any]):
+    """Columns by name. Those with no name are numbered."""
 
 
-def delimiter_of(line: str) -> str | None:
-    """None stands for spaces."""
-    unquoted = re.sub(r'"[^"]*+"', "", line) if '"' in line else line
-    for delimiter in ";|":
-        if delimiter in unquoted:
-            return delimiter
-    if "\t" in unquoted and ",\t" not in unquoted:
-        return "\t"
-    return "," if "," in unquoted else None
+class Reading(NamedTuple):
+    content: Any  # an array of numbers or of text, or a dict or a `Table` of such contents
+    line: str  # the first of the data
+    title: str = ""  # all that stands above them
+    headers: Sequence[list[str]] = ()  # what those lines may call the columns, nearest first
+    empty: Sequence[int] = ()  # rows of bare delimiters, which are gaps or only space
+    words: Sequence[str] = ()  # which are prose, unless one is a name in the observed data
 
 
-def split(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        if '"' not in line:
-            return line.split()
-        return [quoted or bare for quoted, bare in SPACED_CELL.findall(line)]
-    if '"' in line:
-        try:
-            row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise unclear(line, f"which is no row of a table ({error})") from None
-    else:
-        row = line.split(delimiter)
-    return [cell.strip() for cell in row]
+def read(lines: list[str], remarks: list[str]) -> Reading:
+    """`remarks` are the comments, where NumPy writes a header."""
+    start, end, delimiter = _extent(lines)
+    if delimiter == "\t" and len({line.count("\t") for line in lines} - {0}) > 1:  # they only align
+        lines = [re.sub("\t++", "\t", line) for line in lines]
+    first = _split(lines[start], delimiter)
+    above = lines[:start][::-1]
+    headers = {line: _names(line, delimiter, first) for line in above + remarks[::-1]}
+    header = next(filter(headers.get, above), None)
+    for line in above + lines[end:]:
+        if set(line) <= set("* ") and len(line.split()) == len(first):
+            raise unclear(line, "which stands for numbers that did not fit their format")
+        if line != header and not line.endswith((",", ";")):  # as a spreadsheet's title does
+            cells.require_title(line)
+    body = lines[start:end] if header is None else list(filter(header.__ne__, lines[start:end]))
+    names = None if header is None else headers[header]
+    reading = _read_rows(body, delimiter, names, list(filter(None, headers.values())))
+    return reading._replace(title=" ".join(remarks + lines[:start]))
 
 
-def read_run(
-    lines: Sequence[str], start: int, delimiter: str | None, notes: Sequence[int] = ()
-) -> Run:
-    """The line at `start` and those like it, in pieces that grow while they are all alike.
+def _extent(lines: list[str]) -> tuple[int, int, str]:
+    """The first row, the line after the last, and the delimiter."""
+    start, delimiter = _first_number(lines)
+    first = _split(lines[start], delimiter)
+    figures = [place for place, cell in enumerate(first[:PROBED]) if FIGURE.fullmatch(cell)]
 
-    `notes` are the places of columns of text that begin with a gap.
-    """
-    first = split(lines[start], delimiter)
-    worded = [place for place, cell in enumerate(first) if cells.number(cell) is None]
-    worded = sorted([*worded, *notes])
-    pieces = []
-    words: dict[int, list[str]] = {place: [] for place in worded}
-    end = start
-    size = 1
-    growth = 8
-    while size and end < len(lines):
-        chunk = lines[end : end + size]
-        piece = _read_piece(chunk, delimiter, len(first), worded)
-        if piece is None:
-            size //= 2
-            growth = 1 if size > 1 else 2
+    def has_values(line: str) -> bool:
+        row = _split(line, delimiter)
+        is_alike = figures and len(row) == len(first)
+        return cells.numbers([row[place] for place in figures] if is_alike else row) is not None
+
+    end = len(lines)
+    while end > start + 1 and not (re.search(r"\d", lines[end - 1]) or has_values(lines[end - 1])):
+        end -= 1
+    if first == ["", *map(str, range(len(first) - 1))] and end > start + 1:
+        return start + lines[start + 1].lstrip('"').startswith("0"), end, delimiter  # pandas's
+    while start and has_values(lines[start - 1]):
+        start -= 1
+    return start, end, delimiter
+
+
+def _first_number(lines: list[str]) -> tuple[int, str]:
+    """The first line with a number, and the delimiter that finds the most there."""
+    for is_value in (FIGURE.fullmatch, lambda cell: cell and cells.number(cell) is not None):
+        for start, line in enumerate(lines):
+            scores = {
+                delimiter: (
+                    sum(bool(is_value(cell)) for cell in _split(line[:PROBED], delimiter)),
+                    start > 0 and delimiter in lines[start - 1],
+                )
+                for delimiter in ";|\t, "
+                if (not DELIMITED.search(line[:PROBED]) if delimiter == " " else delimiter in line)
+            }
+            delimiter = max(scores, key=scores.__getitem__)
+            if scores[delimiter][0]:
+                return start, delimiter
+    for line in lines:
+        cells.require_title(line)
+    raise unclear("\n".join(lines), "which has no number")
+
+
+def _rows(lines: Sequence[str], delimiter: str) -> list[list[str]]:
+    if delimiter == " ":
+        if '"' not in "".join(lines):
+            return list(map(str.split, lines))
+        lines = [" ".join(line.split()) for line in lines]
+    return list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    return list(map(str.strip, _rows([line], delimiter)[0]))
+
+
+def _names(line: str, delimiter: str, row: list[str]) -> list[str] | None:
+    """A name for each cell of the row, if the line has them."""
+    names = _split(line, delimiter)
+    if len(names) != len(row) > 1 and delimiter in " \t":  # names may hold spaces
+        spaced = (UNIT.sub("", line).split(), re.split(r"\s\s++|\t", line.strip()))
+        names = next((some for some in spaced if len(some) == len(row)), names)
+    is_delimited = delimiter != " " and len(names) > 1 and ", " not in line
+    if len(names) == len(row) + 1 and not names[-1]:
+        names.pop()
+    elif len(names) == len(row) - 1 and not row[-1]:
+        names.append("")
+    elif len(names) == len(row) - 1 and (is_delimited or '"' in line or row[0][:1].isalpha()):
+        names.insert(0, "")  # R gives its row names no header
+    is_named = any(map(cells.WORD.match, names)) or names[:2] == ["", "0"]
+    is_named |= is_delimited and bool(re.search(r"[^\W\d]|%", line))  # as 1st,2nd and 5%,95% are
+    is_title = line.rstrip().endswith((":", "!")) or (len(row) > 2 and not any(names[1:]))
+    return names if len(names) == len(row) and is_named and not is_title else None
+
+
+def _read_rows(
+    lines: list[str], delimiter: str, names: list[str] | None, headers: list[list[str]]
+) -> Reading:
+    rows = _rows(lines, delimiter)
+    if len(rows) < len(lines):
+        raise unclear(next(line for line in lines if '"' in line), "whose quote never closes")
+    if len(set(map(len, rows))) > 1 or (names and len(names) != len(rows[0])):
+        return Reading(_read_ragged(lines, rows, delimiter, names), lines[0])
+    width = len(rows[0])
+    headers = [some for some in headers if len(some) == width]
+    flat = list(itertools.chain.from_iterable(rows))
+    if names or delimiter != " ":
+        flat = cells.with_points(flat, delimiter)
+    is_long = width > max(len(rows), PROBED) and not headers  # too wide to take column by column
+    if is_long and all(flat) and (values := cells.numbers(flat)) is not None:
+        return Reading(values.reshape(-1, width), lines[0])
+
+    blank = [""] * width
+    table = Table()
+    kept = []
+    for place, name in enumerate(names or blank):
+        column = flat[place::width]
+        is_margin = place == width - 1 or (delimiter in "\t|" and (not place or len(rows) > 1))
+        if not (name or any(column)) and (names or is_margin):
             continue
-        pieces.append(piece.numbers)
-        for place in worded:
-            words[place] += piece.words[place]
-        end += len(chunk)
-        size = min(size * growth, 2**15)
-    return Run(np.concatenate(pieces), words, end)
-
-
-def _read_piece(
-    lines: Sequence[str], delimiter: str | None, width: int, worded: list[int]
-) -> Run | None:
-    if len(lines) == 1:
-        flat = split(lines[0], delimiter)
-    elif width == 1 and not worded:
-        flat = list(lines)
-    else:
-        gap = delimiter or " "
-        flat = f"{gap}{END}{gap}".join(lines).replace('"', "").split(delimiter)
-        if flat[width :: width + 1] != [END] * (len(lines) - 1):
-            return None
-        del flat[width :: width + 1]
-    if len(flat) != width * len(lines):
-        return None
-    words = {place: flat[place::width] for place in worded}
-    if worded:
-        if not all(map(_is_text, words.values())):
-            return None
-        kept = np.ones(width, bool)
-        kept[worded] = False
-        flat = np.array(flat, object).reshape(-1, width)[:, kept].ravel().tolist()
-    numbers = cells.numbers(flat)
-    if numbers is None:
-        return None
-    return Run(numbers.reshape(len(lines), width - len(worded)), words, len(lines))
-
-
-def _is_text(column: list[str]) -> bool:
-    """Whether no cell is a number, or what is left of one."""
-    return not any(
-        cells.DECIMAL.fullmatch(cell.strip()) or cells.OVERFLOW.fullmatch(cell.strip())
-        for cell in set(column)
+        if name in table:
+            raise unclear(delimiter.join(names or ()), "which gives two columns one name")
+        if names and not kept and name in ("", "Unnamed: 0"):
+            table[""] = np.array(column, object)
+        else:
+            table[name or f"V{place}"] = cells.column(column, lines)
+        kept.append(place)
+    labels = list(filter(cells.is_text, table.values()))
+    if not names:
+        _require_labels(labels, lines, delimiter)
+    is_alone = labels and len(rows) == 1 and (delimiter == " " or not names)  # as in Error 137
+    return Reading(
+        table,
+        lines[0],
+        headers=[[some[place] for place in kept] for some in headers],
+        empty=[place for place, row in enumerate(rows) if row == blank],
+        words=[*(part[0] for part in labels), *(names or ())] if is_alone else (),
     )
 
 
-def read_table(lines: Sequence[str], start: int) -> tuple[Reading, int] | None:
-    """The table whose header is at `start` and the line after it, or None if that is no header."""
-    header = lines[start]
-    below = start + 1
-    if below + 1 < len(lines) and _is_second_header(header, lines[below]):
-        below += 1
-    if below == len(lines) or header.rstrip().endswith(TITLE_ENDS) or "=" in lines[below]:
-        return None
-    delimiter = delimiter_of(header)
-    names = split(header, delimiter)
-    if not _may_be_names(names):
-        return None
-    if delimiter is None or (delimiter == "\t" and "\t" not in lines[below]):
-        delimiter = delimiter_of(lines[below]) if len(names) > 1 else None
-    row = split(lines[below], delimiter)
-    if delimiter is None and len(row) > 2 and _is_sentence(lines, below, row):
-        return None
-    if delimiter is None and len(names) > len(row) and not any(map(str.isdigit, names)):
-        names = _spaced_names(header, len(row))
-    if not _is_header_of(names, row, delimiter):
-        return None
-    is_short = len(names) == len(row) - 1
-    if is_short and delimiter is not None and not row[-1]:  # every row ends in the delimiter
-        names.append("")
-    elif is_short:
-        leaves_room = _indent(header) > _indent(lines[below]) or header.startswith('"')
-        if not (leaves_room or cells.number(row[0]) is None or below > start + 1):
-            return None
-        names.insert(0, "")
-    notes = _notes(lines, below, row, delimiter) if delimiter else []
-    run = read_run(lines, below, delimiter, notes)
-    if run.end < len(lines):
-        _require_no_broken_row(lines, run, row, delimiter)
-    return _table(header, names, run), run.end
+def _read_ragged(
+    lines: list[str], rows: list[list[str]], delimiter: str, names: list[str] | None
+) -> np.ndarray:
+    """Lines of any length are one vector, unless a header says how many columns there are."""
+    rows = [row if row[-1] else row[:-1] for row in rows]
+    values = None if names else cells.numbers(list(itertools.chain.from_iterable(rows)))
+    if values is not None:
+        return values
+    if not names:
+        line = next(line for line, row in zip(lines, rows) if cells.numbers(row) is None)
+        raise unclear(line, cells.MIXED)
+    odd = (line for line in lines if len(_split(line, delimiter)) != len(names))
+    line = next(odd, lines[0])
+    raise unclear(line, f"which is no row of the table of {names}")
 
 
-def _notes(lines: Sequence[str], start: int, first: list[str], delimiter: str) -> list[int]:
-    """The columns whose first cell is a gap, and whose first other cell is text."""
-    undecided = [place for place, cell in enumerate(first) if not cell or cells.GAP.fullmatch(cell)]
-    notes = []
-    for below in range(start + 1, min(start + LOOKED_AHEAD, len(lines))):
-        row = split(lines[below], delimiter)
-        if not undecided or len(row) != len(first) or not any(map(cells.DECIMAL.fullmatch, row)):
-            break
-        filled = {p for p in undecided if row[p] and not cells.GAP.fullmatch(row[p])}
-        notes += [p for p in filled if cells.number(row[p]) is None and not _fault(row[p])]
-        undecided = [place for place in undecided if place not in filled]
-    return notes
-
-
-def _indent(line: str) -> int:
-    return len(line) - len(line.lstrip(" "))
-
-
-def _is_second_header(header: str, line: str) -> bool:
-    """The columns' types or units, or the name that pandas prints above an index."""
-    if TYPES.fullmatch(line):
-        return True
-    delimiter = delimiter_of(header)
-    units = split(line, delimiter)
-    if len(units) == len(split(header, delimiter)) > 1 and any(map(UNIT_ALONE.fullmatch, units)):
-        return not any(unit and cells.number(unit) is not None for unit in units)
-    return header.startswith(" ") and line.rstrip().isidentifier() and cells.number(line) is None
-
-
-def _is_sentence(lines: Sequence[str], start: int, row: list[str]) -> bool:
-    """Whether a line of words and numbers is more likely prose than the first row of a table."""
-    if sum(cells.number(cell) is None and not cells.has_digit(cell) for cell in row) < 2:
-        return False
-    return start + 1 == len(lines) or len(lines[start + 1].split()) != len(row)
-
-
-def _spaced_names(header: str, width: int) -> list[str]:
-    """Names that hold spaces, as units do."""
-    names = UNIT.sub("", header).split()
-    return names if len(names) == width else re.split(r"\s\s++", header.strip())
-
-
-def _may_be_names(names: list[str]) -> bool:
-    """A name may be spelt as a value is, like inf or NA, but only one that counts is a number."""
-    numeric = [name for name in names if cells.DECIMAL.fullmatch(name)]
-    if numeric:
-        return all(name.isdigit() for name in numeric)
-    words = [name for name in names if cells.number(name) is None]
-    are_quantiles = len(words) > 1 and all(word.endswith("%") for word in words)
-    return are_quantiles or any(cells.fault(word) is None for word in words)
-
-
-def _is_header_of(names: list[str], row: list[str], delimiter: str | None) -> bool:
-    if len(row) - len(names) not in (0, 1):
-        return False
-    is_number = [cells.number(cell) is not None for cell in row]
-    if not any(cell and number for cell, number in zip(row, is_number)):
-        return False
-    faulty = [cell for cell in row if _fault(cell)]
-    if faulty and (delimiter is None or not all(re.search(r"[^\W\d]", cell) for cell in faulty)):
-        return False
-    if any(cell.endswith(":") and not cell[:-1].isdigit() for cell in row):
-        return False
-    given = [name for name in names if name]
-    if any(map(cells.DECIMAL.fullmatch, given)):  # pandas's own names, beside its own index
-        is_default = given == list(map(str, range(len(given))))
-        return is_default and len(given) == len(row) - 1 and row[0] == "0"
-    above_numbers = [name for name, n in zip(reversed(names), reversed(is_number)) if n]
-    return any(cells.number(name) is None for name in above_numbers)
-
-
-def _fault(cell: str) -> str | None:
-    """What is wrong with a cell that is no number, no word, no date and no row's number."""
-    if cells.number(cell) is not None or cells.DATE.fullmatch(cell):
-        return None
-    return None if cell.endswith(":") and cell[:-1].isdigit() else cells.fault(cell)
-
-
-def _require_no_broken_row(
-    lines: Sequence[str], run: Run, first: list[str], delimiter: str | None
-) -> None:
-    """The line that ended a table must not be one more row of it, with a cell gone wrong."""
-    line = lines[run.end]
-    row = split(line, delimiter)
-    if len(row) != len(first) or not any(map(cells.DECIMAL.fullmatch, row)):
-        return
-    is_last = run.end + 1 == len(lines) or len(split(lines[run.end + 1], delimiter)) != len(row)
-    may_be_prose = delimiter is None and any(map(str.isalpha, row))
-    for place, (above, cell) in enumerate(zip(first, row)):
-        fault = None if place in run.words or may_be_prose else _fault(cell)
-        if fault is not None:
-            raise unclear(line, fault)
-        is_of_another_kind = (place in run.words) != (cells.number(cell) is None)
-        if is_of_another_kind and delimiter is not None and cell and not is_last:
-            raise unclear(line, f"which has {cell[:40]!r} in the column of {above[:40]!r}")
-
-
-def _table(header: str, names: list[str], run: Run) -> Reading:
-    numbers = run.numbers
-    columns = [name for place, name in enumerate(names) if place not in run.words]
-    rows: Sequence[str] = ()
-    doubt = None
-    for column in run.words.values():
-        rows = rows or [cell.strip() for cell in column]
-        if fault := _fault(column[0].strip()):
-            doubt = Doubt(header, f"above a column that was left out, {fault}", True)
-    if rows and TOTAL.fullmatch(rows[-1]):
-        doubt = Doubt(header, f"above a table whose last row, {rows[-1]!r}, was taken as data")
-    filled = [bool(name) or not np.isnan(numbers[:, i]).all() for i, name in enumerate(columns)]
-    numbers = numbers[:, filled]
-    columns = [name for name, is_filled in zip(columns, filled) if is_filled]
-    index = None
-    if len(columns) > 1 and 0 not in run.words and filled[0] and _is_index(columns[0], numbers):
-        index = numbers[:, 0]
-        numbers = numbers[:, 1:]
-        columns = columns[1:]
-    return Reading(numbers, header, columns=columns, rows=rows, index=index, doubt=doubt)
-
-
-def _is_index(name: str, numbers: np.ndarray) -> bool:
-    return not name or (name == "Unnamed: 0" and counts(numbers[:, 0]))
+def _require_labels(labels: list[np.ndarray], lines: list[str], delimiter: str) -> None:
+    """With no header, only words and dates label rows, and several words are a sentence."""
+    for part in labels:
+        for cell, line in zip(part, lines):
+            if not cells.is_label(cell):
+                raise unclear(line, f"where {cell[:40]!r} is not a number")
+    if delimiter == " " and sum(not cells.DATE.match(part[0]) for part in labels) > 1:
+        raise unclear(lines[0], cells.MIXED)

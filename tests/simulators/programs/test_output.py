@@ -3,11 +3,10 @@
 import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import glabcjax as gl
-from tests.helpers import NORMAL_PRIOR, assert_moments, listen
+from tests.helpers import NORMAL_PRIOR, listen
 
 MOMENTS = {"mean": 10.0, "sd": 1.0}
 TABLE = [[1.5, 2], [3.5, 4]]
@@ -31,17 +30,12 @@ def simulate(simulator, observed, **options):
         ("S:10 I:25 R:100", [10, 25, 100]),
         ("sus inf rec\n10 25 100", [10, 25, 100]),
         ("Na,K\n1.5,2\n3.5,4", TABLE),
-        ("     [,1] [,2]\n[1,]  1.5    2\n[2,]  3.5    4\n", TABLE),
-        ("    a b\n1 1.5 2\n2 3.5 4\n", TABLE),
-        (str(pd.DataFrame(TABLE, columns=["a", "b"])), TABLE),
-        ("   1.0e+03 *\n\n    1.5000    0.2500\n", [1500, 250]),
         ("\x1b[01;31m\x1b[K1.5\x1b[m\x1b[K 2", [1.5, 2]),
         ("0.1000-100 1", [0, 1]),
         ("3,2;4,5", [3.2, 4.5]),
-        ("3,2;4,5", [[3, 2], [4, 5]]),
         ('{"a":15}', {"a": 15}),
         ("TRUE 0.5 FALSE 0.7", [1, 0.5, 0, 0.7]),
-        ("Simulating 20 draws on 8 threads\n1.5 2", [1.5, 2]),
+        ("# Simulating 20 draws on 8 threads\n1.5 2", [1.5, 2]),
     ],
 )
 def test_output_is_read_as_its_format(printed, expected):
@@ -93,21 +87,25 @@ def test_what_is_ambiguous_is_an_error_that_quotes_the_line(printed, observed, h
     assert printed.split()[-1 if "*" in printed else 0] in str(raised.value)
 
 
-@pytest.mark.long
-def test_under_a_summary_a_banner_is_no_data_and_earns_one_warning():
-    script = (
-        'BEGIN {print "Simulating 20 draws on 8 threads"; '
-        "for (i = 0; i < 20; i++) print {theta} + (i - 9.5) / 10}"
-    )
-    simulator = gl.program_simulator(["awk", script])
-    observed = np.linspace(0, 2, 20)
-    model = gl.Model(
-        NORMAL_PRIOR, simulator, observed, summary=lambda x: float(np.mean(x)), epsilon=0.5
-    )
-    result, messages = listen(gl.sample, 0, model, max_simulations=1500)
-    assert_moments(result.samples["theta"], 0.8, 0.2**0.5)
-    (message,) = [message for message in messages if "parse=" in message]
-    assert "Simulating 20 draws on 8 threads" in message
+@pytest.mark.parametrize(
+    ("printed", "observed", "said"),
+    [
+        ("Error 137: solver diverged", 0.0, "'Error 137: solver diverged'"),
+        ("Error 137", 0.0, "'Error 137'"),
+        ("1.5\nWARNING: step 4096 did not converge\n2.5", np.zeros(3), "'WARNING: step 4096 did"),
+        ("   1.0e+03 *\n\n    1.2346    0.0000\n", np.zeros(2), "MATLAB.*fprintf"),
+        (
+            "# A tibble: 1 × 2\n      a     b\n  <dbl> <dbl>\n1 1235.  0.03",
+            np.zeros(2),
+            "write.csv",
+        ),
+        ("mu = 10\nsigma = 1", MOMENTS, "'mu', 'sigma'.*'mean', 'sd'.*Give both the same names"),
+    ],
+    ids=lambda value: str(value)[:12],
+)
+def test_messages_displays_and_other_names_are_errors(printed, observed, said):
+    with pytest.raises(ValueError, match=said):
+        simulate(printing(printed), observed)
 
 
 def test_ten_megabytes_are_read_with_no_python_call_for_each_line(tmp_path):
@@ -146,6 +144,7 @@ def test_a_function_may_call_a_program_and_change_its_numbers():
     assert simulate(gl.host_simulator(shortened), [0, 0]).tolist() == [1, 2]
 
 
-def test_unreadable_output_is_a_failed_simulation_if_errors_are_rejected():
-    simulator = gl.program_simulator(["printf", "1.5 ******"], on_error="reject")
+@pytest.mark.parametrize("printed", ["1.5 ******", "1.5\nError: 137", "x: 1.5\nError: 137"])
+def test_unreadable_output_is_a_failed_simulation_if_errors_are_rejected(printed):
+    simulator = gl.program_simulator(["printf", printed], on_error="reject")
     assert np.isnan(simulate(simulator, [0.0, 0.0])).all()
