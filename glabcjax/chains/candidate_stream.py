@@ -3,12 +3,15 @@
 import collections
 import math
 
+import numpy as np
+
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import PendingBlock, SimulationRunner
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.runtime.devices import round_up
+from glabcjax.simulators.categories import require_simulated_values
 
 FIRST_LOOK = 1024  # prior simulations that show whether the outputs' variation is rounded away
 MOST_IN_FLIGHT = 12  # blocks or groups of them: keeps the devices busy, and bounds memory
@@ -102,6 +105,9 @@ class CandidateStream:
         taken = Candidates.join(pieces)
         if self.proposal is None and self.produced - self.num_spare == count:
             self.model.require_resolved(taken.summary[:FIRST_LOOK], True)
+            if self.model.comparison.summary is None:
+                ran = taken.summary[np.isfinite(taken.distance)]
+                require_simulated_values(self.model.observed, ran)
         self.runner.recycling.add(self.index, taken)
         return taken
 

@@ -78,6 +78,12 @@ class KeptOutputs:
         params = {site.name: named[site.name] for site in model.space.sites}
         return params, data.unflatten(flat[rows.order], like)
 
+    def raw(self) -> np.ndarray:
+        """Flat raw outputs, of those pieces that have the data's shape."""
+        size = data.size(self.model.observed)
+        whole = [raw for _, raw in self.pieces if raw.shape[1] == size]
+        return np.concatenate(whole) if whole else np.zeros((0, size))
+
     def _is_whole(self, rows: Simulations, raw: np.ndarray) -> bool:
         """Data sets of varying length have no array to go in."""
         is_missing = np.isnan(raw).all(axis=1) & ~np.isnan(rows.outputs).all(axis=1)
@@ -87,13 +93,7 @@ class KeptOutputs:
 def read_simulations(rng: np.random.Generator, model: Model, simulations: Any) -> StoredSimulations:
     if not isinstance(simulations, tuple | list) or len(simulations) != 2:
         raise TypeError(f"simulations must be a pair (params, outputs), got {simulations!r:.80}.")
-    params, outputs = simulations
-    if all(hasattr(part, "columns") for part in simulations) and not params.index.equals(
-        outputs.index
-    ):
-        if not params.index.is_unique or set(params.index) != set(outputs.index):
-            raise ValueError("The two DataFrames of simulations must have the same row labels.")
-        outputs = outputs.loc[params.index]
+    params, outputs = in_one_order(*simulations)
     positions = _positions(model, params)
     vectors = _vectors(rng, model, positions)
     summaries, raw = _summaries(model, outputs, len(vectors))
@@ -112,6 +112,28 @@ def read_simulations(rng: np.random.Generator, model: Model, simulations: Any) -
     stage = np.full(count, STORED, np.int16)
     rows = Simulations(*parameters, as_outputs(model, summaries), ratios, stage, np.arange(count))
     return StoredSimulations(rows, raw[order], summaries, positions)
+
+
+def in_one_order(params: Any, outputs: Any) -> tuple[Any, Any]:
+    """Stored simulations, with every pandas table or column in the order of the first."""
+    columns = [own for table in (params, outputs) for own in _columns(table)]
+    indexed = [own for own in columns if hasattr(own, "iloc")]
+
+    def ordered(table: Any) -> Any:
+        if isinstance(table, Mapping):
+            return {name: ordered(own) for name, own in table.items()}
+        if not hasattr(table, "iloc") or len(table) != len(indexed[0]):
+            return table
+        own, first = map(labels.of_rows, (table, indexed[0]))
+        return table.iloc[
+            labels.paired("A table of simulations", own, "another", first, len(table))
+        ]
+
+    return ordered(params), ordered(outputs)
+
+
+def _columns(table: Any) -> list[Any]:
+    return list(table.values()) if isinstance(table, Mapping) else [table]
 
 
 def _positions(model: Model, params: Any) -> dict[str, np.ndarray]:
@@ -158,6 +180,12 @@ def _summaries(model: Model, outputs: Any, count: int) -> tuple[np.ndarray, np.n
     comparison = model.comparison
     if hasattr(outputs, "columns"):
         outputs = _from_frame(outputs, model)
+    elif labels.is_listed(outputs):
+        like = model.engine.coding.decode(model.observed)
+        sets = [model.schema.arrange(own, like) for own in outputs]
+        outputs = data.each(lambda *parts: np.stack(parts), *sets)
+    elif hasattr(outputs, "dims") or (isinstance(outputs, Mapping) and model.names.parts):
+        outputs = labels.align_batch(what, outputs, model.names)
     outputs = data.to_numpy(what, outputs, any_kind=True)
     is_real = all(part.dtype.kind in "biuf" for part in data.parts(outputs))
     stretched = {

@@ -213,11 +213,19 @@ def align_batch(name: str, value: Any, labels: Labels) -> Any:
     elif isinstance(value, Mapping):
         known = dict(labels.parts)
         value = {k: align_batch(name, v, known.get(k, NONE)) for k, v in value.items()}
+    elif is_listed(value):
+        sets = [arrange(name, own, labels) for own in value]
+        value = data.each(lambda *parts: np.stack(parts), *sets)
     elif _is_xarray(value) and labels.dims:
         first = tuple(dim for dim in value.dims if dim not in labels.dims)
         longer = labels._replace(axes=(None, *labels.axes), dims=(*first, *labels.dims))
         return arrange(name, value, longer)
     return data.to_numpy(name, value, any_kind=True)
+
+
+def is_listed(value: Any) -> bool:
+    """Whether it is a list of data sets that each carry labels."""
+    return isinstance(value, list) and bool(value) and all(of_rows(own).axes for own in value)
 
 
 def refuse_numbers_in_labels(name: str, value: Any) -> None:

@@ -9,6 +9,7 @@ import pytest
 import xarray
 
 import glabcjax as gl
+from glabcjax.chains.stored import read_simulations
 from tests.helpers import ENTRY_POINTS, NORMAL_PRIOR, assert_posterior, draws_by, normal_posterior
 
 SERIES = pd.Series({"b": 1.0, "a": 20.0, "c": 300.0})
@@ -45,6 +46,30 @@ def test_the_same_data_in_another_order_are_no_distance_away(simulated, observed
 def test_other_labels_are_an_error(simulated):
     with pytest.raises(ValueError, match="has the labels .*'z'"):
         distance(simulated, SERIES)
+
+
+def test_a_batch_of_labelled_data_sets_goes_by_label():
+    simulator = gl.host_simulator(lambda rng, p: [SERIES[::-1]] * len(p["theta"]), batched=True)
+    model = gl.Model(NORMAL_PRIOR, simulator, SERIES)
+    assert model.simulate(0, {"theta": 0.0}).tolist() == SERIES.tolist()
+
+
+THETA = pd.Series([0.0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    ("observed", "outputs"),
+    [
+        (SERIES, pd.DataFrame([SERIES * theta for theta in THETA]).iloc[::-1, ::-1]),
+        (SERIES, [SERIES[::-1] * theta for theta in THETA]),
+        (GRID, xarray.concat([GRID.T[::-1] * theta for theta in THETA], "run")),
+        (pd.Series([5.0]), (5 * THETA).to_frame()[::-1]),
+    ],
+)
+def test_stored_simulations_go_by_label(observed, outputs):
+    model = gl.Model(NORMAL_PRIOR, lambda key, p: p["theta"] * observed.to_numpy(), observed)
+    stored = read_simulations(np.random.default_rng(0), model, ({"theta": THETA}, outputs))
+    np.testing.assert_allclose(stored.raw, stored.rows.vector * observed.to_numpy().ravel())
 
 
 def test_summaries_in_pandas():

@@ -50,6 +50,14 @@ class Field(NamedTuple):
         if not self.levels or (not is_traced(values) and _has_levels(values)):
             return array
         places = tuple(range(len(self.levels)))
+        numerals = [own for own in self.levels if isinstance(own, str) and own.isdecimal()]
+        if numerals != list(map(str, places[: len(numerals)])) and not (
+            or_codes or is_traced(array)
+        ):
+            raise ValueError(
+                f"{what} holds numbers, and its levels are the texts {list(self.levels)}. Pass "
+                "text, since numbers would be taken for their codes."
+            )
         codes = _places(array, self.levels if self.is_numbered else places)
         if is_traced(codes):
             return codes
@@ -291,7 +299,8 @@ def named(table: Table) -> dict[Any, Table]:
 def columns_of(table: Table) -> dict[Any, Table]:
     """With the named levels of a pandas index, and with a Series under its own name."""
     if not hasattr(table, "iloc"):
-        return named(table)
+        coords = getattr(table, "coords", {})  # xarray's
+        return {str(name): own for name, own in coords.items() if own.ndim} | named(table)
     index = table.index
     levels = {
         str(name): index.get_level_values(place).to_series(index=index)
