@@ -19,6 +19,7 @@ LAYERS = [
     "internals",
     "runtime",
     "training",
+    "random",
     "simulators",
     "model",
     "proposals",
