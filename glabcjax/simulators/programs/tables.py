@@ -42,7 +42,8 @@ def read(lines: list[str], remarks: list[str]) -> Reading:
     for line in above + lines[end:]:
         if set(line) <= set("* ") and len(line.split()) == len(first):
             raise unclear(line, "which stands for numbers that did not fit their format")
-        if line != header and not line.endswith((",", ";")):  # as a spreadsheet's title does
+        is_padded = delimiter != " " and line.endswith(delimiter)  # as a spreadsheet's title is
+        if line != header and not is_padded:
             cells.require_title(line)
     body = lines[start:end] if header is None else list(filter(header.__ne__, lines[start:end]))
     names = None if header is None else headers[header]
@@ -61,8 +62,12 @@ def _extent(lines: list[str]) -> tuple[int, int, str]:
         is_alike = figures and len(row) == len(first)
         return cells.numbers([row[place] for place in figures] if is_alike else row) is not None
 
+    def is_closing(line: str) -> bool:
+        is_row = delimiter in ",;|\t" and len(_split(line, delimiter)) == len(first) > 1
+        return not (re.search(r"\d", line) or has_values(line) or (is_row and " " not in line))
+
     end = len(lines)
-    while end > start + 1 and not (re.search(r"\d", lines[end - 1]) or has_values(lines[end - 1])):
+    while end > start + 1 and is_closing(lines[end - 1]):
         end -= 1
     if first == ["", *map(str, range(len(first) - 1))] and end > start + 1:
         return start + lines[start + 1].lstrip('"').startswith("0"), end, delimiter  # pandas's
@@ -110,11 +115,12 @@ def _names(line: str, delimiter: str, row: list[str]) -> list[str] | None:
         spaced = (UNIT.sub("", line).split(), re.split(r"\s\s++|\t", line.strip()))
         names = next((some for some in spaced if len(some) == len(row)), names)
     is_delimited = delimiter != " " and len(names) > 1 and ", " not in line
+    is_labelled = cells.number(row[0]) is None
     if len(names) == len(row) + 1 and not names[-1]:
         names.pop()
     elif len(names) == len(row) - 1 and not row[-1]:
         names.append("")
-    elif len(names) == len(row) - 1 and (is_delimited or '"' in line or row[0][:1].isalpha()):
+    elif len(names) == len(row) - 1 and (is_delimited or '"' in line or is_labelled):
         names.insert(0, "")  # R gives its row names no header
     is_named = any(map(cells.WORD.match, names)) or names[:2] == ["", "0"]
     is_named |= is_delimited and bool(re.search(r"[^\W\d]|%", line))  # as 1st,2nd and 5%,95% are
@@ -128,8 +134,8 @@ def _read_rows(
     rows = _rows(lines, delimiter)
     if len(rows) < len(lines):
         raise unclear(next(line for line in lines if '"' in line), "whose quote never closes")
-    if len(set(map(len, rows))) > 1 or (names and len(names) != len(rows[0])):
-        return Reading(_read_ragged(lines, rows, delimiter, names), lines[0])
+    if len(set(map(len, [*rows, names or rows[0]]))) > 1:
+        return Reading(_read_ragged(lines, rows, names), lines[0])
     width = len(rows[0])
     headers = [some for some in headers if len(some) == width]
     flat = list(itertools.chain.from_iterable(rows))
@@ -167,20 +173,16 @@ def _read_rows(
     )
 
 
-def _read_ragged(
-    lines: list[str], rows: list[list[str]], delimiter: str, names: list[str] | None
-) -> np.ndarray:
+def _read_ragged(lines: list[str], rows: list[list[str]], names: list[str] | None) -> np.ndarray:
     """Lines of any length are one vector, unless a header says how many columns there are."""
-    rows = [row if row[-1] else row[:-1] for row in rows]
-    values = None if names else cells.numbers(list(itertools.chain.from_iterable(rows)))
-    if values is not None:
-        return values
-    if not names:
+    if names:
+        line = next(line for line, row in zip(lines, rows) if len(row) != len(names))
+        raise unclear(line, f"which is no row of the table of {names}")
+    values = cells.numbers([cell for row in rows for cell in (row if row[-1] else row[:-1])])
+    if values is None:
         line = next(line for line, row in zip(lines, rows) if cells.numbers(row) is None)
         raise unclear(line, cells.MIXED)
-    odd = (line for line in lines if len(_split(line, delimiter)) != len(names))
-    line = next(odd, lines[0])
-    raise unclear(line, f"which is no row of the table of {names}")
+    return values
 
 
 def _require_labels(labels: list[np.ndarray], lines: list[str], delimiter: str) -> None:
