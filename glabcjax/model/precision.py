@@ -13,7 +13,7 @@ from glabcjax.model.decoding import BLOCK, describe, draw_prior, scalars
 from glabcjax.model.priors.program import run
 from glabcjax.model.priors.supports import log_density
 from glabcjax.model.space import Space
-from glabcjax.simulators.narrowing import SQUARABLE, or_in_64_bits
+from glabcjax.simulators.narrowing import IN_64_BITS, SQUARABLE, or_in_64_bits
 
 MOST_LOST = 0.01  # of a prior's mass, on one value or at an edge
 # In 32 bits, numbers this large are 1/8 and 2 apart.
@@ -22,6 +22,7 @@ HUGE = 2**24
 # Steps of rounding that simulations must span.
 PRIOR_STEPS = 64
 POSTERIOR_STEPS = 48
+MOST_ROUNDING = 0.02  # of stored draws, in their standard deviations
 FEWEST_VALUES = 100  # that a continuous parameter may reach the simulator as
 OTHER_PRIORS = (
     "Use a less extreme prior, such as a Normal on the parameter's logarithm, its logit or its "
@@ -120,6 +121,34 @@ def raise_rounded(value: np.ndarray) -> None:
         "apart, which rounds away what tells simulations apart. Subtract a fixed origin in both "
         f"the simulator and the data{or_in_64_bits(value.dtype)}."
     )
+
+
+def rounded_covariate(label: str, value: float, real: np.dtype) -> ValueError:
+    return ValueError(
+        f"{label!r} holds {value:.17g}, and {real} numbers of that size are "
+        f"{np.spacing(real.type(abs(value))):.2g} apart, so the simulator would get other values. "
+        "Subtract a fixed origin, or work out what the simulator needs beforehand, as a column of "
+        f"its own. If its last digits do not matter, make it a float{or_in_64_bits(real)}."
+    )
+
+
+def needs_64_bits(label: str, size: float, spread: float) -> ValueError:
+    return ValueError(
+        f"This fit was made in float64, and JAX now works in float32, which cannot hold {label}: "
+        f"it is near {size:.9g}, with a spread of {spread:.2g}. To use it, "
+        f"{IN_64_BITS.replace('building the model', 'loading it')}."
+    )
+
+
+def require_held(samples: Mapping[str, np.ndarray]) -> None:
+    """Refuse draws that were made in 64 bits, if JAX now has 32 and would round them together."""
+    real = jax.numpy.result_type(float)
+    wide = {name: v for name, v in samples.items() if v.dtype == np.float64 and v.dtype != real}
+    for label, values in scalars(wide, 2).items():
+        with np.errstate(over="ignore"):
+            rounding = abs(values.astype(real) - values).max()
+        if np.ptp(values) > 0 and rounding > MOST_ROUNDING * values.std():
+            raise needs_64_bits(label, values.mean(), values.std())
 
 
 def of_parameters(samples: Mapping[str, np.ndarray]) -> Iterator[str]:

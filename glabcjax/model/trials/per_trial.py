@@ -14,6 +14,7 @@ from jax import Array
 
 from glabcjax.internals.jaxprs import dependencies
 from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, trace_function
+from glabcjax.model.precision import rounded_covariate
 from glabcjax.model.space import Position, Space
 from glabcjax.model.trials.trials import HostTrial, NamedFeed, TracedTrial, Trials, TrialSimulator
 from glabcjax.pytrees import Constant
@@ -24,6 +25,8 @@ from glabcjax.simulators.programs.program import Program
 from glabcjax.simulators.schema import Aligned, Schema, read_covariates
 from glabcjax.simulators.trials import host_calls
 from glabcjax.simulators.trials.columns import Columns, Layout, Table, named
+
+MOST_ROUNDING = 0.01  # of a covariate, in its standard deviations
 
 
 class Unrolled(NamedTuple):
@@ -64,6 +67,7 @@ class PerTrial:
             covariates = np.broadcast_to(
                 layout.covariates.encode("covariates", table), (len(rows), layout.covariates.size)
             )
+            _require_held(self.simulator, layout, self.columns, space, covariates)
             whole, one = _traced(self.simulator, layout, self.columns, space, covariates)
         feed = NamedFeed(space, {}, layout.params)
         trials = Trials(layout, one, feed, np.zeros(len(rows), int), covariates, index=index)
@@ -175,6 +179,46 @@ def _only_what_is_read(simulator: Callable[..., Any], layout: Layout, space: Spa
                 f"{dict(zip(levels, range(len(levels))))}."
             )
     return Layout(layout.params.only(read), layout.covariates.only(read), layout.outputs)
+
+
+def _require_held(
+    simulator: Callable[..., Any],
+    layout: Layout,
+    columns: Columns,
+    space: Space,
+    covariates: np.ndarray,
+) -> None:
+    """Covariates travel as floats. Refuse those whose rounding would change a trial."""
+    real = space.dtype
+    errors = abs(covariates.astype(real) - covariates).max(axis=0)
+    is_whole = np.array([field.kind == "i" for field in layout.covariates.each], bool)
+    is_lost = errors > MOST_ROUNDING * np.where(
+        np.ptp(covariates, axis=0), covariates.std(0), np.inf
+    )
+    is_lost |= is_whole & (abs(covariates).max(axis=0) >= np.iinfo(jnp.result_type(int)).max)
+    is_rounded = is_whole & (errors > 0)
+    if is_rounded.any() and not is_lost.any():  # which may matter, as it does to `day % 2`
+        keys = jax.random.split(jax.random.key(0), len(covariates))
+
+        @jax.jit
+        @jax.vmap
+        def trials(key: Array, read: Table) -> Array:
+            first, second = jax.random.split(key)
+            decoded = space.decode(space.sample(first))
+            row = _blank_row(columns)[0] | read if columns.is_named else read
+            params = decoded.position | decoded.derived
+            return _one_trial(simulator, layout.outputs, second, params, row)
+
+        exact, rounded = (
+            np.asarray(trials(keys, layout.covariates.decode(own)), float)
+            for own in (covariates, covariates.astype(real))
+        )
+        if not np.allclose(exact, rounded, rtol=1e-5, atol=0, equal_nan=True):
+            is_lost = is_rounded
+    for column in np.flatnonzero(is_lost)[:1]:
+        values = covariates[:, column]
+        value = values[abs(values.astype(real) - values).argmax()]
+        raise rounded_covariate(layout.covariates.labels("covariates")[column], value, real)
 
 
 def _traced(

@@ -15,6 +15,7 @@ from numpyro import handlers
 from glabcjax.internals.jaxprs import PyTree
 from glabcjax.internals.tracing import Traced, fingerprint, trace_function
 from glabcjax.model.decoding import draw_prior
+from glabcjax.model.precision import rounded_covariate
 from glabcjax.model.priors.catalogue import MASKED, has_density, parts
 from glabcjax.model.priors.program import run
 from glabcjax.model.priors.supports import WRAPPERS
@@ -106,6 +107,10 @@ def of_site(space: Space, name: str, present: np.ndarray) -> Trials | None:
             f"At site {name!r}, {params.names[column]} is NaN for trial {trial}. Even a masked "
             "trial needs finite covariates, so pad them with zeros."
         )
+    largest = abs(probes[:, is_kept]).max(axis=(0, 1))
+    for field, size in zip(params.each, largest):
+        if field.kind == "i" and np.spacing(size) > 1:  # integers travel as floats
+            raise rounded_covariate(str(field.name), float(size), probes.dtype)
     _, firsts, groups = np.unique(
         np.hstack(list(probes))[sources], axis=0, return_index=True, return_inverse=True
     )
