@@ -1,6 +1,8 @@
 """`Simulated` and the learned distributions, wherever NumPyro takes a distribution."""
 
 import contextlib
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -63,3 +65,53 @@ def test_from_numpyro_takes_simulated_in_a_scan():
     model = gl.from_numpyro(program, args=(np.zeros((3, 2), "f"),))
     path = model.simulate(KEY, {"drift": 5.0})["y"]
     assert np.all(abs(path - np.array([[5], [10], [15]])) < 1)
+
+
+def stored(name):
+    return gl.load(Path(__file__).parents[1] / "storage" / "format-5" / name)
+
+
+@pytest.fixture(scope="module", params=["trials", "series"])
+def learned(request):
+    """A distribution as a function of one number, and three values for it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gl.SamplingWarning)
+        likelihood = stored(f"likelihood-of-{request.param}")
+    if request.param == "series":
+        values = np.sin(np.arange(72.0)).reshape(3, 24)
+        return lambda mean: likelihood({"mean": mean, "memory": 0.5}), values
+    values = np.array([[0.9, 0], [1.2, 1], [0.8, 1]])
+    return lambda bias: likelihood({"bias": bias, "delay": 0.5}, {"level": "hard"}), values
+
+
+def test_a_learned_distribution_has_the_same_density_wherever_it_is_put(learned):
+    make, values = learned
+    steps = np.array([-0.3, 0.1, 0.4])
+    own = make(steps)
+    plain = own.log_prob(values)
+    assert own.support(values).shape == plain.shape == (3,)
+
+    def assert_same(found, wanted=plain):
+        np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-4)
+
+    assert_same(jax.jit(lambda fn, values: fn.log_prob(values))(own, values))
+    site = scanned(make, steps, values)
+    assert_same(site["fn"].log_prob(site["value"]))
+    site = scanned(make, steps, np.stack([values, values], axis=1), plate=2)
+    assert_same(site["fn"].log_prob(site["value"]), np.column_stack([plain, plain]))
+
+    lapse = dist.Normal(jnp.zeros(values.shape), 2).to_event(1)
+    mixture = dist.MixtureGeneral(dist.Categorical(jnp.array([0.9, 0.1])), [own, lapse])
+    wanted = np.logaddexp(np.log(0.9) + plain, np.log(0.1) + lapse.log_prob(values))
+    assert_same(mixture.log_prob(values), wanted)
+
+
+@pytest.mark.parametrize("learned", ["trials"], indirect=True)
+def test_a_learned_trial_is_drawn_in_a_scan_a_mixture_and_under_jit(learned):
+    make, _ = learned
+    own = make(np.array([-0.3, 0.1, 0.4]))
+    under_jit = jax.jit(lambda fn: fn.sample(KEY, (5,)))(own)
+    np.testing.assert_allclose(under_jit, own.sample(KEY, (5,)), rtol=1e-4)
+    mixture = dist.MixtureGeneral(dist.Categorical(jnp.array([0.5, 0.5])), [own, make(0.0)])
+    for draws in (mixture.sample(KEY), scanned(make, np.zeros(3))["value"]):
+        assert draws.shape == (3, 2) and np.isin(draws[:, 1], [0, 1]).all()

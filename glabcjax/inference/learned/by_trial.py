@@ -18,6 +18,7 @@ from glabcjax.learning.rounds.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.learning.sampling.design import draw_posterior, follows_gradients
 from glabcjax.learning.sampling.fed import fed_to
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.trials.coverage import Coverage
 from glabcjax.learning.trials.density import TrialDensity, gap_patterns
 from glabcjax.learning.trials.paid import PaidTrials, as_simulations
 from glabcjax.learning.trials.rounds import SMALLEST_ROUND, TrialRounds, TrialState
@@ -64,6 +65,8 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
     with _rounds(call, kind) as (rounds, saver):
         rounds.is_robust = is_robust
         layout = rounds.trials.layout
+        if (learnt_at := _learnt_at(rounds)) is not None:
+            Coverage(layout.covariates, learnt_at).require(rounds.trials.covariates)
         state = rounds.run((saver and saver.trial_state()) or rounds.first_state())
         rounds.paid.bar.set_description("learning")
         density, checking = rounds.fit(state, True, rounds.has_gaps)
@@ -134,6 +137,7 @@ def learn_by_trial(call: Call) -> Likelihood:
         rng = call.stream.child("checks").generator()
         tests = [by_trial.fits_held_out(rng, density, checking, trials.layout, trials.count)]
         learnt = OfTrials(trials.layout, density, trials.covariates, call.model.ignores_gaps)
+        learnt = learnt._replace(learnt_at=_learnt_at(rounds))
         messages = [*_of_run(call, rounds), *checks.failures(tests)]
         provenance = provenance_of(call.stream)
         likelihood = Likelihood(
@@ -162,6 +166,17 @@ def _rounds(call: Call, kind: str) -> Iterator[tuple[TrialRounds, RoundsCheckpoi
         paid = PaidTrials(model, call.stream.child("trials"), budget, saver, stored, call.progress)
         with paid.bar:
             yield TrialRounds(model, paid, call.stream, saver, deadline), saver
+
+
+def _learnt_at(rounds: TrialRounds) -> np.ndarray | None:
+    """The covariates of stored trials and of any new ones. None if they are the model's alone."""
+    trials = rounds.trials
+    rows = rounds.paid.simulations
+    stored = rows.vector[rows.stage == STORED, trials.layout.params.size :]
+    if not stored.size:
+        return None
+    own = trials.covariates if rounds.paid.limit else trials.covariates[:0]
+    return np.vstack([some_rows(stored), own])
 
 
 def _criticism(rounds: TrialRounds, density: TrialDensity, params: np.ndarray) -> Criticism:

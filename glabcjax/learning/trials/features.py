@@ -54,9 +54,9 @@ class Range(NamedTuple):
         excess = (values - self.inside(values)) / (SOFTNESS * self.spread)
         return -0.5 * jnp.sum(excess**2, axis=-1)
 
-    def is_beyond(self, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
-        """By more than a `margin` of the range's width."""
-        reach = margin * (self.high - self.low) + 1e-6 * np.abs([self.low, self.high]).max(axis=0)
+    def is_beyond(self, values: np.ndarray) -> np.ndarray:
+        """By more than rounding."""
+        reach = 1e-6 * np.abs([self.low, self.high]).max(axis=0)
         return abs(values - self.inside(values)) > np.minimum(reach, self.spread)
 
 
@@ -95,9 +95,3 @@ class Features(NamedTuple):
         tamed = matmul(self.standard(curved), self.whiten)
         marks = (values[..., self.source] == self.level).astype(np.float32)
         return Inputs.join([Inputs(linear, tamed), Inputs(marks, marks)])
-
-    def is_unseen(self, values: np.ndarray) -> np.ndarray:
-        """For each value, whether it is a category that no simulation had."""
-        is_marked = np.arange(values.shape[-1])[:, None] == self.source
-        is_seen = (values[..., self.source] == self.level) @ is_marked.T
-        return is_marked.any(axis=1) & ~is_seen

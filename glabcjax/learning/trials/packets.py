@@ -80,6 +80,7 @@ class TrialData(NamedTuple):
     rows: np.ndarray
     covariates: np.ndarray
     groups: np.ndarray
+    withheld: np.ndarray | None = None  # trials whose gaps are a mask's, or a robust fit's
 
 
 @pytree
@@ -152,7 +153,7 @@ def _padded(count: int) -> int:
 
 def likelihoods(density: TrialDensity, datasets: Sequence[TrialData]) -> list[TrialLikelihood]:
     """One for each data set, all of one shape."""
-    readings = [list(density.readings(own.covariates, own.rows)) for own in datasets]
+    readings = [list(density.readings(own.covariates, own.rows, own.withheld)) for own in datasets]
     by_column = []
     for column in zip(*readings):
         orders = [_Sorted.of(own.groups, *read[1:]) for own, read in zip(datasets, column)]

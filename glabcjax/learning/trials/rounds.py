@@ -69,7 +69,8 @@ class TrialRounds:
         self.journal = journal
         self.deadline = deadline
         self.given = trials.rows(model.observed)
-        self.data = TrialData(self.given, trials.covariates, trials.groups)  # less any left out
+        # Less any that are left out.
+        self.data = TrialData(self.given, trials.covariates, trials.groups, trials.masked)
         self.is_robust = False
         self._is_cleaning = False
         self.fit_seconds = FIT_SECONDS
@@ -98,7 +99,7 @@ class TrialRounds:
 
     def fit(self, state: TrialState, is_last: bool, has_gaps: bool) -> Taught:
         settings = SETTINGS.trials
-        self.data = self.data._replace(rows=self.given)
+        self.data = self.data._replace(rows=self.given, withheld=self.trials.masked)
         self._is_cleaning = self.is_robust
         rows = self._near(state)
         schedule = Schedule(
@@ -169,7 +170,11 @@ class TrialRounds:
         if not was_wrong.sum() < is_wrong.sum() <= max(MOST_OUTLIERS * len(is_wrong), 1):
             self._is_cleaning = False
             is_wrong = gross(p_values.ravel()).reshape(p_values.shape).any(axis=1)
-        self.data = self.data._replace(rows=np.where(is_wrong[:, None], np.nan, self.given))
+        masked = self.trials.masked
+        self.data = self.data._replace(
+            rows=np.where(is_wrong[:, None], np.nan, self.given),
+            withheld=is_wrong if masked is None else is_wrong | masked,
+        )
         return bool(np.any(is_wrong != was_wrong))
 
     def clock(self, share: float) -> Deadline:

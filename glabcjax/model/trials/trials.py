@@ -22,6 +22,7 @@ from glabcjax.simulators.worker import Job
 
 MOST_COLUMNS = 16
 MOST_INPUTS = 100
+AT_ONCE = 1024  # trials of a JAX simulator: one shape, whatever the size of the data
 
 OnDone = Callable[[np.ndarray, np.ndarray], None]  # takes the places of some trials, and their rows
 
@@ -59,7 +60,10 @@ class TracedTrial:
     on_host = False
 
     def __call__(self, keys: np.ndarray, inputs: np.ndarray, on_done: OnDone) -> None:
-        on_done(np.arange(len(keys)), np.asarray(_simulate(self.fn, keys, inputs)))
+        count = len(keys)
+        blocks = np.resize(np.arange(count), (-(-count // AT_ONCE), AT_ONCE))
+        rows = np.concatenate([_simulate(self.fn, keys[own], inputs[own]) for own in blocks])
+        on_done(np.arange(count), rows[:count])
 
 
 @jax.jit

@@ -22,6 +22,7 @@ from glabcjax.storage.outline import Record
 
 AT_ONCE = 2**16  # trials of one call
 CANDIDATES = 64  # for the gaps of a trial that has other values
+CHANCE = 4  # standard errors, by which two counts of gaps may differ
 
 
 class KeptLearnt(NamedTuple):
@@ -69,7 +70,7 @@ class KeptLearnt(NamedTuple):
         """One for each trial."""
         if not isinstance(self.learnt, OfTrials):
             return None
-        rows, covariates, groups = self.data
+        rows, covariates, groups, _ = self.data
         count = max(AT_ONCE // len(rows), 1)
         params = fed_to(self._feed(space, model), vectors)
         blocks = np.resize(params, (-(-len(params) // count), count, *params.shape[1:]))
@@ -98,13 +99,19 @@ class KeptLearnt(NamedTuple):
         """The trials, shaped (vector, trial, column). The density's own draws are resampled."""
         assert isinstance(self.learnt, OfTrials)
         density = self.learnt.density
-        rows, covariates, groups = self.data
-        gapped = np.flatnonzero(np.isnan(rows).any(axis=1))
+        rows, covariates, groups, _ = self.data
+        feed = self._feed(space, model)
+        is_outcome = self._simulators_gaps(rng, fed_to(feed, vectors[:1])[0])
+        gapped = np.flatnonzero(np.isnan(rows).any(axis=1) & ~is_outcome)
+        if not len(gapped):
+            raise ValueError(
+                "The data's gaps are those that the simulator makes, so they hide no value. To "
+                "impute one, have the simulator return it as a column of its own."
+            )
         is_partial = not np.isnan(rows[gapped]).all()
         trials = np.tile(gapped, CANDIDATES if is_partial else 1)
         is_gap = np.isnan(rows[trials])
         filled = np.tile(rows, (len(vectors), 1, 1))
-        feed = self._feed(space, model)
         if isinstance(feed, SiteFeed):  # in its groups, a masked trial has another's parameters
             feed = dataclasses.replace(feed, first=gapped)
             groups = np.searchsorted(gapped, np.arange(len(rows)))
@@ -115,10 +122,22 @@ class KeptLearnt(NamedTuple):
             logs = rng.gumbel(size=len(trials))
             if is_partial:
                 logs += density.log_prob(*given, merged)
-                logs -= density.log_prob(*given, np.where(is_gap, drawn, np.nan))
+                logs -= density.log_prob(*given, np.where(is_gap, drawn, np.nan), np.True_)
             chosen = np.argmax(np.reshape(logs, (-1, len(gapped))), axis=0)
             own[gapped] = merged[chosen * len(gapped) + np.arange(len(gapped))]
         return filled
+
+    def _simulators_gaps(self, rng: np.random.Generator, params: np.ndarray) -> np.ndarray:
+        """The trials whose gaps are outcomes. None is, if they far outnumber the simulator's."""
+        assert isinstance(self.learnt, OfTrials)
+        density = self.learnt.density
+        rows, covariates, groups, withheld = self.data
+        is_outcome = np.asarray(density.gaps_are_outcomes(rows, withheld))
+        if not is_outcome.any():
+            return is_outcome
+        drawn = density.sample(jax.random.key(rng.integers(2**31)), params[groups], covariates)
+        made = density.gaps_are_outcomes(np.asarray(drawn), withheld).sum()
+        return is_outcome & (is_outcome.sum() <= made + CHANCE * np.sqrt(2 * made + 1))
 
     def _feed(self, space: Space, model: Model | None) -> Feed:
         if self.feed is not None:

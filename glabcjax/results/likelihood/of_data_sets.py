@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 
 from glabcjax.basics.arrays import Numbers
 from glabcjax.learning.regression.standardise import whitening
@@ -16,6 +16,7 @@ from glabcjax.learning.reusable.amortised import Amortised, DataSetLikelihood
 from glabcjax.learning.sampling.fed import AtData
 from glabcjax.learning.trials.features import Range
 from glabcjax.model.model import Model
+from glabcjax.model.trials.simulated import OverReals
 from glabcjax.pytrees import Constant
 from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
@@ -89,9 +90,7 @@ class OfDataSets(NamedTuple):
 
     def distribution(self, params: Numbers, index: Labels, covariates: Table) -> "LearnedDataSet":
         _require_no_covariates(covariates)
-        return LearnedDataSet(
-            self.amortised, self.present, params, self.outputs, Constant(self.schema)
-        )
+        return LearnedDataSet(self, params)
 
     @classmethod
     def from_record(cls, record: Record) -> "OfDataSets":
@@ -141,43 +140,36 @@ def _flat(schema: Schema, outputs: Columns, observed: Table) -> Numbers:
     return outputs.encode("observed", arranged).reshape(-1)
 
 
-class LearnedDataSet(Distribution):
+class LearnedDataSet(OverReals):
     """A log factor. Data of several arrays are one vector, in the order of the arrays' names."""
 
-    support = constraints.real
-    pytree_data_fields = ("amortised", "present", "params")
-    pytree_aux_fields = ("outputs", "schema")
+    # NumPyro's `scan` stacks a distribution's arrays, so those of the fit must not be among them.
+    arg_constraints = {"params": constraints.real_vector}  # noqa: RUF012
+    pytree_data_fields = ("params",)
+    pytree_aux_fields = ("learnt",)
 
-    def __init__(
-        self,
-        amortised: Amortised,
-        present: Numbers,
-        params: Numbers,
-        outputs: Columns,
-        schema: Constant,
-    ) -> None:
-        self.outputs = outputs
-        self.schema = schema
-        event_shape = outputs.fields[0].shape if len(outputs.fields) == 1 else (outputs.size,)
-        self.amortised = amortised
-        self.present = present
+    def __init__(self, learnt: OfDataSets, params: Numbers) -> None:
+        self.learnt = Constant(learnt)
         self.params = params
+        outputs = learnt.outputs
+        event_shape = outputs.fields[0].shape if len(outputs.fields) == 1 else (outputs.size,)
         super().__init__(params.shape[:-1], event_shape, validate_args=False)
 
     def log_prob(self, value: Table) -> Array:
+        learnt: OfDataSets = self.learnt.value
         if labels.labels_of(value) != NONE:
-            value = _flat(self.schema.value, self.outputs, value).reshape(self.event_shape)
+            value = _flat(learnt.schema, learnt.outputs, value).reshape(self.event_shape)
         value = jnp.asarray(value, float)
         lead = value.shape[: max(value.ndim - self.event_dim, 0)]
         if lead + self.event_shape != value.shape:
             raise ValueError(f"The data have shape {value.shape}, and need {self.event_shape}.")
-        shape = np.broadcast_shapes(lead, self.batch_shape)
-        flat = jnp.where(self.present, value.reshape(*lead, math.prod(self.event_shape)), 0)
+        shape = np.broadcast_shapes(lead, self.params.shape[:-1])
+        flat = jnp.where(learnt.present, value.reshape(*lead, math.prod(self.event_shape)), 0)
         outputs, params = (
             jnp.broadcast_to(own, (*shape, own.shape[-1])).reshape(math.prod(shape), -1)
             for own in (flat, self.params)
         )
-        return jax.vmap(self.amortised.log_likelihood)(params, outputs).reshape(shape)
+        return jax.vmap(learnt.amortised.log_likelihood)(params, outputs).reshape(shape)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         raise NotImplementedError(

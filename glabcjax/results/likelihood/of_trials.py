@@ -7,17 +7,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 
-from glabcjax.basics import checks
 from glabcjax.basics.arrays import Numbers, is_traced, namespace
 from glabcjax.learning.criticism.tails import p_values_of, tails_of
 from glabcjax.learning.sampling.fed import AtData
+from glabcjax.learning.trials.coverage import Coverage
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.features import Range
 from glabcjax.learning.trials.packets import TrialData, TrialLikelihood, likelihoods
 from glabcjax.model.model import Model
+from glabcjax.model.trials.simulated import OverReals
 from glabcjax.model.trials.trials import Trials
+from glabcjax.pytrees import Constant
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.likelihood import parts
 from glabcjax.results.trust import by_trial
@@ -37,10 +39,16 @@ class OfTrials(NamedTuple):
     covariates: np.ndarray  # the model's, which serve when no others are given
     allows_gaps: bool
     row_labels: Labels = NONE  # of the model's trials
+    learnt_at: np.ndarray | None = None  # covariates, if stored trials brought their own
 
     @property
     def schema(self) -> Schema:
         return Schema(self.row_labels, self.layout.outputs, self.layout.covariates, self.covariates)
+
+    @property
+    def coverage(self) -> Coverage:
+        rows = self.covariates if self.learnt_at is None else self.learnt_at
+        return Coverage(self.layout.covariates, rows)
 
     @property
     def params(self) -> Columns:
@@ -57,13 +65,14 @@ class OfTrials(NamedTuple):
         trials = None if model is None else model.trials
         if trials is None or trials.site is None:
             rows, given, index = self.schema.align(observed, covariates)
-            groups = np.zeros(len(rows), int)
+            data = TrialData(rows, given, np.zeros(len(rows), int))
         else:
             rows, index = self._in_plates(observed, trials)
-            given = trials.covariates
-            groups = trials.groups
+            data = TrialData(rows, trials.covariates, trials.groups, trials.masked)
         self._require_usable(rows)
-        return TrialData(rows, given, groups), self.layout.outputs.labelled(index)
+        if data.covariates.size:
+            self.coverage.require(data.covariates)
+        return data, self.layout.outputs.labelled(index)
 
     def as_observed(self, data: TrialData) -> Table:
         return self.layout.outputs.decode(data.rows, typed=False)
@@ -84,10 +93,7 @@ class OfTrials(NamedTuple):
     ) -> list[Check]:
         own = params[best, data.groups]
         tails = tails_of(rng, self.density, own, data.covariates, data.rows)
-        return [
-            by_trial.reproduces_trials(tails, self.layout),
-            by_trial.covariates_are_covered(self.density, data.covariates, self.layout),
-        ]
+        return [by_trial.reproduces_trials(tails, self.layout)]
 
     def p_values(self, data: TrialData, params: np.ndarray) -> Table:
         rows = p_values_of(self.density, params[data.groups], data.covariates, data.rows)
@@ -100,14 +106,18 @@ class OfTrials(NamedTuple):
                     "params have an index, by which to match them with the trials. Pass the "
                     "covariates too."
                 )
-            given = self.covariates
-            return LearnedTrial(self.density, params, given, self.layout, self.row_labels, True)
-        given, own = _read_covariates(self.density, self.layout, covariates)
+            given = self._learnt_only(self.covariates)
+            return LearnedTrial(self, params, given, self.row_labels, True)
+        given, own = self.read_covariates(covariates)
         if own.axes and index.axes and params.shape[-2] == given.shape[0]:
             order = labels.paired("params", index, "covariates", own, len(given))
             params = params[..., np.array(order), :]
         rows = own if own.axes else index
-        return LearnedTrial(self.density, params, given, self.layout, rows, False)
+        return LearnedTrial(self, params, given, rows, False)
+
+    def read_covariates(self, table: Table) -> tuple[Numbers, Labels]:
+        given, index = self.layout.covariates.read("covariates", table, broadcasts=True)
+        return self._learnt_only(given), index
 
     @classmethod
     def from_record(cls, record: Record) -> "OfTrials":
@@ -115,7 +125,8 @@ class OfTrials(NamedTuple):
         layout = Layout(*(Columns.from_record(record[name]) for name in names))
         density = parts.from_record(record["density"])
         rows = Labels.from_record(record["row labels"]) if "row labels" in record else NONE
-        return cls(layout, density, record["usual covariates"], record["allows gaps"], rows)
+        usual = record["usual covariates"]
+        return cls(layout, density, usual, record["allows gaps"], rows, record.get("learnt at"))
 
     def to_record(self) -> Record:
         return {
@@ -127,7 +138,17 @@ class OfTrials(NamedTuple):
             "usual covariates": self.covariates,
             "allows gaps": self.allows_gaps,
             "row labels": self.row_labels.to_record(),
+            "learnt at": self.learnt_at,
         }
+
+    def _learnt_only(self, covariates: Numbers) -> Numbers:
+        """Traced values cannot raise, so any that were not learnt give a density of NaN."""
+        if not covariates.size:
+            return covariates
+        if is_traced(covariates):
+            return jnp.where(self.coverage.is_new(covariates)[..., None], np.nan, covariates)
+        self.coverage.require(np.asarray(covariates))
+        return covariates
 
     def _require_usable(self, rows: np.ndarray) -> None:
         if np.isnan(rows).all():
@@ -157,29 +178,26 @@ class OfTrials(NamedTuple):
         return rows, index
 
 
-class LearnedTrial(Distribution):
+class LearnedTrial(OverReals):
     """A row of several columns is a vector, in the order of the model's data."""
 
-    support = constraints.real
-    pytree_data_fields = ("density", "params", "covariates")
-    pytree_aux_fields = ("layout", "row_labels", "has_usual_covariates")
+    # NumPyro's `scan` stacks a distribution's arrays, so those of the fit must not be among them.
+    arg_constraints = dict.fromkeys(("params", "covariates"), constraints.real_vector)
+    pytree_data_fields = ("params", "covariates")
+    pytree_aux_fields = ("learnt", "row_labels", "has_usual_covariates")
 
     def __init__(
         self,
-        density: TrialDensity,
+        learnt: OfTrials,
         params: Numbers,
         covariates: Numbers,
-        layout: Layout,
         row_labels: Labels,
         has_usual_covariates: bool,
     ) -> None:
-        outputs = layout.outputs
-        self.layout = layout
+        outputs = learnt.layout.outputs
+        self.learnt = Constant(learnt)
         self.row_labels = row_labels
         self.has_usual_covariates = has_usual_covariates
-        self.density = density
-        self.params = params
-        self.covariates = covariates
         try:
             batch_shape = np.broadcast_shapes(params.shape[:-1], covariates.shape[:-1])
         except ValueError:
@@ -187,8 +205,18 @@ class LearnedTrial(Distribution):
                 f"params are for {params.shape[:-1]} trials, and the covariates for "
                 f"{covariates.shape[:-1]}, which do not broadcast."
             ) from None
+        self.params = _spread(params, batch_shape)
+        self.covariates = _spread(covariates, batch_shape)
         event_shape = outputs.fields[0].shape if len(outputs.fields) == 1 else (outputs.size,)
         super().__init__(batch_shape, event_shape, validate_args=False)
+
+    @property
+    def density(self) -> TrialDensity:
+        return self.learnt.value.density
+
+    @property
+    def layout(self) -> Layout:
+        return self.learnt.value.layout
 
     def log_prob(self, value: Table) -> Array:
         rows, covariates = self._aligned(value)
@@ -216,7 +244,7 @@ class LearnedTrial(Distribution):
         schema = Schema(self.row_labels, outputs, self.layout.covariates)
         rows, index = schema.read(value)
         if self.has_usual_covariates and schema.is_brought(value, index):
-            return rows, _read_covariates(self.density, self.layout, value)[0]
+            return rows, self.learnt.value.read_covariates(value)[0]
         if not index.axes or rows.shape[:-1] != self.batch_shape[-1:]:
             return rows, self.covariates
         if self.has_usual_covariates:
@@ -225,20 +253,9 @@ class LearnedTrial(Distribution):
         return rows[order], self.covariates
 
 
-def _read_covariates(density: TrialDensity, layout: Layout, table: Table) -> tuple[Numbers, Labels]:
-    given, index = layout.covariates.read("covariates", table, broadcasts=True)
-    if is_traced(given):
-        has_levels = np.array([bool(field.levels) for field in layout.covariates.each])
-        return jnp.where(has_levels & (given < 0), np.nan, given), index
-    if given.size:
-        covered = by_trial.covariates_are_covered(
-            density, given.reshape(-1, given.shape[-1]), layout
-        )
-        if not covered.passed:
-            checks.warn(covered.message)
-    return given, index
+def _spread(rows: Numbers, shape: tuple[int, ...]) -> Numbers:
+    return namespace(rows).broadcast_to(rows, (*shape, rows.shape[-1]))
 
 
 def _flat(rows: Numbers, shape: tuple[int, ...]) -> Numbers:
-    spread = namespace(rows).broadcast_to(rows, (*shape, rows.shape[-1]))
-    return spread.reshape(math.prod(shape), rows.shape[-1])
+    return _spread(rows, shape).reshape(math.prod(shape), rows.shape[-1])

@@ -45,10 +45,10 @@ class TrialByTrial:
         return type(self)(self.density, data)
 
     def __call__(self, params: Array) -> Array:
-        rows, covariates, groups = self.data
+        rows, covariates, groups, withheld = self.data
 
         def total(own: Array) -> Array:
-            return self.density.log_prob(own[groups], covariates, rows).sum(keepdims=True)
+            return self.density.log_prob(own[groups], covariates, rows, withheld).sum(keepdims=True)
 
         return jax.vmap(total)(params)
 
@@ -86,7 +86,7 @@ def of_trials(learnt: OfTrials, model: Model) -> tuple[AtVector, Examples]:
             f"The likelihood is of one trial, given {layout.inputs.names}, and the kernel's model "
             "has no such trials. Learn it from that model."
         )
-    given = TrialData(trials.rows(model.observed), trials.covariates, trials.groups)
+    given = TrialData(trials.rows(model.observed), trials.covariates, trials.groups, trials.masked)
     likelihood: AtData
     likelihood = TrialByTrial(learnt.density, given) if is_traced(given) else learnt.at([given])[0]
     fed = Fed(trials.feed, likelihood)

@@ -19,7 +19,6 @@ RAREST = 1e-5  # the chance that the most extreme of a data set's values may hav
 MOST_MISFIT = 0.5  # in a data set's own sampling errors
 MOST_CHECKED = 2**15  # held-out trials
 MOST_BEYOND = 0.01  # of the draws
-MARGIN = 0.25  # of a covariate's range, over which a smooth fit is believed
 MOST_PRIOR_BEYOND = 0.05
 MOST_R_HAT = 1.05
 MOST_DIVERGENT = 0.02
@@ -131,22 +130,6 @@ def prior_is_covered(known: Range, params: np.ndarray, labels: Sequence[str]) ->
     )
     passed = share <= MOST_PRIOR_BEYOND
     return Check("the simulations cover the prior", share, MOST_PRIOR_BEYOND, passed, message)
-
-
-def covariates_are_covered(density: TrialDensity, covariates: np.ndarray, layout: Layout) -> Check:
-    name = "the simulations cover the covariates"
-    if not covariates.size:
-        return Check(name, np.nan, 0)
-    features = density.of_covariates
-    is_new = features.range.is_beyond(covariates, MARGIN) | features.is_unseen(covariates)
-    share = float(is_new.any(axis=1).mean())
-    column = int(is_new.sum(axis=0).argmax())
-    message = (
-        f"The covariate {layout.covariates.labels('covariates')[column]} has values, such as "
-        f"{covariates[is_new[:, column].argmax(), column]:.6g}, unlike any that were learnt from. "
-        "Learn the likelihood again with covariates that include them."
-    )
-    return Check(name, share, 0, share == 0, message)
 
 
 def has_mixed(draws: Draws) -> list[Check]:
