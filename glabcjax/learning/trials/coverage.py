@@ -12,7 +12,10 @@ from glabcjax.simulators.trials.columns import Columns
 
 MARGIN = 0.25  # of the range that a column's values fill, over which a smooth fit is believed
 FILLING = 10  # times the usual gap between values, which is the most that one gap fills
-LONELY = 4  # times the distance of the loneliest value from its neighbour: a margin for long tails
+# A new sample from a tailed distribution has a few stragglers, and they may lie further out.
+STRAGGLERS = 0.05  # of the trials
+TAIL = 4  # the outermost gaps between values, whose sum shows how long a tail is
+TAILS = 3  # that a straggler may lie from the nearest value
 ROUNDING = 1e-3  # of the range
 BY_DESIGN = 5  # trials that two values would share by chance, from which sharing none is no chance
 OUTLYING = 2  # times the Mahalanobis distance of the furthest row that was learnt from
@@ -40,12 +43,15 @@ class Coverage:
 
     def is_new(self, rows: Numbers) -> Numbers:
         """Of each row, along the last axis."""
-        return self._has_new_value(rows).any(axis=-1) | self._is_new_combination(rows)
+        return self._has_new_value(rows, True).any(axis=-1) | self._is_new_combination(rows)
 
     def require(self, rows: np.ndarray) -> None:
         rows = rows.reshape(-1, len(self.fields))
         advice = "Learn it again from a model whose covariates include these."
-        for row, column in np.argwhere(self._has_new_value(rows))[:1]:
+        is_new = self._has_new_value(rows, False)
+        if is_new.mean(axis=0).max() <= STRAGGLERS:
+            is_new = self._has_new_value(rows, True)
+        for row, column in np.argwhere(is_new)[:1]:
             raise ValueError(
                 f"The covariate {self.labels[column]} is {self._shown(column, rows[row, column])}, "
                 f"and the likelihood was learnt only {self._where(column)}. {advice}"
@@ -59,12 +65,14 @@ class Coverage:
                 f"was from each of those values. {advice}"
             )
 
-    def _has_new_value(self, rows: Numbers) -> Numbers:
+    def _has_new_value(self, rows: Numbers, for_stragglers: bool) -> Numbers:
         xp = namespace(rows)
         is_new = []
         for column, values in enumerate(self.values):
             nearest = xp.asarray(values)[self._nearest(rows, column)]
-            is_new.append(~(abs(rows[..., column] - nearest) <= self._reach(column)))
+            is_new.append(
+                ~(abs(rows[..., column] - nearest) <= self._reach(column, for_stragglers))
+            )
         return xp.stack(is_new, axis=-1)
 
     def _is_new_combination(self, rows: Numbers) -> Numbers:
@@ -78,15 +86,15 @@ class Coverage:
         places = namespace(rows).searchsorted(borders, rows[..., column])
         return namespace(rows).minimum(places, len(values) - 1)
 
-    def _reach(self, column: int) -> float:
+    def _reach(self, column: int, for_stragglers: bool) -> float:
         values = self.values[column]
         width = values[-1] - values[0]
         if self.is_discrete[column]:
             return ROUNDING * width or ROUNDING * abs(values[0])
         gaps = np.diff(values)
-        filled = np.minimum(gaps, FILLING * np.median(gaps)).sum()
-        loneliest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps)).max()
-        return float(min(max(MARGIN * filled, LONELY * loneliest), MARGIN * width))
+        margin = MARGIN * np.minimum(gaps, FILLING * np.median(gaps)).sum()
+        tail = max(gaps[:TAIL].sum(), gaps[-TAIL:].sum())
+        return float(np.clip(TAILS * tail, 2 * margin, width) if for_stragglers else margin)
 
     def _marks(self, rows: Numbers) -> Numbers:
         """One for each value of each discrete column."""
@@ -108,6 +116,6 @@ class Coverage:
         if self.is_discrete[column]:
             return "at " + ", ".join(self._shown(column, own) for own in values)
         return (
-            f"within {self._reach(column):.3g} of {len(values):,} values from {values[0]:.10g} to "
+            f"within {self._reach(column, False):.3g} of {len(values):,} values from {values[0]:.10g} to "
             f"{values[-1]:.10g}"
         )
