@@ -141,7 +141,7 @@ class Posterior:
     def with_prior(self, key: Any, prior: Any) -> "Posterior":
         """The posterior under another prior for the same parameters. It simulates nothing.
 
-        A `SamplingWarning` says when the new prior reaches beyond what was learnt.
+        It is an error if the new answer lies beyond what was learnt.
         """
         stream = Stream.from_key(key)
         rng = stream.generator()

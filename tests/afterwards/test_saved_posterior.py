@@ -53,12 +53,12 @@ def test_the_density_is_the_exact_one_and_highest_at_its_mode(keeps_fit):
 
 
 @pytest.mark.long
-def test_another_prior_is_exact_survives_saving_and_warns_beyond_what_was_learnt(tmp_path):
+def test_another_prior_is_exact_survives_saving_and_is_refused_beyond_what_was_learnt(tmp_path):
     posterior = loaded().with_prior(0, {"beta": dist.Normal(0, 0.6).expand([2])})
     assert posterior.warnings == ()
     posterior.save(tmp_path)
     assert_exact(gl.load(tmp_path), 0.6)
-    with pytest.warns(gl.SamplingWarning, match="reaches beyond"):
+    with pytest.raises(ValueError, match="reaches beyond"):
         loaded().with_prior(0, {"beta": dist.Normal(-2, 0.1).expand([2])})
 
 

@@ -28,7 +28,15 @@ def test_many_outputs_get_a_learned_distance():
     weights = special.softmax(stats.norm.logpdf(VALUES, 0, grid[:, None]).sum(axis=1))
     mean = weights @ grid
     assert_learnt(result.samples["s"], mean, (weights @ (grid - mean) ** 2) ** 0.5, 1000)
+    assert not any("reproduce" in text for text in result.warnings)
     assert run(model, kernel=result.kernel, num_draws=10).epsilon == result.epsilon
+
+
+@pytest.mark.long
+@pytest.mark.longest
+def test_a_learned_distance_still_reports_data_out_of_reach():
+    result = run(gl.Model(SPREADS, noise, 30 * VALUES), max_simulations=10_000)
+    assert any("does not reproduce" in text for text in result.warnings)
 
 
 def test_a_stated_distance_is_kept_and_so_is_that_of_a_checkpoint(tmp_path):

@@ -183,7 +183,5 @@ def test_one_of_whole_data_sets(tmp_path):
         loaded({"line": mean, "sd": 1.0})
     with pytest.raises(NotImplementedError, match="neither Predictive nor az.loo"):
         loaded({"line": mean}).sample(jax.random.key(0))
-    assert any(
-        "which is sd" in text
-        for text in heard(loaded.infer, datasets[0], prior=prior | {"sd": 1.0})[1]
-    )
+    with pytest.raises(ValueError, match="outside what was learnt, which is sd"):
+        loaded.infer(0, datasets[0], prior=prior | {"sd": 1.0})

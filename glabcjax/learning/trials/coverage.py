@@ -115,7 +115,5 @@ class Coverage:
         values = self.values[column]
         if self.is_discrete[column]:
             return "at " + ", ".join(self._shown(column, own) for own in values)
-        return (
-            f"within {self._reach(column, False):.3g} of {len(values):,} values from {values[0]:.10g} to "
-            f"{values[-1]:.10g}"
-        )
+        reach = self._reach(column, False)
+        return f"within {reach:.3g} of its values from {values[0]:.10g} to {values[-1]:.10g}"

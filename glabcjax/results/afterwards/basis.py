@@ -14,10 +14,10 @@ from glabcjax.model.space import Space
 from glabcjax.results.afterwards.density import Carried, Density, draw_again, vectors_of
 from glabcjax.results.afterwards.kept import KeptLikelihood, KeptPrior, Smoothed
 from glabcjax.results.trust import checks
+from glabcjax.results.trust.by_trial import MOST_HELD_BACK
 from glabcjax.results.trust.checks import Check
 from glabcjax.storage.outline import Record
 
-MOST_BEYOND = 0.1  # of the new draws
 MOST_OUTSIDE = 0.01  # of the new prior, outside the old one's support
 LOOKED_AT = 1024
 
@@ -114,18 +114,17 @@ def flat_vectors(space: Space, samples: Samples) -> np.ndarray:
 
 
 def _is_within_reach(beyond: float, outside: float) -> list[Check]:
-    held = (
-        f"The new prior reaches beyond what was learnt: {beyond:.0%} of the new draws lie past the "
-        "edge of the simulations, which holds them back. Run infer under it."
-    )
+    if beyond > MOST_HELD_BACK:
+        raise ValueError(
+            f"prior reaches beyond what was learnt: {beyond:.0%} of the new draws lie past the "
+            "edge of the simulations, which holds them back. Run infer under it."
+        )
     cut = (
         f"The new prior reaches beyond what was learnt: {outside:.0%} of it lies outside the old "
         "one's support, and is left out. Run infer under it."
     )
     return [
-        Check(
-            "the simulations cover the new answer", beyond, MOST_BEYOND, beyond <= MOST_BEYOND, held
-        ),
+        Check("the simulations cover the new answer", beyond, MOST_HELD_BACK, True),
         Check("the old prior covers the new", outside, MOST_OUTSIDE, outside <= MOST_OUTSIDE, cut),
     ]
 

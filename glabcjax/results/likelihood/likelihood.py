@@ -26,6 +26,7 @@ from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.likelihood.surrogates import AtVector
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.provenance import Provenance
+from glabcjax.results.trust.by_trial import why_held_back
 from glabcjax.results.trust.checks import Check, table
 from glabcjax.runtime.code_memory import make_room_to_compile
 from glabcjax.simulators.labels import Labels, is_frame
@@ -91,6 +92,8 @@ class Likelihood:
         """
         data, names = self._learnt.read(observed, covariates, self._reader(prior))
         posterior = self._answers(key, prior).one(data, self._learnt.at([data])[0])
+        if reason := why_held_back(posterior.tests):
+            raise ValueError(reason)
         for message in posterior.warnings:
             warn(message)
         return _labelled(posterior, names)
@@ -123,6 +126,9 @@ class Likelihood:
         answers = self._answers(key, prior)
         found = {at: _labelled(own, names[at]) for at, own in answers.each(given).items()}
         found |= {number: answers.unread(str(error)) for number, error in errors.items()}
+        for number, posterior in found.items():
+            if reason := why_held_back(posterior.tests):
+                found[number] = answers.unread(reason)
         posteriors = [found[number] for number in range(len(datasets))]
         _warn_of_each(posteriors)
         return posteriors

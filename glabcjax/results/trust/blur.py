@@ -41,16 +41,20 @@ def of_target(result: Result, stated: float | None) -> Iterator[str]:
                 "glabcjax.infer, distance='learned' or a shorter summary."
             )
         return
-    if not learned and is_noise(model) and weights.any():
+    check = None
+    if learned and chose_epsilon and weights.any():
+        gaps = recycled.summaries[_predictive_rows(rng, result, weights), :-1]  # less the guard
+        check = checks.reproduces_data(gaps, data.labels(gaps[0], "learned summary"))
+    elif not learned and is_noise(model) and weights.any():
         predicted = recycled.summaries[_predictive_rows(rng, result, weights)]
         model.require_resolved(predicted, False)
         # Summaries are kept in the working precision, which may be coarser than a host's distances.
         gaps = model.comparison.gaps(predicted + np.asarray(model.comparison.residue, float))
         gaps = gaps if chose_epsilon else MeasurementError.of(model.with_epsilon(stated))(rng, gaps)
         check = checks.reproduces_data(gaps, data.labels(model.comparison.target, OBSERVED_NAME))
-        if not check.passed:
-            yield check.message
-            return
+    if check is not None and not check.passed:
+        yield check.message
+        return
     if chose_epsilon and effective_size(weights) >= LEAST_ESS:
         ratios = _widening(rng, recycled.vector, recycled.summaries, weights)
         worst = [i for i in np.argsort(-ratios)[: checks.MOST_NAMED] if ratios[i] > MOST_WIDENING]

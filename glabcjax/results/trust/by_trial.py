@@ -19,9 +19,12 @@ RAREST = 1e-5  # the chance that the most extreme of a data set's values may hav
 MOST_MISFIT = 0.5  # in a data set's own sampling errors
 MOST_CHECKED = 2**15  # held-out trials
 MOST_BEYOND = 0.01  # of the draws
+MOST_HELD_BACK = 0.1  # of the draws under a new prior, from which there is no answer
 MOST_PRIOR_BEYOND = 0.05
 MOST_R_HAT = 1.05
 MOST_DIVERGENT = 0.02
+COVERS_ANSWER = "the simulations cover it"
+COVERS_PRIOR = "the simulations cover the prior"
 # The checks of whole data sets that have no counterpart here.
 NOT_RUN = [
     Check("it agrees with the ABC sample", np.nan, checks.MOST_STRAY),
@@ -119,7 +122,7 @@ def is_covered(known: Range, params: np.ndarray, labels: Sequence[str]) -> Check
         f"The simulations do not cover the posterior, which presses against the end of what was "
         f"learnt: {where}. Learn from more simulations, or from a prior that reaches further."
     )
-    return Check("the simulations cover it", share, MOST_BEYOND, share <= MOST_BEYOND, message)
+    return Check(COVERS_ANSWER, share, MOST_BEYOND, share <= MOST_BEYOND, message)
 
 
 def prior_is_covered(known: Range, params: np.ndarray, labels: Sequence[str]) -> Check:
@@ -129,7 +132,16 @@ def prior_is_covered(known: Range, params: np.ndarray, labels: Sequence[str]) ->
         "is held to that range, so learn the likelihood again under a prior that covers this one."
     )
     passed = share <= MOST_PRIOR_BEYOND
-    return Check("the simulations cover the prior", share, MOST_PRIOR_BEYOND, passed, message)
+    return Check(COVERS_PRIOR, share, MOST_PRIOR_BEYOND, passed, message)
+
+
+def why_held_back(tests: Sequence[Check]) -> str | None:
+    """If a prior has led the posterior beyond what was learnt."""
+    named = {test.name: test for test in tests}
+    prior = named.get(COVERS_PRIOR)
+    if prior is None or prior.passed or named[COVERS_ANSWER].figure <= MOST_HELD_BACK:
+        return None
+    return prior.message
 
 
 def has_mixed(draws: Draws) -> list[Check]:
