@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from glabcjax.model.numpyro_model import from_numpyro
     from glabcjax.model.trials.per_trial import per_trial
     from glabcjax.model.trials.simulated import Simulated
+    from glabcjax.model.weights.state_space import state_space
     from glabcjax.results import plots
     from glabcjax.results.compare import compare_models
     from glabcjax.results.likelihood.likelihood import Likelihood
@@ -80,6 +81,7 @@ __all__ = [
     "refine",
     "sample",
     "smc",
+    "state_space",
     "tune",
 ]
 
@@ -122,6 +124,7 @@ _HOMES = {
     "refine": "inference.refine",
     "sample": "inference.sample",
     "smc": "inference.smc",
+    "state_space": "model.weights.state_space",
     "tune": "inference.tune",
 }
 

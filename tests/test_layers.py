@@ -27,6 +27,7 @@ LAYERS = [
     "chains",
     "learning",
     "adaptation",
+    "exact",
     "results",
     "checkpoints",
     "inference",

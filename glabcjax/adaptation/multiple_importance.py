@@ -29,8 +29,14 @@ class MultipleImportanceSample:
         self.sources: list[tuple[int, Proposal | None]] = []
         self.total = 0
 
-    def add(self, batch: Candidates, proposal: Proposal | None, tolerance: float) -> None:
-        """Take in a stage, dropping rows that matter at no tolerance below this one."""
+    def add(
+        self, batch: Candidates, proposal: Proposal | None, tolerance: float, drawn: int = 0
+    ) -> None:
+        """Take in a stage, dropping rows that matter at no tolerance below this one.
+
+        More may have been `drawn` than are in the batch, if the rest had no weight.
+        """
+        drawn = drawn or batch.size
         new = self._near(batch._replace(summary=batch.summary[:, :0]), tolerance)
         earlier = np.full(new.size, -np.inf)
         latest = new.log_ratio
@@ -41,9 +47,9 @@ class MultipleImportanceSample:
             earlier = np.concatenate([np.log(self.total) - old.log_ratio, earlier])
             latest = np.concatenate([log_ratios(proposal, old), latest])
             new = Candidates.join([old, new])
-        self.sources.append((batch.size, proposal))
-        self.total += batch.size
-        pooled = np.log(self.total) - np.logaddexp(earlier, np.log(batch.size) - latest)
+        self.sources.append((drawn, proposal))
+        self.total += drawn
+        pooled = np.log(self.total) - np.logaddexp(earlier, np.log(drawn) - latest)
         self.rows = new._replace(log_ratio=pooled)
         self.latest = new._replace(log_ratio=latest)
 

@@ -85,7 +85,8 @@ class SimulationRunner:
         self.group = max(1, LARGEST_BLOCK // self.block)  # blocks that are proposed together
         self.is_cheap = is_cheap(model)
         self.is_long_and_cheap = self.is_cheap and self.block >= WORTH_COMPILING
-        cost = self.block * (simulation_cost(model.engine) + CANDIDATE_COST)
+        each = simulation_cost(model.engine) * max(model.num_particles, 1)
+        cost = self.block * (each + CANDIDATE_COST)
         has_room = has_spare_cores(self.devices) and not model.is_memory_tight
         self.is_threaded = has_room and WORTH_A_THREAD < cost < math.inf
         self.executed = 0
@@ -192,9 +193,12 @@ class SimulationRunner:
             proposed = propose(model.space, proposal, stream, rows, self.devices)
             return self._launch(model, proposed, _seeds(stream, start, self.block), whole)
 
+        return self._begin(begin)
+
+    def _begin(self, launch: Callable[[], PendingBlock]) -> PendingBlock:
         if self.is_threaded and self.journal is None:
-            return in_thread(lambda: begin()())
-        return begin()
+            return in_thread(lambda: launch()())
+        return launch()
 
     def compiles(self, proposal: Proposal | None) -> bool:
         """Whether a long stream of this proposal is drawn by `launch_group`. No clock decides."""
@@ -239,7 +243,8 @@ class SimulationRunner:
             rows = vectors[start : start + self.block]
             padded = np.full((self.block, vectors.shape[1]), np.nan, model.space.dtype)
             padded[: len(rows)] = rows  # a host simulator skips the rest, which are NaN
-            return self._launch(model, Proposed.of(padded), _seeds(stream, start, self.block))
+            keys = _seeds(stream, start, self.block)
+            return self._begin(functools.partial(self._launch, model, Proposed.of(padded), keys))
 
         return self._blocks(stream, len(vectors), launch).rows(slice(len(vectors)))
 
@@ -261,7 +266,8 @@ class SimulationRunner:
         first = 0 if paid is None else paid.size
         self.require(max(count - first, 0))
         starts = range(first, count, self.block)
-        pending = list(map(launch, starts)) if self.dispatch else map(launch, starts)
+        is_ahead = self.dispatch or (self.is_threaded and self.journal is None)
+        pending = list(map(launch, starts)) if is_ahead else map(launch, starts)
         pieces += [self.read(block, stream, start) for block, start in zip(pending, starts)]
         return Candidates.join(pieces)
 
@@ -276,7 +282,7 @@ class SimulationRunner:
             simulation = self.journal.match(keys, np.asarray(vectors), model)
         if simulation is None:
             fn = _evaluate_whole if whole else _evaluate
-            alone = self.is_cheap and self.is_threaded
+            alone = self.is_threaded and (self.is_cheap or model.num_particles > 0)
             evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS, ROWS), ROWS, one_core=alone)
             booking = Booking() if self.dispatch else None
             arguments = evaluating, model, keys, vectors, floors

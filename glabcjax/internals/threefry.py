@@ -94,22 +94,37 @@ def _rewrite(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=list(map(rewrite, jaxpr.eqns)))
 
 
-def _bits(key: Array, shape: tuple[int, ...]) -> Array:
-    first, second = jax.random.key_data(key)
+def counters(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+
+
+def hashed(words: Array, shape: tuple[int, ...], rounds: int = ROUNDS) -> tuple[Array, Array]:
+    """Two random words for each place of `shape`, from the two `words` of a key."""
+    first, second = words
     schedule = first, second, first ^ second ^ PARITY
-    counters = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     left = first
-    right = second + counters
-    for turn in range(ROUNDS):
+    right = second + counters(shape)
+    for turn in range(rounds):
         left = left + right
         right = left ^ _rotated(right, ROTATIONS[turn % len(ROTATIONS)])
         if turn % 4 == 3:
             injection = turn // 4 + 1
             left = left + schedule[injection % 3]
             right = right + schedule[(injection + 1) % 3] + injection
-    # This loop changes nothing, but the compiler cannot fuse across it. It would otherwise hash
-    # again for each use of the bits.
-    return jax.lax.fori_loop(0, 2, lambda _, bits: ~bits, left ^ right)
+    return left, right
+
+
+def unfused(bits: Array) -> Array:
+    """The same bits, through a loop that the compiler cannot fuse across.
+
+    It would otherwise hash again for each use of them.
+    """
+    return jax.lax.fori_loop(0, 2, lambda _, bits: ~bits, bits)
+
+
+def _bits(key: Array, shape: tuple[int, ...]) -> Array:
+    left, right = hashed(jax.random.key_data(key), shape)
+    return unfused(left ^ right)
 
 
 def _rotated(word: Array, places: int) -> Array:

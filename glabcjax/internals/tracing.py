@@ -124,6 +124,13 @@ class Traced:
         """For each leaf of the output, whether it is computed from the arguments' last leaf."""
         return [used[-1] for used in jaxprs.inputs_used(self.program.jaxpr)]
 
+    def reads(self) -> PyTree:
+        """The arguments, with each leaf replaced by whether any output is computed from it."""
+        structure = jax.tree.structure(self.program.inputs)
+        by_output = jaxprs.inputs_used(self.program.jaxpr)
+        places = range(-structure.num_leaves, 0)
+        return structure.unflatten([any(used[at] for used in by_output) for at in places])
+
     def tree_flatten(self) -> tuple[list[Any], Program]:
         return self.arrays, self.program
 

@@ -28,6 +28,10 @@ from glabcjax.model.space import Position, Space
 from glabcjax.model.trials.per_trial import PerTrial
 from glabcjax.model.trials.trials import Trials
 from glabcjax.model.weightings import WEIGHTINGS, log_kernel
+from glabcjax.model.weights.base import Weight, unless_failed
+from glabcjax.model.weights.noise import NoiseWeight, Noisy
+from glabcjax.model.weights.particle_filter import ParticleFilter
+from glabcjax.model.weights.state_space import Process, StateSpace
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.batching import batch_limit
 from glabcjax.simulators.coding import as_numbers
@@ -65,7 +69,8 @@ class Model:
     Args:
         prior: a dict of NumPyro or frozen SciPy distributions, where a number is a fixed
             parameter; or a NumPyro function without arguments.
-        simulator: `fn(key, params)` giving one data set for one parameter set; or `per_trial`.
+        simulator: `fn(key, params)` giving one data set for one parameter set;
+            or a `per_trial` or a `state_space`.
         observed: an array or a dict of arrays; lists, scalars and pandas objects also do. They
             may be complex, and under a summary may hold inf or, for a host simulator, text.
         summary: a function applied to simulated and observed data alike.
@@ -80,6 +85,8 @@ class Model:
             follows from the simulator's largest array.
         missing: "ignore" leaves gaps in the observed data out of every comparison. A summary gets
             NaN in the same places of simulated data.
+        noise: `fn(output, params)` giving the NumPyro distribution of the data about the
+            simulator's output, or a dict of them by name. The likelihood is then known.
 
     >>> import numpyro.distributions as dist
     >>> simulate = lambda key, params: params["mu"] + jax.random.normal(key, (3,))
@@ -91,16 +98,25 @@ class Model:
     engine: Any
     comparison: Comparison
     observed: Any
+    weight: Weight | None  # whose mean is the likelihood, if the model says enough for one
     trials: Trials | None = None  # how to simulate one row alone; compiled code does without it
+    num_particles = 0  # by which `evaluate` estimates the likelihood; with none it is ABC
     states_comparison = True  # whether it was given a summary, a distance or a scale
     summary_names: labels.Labels = labels.NONE
-    _LEAVES = ("space", "engine", "observed", "comparison", "width")
-    _STATIC = ("weighting", "simulation_batch", "is_memory_tight", "ignores_gaps", "names")
+    _LEAVES = ("space", "engine", "observed", "comparison", "width", "weight")
+    _STATIC = (
+        "weighting",
+        "simulation_batch",
+        "is_memory_tight",
+        "ignores_gaps",
+        "names",
+        "num_particles",
+    )
 
     def __init__(
         self,
         prior: Mapping[str, Any] | Callable[[], Any] | Prior,
-        simulator: Callable[..., Any] | PerTrial,
+        simulator: Callable[..., Any] | PerTrial | StateSpace,
         observed: Any,
         *,
         summary: Callable[[Any], Any] | None = None,
@@ -110,6 +126,7 @@ class Model:
         scale: Any = None,
         simulation_batch: int | None = None,
         missing: str = "raise",
+        noise: Callable[[Any, Any], Any] | None = None,
     ) -> None:
         self.space = Space.of(as_prior(prior))
         self.weighting = checks.one_of("weighting", weighting, WEIGHTINGS)
@@ -119,12 +136,21 @@ class Model:
         given = prior if isinstance(prior, Mapping) else {}
         fixed = {name: value for name, value in given.items() if is_number(value)}
         fixed = {name: value for name, value in fixed.items() if not is_traced(value)}
+        if noise is not None and isinstance(simulator, PerTrial | StateSpace):
+            raise ValueError(
+                "noise is for a simulator of whole data sets. Leave it out: a state_space has its "
+                "observe, and per_trial learns each trial's distribution."
+            )
         if isinstance(simulator, PerTrial):
             simulator, observed, self.names, self.trials = simulator.unroll(
                 self.space, observed, fixed
             )
         else:
             self.names = labels.labels_of(observed)
+        if isinstance(simulator, StateSpace):
+            simulator, observed = simulator.bind(self.space.example, observed)
+        elif noise is not None and callable(simulator):
+            simulator = Noisy.of(simulator, noise, observed)
         on_host = isinstance(simulator, HostSimulator)
         if not callable(simulator):
             raise TypeError(f"simulator must be a function (key, params), got {simulator!r:.80}.")
@@ -172,6 +198,11 @@ class Model:
                 fixed,
                 not self.keeps_summaries,
             )
+        self.weight = None
+        if isinstance(simulator, Process):
+            self.weight = ParticleFilter.of(simulator, self.observed)
+        elif isinstance(simulator, Noisy):
+            self.weight = NoiseWeight.of(simulator, self.space.example, self.observed)
         self.simulation_batch = 1
         self.is_memory_tight = False
         self.simulation_batch = self._batch_size(simulator)
@@ -207,6 +238,11 @@ class Model:
         """Whether `infer` can learn from raw data sets that are longer or shorter than these."""
         is_raw = self.comparison.summary is None and self.comparison.absent is None
         return self.engine.skips and is_raw and self.epsilon is None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its target is the likelihood: it has one, and states nothing to compare."""
+        return self.weight is not None and not self.states_comparison and self.epsilon is None
 
     @property
     def is_learnt_by_trial(self) -> bool:
@@ -245,6 +281,14 @@ class Model:
         """The same model at another epsilon. Nothing compiles again."""
         return self._replace(width=self._as_width(epsilon))
 
+    def weighed_by(self, num_particles: int) -> "Model":
+        """The same model as a kernel's exact target, where a point's distance is -log w.
+
+        The Laplace weighting exp(-d / epsilon) is then w itself, and a larger epsilon tempers it.
+        """
+        width = np.ones((), self.space.dtype)
+        return self._replace(num_particles=num_particles, weighting="laplace", width=width)
+
     def with_weighting(self, weighting: str) -> "Model":
         return self._replace(weighting=weighting)
 
@@ -271,7 +315,10 @@ class Model:
         trials = None if self.trials is None or self.trials.reads_other_data else self.trials
         if trials is not None and not is_traced(observed):
             trials.require_mask(trials.rows(observed))
-        return self._replace(observed=observed, comparison=comparison, engine=engine, trials=trials)
+        weight = None if self.weight is None else self.weight.for_data(observed)
+        return self._replace(
+            observed=observed, comparison=comparison, engine=engine, trials=trials, weight=weight
+        )
 
     @lenient()
     def simulate(self, key: Array, params: Position) -> Any:
@@ -279,20 +326,34 @@ class Model:
 
         Under `jit` or `vmap`, complex data and text come as real numbers, as `observed` holds them.
         """
-        params = labels.as_mapping(params)
-        if not isinstance(params, Mapping):
-            raise TypeError(f"params must be a dict of one parameter set, got {params!r:.80}.")
-        params = jax.tree.map(jnp.asarray, params, is_leaf=lambda node: isinstance(node, list))
-        example = self.space.example
-        if missing := [site.name for site in self.space.sites if site.name not in params]:
-            raise KeyError(f"params lacks {missing}.")
-        self._require_one_set(params)
         key = checks.as_key(key)
-        if example.keys() - params.keys():
-            params = self.space.decode(self.space.encode(params, key)).derived | params
-        params = {name: params[name] for name in example}
+        params = self._one_set(key, params)
         simulated = self.engine.call(self.engine.generate, key, params, self.observed)
         return simulated if is_traced(simulated) else self.engine.coding.decode(simulated)
+
+    @lenient()
+    def log_likelihood(
+        self, key: Array, params: Position, *, num_particles: int | None = None
+    ) -> Array:
+        """The log of an unbiased estimate of the likelihood of one parameter set.
+
+        It is safe under `jit` and `vmap`, and needs a model with `noise` or a `state_space`.
+
+        Args:
+            num_particles: the simulations that it takes: by default 512 for a `state_space`, and
+                else one. A simulator with no randomness of its own needs only one.
+        """
+        if self.weight is None:
+            raise ValueError(
+                "This model has no known likelihood. Give it noise=, or state it as a state_space "
+                "whose observe returns a distribution with a density."
+            )
+        count = self.weight.usual_particles if num_particles is None else num_particles
+        count = checks.whole("num_particles", count)
+        key = checks.as_key(key)
+        return self.call(
+            functools.partial(_log_weight, count=count), self, key, self._one_set(key, params)
+        )
 
     def summarize(self, simulated: Any) -> Array:
         """The flat, unscaled summary of one data set."""
@@ -321,8 +382,14 @@ class Model:
         decoded = self.space.decode(vector)
         active = active & (decoded.log_prior > -jnp.inf)
         params = decoded.position | decoded.derived
-        keep = whole or self.keeps_summaries
-        distance, summary = self.engine.compare(key, params, active, self, keep)
+        if self.num_particles:
+            assert self.weight is not None
+            log_weight = self.weight.log_weight(key, params, self.observed, self.num_particles)
+            distance = jnp.where(log_weight < jnp.inf, -log_weight, jnp.nan).astype(vector.dtype)
+            summary = vector[:0]
+        else:
+            keep = whole or self.keeps_summaries
+            distance, summary = self.engine.compare(key, params, active, self, keep)
         failed = active & jnp.isnan(distance)
         point = Point(vector, decoded.log_prior, jnp.where(active & ~failed, distance, jnp.inf))
         return Simulation(point, summary, active | (not self.engine.skips), failed)
@@ -335,8 +402,9 @@ class Model:
         return log_kernel(self.weighting, distance, width)
 
     def highest_log_weight(self, vector: Array) -> Array:
-        """The log prior, since K is at most 1."""
-        return self.log_prior(vector)
+        """The log prior, since K is at most 1. A likelihood has no such bound."""
+        log_prior = self.log_prior(vector)
+        return log_prior + jnp.inf if self.num_particles else log_prior
 
     def call(self, fn: Callable[..., Any], *args: object) -> Any:
         """Run compiled code that simulates, and raise whatever the simulator raised."""
@@ -381,6 +449,20 @@ class Model:
         coding.require_covers("observed", observed)
         return coding.encode("observed", observed)
 
+    def _one_set(self, key: Array, params: Position) -> Position:
+        """All that the simulator is given, from the parameters that the user gave."""
+        params = labels.as_mapping(params)
+        if not isinstance(params, Mapping):
+            raise TypeError(f"params must be a dict of one parameter set, got {params!r:.80}.")
+        params = jax.tree.map(jnp.asarray, params, is_leaf=lambda node: isinstance(node, list))
+        example = self.space.example
+        if missing := [site.name for site in self.space.sites if site.name not in params]:
+            raise KeyError(f"params lacks {missing}.")
+        self._require_one_set(params)
+        if example.keys() - params.keys():
+            params = self.space.decode(self.space.encode(params, key)).derived | params
+        return {name: params[name] for name in example}
+
     def _require_one_set(self, params: Position) -> None:
         for name, like in self.space.example.items():
             shape = np.shape(params.get(name, like))
@@ -414,6 +496,12 @@ class Model:
 def _summarize_rows(model: Model, raw: Array) -> Array:
     simulated = data.unflatten(raw, model.observed)
     return jax.vmap(model.summarize)(simulated)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _log_weight(model: Model, key: Array, params: Position, count: int) -> Array:
+    assert model.weight is not None
+    return unless_failed(model.weight.log_weight(key, params, model.observed, count))
 
 
 def as_prior(prior: Any) -> Prior:

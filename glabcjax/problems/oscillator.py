@@ -12,19 +12,22 @@ from glabcjax.model.space import Position
 DURATION = 40
 STEPS_A_UNIT = 10
 TRUTH = {"epsilon": 1.0, "mu": 0.5, "sigma": 0.1, "omega_c": np.pi / 5, "sigma_c": 0.01}
+START = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0  # x and the two harmonics, and then their speeds
+
+State = tuple[Array, ...]
 
 
-def trajectory(params: Position, normals: Array) -> Array:
-    """x at times 0 to 40, from standard normals shaped (40, steps in a unit of time, 2).
+def advance(params: Position, state: State, normals: Array, time: Array | float = 1.0) -> State:
+    """The state after `time`, from standard normals shaped (step, 2).
 
     Each step is half a drift, a kick, and half a drift. The kick solves the damping exactly,
     so stiff corners of the prior stay finite.
     """
-    h = 1 / normals.shape[1]
+    h = time / len(normals)
     stiffness = params["omega_c"] ** 2
     spread = params["sigma_c"] * h**0.5
 
-    def step(state: tuple[Array, ...], normal: Array) -> tuple[tuple[Array, ...], None]:
+    def step(state: State, normal: Array) -> tuple[State, None]:
         x, first, second = (place + h / 2 * speed for place, speed in zip(state[:3], state[3:]))
         rate = h * params["mu"] * (1 - params["epsilon"] * x**2)
         growth = jnp.expm1(rate)
@@ -36,11 +39,17 @@ def trajectory(params: Position, normals: Array) -> Array:
         )
         return (*(p + h / 2 * speed for p, speed in zip((x, first, second), speeds)), *speeds), None
 
-    def unit(state: tuple[Array, ...], normals: Array) -> tuple[tuple[Array, ...], Array]:
-        state = jax.lax.scan(step, state, normals)[0]
+    return jax.lax.scan(step, state, normals)[0]
+
+
+def trajectory(params: Position, normals: Array) -> Array:
+    """x at times 0 to 40, from standard normals shaped (40, steps in a unit of time, 2)."""
+
+    def unit(state: State, normals: Array) -> tuple[State, Array]:
+        state = advance(params, state, normals)
         return state, state[0]
 
-    start = tuple(jnp.array([1.0, 0, 0, 0, 0, 0], normals.dtype))
+    start = tuple(jnp.array(START, normals.dtype))
     return jnp.concatenate([start[0][None], jax.lax.scan(unit, start, normals)[1]])
 
 

@@ -34,7 +34,7 @@ def draw(
     tried = 0
     while kept < count:
         wanted = count - kept + SPARE
-        pieces.append(_draw_allowed(rng, space, proposal, wanted))
+        pieces.append(draw_allowed(rng, space, proposal, wanted))
         kept += len(pieces[-1].vector)
         tried += wanted
         if tried > MOST_TRIES * (kept + SPARE):
@@ -43,7 +43,7 @@ def draw(
     return rows, log_ratios(proposal, rows).astype(float) + np.log(kept / tried)
 
 
-def _draw_allowed(
+def draw_allowed(
     rng: np.random.Generator, space: Space, proposal: Defensive | None, count: int
 ) -> Parameters:
     """Those of `count` draws that are inside the support, and not under the proposal's floor."""

@@ -14,8 +14,8 @@ from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.model.decoding import BatchDecoder, scalars
 from glabcjax.model.model import Model
 from glabcjax.model.weightings import log_kernel
+from glabcjax.proposals.pareto import HIGHEST_PARETO_K, ParetoTail
 from glabcjax.proposals.weighted import generator
-from glabcjax.results.pareto import HIGHEST_PARETO_K, ParetoTail
 
 LOWEST_ESS = 50  # below it, the weights' tail cannot be judged
 STORED = ("vector", "summaries", "distance", "log_ratio", "copies", "overlap")

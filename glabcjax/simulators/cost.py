@@ -21,7 +21,7 @@ def simulation_cost(engine: Any) -> float:
 
 def is_cheap(model: Any) -> bool:
     """Whether the simulator, prior, summary and distance together are sure to cost little."""
-    if model.engine.skips or model.comparison.learned is not None:
+    if model.engine.skips or model.num_particles or model.comparison.learned is not None:
         return False
     nodes = jax.tree.leaves(model, lambda node: isinstance(node, Traced))
     parts = [node for node in nodes if isinstance(node, Traced)]

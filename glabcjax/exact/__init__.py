@@ -1,0 +1,1 @@
+"""Exact posteriors, of models whose weights have the likelihood as their mean."""

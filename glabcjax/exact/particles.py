@@ -1,0 +1,30 @@
+"""How many particles a weight needs.
+
+The variance of log w falls as one over their number. Importance sampling keeps a share
+exp(-variance) of its draws, so it costs least where that variance is about 1.
+"""
+
+import math
+
+import numpy as np
+
+from glabcjax.exact.weigher import Weigher
+
+POINTS = 8  # at which the noise is measured
+REPEATS = 8  # at each
+COLLAPSE = 30.0  # how far below the best of its repeats a weight of zero is taken to lie
+
+
+def variance_at(weigher: Weigher, vectors: np.ndarray) -> float:
+    """The usual variance of log w, among repeats at the first few of these."""
+    repeated = np.repeat(np.resize(vectors, (POINTS, vectors.shape[1])), REPEATS, axis=0)
+    logs = -weigher.weigh(repeated).distance.astype(float).reshape(POINTS, REPEATS)
+    best = logs.max(axis=1, keepdims=True)
+    is_alive = np.isfinite(best[:, 0])
+    gaps = np.where(np.isfinite(logs), logs - np.nan_to_num(best), -COLLAPSE)
+    return float(np.median(np.where(is_alive, gaps.var(axis=1, ddof=1), COLLAPSE**2)))
+
+
+def rounded(count: float) -> int:
+    """The nearest power of two, so that few programs are compiled."""
+    return int(2 ** round(math.log2(max(count, 1))))

@@ -1,0 +1,51 @@
+"""Random keys for particles, of which a filter splits millions.
+
+Splitting one of JAX's own keys costs as much as a draw, and on a CPU each is a loop that passes
+over memory five times. These keys split by one multiplication. Their bits come from Threefry
+(Salmon and others, 2011) at 13 rounds, written out so that it is vectorised over particles.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.internals.borrowed import borrow
+from glabcjax.internals.threefry import counters, hashed, unfused
+
+ROUNDS = 13
+GOLDEN = np.uint32(0x9E3779B1)  # odd, so that a key's children all differ
+
+
+def particle_key(key: Array) -> Array:
+    """One of these keys, seeded by a key of any kind."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl=_generator())
+
+
+@functools.cache
+def _generator() -> Any:
+    return borrow("jax.extend.random", "define_prng_impl")(
+        key_shape=(2,),
+        seed=lambda seed: jnp.array([0, seed], np.uint32),
+        split=lambda words, shape: _child(words, counters(shape)),
+        random_bits=_bits,
+        fold_in=_child,
+        name="particle",
+        tag="particle",
+    )
+
+
+def _child(words: Array, number: Array) -> Array:
+    product = (words[0] + jnp.asarray(number, np.uint32) + np.uint32(1)) * GOLDEN
+    return jnp.stack([product ^ (product >> np.uint32(15)), words[1] + product], axis=-1)
+
+
+def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
+    left, right = hashed(words, shape, ROUNDS)
+    if width == 64:
+        return (left.astype(np.uint64) << np.uint64(32)) | right.astype(np.uint64)
+    bits = unfused(left ^ right)
+    return bits.astype(f"uint{width}")

@@ -1,0 +1,127 @@
+"""The distribution that a user states for data, or a dict of them: its draws and its density."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+
+from glabcjax.basics.arrays import is_traced
+from glabcjax.model.observations.wrappers import fitted_to
+from glabcjax.model.priors.catalogue import has_density, parts
+from glabcjax.model.priors.supports import log_density as entrywise
+from glabcjax.model.priors.supports import unwrapped
+from glabcjax.simulators import data
+
+CATEGORICAL = dist.CategoricalProbs, dist.CategoricalLogits  # which index by their value
+
+
+def checked(what: str, stated: Any, like: Any) -> Any:
+    """The distributions, each expanded to the shape of its data."""
+    if not all(isinstance(fn, dist.Distribution) for fn in data.parts(stated)):
+        raise TypeError(
+            f"{what} must return a NumPyro distribution, such as dist.Normal(mean, sd), or a dict "
+            f"of them by the names of the data; got {stated!r:.80}."
+        )
+    names = [sorted(own) if isinstance(own, Mapping) else "one array" for own in (stated, like)]
+    if names[0] != names[1]:
+        raise ValueError(f"{what} is for {names[0]}, and the data are {names[1]}.")
+
+    def fitted(fn: Any, part: Any) -> Any:
+        try:
+            return fitted_to(what, fn, tuple(part.shape))
+        except ValueError:
+            raise ValueError(
+                f"{what} gives a distribution of shape {fn.shape()}, for data of shape "
+                f"{tuple(part.shape)}."
+            ) from None
+
+    return data.each(fitted, stated, like)
+
+
+def have_densities(stated: Any) -> bool:
+    return all(has_density(part) for fn in data.parts(stated) for part in parts(fn))
+
+
+def draw(key: Array, stated: Any) -> Any:
+    keys = iter(jax.random.split(key, len(data.parts(stated))))
+    return data.each(lambda fn: jnp.asarray(fn.sample(next(keys))), stated)
+
+
+def log_densities(stated: Any, observed: Any) -> Any:
+    """Of each value, or each vector that is drawn as one. A gap has 0, and a failure NaN."""
+    return data.each(_log_density, stated, observed)
+
+
+def total(by_value: Any) -> Array:
+    return sum((part.sum() for part in data.parts(by_value)), jnp.zeros(()))
+
+
+def require_whole_gaps(what: str, event_dims: Sequence[int], observed: Any) -> None:
+    """Refuse a gap in part of a vector whose other parts have no known density."""
+    if is_traced(observed):
+        return
+    for event_dim, part in zip(event_dims, data.parts(observed)):
+        is_gap = np.isnan(part)
+        axes = tuple(range(-event_dim, 0))
+        if (is_gap.any(axis=axes) != is_gap.all(axis=axes)).any():
+            raise ValueError(
+                f"The data have a gap in part of a vector that {what} draws as one. Only a "
+                "MultivariateNormal can leave out a part: make the whole vector a gap, or give "
+                "each part a distribution of its own."
+            )
+
+
+def indivisible_axes(fn: Any) -> int:
+    """The number of last axes along which a gap must be whole."""
+    core = unwrapped(fn)
+    return 0 if isinstance(core, dist.MultivariateNormal) else core.event_dim
+
+
+def _log_density(fn: Any, value: Array) -> Array:
+    core = unwrapped(fn)
+    is_gap = jnp.isnan(value)
+    if isinstance(core, dist.MultivariateNormal):
+        density = _marginal_normal(core, value, is_gap)
+    else:
+        filled = jnp.where(is_gap, _stand_in(core, value), value)
+        if isinstance(core, CATEGORICAL):
+            filled = filled.astype(int)
+        density = jnp.where(_is_supported(core, value), _of_values(core, filled), -jnp.inf)
+    return jnp.where(is_gap.all(axis=tuple(range(-core.event_dim, 0))), 0.0, density)
+
+
+def _of_values(fn: Any, value: Array) -> Array:
+    density = entrywise(fn, value)
+    if isinstance(fn, dist.GammaPoisson):  # NumPyro gives NaN for a mean of 0, as after extinction
+        return jnp.where(jnp.isinf(fn.rate), jnp.where(value == 0, 0.0, -jnp.inf), density)
+    return density
+
+
+def _is_supported(fn: Any, value: Array) -> Array:
+    """With validation off, `log_prob` can be finite outside the support."""
+    try:
+        inside = fn.support(value)
+    except (NotImplementedError, TypeError, ValueError):
+        return jnp.asarray(True)
+    return inside
+
+
+def _stand_in(fn: Any, value: Array) -> Array:
+    """A value for a gap, at which the density's gradient is finite."""
+    try:
+        return jax.lax.stop_gradient(fn.support.feasible_like(value)).astype(value.dtype)
+    except (AttributeError, NotImplementedError):
+        return jnp.ones_like(value)
+
+
+def _marginal_normal(fn: Any, value: Array, is_gap: Array) -> Array:
+    """Each gap is made an independent standard normal at 0, whose density is then taken off."""
+    is_seen = ~is_gap[..., :, None] & ~is_gap[..., None, :]
+    covariance = jnp.where(is_seen, fn.covariance_matrix, jnp.eye(value.shape[-1]))
+    residual = jnp.where(is_gap, 0, jnp.nan_to_num(value) - fn.loc)
+    centred = dist.MultivariateNormal(0.0, covariance, validate_args=False)
+    return centred.log_prob(residual) + 0.5 * np.log(2 * np.pi) * is_gap.sum(axis=-1)

@@ -1,0 +1,174 @@
+"""The bootstrap particle filter: move by the step, weigh by the measurement, and resample.
+
+The product of the rows' mean weights is an unbiased estimate of the likelihood, for any number of
+particles.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.arrays import is_traced
+from glabcjax.internals.jaxprs import PyTree
+from glabcjax.internals.measures import nanoseconds
+from glabcjax.internals.particle_keys import particle_key
+from glabcjax.model.space import Position
+from glabcjax.model.weights import measurement
+from glabcjax.model.weights.base import log_mean_exp
+from glabcjax.model.weights.resampling import ancestors
+from glabcjax.model.weights.state_space import Process
+from glabcjax.pytrees import pytree, static
+from glabcjax.simulators import data
+from glabcjax.simulators.cost import UNKNOWN_TRIPS
+
+USUAL_PARTICLES = 512
+FEWEST_PARTICLES = 64
+RESAMPLING_NANOSECONDS = 10.0
+
+
+class Weighed(NamedTuple):
+    """The particles at one row, before they are resampled."""
+
+    states: PyTree
+    row: dict[str, Any]  # whose "previous" is each particle's own, if the filter fills gaps
+    values: Any  # the row's data
+    weights: Array  # over the largest
+    log_mean: Array  # the log likelihood of the row, given those before
+    parents: Array  # of the next row's particles
+
+
+@pytree
+class ParticleFilter:
+    process: Process
+    is_random: bool = static()
+    fills_gaps: bool = static()  # each particle draws them, since the next row reads them
+    most_particles = 2**15
+
+    @classmethod
+    def of(cls, process: Process, observed: Any) -> "ParticleFilter | None":
+        """None if the measurement can only be simulated."""
+        return None if process.by_value is None else cls(process, True, True).for_data(observed)
+
+    def for_data(self, observed: Any) -> "ParticleFilter":
+        process = self.process
+        measurement.require_whole_gaps("observe", process.whole_axes, observed)
+        start, step, measure = (fn.reads() for fn in (process.start, process.step, process.measure))
+        reads_previous = any(jax.tree.leaves([step[-1]["previous"], measure[-1]["previous"]]))
+        has_gaps = (
+            self.fills_gaps if is_traced(observed) else np.isnan(data.flatten(observed)).any()
+        )
+        fills_gaps = bool(reads_previous and has_gaps)
+        return ParticleFilter(process, start[0] or step[0] or fills_gaps, fills_gaps)
+
+    @property
+    def usual_particles(self) -> int:
+        return USUAL_PARTICLES if self.is_random else 1
+
+    @property
+    def fewest_particles(self) -> int:
+        return FEWEST_PARTICLES if self.is_random else 1
+
+    def log_weight(self, key: Array, params: Position, observed: Any, num_particles: int) -> Array:
+        return self.run(key, params, observed, num_particles, lambda weighed: None)[0]
+
+    def nanoseconds(self) -> float:
+        process = self.process
+        assert process.by_value is not None
+        each = sum(nanoseconds(fn, UNKNOWN_TRIPS) for fn in (process.step, process.by_value))
+        return process.count * (each + RESAMPLING_NANOSECONDS)
+
+    def run(
+        self,
+        key: Array,
+        params: Position,
+        observed: Any,
+        num_particles: int,
+        keep: Callable[[Weighed], PyTree],
+    ) -> tuple[Array, PyTree]:
+        """The log likelihood, and whatever `keep` takes of each row. Nothing else is held."""
+        process = self.process
+        count = num_particles if self.is_random else 1
+        start_key, rows_key = jax.random.split(particle_key(key))
+        states = jax.vmap(process.first_state, (0, None))(
+            jax.random.split(start_key, count), params
+        )
+        previous = process.nothing_before
+        if self.fills_gaps:
+            previous = data.each(lambda part: part[None].repeat(count, 0), previous)
+
+        def advance(carry: Any, given: Any) -> tuple[Any, PyTree]:
+            number, states, previous, total = carry
+            row, values = given
+            key = jax.random.fold_in(rows_key, number)
+            step_key, resampling_key, gap_key = jax.random.split(key, 3)
+            row = row | {"previous": previous}
+            keys = jax.random.split(step_key, count)
+            weighed = self._weigh(keys, resampling_key, states, params, row, values)
+            previous = self._filled(gap_key, weighed, params)
+            states = _taken(weighed.states, weighed.parents)
+            return (number + 1, states, previous, total.plus(weighed.log_mean)), keep(weighed)
+
+        first = jnp.uint32(0), states, previous, _Total(jnp.zeros(()), jnp.zeros(()))
+        (*_, total), kept = jax.lax.scan(advance, first, (process.rows, observed))
+        return total.value, kept
+
+    def row_axes(self, row: dict[str, Any]) -> dict[str, int | None]:
+        """For `vmap` over particles."""
+        return dict.fromkeys(row) | {"previous": 0 if self.fills_gaps else None}
+
+    def _weigh(
+        self,
+        keys: Array,
+        resampling_key: Array,
+        states: PyTree,
+        params: Position,
+        row: Any,
+        values: Any,
+    ) -> Weighed:
+        by_value = self.process.by_value
+        assert by_value is not None
+
+        def move(key: Array, state: PyTree, row: Any) -> tuple[PyTree, Array]:
+            state = self.process.next_state(key, state, params, row)
+            return state, measurement.total(by_value(state, params, row, values))
+
+        states, log_weights = jax.vmap(move, (0, 0, self.row_axes(row)))(keys, states, row)
+        if len(keys) == 1:
+            return Weighed(states, row, values, jnp.ones(1), log_weights[0], jnp.zeros(1, np.int32))
+        log_mean, weights = log_mean_exp(log_weights)
+        parents = ancestors(weights, jax.random.uniform(resampling_key))
+        return Weighed(states, row, values, weights, log_mean, parents)
+
+    def _filled(self, key: Array, weighed: Weighed, params: Position) -> Any:
+        """The next row's `"previous"`."""
+        process = self.process
+        if not self.fills_gaps:
+            return process.as_previous(weighed.values)
+        keys = jax.random.split(key, len(weighed.weights))
+        axes = 0, 0, None, self.row_axes(weighed.row)
+        drawn = jax.vmap(process.measure, axes)(keys, weighed.states, params, weighed.row)
+        filled = data.each(lambda y, own: jnp.where(jnp.isnan(y), own, y), weighed.values, drawn)
+        return _taken(process.as_previous(filled), weighed.parents)
+
+
+class _Total(NamedTuple):
+    """Kahan's sum, so that a long series adds no more rounding than a short one."""
+
+    value: Array
+    lost: Array
+
+    def plus(self, term: Array) -> "_Total":
+        term = term - self.lost
+        value = self.value + term
+        return _Total(value, jnp.where(jnp.isfinite(value), (value - self.value) - term, 0))
+
+
+def _taken(particles: PyTree, parents: Array) -> PyTree:
+    if len(parents) == 1:
+        return particles
+    options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return jax.tree.map(lambda leaf: leaf.at[parents].get(**options), particles)
