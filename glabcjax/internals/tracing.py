@@ -25,6 +25,7 @@ from glabcjax.basics.modes import full_precision
 from glabcjax.internals import jaxprs
 from glabcjax.internals.borrowed import relying_on
 from glabcjax.internals.description import Description, of_open_jaxpr
+from glabcjax.internals.indexing import strict_integers
 from glabcjax.internals.jaxprs import LAYOUT, PyTree, is_key
 from glabcjax.internals.replay import holds_wide_values, is_wide, replay
 from glabcjax.internals.soft_failures import soft_failures
@@ -91,7 +92,7 @@ class Traced:
         """`source` for arguments like `examples`, which may be `ShapeDtypeStruct`s."""
         inputs = jax.tree.map(_abstract, examples)
         trace = jax.make_jaxpr(lambda fn, args: fn(*args), return_shape=True)
-        with soft_failures(), full_precision():
+        with soft_failures(), full_precision(), strict_integers():
             closed, shapes = trace(source, inputs)
         jaxpr = jaxprs.pruned(closed.jaxpr)
         program = Program(source, inputs, jaxpr, jax.tree.structure(shapes), closed.consts)

@@ -20,6 +20,7 @@ from glabcjax.model.comparison import LEARNED, Comparison, flat_scale
 from glabcjax.model.distances import DISTANCES
 from glabcjax.model.functions import take_distance, take_summary
 from glabcjax.model.host_engine import host_engine
+from glabcjax.model.indices import require_indices_in_range
 from glabcjax.model.precision import require_representable, require_resolved
 from glabcjax.model.priors.program import Prior
 from glabcjax.model.priors.sites import from_distributions, from_program
@@ -212,6 +213,7 @@ class Model:
         if not is_traced(self):
             with lenient():
                 require_representable(self.space)
+                require_indices_in_range(self)
 
     @property
     def epsilon(self) -> Any:

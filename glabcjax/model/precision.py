@@ -147,7 +147,8 @@ def require_held(samples: Mapping[str, np.ndarray]) -> None:
     for label, values in scalars(wide, 2).items():
         with np.errstate(over="ignore"):
             rounding = abs(values.astype(real) - values).max()
-        if np.ptp(values) > 0 and rounding > MOST_ROUNDING * values.std():
+        is_constant = np.ptp(values) <= PRIOR_STEPS * np.spacing(abs(values).max())
+        if not is_constant and rounding > MOST_ROUNDING * values.std():
             raise needs_64_bits(label, values.mean(), values.std())
 
 

@@ -10,6 +10,7 @@ from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.rounds.schedule import MOST_PARAMETERS
 from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.model import Model
+from glabcjax.model.precision import require_held
 from glabcjax.model.space import Space
 from glabcjax.results.afterwards.density import Carried, Density, draw_again, vectors_of
 from glabcjax.results.afterwards.kept import KeptLikelihood, KeptPrior, Smoothed
@@ -75,6 +76,7 @@ class Basis:
         outputs: int,
     ) -> tuple["Basis", dict[str, np.ndarray], list[Check]]:
         """The basis under another prior, samples shaped like these, and their checks."""
+        require_held(samples)
         first = self.first_space(model)
         _require_room(space)
         prior_draws = BatchDecoder(space)(draw_prior(space, rng, LOOKED_AT))
@@ -110,6 +112,7 @@ class Basis:
 
 
 def flat_vectors(space: Space, samples: Samples) -> np.ndarray:
+    require_held(samples)
     return vectors_of(space, samples).reshape(-1, space.size)
 
 

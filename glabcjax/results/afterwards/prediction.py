@@ -13,6 +13,7 @@ from glabcjax.basics.checks import as_key
 from glabcjax.basics.modes import lenient
 from glabcjax.internals.tracing import UNTRACEABLE
 from glabcjax.model.model import Model
+from glabcjax.model.precision import require_held
 from glabcjax.model.trials.per_trial import PerTrial
 from glabcjax.simulators import data
 from glabcjax.simulators.batching import map_rows
@@ -26,6 +27,7 @@ Samples = Mapping[str, np.ndarray]
 
 def spaced(samples: Samples, count: int) -> dict[str, np.ndarray]:
     """`count` draws from across all chains, along one axis. They repeat if there are fewer."""
+    require_held(samples)
     total = math.prod(next(iter(samples.values())).shape[:2])
     index = np.arange(count) * total // count
     return {name: v.reshape(total, *v.shape[2:])[index] for name, v in samples.items()}

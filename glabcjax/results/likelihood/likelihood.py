@@ -18,7 +18,7 @@ from glabcjax.model.space import Space
 from glabcjax.model.trials.plates import named_leaves
 from glabcjax.model.trials.trials import Feed, NamedFeed
 from glabcjax.results.afterwards.axes import axes_of
-from glabcjax.results.likelihood import stored_prior, surrogates
+from glabcjax.results.likelihood import rounding, stored_prior, surrogates
 from glabcjax.results.likelihood.answers import Answers
 from glabcjax.results.likelihood.learnt import Learnt, fixed_of
 from glabcjax.results.likelihood.of_data_sets import OfDataSets
@@ -66,6 +66,7 @@ class Likelihood:
         The arrays in `params` and `covariates` broadcast. Beyond the parameters that were
         simulated, `log_prob` falls steeply.
         """
+        rounding.require_precision(self._learnt)
         given = params if isinstance(params, Mapping) else {}
         fixed = self._fixed
         given = fixed | named_leaves(params) | dict(given)
@@ -92,6 +93,7 @@ class Likelihood:
         """
         data, names = self._learnt.read(observed, covariates, self._reader(prior))
         posterior = self._answers(key, prior).one(data, self._learnt.at([data])[0])
+        rounding.require_resolved(self._learnt, posterior.samples)
         if reason := why_held_back(posterior.tests):
             raise ValueError(reason)
         for message in posterior.warnings:
@@ -125,6 +127,8 @@ class Likelihood:
             raise errors[0]
         answers = self._answers(key, prior)
         found = {at: _labelled(own, names[at]) for at, own in answers.each(given).items()}
+        for posterior in found.values():
+            rounding.require_resolved(self._learnt, posterior.samples)
         found |= {number: answers.unread(str(error)) for number, error in errors.items()}
         for number, posterior in found.items():
             if reason := why_held_back(posterior.tests):
@@ -177,6 +181,7 @@ class Likelihood:
 
     def _for_model(self, model: Model) -> tuple[AtVector, Examples]:
         """As a surrogate for a kernel on `model`."""
+        rounding.require_precision(self._learnt)
         if isinstance(self._learnt, OfTrials):
             return surrogates.of_trials(self._learnt, model)
         assert isinstance(self._learnt, OfDataSets)
@@ -188,6 +193,7 @@ class Likelihood:
         return None if prior is not None and isinstance(self._learnt, OfTrials) else self._model
 
     def _answers(self, key: Any, prior: Any) -> Answers[Any]:
+        rounding.require_precision(self._learnt)
         make_room_to_compile()
         space = self._space(prior)
         feed: Feed
