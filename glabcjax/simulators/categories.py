@@ -13,6 +13,8 @@ FEWEST_SIMULATED = 20  # of each value, under which a rarer one may have gone un
 MOST_ERRORS = 0.2  # the share of the data that may be gross errors, as in a robust fit
 LOOKED_AT = 2**18  # simulated values
 
+Levels = tuple[Any, ...]  # that a column's values are the codes of
+
 
 def require_simulated_values(observed: Any, simulated: np.ndarray) -> None:
     """`simulated` are flat data sets, one a row. The columns of a table are also judged alone."""
@@ -24,20 +26,23 @@ def require_simulated_values(observed: Any, simulated: np.ndarray) -> None:
         what = "observed" if name is None else f"observed[{name!r}]"
         own = np.asarray(own, float)
         made = np.where(np.isnan(own), np.nan, made)
-        require_values(what, own, common_values(made))
+        require_among(what, own, made)
         if own.ndim == 2 and own.shape[1] <= MOST_CATEGORIES:
             for column in range(own.shape[1]):
-                values = common_values(made[..., column])
-                require_values(f"{what}[:, {column}]", own[:, column], values)
+                require_among(f"{what}[:, {column}]", own[:, column], made[..., column])
 
 
-def common_values(simulated: np.ndarray) -> np.ndarray:
-    """All that the simulator gives, or none if it may also give others."""
+def require_among(what: str, observed: Any, simulated: np.ndarray, levels: Levels = ()) -> None:
+    """Simulated values say nothing unless all are common, for then no rarer one is likely."""
+    own = np.unique(observed[np.isfinite(observed)])
+    if len(own) > MOST_CATEGORIES or np.isin(own, simulated[:FEWEST_SIMULATED]).all():
+        return
     values, counts = np.unique(simulated[np.isfinite(simulated)], return_counts=True)
-    return values if np.all(counts >= FEWEST_SIMULATED) else values[:0]
+    if np.all(counts >= FEWEST_SIMULATED):
+        require_values(what, observed, values, levels)
 
 
-def require_values(what: str, observed: Any, values: Any, levels: tuple[Any, ...] = ()) -> None:
+def require_values(what: str, observed: Any, values: Any, levels: Levels = ()) -> None:
     """Refuse data that have as few categories as the simulator's `values`, but other ones."""
     observed = np.asarray(observed, np.float32)
     observed = observed[np.isfinite(observed)]

@@ -84,6 +84,7 @@ class Schema(NamedTuple):
         order = labels.paired("covariates", own, "observed", index, count)
         if covariates is not None:
             _require_same_keys(observed, covariates, order)
+            self.require_own(observed, slice(None), given[order])
         return Aligned(rows, given[order], index)
 
     def arrange(self, observed: Table, like: Any) -> Any:
@@ -152,6 +153,22 @@ class Schema(NamedTuple):
         if order != sorted(order) and not (index.is_named and known.is_named):
             labels.refuse_row_numbers("observed", own, known.rows)
         return order
+
+    def require_own(self, observed: Table, order: Any, given: np.ndarray) -> None:
+        """Refuse `given` covariates that are the data's own, in other rows than `order` says."""
+        if not self._found(observed):
+            return
+        try:
+            own = self.covariates.read("observed", observed)[0][order]
+        except (TypeError, ValueError):
+            return  # so they are not the same
+        if own.shape != given.shape or np.array_equal(own, given):
+            return
+        if np.array_equal(own[np.lexsort(own.T)], given[np.lexsort(given.T)]):
+            raise ValueError(
+                f"The data have the same {sorted(self._found(observed))} as the covariates, in "
+                "different rows. Leave out the covariates, or drop those columns from the data."
+            )
 
     def _found(self, observed: Table) -> set[str]:
         """The covariates among the data's columns, or in their index."""

@@ -228,6 +228,18 @@ def test_the_models_covariates_serve_only_data_that_bring_none(likelihoods, obse
 
 
 @pytest.mark.long
+def test_covariates_that_were_renumbered_and_categories_that_were_recoded_are_refused(likelihoods):
+    likelihood = likelihoods[1]
+    renumbered = OTHER[COVARIATES].sort_values("dose").reset_index(drop=True)
+    with pytest.raises(ValueError, match="in different rows"):
+        likelihood(AT, renumbered).log_prob(OTHER)
+    with pytest.raises(ValueError, match="in different rows"):
+        likelihood.infer(0, OTHER, covariates=renumbered)
+    with pytest.raises(ValueError, match=r"holds 0, and its levels are \[1, 2\]"):
+        likelihood.infer(0, OTHER.assign(key=OTHER.key.cat.codes))
+
+
+@pytest.mark.long
 def test_infer_finds_each_rows_covariates(likelihoods):
     learnt, loaded = likelihoods
     rng = np.random.default_rng(0)

@@ -24,6 +24,7 @@ from glabcjax.results.likelihood import parts
 from glabcjax.results.trust import checks
 from glabcjax.results.trust.checks import Check
 from glabcjax.simulators import data, labels
+from glabcjax.simulators.categories import require_simulated_values
 from glabcjax.simulators.labels import NONE, Labels
 from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, Table
@@ -59,6 +60,7 @@ class OfDataSets(NamedTuple):
                 f"{self.outputs.labels('observed')[place]} is {flat[place]}. This likelihood takes "
                 "gaps only where the model's own data had them."
             )
+        require_simulated_values(self.as_observed(flat), self.reference[1])
         return np.where(self.present, flat, 0), self.schema.names
 
     def as_observed(self, data: np.ndarray) -> Table:

@@ -25,6 +25,7 @@ from glabcjax.results.likelihood import parts
 from glabcjax.results.trust import by_trial
 from glabcjax.results.trust.checks import Check
 from glabcjax.simulators import labels
+from glabcjax.simulators.categories import require_values
 from glabcjax.simulators.labels import NONE, Labels
 from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, Layout, Table, named
@@ -70,6 +71,7 @@ class OfTrials(NamedTuple):
             rows, index = self._in_plates(observed, trials)
             data = TrialData(rows, trials.covariates, trials.groups, trials.masked)
         self._require_usable(rows)
+        self.require_categories(rows)
         if data.covariates.size:
             self.coverage.require(data.covariates)
         return data, self.layout.outputs.labelled(index)
@@ -114,6 +116,15 @@ class OfTrials(NamedTuple):
             params = params[..., np.array(order), :]
         rows = own if own.axes else index
         return LearnedTrial(self, params, given, rows, False)
+
+    def require_categories(self, rows: np.ndarray) -> None:
+        """Of each column in which the simulator gave only a few values."""
+        outputs = self.layout.outputs
+        for column, place in zip(self.density.columns, self.density.order):
+            if not column.coding.has_others:
+                what = outputs.labels("observed")[place]
+                levels = outputs.each[place].levels
+                require_values(what, rows[..., place], column.coding.atoms, levels)
 
     def read_covariates(self, table: Table) -> tuple[Numbers, Labels]:
         given, index = self.layout.covariates.read("covariates", table, broadcasts=True)
@@ -243,6 +254,8 @@ class LearnedTrial(OverReals):
             value = outputs.decode(value, typed=False)
         schema = Schema(self.row_labels, outputs, self.layout.covariates)
         rows, index = schema.read(value)
+        if not is_traced(rows):
+            self.learnt.value.require_categories(rows)
         if self.has_usual_covariates and schema.is_brought(value, index):
             return rows, self.learnt.value.read_covariates(value)[0]
         if not index.axes or rows.shape[:-1] != self.batch_shape[-1:]:
@@ -250,6 +263,8 @@ class LearnedTrial(OverReals):
         if self.has_usual_covariates:
             return rows[schema.order(index, len(rows))], self.covariates
         order = labels.paired("The data", index, "the likelihood", self.row_labels, len(rows))
+        if not is_traced(self.covariates):
+            schema.require_own(value, order, self.covariates)
         return rows[order], self.covariates
 
 
