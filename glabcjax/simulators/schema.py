@@ -19,7 +19,7 @@ class Aligned(NamedTuple):
 
     rows: np.ndarray
     covariates: np.ndarray
-    index: Labels
+    row_labels: Labels
 
 
 class Schema(NamedTuple):
@@ -154,7 +154,7 @@ class Schema(NamedTuple):
             labels.refuse_row_numbers("observed", own, known.rows)
         return order
 
-    def require_own(self, observed: Table, order: Any, given: np.ndarray) -> None:
+    def require_own(self, observed: Table, order: Any, given: Any) -> None:
         """Refuse `given` covariates that are the data's own, in other rows than `order` says."""
         if not self._found(observed):
             return
@@ -188,9 +188,9 @@ class Schema(NamedTuple):
         known = self.labels or NONE
         numbers = tuple(range(count))
         own = labels.by_level(index, known).rows
-        for order in labels.places_of(own or numbers, known.rows or numbers), list(numbers):
-            if order is not None and np.array_equal(given[order], self.usual):
-                return self.outputs.decode(rows[order], typed=False)
+        for places in labels.places_of(own or numbers, known.rows or numbers), list(numbers):
+            if places is not None and np.array_equal(given[places], self.usual):
+                return self.outputs.decode(rows[places], typed=False)
         raise ValueError(
             f"observed has other values of {sorted(self._found(observed))} than the model's "
             "trials, or has them in another order. For other covariates, build a new Model."

@@ -102,7 +102,7 @@ def per_trial(simulator: Callable[..., Any], covariates: Table = None) -> PerTri
 
 def _with_codes(observed: Table, outputs: Columns, aligned: Aligned) -> tuple[Table, labels.Labels]:
     """The data as given, unless they have levels or their columns differ in order."""
-    index = aligned.index
+    index = aligned.row_labels
     indexes = [labels.of_rows(column) for column in named(observed).values()]
     is_in_order = all(own.rows == index.rows for own in indexes if own.axes)
     if is_in_order and not any(field.levels for field in outputs.fields):

@@ -95,8 +95,8 @@ def _has_covariates(given: Schema, fitted: Schema) -> bool:
         return True
     if not given.covariates.size:
         return False
-    tables = (named(own.covariates.decode(own.usual, typed=False)) for own in (given, fitted))
-    return _is_same(*tables)
+    ours, theirs = (named(own.covariates.decode(own.usual, typed=False)) for own in (given, fitted))
+    return _is_same(ours, theirs)
 
 
 def _is_same(given: Any, saved: Any, rounding: float = 1e-6) -> bool:

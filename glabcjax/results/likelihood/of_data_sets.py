@@ -54,7 +54,7 @@ class OfDataSets(NamedTuple):
             comparison = model.with_observed(observed).comparison
             flat = np.where(comparison.present, comparison.origin, np.nan)
         else:
-            flat = _flat(self.schema, self.outputs, observed)
+            flat = np.asarray(_flat(self.schema, self.outputs, observed))
         for place in np.flatnonzero(self.present & ~np.isfinite(flat)):
             raise ValueError(
                 f"{self.outputs.labels('observed')[place]} is {flat[place]}. This likelihood takes "
