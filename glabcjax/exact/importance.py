@@ -28,8 +28,10 @@ ROUNDS_A_BUDGET = 24
 DRAWS_A_POINT = 6  # candidates in a round, for each effective point that a fit needs
 HEADROOM = 2.0  # the pool stays whole down to this fraction of the power
 MOST_VARIANCE = 2.0  # of the tempered log weight, past which the particles grow
+LEAST_VARIANCE = 0.7  # past which they grow if the run is slow
 NOISE_MATTERS = 0.03  # the power from which the noise is measured
 SEARCH_SHARE = 0.6  # of a budget, at most, to reach the posterior
+SLOW_RISE = 1.3  # of the power in a round, under which the noise may be the cause
 PATIENCE = 8  # rounds in which the power must double, or the effective size grow by half
 LEAST_EFFICIENCY = 0.01  # effective draws for each candidate
 
@@ -60,9 +62,10 @@ class ImportanceRounds:
         while self.power < 1:
             self._require_room()
             self.draw(self.size)
+            before = self.power
             self.power = self._next_power()
             self.refit()
-            self._follow_noise()
+            self._follow_noise(is_slow=self.power < min(SLOW_RISE * before, 1))
             powers.append(self.power)
             if len(powers) > PATIENCE and self.power < min(2 * powers[-PATIENCE - 1], 1):
                 raise Stalled
@@ -170,8 +173,7 @@ class ImportanceRounds:
             self.variance = particles.variance_at(weigher, self.typical)
             self.measured_at = self.power
         tempered = self.power**2 * self.variance
-        limit = MOST_VARIANCE if self.power < 1 else 2**0.5
-        if tempered <= limit and not (is_slow and tempered > 0.25):
+        if tempered <= (LEAST_VARIANCE if is_slow else MOST_VARIANCE):
             return False
         wanted = particles.rounded(count * np.clip(tempered, 2, 8))
         if wanted > weigher.weight.most_particles:

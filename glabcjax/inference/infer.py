@@ -1,4 +1,4 @@
-"""`infer`: from a model to a learned and checked `Posterior`."""
+"""`infer`: from a model to a checked `Posterior`."""
 
 import dataclasses
 import os
@@ -15,6 +15,7 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs, read_simulations
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, of_stored, open_rounds
+from glabcjax.inference.exact import GaveUp, infer_exactly
 from glabcjax.inference.learned.by_trial import Call, infer_by_trial
 from glabcjax.inference.learned.conclusion import Conclusion, conclude
 from glabcjax.inference.sample import sample
@@ -45,6 +46,7 @@ from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Verdict, smooth
 
+METHODS = ("exact", "learned")
 FRESH_SHARE = 0.03  # of the simulations, which come from the answer itself and only check it
 FRESH = (32, 1024)  # the fewest and the most of those
 FURTHER_ROUNDS = 4  # when a finished run is given more simulations
@@ -61,12 +63,16 @@ def infer(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
     robust: bool = False,
+    method: str | None = None,
 ) -> Posterior:
-    """Learn the posterior from raw simulator output, and check it.
+    """The checked posterior: exact where the model and the budget allow, and else learned.
 
-    It aims at epsilon = 0, given the model's summary or else all the data. A model that states an
-    epsilon keeps it, with its distance, as its measurement error. When a check fails, the answer
-    is a wider one and a `SamplingWarning` says so.
+    A model with `noise`, a `state_space`, and a NumPyro model whose sites have densities get about
+    1,000 effective draws of their exact posterior. `posterior.method` says which way it went.
+
+    Learning aims at epsilon = 0, given the model's summary or else all the data. A model that
+    states an epsilon keeps it, with its distance, as its measurement error. When a check fails, the
+    answer is a wider one and a `SamplingWarning` says so.
 
     Of a `per_trial` model it learns one trial's density. A simulation is still a whole data set,
     and so one call of the simulator for each trial.
@@ -82,21 +88,61 @@ def infer(
         progress: whether to show the bar.
         robust: let up to a fifth of the values be gross errors. Those that the model cannot
             explain are named in a warning and in `surprise`, and the rest are fitted.
+        method: "exact" or "learned", to have that or an error.
     """
     stream = Stream.from_key(key)
     require_model(model)
     cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
+    call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
+    if not _tries_exact(call, method, robust):
+        return _announced(_learned(call, robust))
+    outcome = infer_exactly(call)
+    if isinstance(outcome, Posterior):
+        return _announced(outcome)
+    if method == "exact":
+        raise ValueError(f"This model has no exact answer, since {outcome.reason}.")
+    return _announced(_learned_instead(call, outcome))
+
+
+def _tries_exact(call: Call, method: str | None, robust: bool) -> bool:
+    if method is not None and checks.one_of("method", method, METHODS) == "learned":
+        return False
+    is_possible = call.model.is_exact and call.simulations is None and not robust
+    if method == "exact" and not is_possible:
+        raise ValueError(
+            "method='exact' needs a model with noise=, a state_space or a NumPyro model whose "
+            "sites have densities. It takes no summary, distance, scale or epsilon, and neither "
+            "simulations= nor robust=True."
+        )
+    return is_possible
+
+
+def _learned_instead(call: Call, attempt: GaveUp) -> Posterior:
+    """With what is left of the budget, up to the learner's usual one."""
+    cap = call.cap
+    if cap is not None and attempt.executed:
+        cap = min(cap - attempt.executed, usual_budget(call.model))
+    seconds = attempt.seconds_left and max(attempt.seconds_left, 1.0)
+    posterior = _learned(call._replace(cap=cap, max_seconds=seconds), robust=False)
+    note = Check(f"an exact answer: none, since {attempt.reason}", np.nan, np.nan)
+    return dataclasses.replace(
+        posterior,
+        num_simulations=posterior.num_simulations + attempt.executed,
+        num_failed=posterior.num_failed + attempt.failed,
+        tests=[*posterior.tests, note],
+    )
+
+
+def _learned(call: Call, robust: bool) -> Posterior:
+    stream, model, cap, max_seconds, simulations, checkpoint, progress = call
     if model.is_learnt_by_trial:
-        call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
-        return _announced(infer_by_trial(call, robust))
+        return infer_by_trial(call, robust)
     if not is_noise(model):
         if robust:
             raise ValueError("robust=True needs a model whose epsilon, if any, is a norm's noise.")
         budget = USUAL_BUDGET if cap is None else cap
         options = {"max_seconds": max_seconds, "checkpoint": checkpoint, "progress": progress}
-        return _announced(
-            _from_chains(stream, model, simulations, max_simulations=budget, **options)
-        )
+        return _from_chains(stream, model, simulations, max_simulations=budget, **options)
     budget = usual_budget(model) if cap is None else cap
     rng = stream.child("stored").generator()
     stored = None if simulations is None else read_simulations(rng, model, simulations)
@@ -150,7 +196,7 @@ def infer(
         posterior = _posterior(stream, model, conclusion, kept, runner.executed, runner.failed)
         if saver:
             saver.save_result(posterior.to_record())
-    return _announced(posterior)
+    return posterior
 
 
 def _announced(posterior: Posterior) -> Posterior:

@@ -60,10 +60,14 @@ NOTE = (
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Posterior:
-    """Draws from a learned posterior, with the checks that were made of it.
+    """Draws from an exact or a learned posterior, with the checks that were made of it.
 
     Attributes:
         samples: parameters and deterministic sites by name, shaped (chain, draw, ...).
+        method: "exact" or "learned".
+        log_evidence: the log marginal likelihood of an exact answer; None for a learned one.
+        log_evidence_error: its Monte Carlo error.
+        num_particles: the simulations behind each of an exact answer's last weights.
         num_simulations: every simulation that ran; stored ones are not counted.
         num_failed: how many of those failed or gave NaN or inf.
         abc: the exact ABC `Result` behind it, or None if the budget allowed no chain, or the
@@ -85,6 +89,10 @@ class Posterior:
     tests: Sequence[Check]
     weights: dict[str, float]
     warnings: tuple[str, ...]
+    method: str = "learned"
+    log_evidence: float | None = None
+    log_evidence_error: float | None = None
+    num_particles: int | None = None
     model: Model | None = None
     dims: Mapping[str, Sequence[str]] = dataclasses.field(default_factory=dict)
     fit: Fit | None = None
@@ -256,6 +264,10 @@ class Posterior:
             "simulations": self.simulations,
             "tests": [test.to_record() for test in self.tests],
             "weights": self.weights,
+            "method": self.method,
+            "log evidence": self.log_evidence,
+            "log evidence error": self.log_evidence_error,
+            "particles": self.num_particles,
             "warnings": self.warnings,
             "provenance": self.provenance,
             "dims": self.dims,

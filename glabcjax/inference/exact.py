@@ -1,0 +1,89 @@
+"""`infer` on a model whose likelihood is known, or can be estimated without bias."""
+
+from typing import NamedTuple
+
+import jax
+from tqdm.auto import tqdm
+
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.stored import KeptOutputs
+from glabcjax.chains.timing import supervised
+from glabcjax.exact.answer import Answer
+from glabcjax.exact.importance import ImportanceRounds, Stalled
+from glabcjax.exact.weigher import Unaffordable, Weigher
+from glabcjax.inference.learned.by_trial import Call
+from glabcjax.model.candidates import resample
+from glabcjax.model.decoding import BatchDecoder
+from glabcjax.model.model import Model
+from glabcjax.results import export
+from glabcjax.results.afterwards.axes import axes_of
+from glabcjax.results.afterwards.basis import Basis
+from glabcjax.results.afterwards.kept import KeptPrior
+from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
+from glabcjax.results.posterior import Posterior
+from glabcjax.results.provenance import provenance_of
+from glabcjax.results.trust import checks, diagnostics
+from glabcjax.results.trust.checks import Check
+
+
+class GaveUp(NamedTuple):
+    """An attempt that ended with no answer, and what it had spent."""
+
+    reason: str
+    executed: int
+    failed: int
+    seconds_left: float | None
+
+
+def infer_exactly(call: Call) -> Posterior | GaveUp:
+    quiet = not call.progress or jax.process_index() > 0
+    stream = call.stream.child("exact")
+    with (
+        supervised(call.model, call.max_seconds, call.checkpoint) as deadline,
+        tqdm(unit="sim", unit_scale=True, disable=quiet) as bar,
+    ):
+        weigher = Weigher(call.model, stream.child("weights"), call.cap, deadline, bar)
+        try:
+            answer = _sample(weigher, stream)
+        except Unaffordable as error:
+            left = deadline.left if deadline.is_set else None
+            return GaveUp(str(error), weigher.executed, weigher.failed, left)
+    return _posterior(call.stream, call.model, weigher, answer)
+
+
+def _sample(weigher: Weigher, stream: Stream) -> Answer:
+    try:
+        return ImportanceRounds(weigher, stream.child("rounds")).run()
+    except Stalled:
+        raise Unaffordable("its weights could not be made even") from None
+
+
+def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -> Posterior:
+    space = model.space
+    rng = stream.child("draws").generator()
+    vectors = answer.vectors[resample(rng, answer.weights, NUM_CHAINS * NUM_DRAWS)]
+    decoder = BatchDecoder(space)
+    samples, rounding = named_draws(space, vectors.reshape(NUM_CHAINS, NUM_DRAWS, -1), decoder)
+    tests = [Check(*diagnostic) for diagnostic in answer.diagnostics]
+    tests.append(checks.agrees_with_prior(checks.PriorSample.of(rng, space), space, vectors))
+    failures = diagnostics.of_failures(weigher.failed, weigher.executed, model)
+    return Posterior(
+        samples=samples,
+        num_simulations=weigher.executed,
+        num_failed=weigher.failed,
+        observed=model.observed,
+        abc=None,
+        simulations=KeptOutputs(model).export(decoder),
+        tests=tests,
+        weights={},
+        warnings=(*failures, *checks.failures(tests), *rounding),
+        method="exact",
+        log_evidence=answer.log_evidence,
+        log_evidence_error=answer.log_evidence_error,
+        num_particles=weigher.num_particles,
+        provenance=provenance_of(stream),
+        model=model,
+        _basis=Basis(None, KeptPrior(space)),
+        _axes=axes_of(model.names, model.observed),
+        dims=export.plate_dims(dict(space.dims)),
+    )
