@@ -1,16 +1,17 @@
 """The quantile functions of the Poisson and binomial distributions.
 
-Small counts are found by summing probabilities. Larger ones come from an expansion about the
-normal quantile, which for the Poisson is that of Giles (2016).
+Small counts are found by summing probabilities. Larger ones come from a Cornish-Fisher expansion
+about the normal quantile, which at p = 0 is the Poisson's of Giles (2016).
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from glabcjax.random.uniform import Uniform, leading_bits, normal_quantile
+from glabcjax.random.series import expm1, log1m
+from glabcjax.random.uniform import Uniform, normal_quantile
 
-NUM_SUMMED = 20
+NUM_SUMMED = 14
 # More than the rounding error of the sum, which could else leave the highest draws unplaced.
 SLACK = 2e-6
 
@@ -29,7 +30,7 @@ def binomial_quantile(u: Uniform, n: Array, p: Array, q: Array) -> Array:
     p = jnp.minimum(p, q)
     size = n.astype(p.dtype)
     odds = p / (1 - p)
-    summed = _summed(u, size * jnp.log1p(-p), (size + 1) * odds, odds)
+    summed = _summed(u, size * log1m(p), (size + 1) * odds, odds)
     whole, rest = _product(n, p)
     offset = jnp.floor(rest) + _expanded(u, rest - jnp.floor(rest), size * p * (1 - p), p)
     count = jnp.minimum(_either(summed, whole.astype(n.dtype) + offset.astype(n.dtype)), n)
@@ -38,18 +39,24 @@ def binomial_quantile(u: Uniform, n: Array, p: Array, q: Array) -> Array:
 
 def _product(n: Array, p: Array) -> tuple[Array, Array]:
     """n p as a whole number and a small rest, since one float would round it by many counts."""
-    n_high, p_high = leading_bits(n.astype(p.dtype) * 0.9999, 12), leading_bits(p, 12)
-    n_high = jnp.floor(n_high)
+    under_n = 0.9999 * n.astype(p.dtype)  # the largest integers round up, out of their type
+    n_high, p_high = jnp.floor(_first_half(under_n)), _first_half(p)
     n_low = (n - n_high.astype(n.dtype)).astype(p.dtype)
     exact = n_high * p_high
     whole = jnp.floor(exact)
     return whole, (exact - whole) + n_high * (p - p_high) + n_low * p
 
 
+def _first_half(x: Array) -> Array:
+    """`x` cut to so few binary digits that the product of two such numbers is exact."""
+    bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+    return lax.bitcast_convert_type(bits & (-1 << (jnp.finfo(x.dtype).nmant // 2 + 1)), x.dtype)
+
+
 def _summed(u: Uniform, log_first: Array, a: Array, b: Array | float) -> Array:
-    """The quantile, or `NUM_SUMMED` if less, where P(k) = (a / k - b) P(k - 1)."""
+    """The quantile, or `NUM_SUMMED` if that is less, where P(k) = (a / k - b) P(k - 1)."""
     term = jnp.exp(log_first)
-    above = -jnp.expm1(log_first) * (1 - SLACK * (1 - 2 * u.tail))
+    above = -expm1(log_first) * (1 - SLACK * (1 - 2 * u.tail))
     left = jnp.where(u.is_upper, above - u.tail, u.tail - term)
     count = jnp.where(left > 0, 1.0, 0.0)
     for k in range(1, NUM_SUMMED):
@@ -69,9 +76,10 @@ def _expanded(u: Uniform, mean: Array, variance: Array, p: Array | float) -> Arr
     first = (2 + 2 * p + skew * zz) / 6
     second = z * (14 * pq - 2 - (1 + 2 * pq) * zz) / 72
     third = skew * (2 + pq) * (zz * (3 * zz + 7) - 16) / 1620
+    corrections = first + (second + third / sd) / sd
     bulk = sd * coarse
-    whole = jnp.floor(bulk)
-    return whole + jnp.floor((bulk - whole) + mean + first + (second + third / sd) / sd + sd * fine)
+    whole = jnp.floor(bulk)  # added last, so that it does not round the rest
+    return whole + jnp.floor((bulk - whole) + mean + corrections + sd * fine)
 
 
 def _either(summed: Array, expanded: Array) -> Array:

@@ -8,40 +8,40 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import chebyshev, polynomial
 from scipy import special
 
+from glabcjax.random.series import expm1, horner, log1m
 from glabcjax.random.uniform import Uniform, normal_quantile
 
 LARGE_SHAPE = 4.0
-LARGEST_Z = 6.4
-LARGEST_Y = 25.0
-BEND = 4.0
+LARGEST_Z, LARGEST_Y = 6.4, 25.0  # just past those of the most extreme uniform
+BEND = 4.0  # y / (y + BEND) spreads the common values of y over most of the polynomial's range
 
 
-def relative_gamma_quantile(u: Uniform, shape: Array) -> Array:
-    """The quantile, divided by the mean."""
-    small = _of_small_shape(u, jnp.minimum(shape, LARGE_SHAPE))
-    large = _of_large_shape(u, jnp.maximum(shape, LARGE_SHAPE))
-    return jnp.where(shape < LARGE_SHAPE, small, large)
+def gamma_quantile(u: Uniform, shape: Array) -> Array:
+    is_small = shape < LARGE_SHAPE
+    small = _of_small_shape(u, jnp.where(is_small, shape, LARGE_SHAPE))
+    large = _of_large_shape(u, jnp.where(is_small, LARGE_SHAPE, shape))
+    return jnp.where(is_small, small, large)
 
 
 def _of_small_shape(u: Uniform, shape: Array) -> Array:
     """The quantile is a modest multiple of y = -log(1 - u^(1 / shape))."""
-    log_power = jnp.where(u.is_upper, jnp.log1p(-u.tail), jnp.log(u.tail)) / shape
-    y = jnp.where(log_power < -1, -jnp.log1p(-jnp.exp(log_power)), -jnp.log(-jnp.expm1(log_power)))
+    log_power = jnp.where(u.is_upper, log1m(u.tail), jnp.log(u.tail)) / shape
+    power = jnp.exp(log_power)
+    y = -jnp.where(power < 0.5, log1m(power), jnp.log(-expm1(log_power)))
     r = y / (y + BEND) * (1 + BEND / LARGEST_Y)
-    return y * _evaluate(_small_table(), 2 * r - 1, 2 * shape / LARGE_SHAPE - 1) / shape
+    return y * _evaluate(_small_table(), 2 * r - 1, 2 * shape / LARGE_SHAPE - 1)
 
 
 def _of_large_shape(u: Uniform, shape: Array) -> Array:
     """The quantile's log is nearly normal, with a standard deviation of s = 1 / √shape."""
-    z = sum(normal_quantile(u))
-    s = shape**-0.5
-    return jnp.exp(
-        s * (z + s * _evaluate(_large_table(), z / LARGEST_Z, 2 * s * LARGE_SHAPE**0.5 - 1))
-    )
+    z = jnp.add(*normal_quantile(u))
+    s = lax.rsqrt(shape)
+    correction = _evaluate(_large_table(), z / LARGEST_Z, 2 * s * LARGE_SHAPE**0.5 - 1)
+    return shape + shape * expm1(s * (z + s * correction))
 
 
 @functools.cache
@@ -52,7 +52,7 @@ def _small_table() -> np.ndarray:
         shape = (second + 1) / 2 * LARGE_SHAPE
         return special.gammainccinv(shape, -np.expm1(shape * np.log1p(-np.exp(-y)))) / y
 
-    return _interpolate(multiple, 10, 8)
+    return _interpolate(multiple, 9, 6)
 
 
 @functools.cache
@@ -62,7 +62,7 @@ def _large_table() -> np.ndarray:
         s = (second + 1) / 2 / LARGE_SHAPE**0.5
         return (np.log(special.gammaincinv(s**-2, special.ndtr(z)) * s**2) / s - z) / s
 
-    return _interpolate(correction, 9, 5)
+    return _interpolate(correction, 11, 5)
 
 
 def _interpolate(f: Callable[..., np.ndarray], *counts: int) -> np.ndarray:
@@ -73,7 +73,4 @@ def _interpolate(f: Callable[..., np.ndarray], *counts: int) -> np.ndarray:
 
 
 def _evaluate(table: np.ndarray, x: Array, y: Array) -> Array:
-    def horner(coefficients: list, at: Array) -> Array:
-        return functools.reduce(lambda total, c: total * at + c, reversed(coefficients))
-
     return horner([horner(row, y) for row in table.tolist()], x)
