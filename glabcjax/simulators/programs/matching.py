@@ -259,7 +259,7 @@ def _by_name(content: Any, wanted: Sequence[Any]) -> tuple[list[Any], Columns] |
     styles: dict[str, list[str]] = {}
     for name in parts.keys() - set(wanted):
         styles.setdefault(key(name), []).append(name)
-    found = []
+    found: list[str] = []
     for name in wanted:
         candidates = [name] if name in parts else styles.pop(key(name), [])
         if len(candidates) != 1:

@@ -147,7 +147,7 @@ def _read_rows(
 
     blank = [""] * width
     table = Table()
-    kept = []
+    kept: list[int] = []
     for place, name in enumerate(names or blank):
         column = flat[place::width]
         is_margin = place == width - 1 or (delimiter in "\t|" and (not place or len(rows) > 1))
