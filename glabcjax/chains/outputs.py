@@ -16,6 +16,7 @@ from glabcjax.runtime.devices import ROWS, WHOLE, spread
 from glabcjax.simulators import data, lengths
 
 STORED = -1  # the stage of rows that came from the user
+CONTROL = -1000  # and of rows that test those; each test of a checkpoint's takes the next below
 
 
 def fresh_stage(stage: int) -> int:
@@ -66,7 +67,8 @@ class Simulations(NamedTuple):
     def order(self) -> np.ndarray | slice:
         """The rows as they were proposed, which workers need not have ended them in."""
         times = np.where(self.stage < STORED, STORED - 1 - self.stage + 0.5, self.stage)
-        order = np.lexsort((self.number, times))
+        times = np.where(self.stage <= CONTROL, STORED + 0.5, times)
+        order = np.lexsort((self.number, self.stage, times))
         return slice(None) if np.array_equal(order, np.arange(self.size)) else order
 
     def rows(self, index: np.ndarray | slice) -> "Simulations":

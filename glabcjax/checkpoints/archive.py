@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 
-from glabcjax.basics.checks import warn, within
+from glabcjax.basics.checks import within
 from glabcjax.basics.streams import Stream
+from glabcjax.chains.witness import Witness
 from glabcjax.model.decoding import prior_rows
-from glabcjax.model.identity import describe_prior, describe_simulator, describe_target, differences
+from glabcjax.model.identity import describe_prior, describe_target, differences
 from glabcjax.model.model import Model
 from glabcjax.results import export
 from glabcjax.results.provenance import provenance_of
@@ -23,6 +24,17 @@ from glabcjax.storage.folder import FORMAT, Arrays, Folder, Manifest
 GROWING = ("simulations",)  # kinds of file that `save` adds to; it replaces the others
 SAVE_SECONDS = 10  # between saves: well under 1% of a run's time
 NUM_PROBES = 5  # points at which two priors are compared
+SUMMARIZED = "summarized by JAX"  # stored simulations, whose summaries depend on the device
+# Sums and special functions, which another device rounds in more than the last digits. A slighter
+# change to a summary still shows when stored calls are made again.
+ROUNDING = {
+    "summary": (1e-3, 1e-4),
+    "distance": (1e-4, 1e-7),
+    "scale": (1e-5, 1e-5),
+    "prior": (1e-5, 1e-7),
+    "prior's density": (1e-4, 1e-4),
+    "the trials' parameters": (1e-4, 1e-7),
+}
 
 
 class Archive:
@@ -32,6 +44,8 @@ class Archive:
         self.interval = interval
         self.saved_at = time.monotonic()
         self.writing = threading.RLock()
+        self.witness: Witness | None = None  # saved with whatever else is saved
+        self.witnessed = 0  # of its rows
 
     @property
     def due(self) -> bool:
@@ -76,6 +90,10 @@ class Archive:
     ) -> None:
         with self.writing:
             self.manifest["saves"] += 1
+            witnessed = 0 if self.witness is None else self.witness.count
+            if self.witness is not None and witnessed > self.witnessed:
+                groups = {**groups, "witness": outline.to_arrays(self.witness.to_record())}
+                replaced = [*replaced, "witness"]
             files = {k: v for k, v in self.manifest["files"].items() if k not in replaced}
             if jax.process_index() == 0:
                 for kind, arrays in groups.items():
@@ -87,6 +105,7 @@ class Archive:
                 self.folder.keep_only({entry["name"] for kind in files.values() for entry in kind})
             else:
                 self.manifest.update(entries)
+            self.witnessed = witnessed
             self.saved_at = time.monotonic()
 
 
@@ -111,6 +130,7 @@ def open_archive(
         else:
             _require_kind(folder, stored, kind)
             _forget_class_names(stored)
+            _forget_rounded_summaries(stored, options)
             probes = stored["probes"]
         identity = {
             "key": list(stream.entropy),
@@ -121,7 +141,7 @@ def open_archive(
         }
         manifest = stored or _new_manifest(kind, model, identity, probes, max_simulations)
         _require_same_run(folder, manifest, identity, max_simulations)
-        _warn_of_edits(folder, manifest, model)
+        manifest.pop("simulator", None)  # formats 1 to 5 kept a digest of its code
         for entries in manifest["files"].values():  # find damage before anything is written
             for entry in entries:
                 outline.read(folder, entry)
@@ -170,10 +190,24 @@ def _forget_class_names(manifest: Manifest) -> None:
         manifest["identity"]["kernel"] = [*(move.partition(" ")[2] for move in moves), numbers]
 
 
+def _forget_rounded_summaries(manifest: Manifest, options: dict[str, Any]) -> None:
+    """Formats 2 to 5 knew stored simulations by a digest of their summaries, however rounded."""
+    identity = manifest["identity"]
+    is_older = manifest["format"] < 6 and identity.get("simulations")
+    if is_older and options.get("simulations") == SUMMARIZED:
+        identity["simulations"] = SUMMARIZED
+
+
+def _split(identity: dict[str, Any]) -> dict[str, Any]:
+    prior = identity["prior"]
+    return identity | {"prior": prior[:-NUM_PROBES], "prior's density": prior[-NUM_PROBES:]}
+
+
 def _require_same_run(
     folder: Folder, manifest: Manifest, identity: dict[str, Any], cap: int | None
 ) -> None:
-    changed = differences(manifest["identity"], identity)
+    changed = differences(_split(manifest["identity"]), _split(identity), ROUNDING)
+    changed = list(dict.fromkeys(name.removesuffix("'s density") for name in changed))
     if cap is not None and cap < max(manifest["max_simulations"] or 0, manifest["executed"]):
         changed.append("max_simulations, which may only rise")
     if changed:
@@ -181,17 +215,3 @@ def _require_same_run(
             f"{folder.path} holds a run that differs from this call in: {', '.join(changed)}. "
             "Nothing was changed. Repeat the original call, or choose another folder."
         )
-
-
-def _warn_of_edits(folder: Folder, manifest: Manifest, model: Model) -> None:
-    """Not an error: a run that its simulator crashed must go on once that is mended."""
-    simulator = describe_simulator(model)
-    stored = manifest.get("simulator", {})
-    if differences(stored, simulator):
-        warn(
-            f"The simulator's code has changed since the run in {folder.path} began, and its saved "
-            "simulations are being reused. Unless the change leaves the output as it was, this "
-            "posterior is wrong: choose another folder."
-        )
-    else:
-        manifest["simulator"] = simulator | stored

@@ -22,9 +22,10 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.draws import Draws
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.chains.witness import Witness
 from glabcjax.checkpoints import snapshot
 from glabcjax.checkpoints.archive import Archive, open_archive
-from glabcjax.checkpoints.journal import Journal
+from glabcjax.checkpoints.journal import Journal, check_chains_simulator
 from glabcjax.checkpoints.load import read_draws, read_recycled
 from glabcjax.checkpoints.migration import OLD_KINDS, Migration, OldBlocks
 from glabcjax.checkpoints.rounds import RoundsCheckpoint
@@ -62,12 +63,13 @@ class Sampling(NamedTuple):
 
 
 class Checkpoint:
-    def __init__(self, archive: Archive, request: Request) -> None:
+    def __init__(self, archive: Archive, request: Request, stream: Stream) -> None:
         self.archive = archive
         self.manifest = archive.manifest
         self.request = request
         self.asked = [request.num_draws, request.max_simulations]
-        self.rounds = RoundsCheckpoint(archive, request.model.space)
+        self.rounds = RoundsCheckpoint(archive, Witness(request.model, is_by_trial=False))
+        self.in_doubt = check_chains_simulator(self.rounds, stream)
         self.sources = Sources(archive, request.model, request.family, request.kernel)
         self.has_kernel = archive.has("kernel")
         self.closing = contextlib.ExitStack()
@@ -103,7 +105,8 @@ class Checkpoint:
     def attach(self, runner: SimulationRunner, sizing: Sizing, decoder: BatchDecoder) -> None:
         """Keep what this runner simulates from now on."""
         self.runner = runner
-        self.journal = Journal(self.archive, runner)
+        in_doubt = None if self.is_finished else self.in_doubt
+        self.journal = Journal(self.archive, runner, self.rounds.witness, in_doubt)
         self.closing.callback(self.journal.flush)
         runner.journal = self.journal
         runner.ledger = self.journal.ledger
@@ -231,7 +234,7 @@ def open_checkpoint(
         max_simulations=request.max_simulations,
         interval=interval,
     ) as archive:
-        checkpoint = Checkpoint(archive, request)
+        checkpoint = Checkpoint(archive, request, stream)
         with checkpoint.closing:
             checkpoint.closing.callback(checkpoint.rounds.save)
             yield checkpoint

@@ -6,6 +6,7 @@ next state covers them.
 """
 
 import collections
+import math
 import threading
 import time
 from collections.abc import Mapping
@@ -14,9 +15,14 @@ import numpy as np
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import Block, SimulationRunner
-from glabcjax.checkpoints import records
+from glabcjax.chains.witness import Witness
+from glabcjax.checkpoints import older_calls, records
 from glabcjax.checkpoints.archive import Archive
 from glabcjax.checkpoints.migration import OldBlocks
+from glabcjax.checkpoints.rounds import RoundsCheckpoint
+from glabcjax.checkpoints.simulator import check_simulator
+from glabcjax.learning.criticism.replay import Replay
+from glabcjax.learning.rounds.controls import FEWEST, TIME_SHARE, count_controls
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Simulation
 from glabcjax.runtime.ledger import Calls, Ledger
@@ -27,12 +33,31 @@ EARLY = 0.9  # of the interval: a state that is saved then spares writing the ca
 MOST_CALL_BYTES = 2**26  # between two writes: calls that come faster are as quickly made again
 MOST_CALL_FILES = 16  # which are then merged, if that is quick
 MOST_MERGED_BYTES = 2**23
+MOST_CONTROLS = 128  # which the chains have no use for
+
+
+def check_chains_simulator(rounds: RoundsCheckpoint, stream: Stream) -> Replay | None:
+    """`check_simulator` for `sample` and `smc`, whose `rounds` are those of a learned distance."""
+
+    def add_older(witness: Witness) -> None:
+        rounds.add_older(witness, stream.child("learn"))
+        if not witness.count:
+            older_calls.add_chains(witness, rounds.archive, stream)
+
+    return check_simulator(rounds.archive, rounds.witness, add_older)
 
 
 class Journal:
-    def __init__(self, archive: Archive, runner: SimulationRunner) -> None:
+    """If the folder's calls are `in_doubt`, it first pays for new ones to test them against."""
+
+    def __init__(
+        self, archive: Archive, runner: SimulationRunner, witness: Witness, in_doubt: Replay | None
+    ) -> None:
         self.archive = archive
         self.runner = runner
+        self.witness = witness
+        self.controls = (0, 0) if in_doubt is None else self._control(in_doubt)
+        runner.record(*self.controls)
         self.stored_blocks = _read_blocks(archive)
         self.old_blocks: OldBlocks | None = None
         self.new_blocks: list[Record] = []
@@ -56,7 +81,8 @@ class Journal:
     def restore_counts(self) -> None:
         """Give the runner the count of all that the stored state and blocks cover."""
         manifest = self.archive.manifest
-        self.counted = manifest.get("counted", (manifest["executed"], manifest["failed"]))
+        executed, failed = manifest.get("counted", (manifest["executed"], manifest["failed"]))
+        self.counted = (executed + self.controls[0], failed + self.controls[1])
         self.runner.restore(*self.counted)
         self.runner.forfeited = manifest.get("forfeited", 0)
 
@@ -70,6 +96,8 @@ class Journal:
     def remember(self, stream: Stream, start: int, block: Block) -> None:
         rows = records.candidates_to_record(block.rows)
         with self.archive.writing:
+            if self.runner.simulator is None:  # or else its calls have come one by one
+                self._show_witness(stream, start, block)
             self.new_blocks.append({"stream": stream.entropy, "start": start, "rows": rows})
             self._cover()
             if self.is_due:
@@ -98,6 +126,27 @@ class Journal:
                 self.new_blocks = []
                 self._write({"blocks": blocks}, {}, {})
 
+    def _control(self, in_doubt: Replay) -> tuple[int, int]:
+        """The simulations that the test took, and their failures."""
+        manifest = self.archive.manifest
+        runner = self.runner
+        remaining = int(min(max(runner.limit, runner.cap) - manifest["executed"], 2**31))
+        most = MOST_CONTROLS
+        if in_doubt.caller.seconds < math.inf:
+            in_time = TIME_SHARE * runner.deadline.left / in_doubt.caller.seconds
+            most = int(np.clip(in_time, FEWEST, most))
+        count = count_controls(in_doubt.calls.size, remaining, most)
+        if count <= 0:
+            return 0, 0
+        stream = Stream(tuple(manifest["identity"]["key"])).child("controls")
+        outputs = in_doubt.compare(stream.child(manifest["executed"]), count)
+        return len(outputs), int(np.isnan(outputs).any(axis=1).sum())
+
+    def _show_witness(self, stream: Stream, start: int, block: Block) -> None:
+        if len(picked := self.witness.pick(block.rows.size)):
+            seeds = stream.child("seeds").keys(start, block.rows.size)[picked]
+            self.witness.add_candidates(block.rows.rows(picked), block.failed[picked], seeds)
+
     def _cover(self) -> None:
         """The calls so far are now part of a block or a state, but for those made ahead."""
         self.counted = (self.runner.executed, self.runner.failed)
@@ -109,6 +158,8 @@ class Journal:
         with self.archive.writing:
             if self.timer_error is not None:
                 raise self.timer_error
+            if len(picked := self.witness.pick(len(calls.seeds))):
+                self.witness.add_host_calls(calls.rows(picked))
             if self.new_bytes < MOST_CALL_BYTES:
                 self.new_calls.append(calls)
                 self.new_bytes += sum(column.nbytes for column in calls)

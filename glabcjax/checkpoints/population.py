@@ -11,9 +11,10 @@ from glabcjax.adaptation.settings import Tuning
 from glabcjax.adaptation.stages import Fit
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.chains.witness import Witness
 from glabcjax.checkpoints import records
 from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
-from glabcjax.checkpoints.journal import Journal
+from glabcjax.checkpoints.journal import Journal, check_chains_simulator
 from glabcjax.checkpoints.results import result_from_record
 from glabcjax.checkpoints.rounds import RoundsCheckpoint
 from glabcjax.checkpoints.snapshot import tuning_from_record, tuning_to_record
@@ -35,11 +36,12 @@ class SmcState(NamedTuple):
 
 
 class PopulationCheckpoint:
-    def __init__(self, archive: Archive, model: Model, family: Family) -> None:
+    def __init__(self, archive: Archive, model: Model, family: Family, stream: Stream) -> None:
         self.archive = archive
         self.model = model
         self.family = family
-        self.rounds = RoundsCheckpoint(archive, model.space)
+        self.rounds = RoundsCheckpoint(archive, Witness(model, is_by_trial=False))
+        self.in_doubt = check_chains_simulator(self.rounds, stream)
         self.closing = contextlib.ExitStack()
 
     def finished(self, budget: int) -> Result | None:
@@ -54,7 +56,7 @@ class PopulationCheckpoint:
         """The last state, if any. What `runner` simulates is kept from now on."""
         self.runner = runner
         self.sources = Sources(self.archive, self.model, self.family)
-        self.journal = Journal(self.archive, runner)
+        self.journal = Journal(self.archive, runner, self.rounds.witness, self.in_doubt)
         self.closing.callback(self.journal.flush)
         runner.journal = self.journal
         runner.ledger = self.journal.ledger
@@ -140,7 +142,7 @@ def open_population(
     with open_archive(
         path, model, stream, kind="smc", options=options, max_simulations=cap, interval=SAVE_SECONDS
     ) as archive:
-        checkpoint = PopulationCheckpoint(archive, model, family)
+        checkpoint = PopulationCheckpoint(archive, model, family, stream)
         with checkpoint.closing:
             checkpoint.closing.callback(checkpoint.rounds.save)
             yield checkpoint

@@ -5,6 +5,7 @@ the next fit, so a learner that they no longer suit begins afresh.
 """
 
 import contextlib
+import functools
 import threading
 from collections.abc import Iterator
 from os import PathLike
@@ -14,15 +15,19 @@ import numpy as np
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations, as_outputs
 from glabcjax.chains.stored import StoredSimulations
-from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
+from glabcjax.chains.witness import Witness
+from glabcjax.checkpoints import older_calls
+from glabcjax.checkpoints.archive import SAVE_SECONDS, SUMMARIZED, Archive, open_archive
 from glabcjax.checkpoints.records import proposal_from_record, proposal_to_record
+from glabcjax.checkpoints.simulator import check_simulator
+from glabcjax.internals.tracing import Traced
 from glabcjax.learning.criticism.surprise import Surprise
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.learning.rounds.paid import Piece
+from glabcjax.learning.rounds.controls import Piece
 from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.sampling.design import Design
 from glabcjax.learning.trials.rounds import TrialState
-from glabcjax.model.identity import digest
+from glabcjax.model.identity import describe_feed, digest
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space
 from glabcjax.simulators import lengths
@@ -36,9 +41,11 @@ UNSAVED_SECONDS = 5.0  # that a finished simulation waits for others to be saved
 class RoundsCheckpoint:
     """A timer saves new simulations, since the run may be inside a long call when they fall due."""
 
-    def __init__(self, archive: Archive, space: Space) -> None:
+    def __init__(self, archive: Archive, witness: Witness) -> None:
         self.archive = archive
-        self.space = space
+        self.witness = witness
+        self.space = witness.model.space
+        self.is_in_doubt = False
         self._unsaved: list[Piece] = []
         self._lock = threading.Lock()
         self._timer: threading.Timer | None = None
@@ -54,6 +61,13 @@ class RoundsCheckpoint:
                     record = _from_format_4(record, model, counts)
                 pieces.append((_simulations_from_record(record), raw))
         return pieces
+
+    def add_older(self, witness: Witness, stream: Stream, is_by_trial: bool = False) -> None:
+        """Give a witness the simulations of a format that kept none."""
+        if pieces := self.simulations(witness.model):
+            first, _ = self.archive.record("simulations")[0]
+            rows = Simulations.join([rows for rows, _ in pieces])
+            older_calls.add_rounds(witness, rows, stream, "gaps" not in first, is_by_trial)
 
     def state(self) -> RoundState | None:
         arrays = next(self.archive.read("round"), None)
@@ -135,8 +149,11 @@ def of_stored(model: Model, stored: StoredSimulations | None) -> Record:
     """What a resumed run's stored simulations must match."""
     if stored is None:
         return {"simulations": None}
+    options = {"simulations' parameters": digest(stored.params)}
+    if isinstance(model.comparison.summary, Traced) and stored.raw.size:
+        return {"simulations": SUMMARIZED, "simulations' outputs": digest(stored.raw)} | options
     gaps = model.comparison.gaps(stored.summaries).astype(np.float32)
-    return {"simulations": digest(gaps), "simulations' parameters": digest(stored.params)}
+    return {"simulations": digest(gaps)} | options
 
 
 @contextlib.contextmanager
@@ -151,6 +168,9 @@ def open_rounds(
     if path is None:
         yield None
         return
+    is_by_trial = kind.endswith("by trial")
+    if is_by_trial:
+        options = options | {"the trials' parameters": describe_feed(model)}
     with open_archive(
         path,
         model,
@@ -160,7 +180,9 @@ def open_rounds(
         max_simulations=cap,
         interval=SAVE_SECONDS,
     ) as archive:
-        saver = RoundsCheckpoint(archive, model.space)
+        saver = RoundsCheckpoint(archive, Witness(model, is_by_trial))
+        add_older = functools.partial(saver.add_older, stream=stream, is_by_trial=is_by_trial)
+        saver.is_in_doubt = check_simulator(archive, saver.witness, add_older) is not None
         try:
             yield saver
         finally:

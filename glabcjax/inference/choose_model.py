@@ -5,9 +5,10 @@ models' simulations from those gives the ratios of ∫ q L. Each evidence ∫ pr
 over the posterior mean of q / prior.
 """
 
+import contextlib
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import supervised
-from glabcjax.checkpoints.rounds import open_rounds
+from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.criticism.classifier import Classified, classify
 from glabcjax.learning.lesson import Observation
@@ -39,6 +40,7 @@ from glabcjax.results.trust import checks as trust
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.simulators import lengths
+from glabcjax.storage.folder import Folder
 from glabcjax.storage.frozen.summaries import Summaries
 
 LEAST_BUDGET = 1000  # for each model
@@ -90,18 +92,29 @@ def choose_model(
 
     stream = Stream.from_key(key)
     _require_comparable(models)
-    names = list(models)
-    log_weights = np.log(prior_weights(prior, names))
+    asked = list(models)
+    weights = dict(zip(asked, prior_weights(prior, asked)))
+    places = _places(asked, checkpoint)
+    names = sorted(asked, key=places.__getitem__)
+    log_weights = np.log([weights[name] for name in names])
     first = models[names[0]]
     total = usual_budget(first) if max_simulations is None else max_simulations
     budget = checks.whole("max_simulations", total, LEAST_BUDGET * len(names)) // len(names)
     for model in models.values():
         require_room(model, budget * len(names))
 
-    runs = []
-    for place, name in enumerate(names):
-        folder = None if checkpoint is None else Path(checkpoint, f"model-{place}")
-        runs.append(_simulate(stream.child(place), name, models[name], budget, folder, progress))
+    with contextlib.ExitStack() as stack:
+        savers = {}
+        for name in names:  # all are checked before any goes on
+            folder = None if checkpoint is None else _folder(checkpoint, places[name])
+            opening = _open(folder, name, models[name], stream.child(places[name]), budget)
+            savers[name] = stack.enter_context(opening)
+        runs = [
+            _simulate(
+                stream.child(places[name]), name, models[name], budget, savers[name], progress
+            )
+            for name in names
+        ]
     width = max(run.from_design.shape[1] for run in runs)
     observation = Observation.of(first).widened(width)
 
@@ -124,12 +137,12 @@ def choose_model(
     for message in messages:
         checks.warn(message)
     return Choice(
-        pandas.Series(softmax(logs.mean(axis=0)), names, name="probability"),
+        pandas.Series(softmax(logs.mean(axis=0)), names, name="probability").loc[asked],
         pandas.DataFrame(
             _confusion(anywhere),
             pandas.Index(names, name="true"),
             pandas.Index(names, name="chosen"),
-        ),
+        ).loc[asked, asked],
         sum(run.executed for run in runs),
         tests,
         tuple(messages),
@@ -156,14 +169,49 @@ def _require_comparable(models: Any) -> None:
             )
 
 
-def _simulate(
-    stream: Stream, name: str, model: Model, budget: int, folder: Path | None, progress: bool
-) -> _Simulated:
+def _folder(checkpoint: str | os.PathLike[str], place: int) -> Path:
+    return Path(checkpoint, f"model-{place}")
+
+
+def _places(names: list[str], checkpoint: str | os.PathLike[str] | None) -> dict[str, int]:
+    """Each model's subfolder and stream: those saved under its name, or else the first left."""
+    saved = {}
+    if checkpoint is not None:
+        for place in itertools.count():
+            manifest = Folder(_folder(checkpoint, place)).read_manifest()
+            if manifest is None:
+                break
+            saved[manifest.get("name")] = place
+    places = {name: saved[repr(name)] for name in names if repr(name) in saved}
+    left = (place for place in itertools.count() if place not in places.values())
+    return {name: places[name] if name in places else next(left) for name in names}
+
+
+@contextlib.contextmanager
+def _open(
+    folder: Path | None, name: str, model: Model, stream: Stream, budget: int
+) -> Iterator[RoundsCheckpoint | None]:
     options = {"simulations": None}
-    with (
-        supervised(model, None, folder) as deadline,
-        open_rounds(folder, model, stream, "choose_model", options, budget) as saver,
-    ):
+    with contextlib.ExitStack() as stack:
+        with supervised(model, None, folder):
+            opening = open_rounds(folder, model, stream, "choose_model", options, budget)
+            saver = stack.enter_context(opening)
+        if saver:
+            saver.archive.manifest["name"] = repr(name)
+        yield saver
+
+
+def _simulate(
+    stream: Stream,
+    name: str,
+    model: Model,
+    budget: int,
+    saver: RoundsCheckpoint | None,
+    progress: bool,
+) -> _Simulated:
+    with supervised(model, None, saver) as deadline, contextlib.ExitStack() as closing:
+        if saver:
+            closing.callback(saver.save)  # before SIGTERM takes its course
         runner = SimulationRunner(model, budget / 4, limit=budget, progress=progress)
         with runner.bar:
             rounds = Rounds(

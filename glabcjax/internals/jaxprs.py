@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -65,11 +64,3 @@ def which_are_random(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(jax.random.key(0), *args)
     from_key = [used[0] for used in inputs_used(closed.jaxpr)]
     return jax.tree.unflatten(jax.tree.structure(shapes), from_key)
-
-
-def printed(fn: Callable[..., PyTree], *args: PyTree) -> tuple[str, list[Array]]:
-    """A trace as text that is the same in every process, and the numbers that it reads."""
-    closed = jax.make_jaxpr(lambda *args: fn(*args))(*args)  # a new function: no stale trace
-    # NumPyro's unused outputs come in another order in each process.
-    text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(pruned(closed.jaxpr)))
-    return text, [const for const in closed.consts if not is_key(const)]

@@ -3,27 +3,21 @@
 Functions cannot be compared, so they are described by what they do to fixed inputs.
 """
 
-import functools
 import hashlib
-import os
-import sys
 from collections.abc import Mapping
-from types import CodeType
 from typing import Any
 
 import jax
 import numpy as np
-import numpyro
 
-from glabcjax.internals import jaxprs
 from glabcjax.internals.tracing import Traced
-from glabcjax.model.decoding import decode_rows
+from glabcjax.model.decoding import BatchDecoder, decode_rows
 from glabcjax.model.model import Model
 from glabcjax.model.precision import LARGE
 from glabcjax.simulators import data
-from glabcjax.simulators.processes.timeouts import TimedFunction
-from glabcjax.simulators.programs.program import Program
-from glabcjax.simulators.trials.host_calls import EveryTrial, OneTrial
+
+Rounding = tuple[float, float]  # relative, and absolute
+LAST_DIGITS = 2e-6, 1e-7
 
 
 def digest(tree: Any) -> str:
@@ -77,88 +71,36 @@ def describe_prior(model: Model, probes: Any) -> list[Any]:
     return [*layout, *map(_project, (*values, *np.asarray(decoded.log_prior)))]
 
 
-def describe_simulator(model: Model) -> dict[str, str]:
-    """A digest of the simulator's code, under the name of the versions that it holds for.
-
-    Running it would cost simulations, so a JAX simulator is known by its trace, and a host one by
-    its own bytecode.
-    """
-    if model.engine.skips:
-        return _describe_host_function(model.engine.simulator.fn.value)
-    simulator: Any = model.engine.fn.source.function()
-    (simulator,) = simulator.args  # without the wrapper that checks its output
-    text, arrays = jaxprs.printed(simulator, jax.random.key(0), model.space.example)
-    versions = f"jax {jax.__version__}, numpyro {numpyro.__version__}"
-    return {versions: digest([text.encode(), *arrays])}
+def describe_fixed(model: Model, probes: Any) -> dict[str, float]:
+    """The fixed parameters and deterministic sites at `probes`, by name."""
+    space = model.space
+    if not space.derived:
+        return {}
+    named = BatchDecoder(space)(np.asarray(probes, space.dtype))
+    return {name: _project(named[name]) for name in space.derived}
 
 
-def _describe_host_function(fn: Any) -> dict[str, str]:
-    while isinstance(fn, TimedFunction | OneTrial | EveryTrial):
-        fn = fn.__wrapped__
-    if isinstance(fn, Program):
-        return {"command": digest([os.path.basename(part) for part in fn.command])}
-    python = sys.implementation.cache_tag
-    description = {f"{python} with constants": digest(repr(_written(fn)))}
-    if hasattr(fn, "__code__"):  # all that formats 1 to 4 stored
-        description[python] = digest(_instructions(fn.__code__))
-    return description
+def describe_feed(model: Model) -> float:
+    """What the trials are given, at one vector of parameters."""
+    assert model.trials is not None
+    vector = (_pattern(model.space.size) - 1).astype(model.space.dtype)
+    return _project(abs(np.asarray(model.trials.feed(vector)[0])))
 
 
-def _written(fn: Any) -> list[object]:
-    """A callable's code, with the constants in its body, its defaults and its bound arguments."""
-    if isinstance(fn, functools.partial):
-        return [_written(fn.func), _constant(fn.args), _named(fn.keywords)]
-    if not hasattr(fn, "__code__"):
-        fn = type(fn).__call__
-    if not hasattr(fn, "__code__"):
-        return []
-    parts: list[object] = [
-        _body(fn.__code__, fn.__doc__),
-        _constant(getattr(fn, "__defaults__", None)),
-        _named(getattr(fn, "__kwdefaults__", None) or {}),
-    ]
-    if hasattr(fn, "__wrapped__"):
-        parts.append(_written(fn.__wrapped__))
-    return parts
+def differences(
+    first: Mapping[str, Any], second: Mapping[str, Any], rounding: Mapping[str, Rounding] = {}
+) -> list[str]:
+    """`rounding` is for entries in which machines differ by more than the last digits."""
+    shared = (name for name in first if name in second)
+    return [n for n in shared if not _same(first[n], second[n], rounding.get(n, LAST_DIGITS))]
 
 
-def _body(code: CodeType, docstring: str | None = None) -> list[object]:
-    constants = [_constant(value) for value in code.co_consts if value is not docstring]
-    return [code.co_code, code.co_names, constants]
-
-
-def _named(arguments: Mapping[str, object]) -> list[object]:
-    return [(name, _constant(arguments[name])) for name in sorted(arguments)]
-
-
-def _constant(value: object) -> object:
-    """The same in every process. An object that may change while a run goes on is left out."""
-    if isinstance(value, CodeType):
-        return _body(value)
-    if isinstance(value, tuple):
-        return [_constant(item) for item in value]
-    if isinstance(value, frozenset):
-        return sorted(repr(_constant(item)) for item in value)
-    if isinstance(value, str | bytes | int | float | complex):
-        return repr(value)
-    return None
-
-
-def _instructions(code: CodeType) -> list[Any]:
-    numbers = [repr(c) for c in code.co_consts if isinstance(c, int | float | tuple)]
-    inner = [_instructions(c) for c in code.co_consts if isinstance(c, CodeType)]
-    return [code.co_code, *code.co_names, *numbers, *inner]
-
-
-def differences(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
-    return [name for name in first if name in second and not _same(first[name], second[name])]
-
-
-def _same(first: Any, second: Any) -> bool:
+def _same(first: Any, second: Any, rounding: Rounding) -> bool:
     if isinstance(first, list) and isinstance(second, list):
-        return len(first) == len(second) and all(map(_same, first, second))
-    if isinstance(first, float) and isinstance(second, float):  # machines round differently
-        return bool(np.isclose(first, second, rtol=2e-6, atol=1e-7))
+        alike = (_same(*pair, rounding) for pair in zip(first, second))
+        return len(first) == len(second) and all(alike)
+    if isinstance(first, float) and isinstance(second, float):
+        return bool(np.isclose(first, second, *rounding))
     return first == second
 
 

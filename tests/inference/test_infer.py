@@ -27,6 +27,7 @@ from tests.helpers import (
     normal_posterior,
     run,
 )
+from tests.storage.stopping import CALLS_REPEATED
 
 PLAIN = normal_model(epsilon=None)
 
@@ -246,10 +247,12 @@ def test_it_resumes_with_the_same_draws_and_extends(tmp_path):
     assert np.array_equal(
         infer(model, 1500, checkpoint=tmp_path).samples["theta"], resumed.samples["theta"]
     )
-    assert len(calls) == count
+    assert count < len(calls) <= count + CALLS_REPEATED
+    count = len(calls)
     assert np.array_equal(infer(model, 1500).samples["theta"], resumed.samples["theta"])
     longer = infer(model, 3000, checkpoint=tmp_path)
-    assert len(calls) == count + 1500 + 1500 and longer.num_simulations == 3000
+    assert 0 < len(calls) - (count + 1500 + 1500) <= CALLS_REPEATED
+    assert longer.num_simulations == 3000
     assert_learnt(longer.samples["theta"], 0.5, 0.5**0.5)
     with pytest.raises(ValueError, match="not a run of sample"):
         run(model, checkpoint=tmp_path)

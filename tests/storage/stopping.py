@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+CALLS_REPEATED = 16  # at most, by a resume that makes sure of a simulator in Python
+
 
 def manifest(folder):
     return json.loads((Path(folder) / "run.json").read_text())

@@ -5,10 +5,8 @@ import shutil
 import signal
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -146,36 +144,6 @@ def test_another_run_is_refused(copy, model, changes, named):
     with pytest.raises(ValueError, match=f"differs from this call in: {named}\\."):
         run(model, checkpoint=copy, **{**OPTIONS, "kernel": mixed(model), **changes})
     assert contents(copy) == before
-
-
-@pytest.mark.parametrize(
-    ("wrap", "first", "same", "other"),
-    [
-        (
-            lambda fn: fn,
-            add_noise,
-            lambda key, p: p["theta"] + jax.random.normal(key),
-            lambda key, p: p["theta"] + 2 * jax.random.normal(key),
-        ),
-        (
-            gl.host_simulator,
-            lambda rng, params: rng.normal(params["theta"], 1.0),
-            lambda rng, p: rng.normal(p["theta"], 1.0),
-            lambda rng, p: rng.normal(p["theta"], 2.0),
-        ),
-    ],
-    ids=["jax", "host"],
-)
-def test_an_edited_simulator_is_reported(tmp_path, wrap, first, same, other):
-    def is_reported(simulator):
-        model = gl.Model(NORMAL_PRIOR, wrap(simulator), 1.0, epsilon=0.5)
-        options = {"kernel": gl.independent(model), "num_draws": 20, "num_warmup": 0}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            gl.sample(0, model, checkpoint=tmp_path, progress=False, **options)
-        return any("simulator's code has changed" in str(w.message) for w in caught)
-
-    assert [is_reported(fn) for fn in (first, same, other, first)] == [False, False, True, False]
 
 
 def truncate(path):

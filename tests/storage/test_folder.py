@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 import pytest
 
 import glabcjax as gl
-from tests.helpers import NORMAL_PRIOR, listen, normal_model
+from tests.helpers import listen, normal_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
 MODEL = normal_model()
@@ -149,42 +149,6 @@ def test_names_survive_a_zip_that_changes_them_as_on_windows(tmp_path, monkeypat
         np.testing.assert_equal(loaded.samples, result.samples)
         assert list(loaded.observed) == ["\\bar y"]
         assert list(loaded.recycled.samples) == ["\\alpha"]
-
-
-def solve(rng, params, method):
-    return rng.normal(params["theta"], 1.0 if method == "euler" else 2.0)
-
-
-def written(source, method):
-    names = {"solve": solve, "functools": functools}
-    exec(source.replace("METHOD", repr(method)), names)
-    return gl.Model(NORMAL_PRIOR, gl.host_simulator(names["simulator"]), 1.0, epsilon=0.5)
-
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "def simulator(rng, params): return solve(rng, params, METHOD)",
-        "def simulator(rng, params, method=METHOD): return solve(rng, params, method)",
-        "def simulator(rng, params): return (lambda: solve(rng, params, METHOD))()",
-        "simulator = functools.partial(solve, method=METHOD)",
-        "class S:\n def __call__(self, r, p): return solve(r, p, METHOD)\nsimulator = S()",
-    ],
-    ids=["body", "default", "inner function", "partial", "object"],
-)
-def test_a_changed_text_in_a_host_simulator_is_reported(source, tmp_path):
-    reported = []
-    for method in ("euler", "euler", "rk4"):
-        messages = short_run(tmp_path, 20, written(source, method))[1]
-        reported.append(any("simulator's code has changed" in text for text in messages))
-    assert reported == [False, False, True]
-
-
-def test_a_changed_docstring_is_not(tmp_path):
-    source = "def simulator(rng, params):\n METHOD\n return solve(rng, params, 'euler')"
-    for docstring in ("One.", "Another."):
-        messages = short_run(tmp_path, 20, written(source, docstring))[1]
-        assert not any("simulator's code has changed" in text for text in messages)
 
 
 def test_a_cap_of_zero_is_refused_like_any_smaller_cap(tmp_path, monkeypatch):

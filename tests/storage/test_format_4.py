@@ -16,7 +16,7 @@ from tests.storage.released_runs import (
     normal_mean,
     probe_distances,
 )
-from tests.storage.stopping import manifest, stopped_once_saved
+from tests.storage.stopping import CALLS_REPEATED, manifest, stopped_once_saved
 
 STORED = Path(__file__).with_name("format-4")
 MEAN, VARIANCE = normal_posterior()
@@ -83,7 +83,7 @@ def test_a_learned_distance_stays_the_same_target(tmp_path):
     with stopped_once_saved(lambda saved: saved["format"] > 4):  # so that both formats are read
         listen(gl.sample, 0, model, **options)
     result = listen(gl.sample, 0, model, **options)[0]
-    assert simulator.calls == result.num_simulations - paid
+    assert 0 <= simulator.calls - (result.num_simulations - paid) <= CALLS_REPEATED
     released = json.loads((STORED / "learned-distances.json").read_text())
     assert before.size and np.array_equal(result.samples["theta"][:, : before.shape[1]], before)
     assert result.epsilon == released["epsilon"]

@@ -20,7 +20,7 @@ from tests.storage.released_runs import (
     normal_mean,
     probe_distances,
 )
-from tests.storage.stopping import manifest
+from tests.storage.stopping import CALLS_REPEATED, manifest
 
 STORED = Path(__file__).with_name("format-5")
 pytestmark = pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
@@ -33,7 +33,7 @@ def resume(entry_point, name, tmp_path, epsilon=0.5, **options):
     simulator = Simulator()
     model = normal_mean(simulator).with_epsilon(epsilon)
     result = listen(entry_point, 0, model, checkpoint=folder, **options)[0]
-    assert simulator.calls == result.num_simulations - paid and paid > 0
+    assert 0 < simulator.calls - (result.num_simulations - paid) <= CALLS_REPEATED and paid > 0
     mean, variance = normal_posterior(epsilon=epsilon)
     assert_moments(result.samples["theta"], mean, variance**0.5)
     return result
@@ -77,7 +77,8 @@ def test_infer_continues_even_if_its_networks_no_longer_fit(tmp_path, monkeypatc
     paid = manifest(folder)["executed"]
     simulator = Simulator()
     posterior = listen(gl.infer, 0, normal_mean(simulator), checkpoint=folder, **CALLS["infer"])[0]
-    assert paid == 699 and simulator.calls == 301 and len(posterior.simulations[1]) == 1000
+    assert paid == 699 and 301 < simulator.calls <= 301 + CALLS_REPEATED
+    assert len(posterior.simulations[1]) == 1000
     mean, variance = normal_posterior()
     assert_learnt(posterior.samples["theta"], mean, variance**0.5, 1000)
 
@@ -111,5 +112,5 @@ def test_infer_by_trial_continues(tmp_path):
     simulator = stored_likelihoods.Counted()
     model = stored_likelihoods.by_trial(simulator)
     posterior = gl.infer(0, model, checkpoint=folder, **stored_likelihoods.BY_TRIAL)
-    assert simulator.calls == 8000 - 2499
+    assert 0 < simulator.calls - (8000 - 2499) <= 3 * 20  # three data sets' worth are repeated
     assert_learnt(posterior.samples["theta"], 10 / 21, 21**-0.5, 400)

@@ -15,13 +15,12 @@ from glabcjax.storage.folder import FORMAT
 from tests.helpers import assert_learnt, assert_moments, listen, normal_posterior
 from tests.storage.pinned import PINNED, STOPPED, densities
 from tests.storage.released_runs import Simulator, normal_mean
-from tests.storage.stopping import manifest
+from tests.storage.stopping import CALLS_REPEATED, manifest
 
 HERE = Path(__file__).parent
 NEWEST = HERE / f"format-{FORMAT}"
 ANSWERS = sorted(path.parent for path in HERE.glob("format-*/*/result-*.npz"))
 FITS = [folder for folder in ANSWERS if folder.name in PINNED]
-CALLS_REPEATED = 16  # at most, by a resume that makes sure of its simulator
 pytestmark = pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
 
 

@@ -24,7 +24,7 @@ from tests.helpers import (
     normal_posterior,
     run,
 )
-from tests.storage.stopping import manifest, past, stopped_once_saved
+from tests.storage.stopping import CALLS_REPEATED, manifest, past, stopped_once_saved
 
 pytestmark = pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
 MODEL = normal_model()
@@ -91,7 +91,8 @@ def test_a_resume_neither_fits_nor_searches_nor_simulates_twice(tmp_path, monkey
     monkeypatch.setattr("glabcjax.inference.run.warm_up", None)
     monkeypatch.setattr("glabcjax.proposals.families.fit_tailed", None)
     longer = run(model, max_simulations=10_000, checkpoint=tmp_path)
-    assert first.num_simulations < longer.num_simulations == counted.count <= 10_000
+    assert first.num_simulations < longer.num_simulations <= 10_000
+    assert 0 < counted.count - longer.num_simulations <= CALLS_REPEATED
     np.testing.assert_equal(*(jax.tree.leaves(r.kernel) for r in (first, longer)))
 
 
@@ -106,7 +107,8 @@ def test_a_changed_warm_up_goes_on_from_the_stored_stage(tmp_path, monkeypatch):
     monkeypatch.setattr("glabcjax.proposals.mixture.MARGIN", 9)
     monkeypatch.setattr("glabcjax.adaptation.stages.FIRST_STAGES", 20)
     result = run(model, **options)
-    assert counted.count - lost == result.num_simulations <= 30_000
+    assert 0 < counted.count - lost - result.num_simulations <= CALLS_REPEATED
+    assert result.num_simulations <= 30_000
     mean, variance = normal_posterior(epsilon=0.1)
     assert_moments(result.samples["theta"], mean, variance**0.5)
 
@@ -199,7 +201,8 @@ def test_another_machine_continues_within_the_cap(machine, tmp_path):
     )
     runs = [np.load(f"{folder}.npy") for folder in folders]
     for key, report in enumerate(json.loads(done.stdout)):
-        assert 0.95 * CAP < paid[key] + report["calls"] == report["counted"] <= CAP
+        assert 0.95 * CAP < report["counted"] <= CAP
+        assert 0 < paid[key] + report["calls"] - report["counted"] <= CALLS_REPEATED
         assert np.array_equal(runs[key][:, : before[key].shape[1]], before[key])
     # One run of this budget has only a few hundred effective draws, so their chains are pooled.
     length = min(draws.shape[1] for draws in runs)

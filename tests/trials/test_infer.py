@@ -46,7 +46,8 @@ def test_a_host_simulator_is_counted_loses_no_trial_and_has_no_origin(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         infer(model, 400, checkpoint=tmp_path)
     posterior = infer(model, 400, checkpoint=tmp_path)
-    assert len(calls) == 400 * 20 + 1 and posterior.num_simulations == 400
+    assert 0 < len(calls) - (400 * 20 + 1) <= 3 * 20  # three data sets' worth are repeated
+    assert posterior.num_simulations == 400
     precision = 1 + offsets @ offsets
     mean = offsets @ (observed - 2.4e9) / precision
     assert_learnt(posterior.samples["theta"], mean, precision**-0.5, 400)

@@ -13,6 +13,7 @@ from glabcjax.learning.estimators.row_density import RowDensity
 from glabcjax.learning.estimators.summary_density import SummaryDensity
 from glabcjax.learning.learner import Learned
 from glabcjax.learning.measurement import TWINS, MeasurementError, error_if_noise_free
+from glabcjax.learning.rounds.controls import require_one_simulator
 from glabcjax.learning.rounds.fitter import RoundFitter
 from glabcjax.learning.rounds.paid import PaidSimulations
 from glabcjax.learning.rounds.schedule import (
@@ -66,6 +67,7 @@ class Rounds:
         self.deadline = deadline.inner()
         seeds = stream.child("seeds")
         self.paid = PaidSimulations(runner, model, seeds, journal, kept, stored, any_length)
+        require_one_simulator(self.paid, stream.child("controls"), self.deadline)
         self.fitter = RoundFitter(self.paid, stream, self.deadline, may_emulate)
         self._has_fitted = False
         self._left = runner.remaining  # when the latest fit began

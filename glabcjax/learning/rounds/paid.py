@@ -4,15 +4,18 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from glabcjax.basics.streams import Stream
+from glabcjax.chains.calls import SUMMARIES, flat_sites, labels_of
 from glabcjax.chains.outputs import Simulations, as_outputs, simulate_blocks
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs
+from glabcjax.chains.witness import Witness
 from glabcjax.learning.measurement import TWINS
+from glabcjax.learning.rounds.controls import Piece, SimulationsJournal
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import BatchDecoder, Parameters
 from glabcjax.model.model import Model
@@ -28,7 +31,6 @@ BATCH_SECONDS = 2.0
 SAME_LENGTHS = 32  # calls that all give one wrong length, after which a run is stopped
 
 T = TypeVar("T")
-Piece = tuple[Simulations, np.ndarray]  # rows, and their flat raw outputs if those are kept
 
 
 class _Placed(NamedTuple):
@@ -40,17 +42,13 @@ class _Placed(NamedTuple):
         return self.planned.rows(self.order.is_owed)
 
 
-class SimulationsJournal(Protocol):
-    def simulations(self, model: Model) -> list[Piece]: ...
-
-    def add(self, rows: Simulations, raw: np.ndarray) -> None: ...
-
-
 class PaidSimulations:
     """A host simulator's round can end with a lag: its last rows run while the others are fitted.
 
     Which rows a fit sees never depends on which calls were quick.
     """
+
+    most_controls = 1024
 
     def __init__(
         self,
@@ -68,6 +66,7 @@ class PaidSimulations:
         self.model = model
         self.seeds = seeds
         self.journal = journal
+        self.witness = journal.witness if journal else Witness(model, is_by_trial=False)
         self.kept = kept
         self.decoder = BatchDecoder(model.space)
         self.granule = 1 if model.engine.skips else runner.block  # of a round's size
@@ -117,6 +116,21 @@ class PaidSimulations:
     def spent(self) -> int:
         """Simulations that have ended or are owed."""
         return self.runner.executed + sum(int(own.order.is_owed.sum()) for own in self._placed)
+
+    @property
+    def remaining(self) -> int:
+        return int(self.runner.remaining)
+
+    @property
+    def labels(self) -> tuple[list[str], list[str]]:
+        return labels_of(self.model, SUMMARIES)
+
+    def inputs_of(self, rows: Simulations) -> np.ndarray:
+        return flat_sites(self.model.space, self.decoder(rows.vector))
+
+    def repeat(self, rows: Simulations, stage: int, clock: Deadline) -> None:
+        self.simulate(rows.parameters, rows.log_ratio, stage, clock)
+        self.was_cut = False
 
     @contextlib.contextmanager
     def working(self) -> Iterator[Dispatch | None]:
@@ -271,6 +285,9 @@ class PaidSimulations:
         rows = planned.rows(index)._replace(outputs=as_outputs(self.model, summaries))
         self.runner.record(rows.size, (~rows.succeeded).sum())
         self._add(rows, raw)
+        if len(picked := self.witness.pick(rows.size)):
+            own = rows.rows(picked)
+            self.witness.add(SUMMARIES, own.vector, own.outputs, self._keys(own), are_vectors=True)
         if self.journal:
             self.journal.add(rows, raw)
         before = self.runner.executed - rows.size

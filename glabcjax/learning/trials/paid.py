@@ -6,8 +6,10 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from glabcjax.basics.streams import Stream
+from glabcjax.chains.calls import TRIALS, labels_of
 from glabcjax.chains.outputs import STORED, Simulations
-from glabcjax.learning.rounds.paid import SimulationsJournal
+from glabcjax.chains.witness import Witness
+from glabcjax.learning.rounds.controls import SimulationsJournal
 from glabcjax.learning.sampling.design import Design
 from glabcjax.learning.sampling.fed import fed_to
 from glabcjax.model.decoding import draw_prior
@@ -34,6 +36,9 @@ def as_simulations(
 
 
 class PaidTrials:
+    most_controls = 4096
+    granule = 1
+
     def __init__(
         self,
         model: Model,
@@ -49,6 +54,8 @@ class PaidTrials:
         self.space = model.space
         self.stream = stream
         self.journal = journal
+        self.witness = journal.witness if journal else Witness(model, is_by_trial=True)
+        self.labels = labels_of(model, TRIALS)
         self.limit = budget * self.trials.count
         self.block = max(BLOCK // self.trials.count, 1) * self.trials.count
         layout = self.trials.layout
@@ -79,6 +86,20 @@ class PaidTrials:
     def num_data_sets(self) -> int:
         return -(-self.executed // self.trials.count)
 
+    @property
+    def remaining(self) -> int:
+        return self.limit - self.executed
+
+    def inputs_of(self, rows: Simulations) -> np.ndarray:
+        return rows.vector
+
+    def repeat(self, rows: Simulations, stage: int, clock: Deadline) -> None:
+        done = self.simulations.number[self.simulations.stage == stage]
+        numbers = np.setdiff1d(np.arange(rows.size), done)
+        keys = self.stream.child(stage).child("seeds").keys(0, rows.size)
+        if len(numbers):
+            self._run(keys[numbers], rows.vector[numbers], stage, numbers, clock)
+
     def count(self, stage: int) -> int:
         return int(np.sum(self.simulations.stage == stage))
 
@@ -93,11 +114,19 @@ class PaidTrials:
             block = int(numbers[0] // self.block)
             inputs = self._inputs(stream.child(block).generator(), design)[numbers % self.block]
             keys = stream.child("seeds").keys(block * self.block, self.block)[numbers % self.block]
-            on_done = functools.partial(self._keep, inputs, stage, numbers, clock)
-            try:
-                self.trials.simulator(keys, inputs, on_done)
-            except _OutOfTime:
+            if not self._run(keys, inputs, stage, numbers, clock):
                 return
+
+    def _run(
+        self, keys: np.ndarray, inputs: np.ndarray, stage: int, numbers: np.ndarray, clock: Deadline
+    ) -> bool:
+        """Whether there is time for more."""
+        on_done = functools.partial(self._keep, keys, inputs, stage, numbers, clock)
+        try:
+            self.trials.simulator(keys, inputs, on_done)
+        except _OutOfTime:
+            return False
+        return True
 
     def _inputs(self, rng: np.random.Generator, design: Design | None) -> np.ndarray:
         """Of a block. Each trial has a vector of its own, unless the model is large."""
@@ -114,6 +143,7 @@ class PaidTrials:
 
     def _keep(
         self,
+        keys: np.ndarray,
         inputs: np.ndarray,
         stage: int,
         numbers: np.ndarray,
@@ -126,6 +156,8 @@ class PaidTrials:
         self._pieces.append(rows)
         self.executed += rows.size
         self.bar.update(rows.size)
+        picked = self.witness.pick(rows.size)
+        self.witness.add(TRIALS, rows.vector[picked], outputs[picked], keys[index[picked]])
         if self.journal:
             self.journal.add(rows, outputs[:, :0])
         if not clock.check() and self.executed >= FEWEST_TRIALS:

@@ -10,7 +10,7 @@ from glabcjax.chains.outputs import STORED, Simulations
 from glabcjax.learning.criticism.surprise import MOST_OUTLIERS, NAMED, gross, surprising
 from glabcjax.learning.criticism.tails import p_values_of
 from glabcjax.learning.lesson import Role, roles
-from glabcjax.learning.rounds.paid import SimulationsJournal
+from glabcjax.learning.rounds.controls import SimulationsJournal, require_one_simulator
 from glabcjax.learning.sampling.design import Design, next_design
 from glabcjax.learning.sampling.fed import Fed, fed_to
 from glabcjax.learning.settings import SETTINGS
@@ -74,6 +74,7 @@ class TrialRounds:
         self.is_robust = False
         self._is_cleaning = False
         self.fit_seconds = FIT_SECONDS
+        require_one_simulator(paid, stream.child("controls"), deadline)
 
     def first_state(self) -> TrialState:
         """Stored trials take the place of a round from the prior."""

@@ -62,10 +62,6 @@ class EveryTrial:
         self.layout = layout
         self.covariates = covariates
 
-    @property
-    def __wrapped__(self) -> Callable[..., Any]:
-        return self.job.simulator
-
     def __call__(self, rng: np.random.Generator, params: dict[str, np.ndarray]) -> Table:
         count = len(self.covariates)
         shared = np.tile(self.layout.params.encode("params", params), (count, 1))

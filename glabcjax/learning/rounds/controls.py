@@ -1,0 +1,147 @@
+"""Controls: new simulations at the inputs of earlier ones, which show that both can be blended.
+
+They come first in a run and out of its budget, and are then learnt from like any others.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from glabcjax.basics.streams import Stream
+from glabcjax.chains.outputs import CONTROL, STORED, Simulations
+from glabcjax.chains.witness import Witness
+from glabcjax.learning.criticism.two_samples import MOST_ELEMENTS, MOST_ROWS, difference
+from glabcjax.model.model import Model
+from glabcjax.runtime.deadline import Deadline
+from glabcjax.simulators import lengths
+
+SHARE = 0.1  # of what is left of the budget
+USUAL = 64  # unless that is more than a third of it
+FEWEST = 3
+MOST_REPEATS = 3  # of one earlier row
+TIME_SHARE = 0.2
+
+Piece = tuple[Simulations, np.ndarray]  # rows, and their flat raw outputs if those are kept
+
+NOT_AS_GIVEN = (
+    "The model's simulator did not make the runs given as simulations=. At the parameters of "
+    "stored runs, {count:,} new ones differ from them: {how}. Leave out simulations=, or give the "
+    "simulator that made them, with any failed runs as NaN. To learn from the stored runs alone, "
+    "pass max_simulations=0."
+)
+CHANGED = (
+    "The simulator is not the one that made the simulations in {where}. {evidence} Something that "
+    "it depends on has changed: its code, a fixed parameter, a covariate, a global or a file. "
+    "Nothing was changed. {advice}"
+)
+IN_DISTRIBUTION = (
+    "Its calls cannot be repeated exactly, but at the parameters of saved simulations, {count:,} "
+    "new ones differ from them: {how}."
+)
+ANOTHER_FOLDER = "Restore the simulator, or choose another folder."
+NOT_AS_SAVED = CHANGED.format(
+    where="the checkpoint", evidence=IN_DISTRIBUTION, advice=ANOTHER_FOLDER
+)
+
+
+class SimulationsJournal(Protocol):
+    witness: Witness
+    is_in_doubt: bool  # whether its simulations could not be shown to be this simulator's
+
+    def simulations(self, model: Model) -> list[Piece]: ...
+
+    def add(self, rows: Simulations, raw: np.ndarray) -> None: ...
+
+
+class Paid(Protocol):
+    """The simulations of a run, whole or by trial."""
+
+    journal: SimulationsJournal | None
+    most_controls: int
+    granule: int  # of the number of rows that are simulated together
+
+    @property
+    def labels(self) -> tuple[list[str], list[str]]: ...
+
+    @property
+    def simulations(self) -> Simulations: ...
+
+    @property
+    def remaining(self) -> int: ...
+
+    def inputs_of(self, rows: Simulations) -> np.ndarray: ...
+
+    def repeat(self, rows: Simulations, stage: int, clock: Deadline) -> None:
+        """Simulate anew at the inputs of these rows, as far as that stage lacks them."""
+
+
+def count_controls(earlier: int, remaining: int, most: int) -> int:
+    wanted = max(int(SHARE * remaining), min(remaining // 3, USUAL), min(remaining, FEWEST))
+    return min(wanted, MOST_REPEATS * earlier, most)
+
+
+def require_one_simulator(paid: Paid, stream: Stream, deadline: Deadline) -> None:
+    """Before anything else is simulated, refuse earlier rows that another simulator made."""
+    rows = paid.simulations
+    is_given = rows.stage == STORED
+    if paid.journal is not None and paid.journal.is_in_doubt:
+        stage = min(int(rows.stage.min(initial=0)), CONTROL) - 1
+        _control(paid, ~is_given, stage, stream, deadline, NOT_AS_SAVED)
+    stages = paid.simulations.stage
+    has_passed = (stages == CONTROL).any() and (stages > STORED).any()
+    if is_given.any() and not has_passed:
+        _control(paid, stages == STORED, CONTROL, stream, deadline, NOT_AS_GIVEN)
+
+
+def _control(
+    paid: Paid, which: np.ndarray, stage: int, stream: Stream, deadline: Deadline, message: str
+) -> None:
+    stages = paid.simulations.stage
+    index = np.flatnonzero(which)
+    remaining = paid.remaining + int((stages == stage).sum())
+    room = max(MOST_ELEMENTS // paid.simulations.outputs.shape[1], USUAL)
+    count = count_controls(len(index), remaining, min(paid.most_controls, room))
+    charged = -(-count // paid.granule) * paid.granule
+    if not 0 < charged <= remaining:
+        return
+    rng = stream.child(stage).generator()
+    earlier = paid.simulations.rows(rng.permutation(index)[: min(room, 2 * MOST_ROWS)])
+    partners = np.arange(charged) % earlier.size
+
+    # A folder that holds a run gets nothing until it is known to be this simulator's.
+    journal = paid.journal
+    held = _Held(journal) if journal and not np.isin(stages, (STORED, stage)).all() else None
+    paid.journal = held or journal
+    try:
+        paid.repeat(earlier.rows(partners), stage, deadline.share(TIME_SHARE))
+    finally:
+        paid.journal = journal
+    rows = paid.simulations
+    new = rows.rows((rows.stage == stage) & (rows.number < count))
+    stored, outputs = np.split(lengths.join([earlier.outputs, new.outputs]), [earlier.size])
+    inputs = paid.inputs_of(earlier)
+    if how := difference(rng, inputs, stored, partners[new.number], outputs, paid.labels):
+        raise ValueError(message.format(count=new.size, how=how))
+    if held is not None:
+        held.release()
+
+
+class _Held:
+    """A journal that keeps back what it is given."""
+
+    is_in_doubt = False
+
+    def __init__(self, journal: SimulationsJournal) -> None:
+        self.journal = journal
+        self.witness = journal.witness
+        self.pieces: list[Piece] = []
+
+    def simulations(self, model: Model) -> list[Piece]:
+        return self.pieces
+
+    def add(self, rows: Simulations, raw: np.ndarray) -> None:
+        self.pieces.append((rows, raw))
+
+    def release(self) -> None:
+        for piece in self.pieces:
+            self.journal.add(*piece)
