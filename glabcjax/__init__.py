@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from glabcjax.basics.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from glabcjax import problems
+    from glabcjax import problems, random
     from glabcjax.adaptation.adaptive_isir import adaptive_isir
     from glabcjax.adaptation.settings import Adaptation
     from glabcjax.basics.checks import SamplingWarning
@@ -77,6 +77,7 @@ __all__ = [
     "plots",
     "problems",
     "program_simulator",
+    "random",
     "random_walk",
     "refine",
     "sample",
@@ -120,6 +121,7 @@ _HOMES = {
     "plots": "results.plots",
     "problems": "problems",
     "program_simulator": "simulators.host",
+    "random": "random",
     "random_walk": "kernels.random_walk",
     "refine": "inference.refine",
     "sample": "inference.sample",
@@ -127,13 +129,14 @@ _HOMES = {
     "state_space": "model.weights.state_space",
     "tune": "inference.tune",
 }
+_MODULES = ("plots", "problems", "random")
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'glabcjax' has no attribute {name!r}")
     module = importlib.import_module(f"glabcjax.{_HOMES[name]}")
-    globals()[name] = module if name in ("plots", "problems") else getattr(module, name)
+    globals()[name] = module if name in _MODULES else getattr(module, name)
     return globals()[name]
 
 
