@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.chains.calls import StoredCalls
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.results.afterwards.basis import Basis
 from glabcjax.results.afterwards.criticism import Criticism
@@ -69,6 +70,7 @@ def posterior_from_record(record: Record) -> Posterior:
         _criticism=Criticism.from_record(record["criticism"]) if record.get("criticism") else None,
         _error=MeasurementError(*record["error"]) if record.get("error") else None,
         _axes=record.get("axes", {}),
+        _calls=StoredCalls.from_record(record["calls"]) if record.get("calls") else None,
         _stored_origin=Origin.from_record(record["origin"]) if "origin" in record else None,
     )
 

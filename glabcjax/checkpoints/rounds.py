@@ -46,6 +46,7 @@ class RoundsCheckpoint:
         self.witness = witness
         self.space = witness.model.space
         self.is_in_doubt = False
+        self.has_fitted = archive.has("round") or archive.has("result")
         self._unsaved: list[Piece] = []
         self._lock = threading.Lock()
         self._timer: threading.Timer | None = None

@@ -194,6 +194,7 @@ def _learned(call: Call, robust: bool) -> Posterior:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))
         conclusion = conclusion._replace(verdict=conclusion.verdict._replace(messages=messages))
         posterior = _posterior(stream, model, conclusion, kept, runner.executed, runner.failed)
+        posterior = dataclasses.replace(posterior, _calls=rounds.paid.witness.calls())
         if saver:
             saver.save_result(posterior.to_record())
     return posterior

@@ -11,6 +11,8 @@ import numpy as np
 from glabcjax.basics.checks import warn, whole
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
+from glabcjax.chains.calls import TRIALS, StoredCalls
+from glabcjax.learning.criticism.replay import Replay
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.model.model import Model, as_prior
@@ -102,6 +104,7 @@ class Posterior:
     _error: MeasurementError | None = None  # that the raw data have, and simulations lack
     _axes: Axes = dataclasses.field(default_factory=dict)
     _stored_origin: Origin | None = None  # of one that was loaded
+    _calls: StoredCalls | None = None  # by which its simulator is known
 
     @property
     def checks(self) -> Any:
@@ -275,6 +278,7 @@ class Posterior:
             "criticism": None if self._criticism is None else self._criticism.to_record(),
             "axes": self._axes,
             "origin": self._origin.to_record(),
+            "calls": self._calls and self._calls.to_record(),
             "error": self._error and tuple(self._error),
         }
 
@@ -298,6 +302,11 @@ class Posterior:
         """The data of one from a `Likelihood` need not be those of its model."""
         observed = None if "likelihood" in self.weights else self.observed
         self._origin.require(model, self._basis, self.samples, observed)
+        if self._calls is not None and model is not self.model:
+            advice = "Give the model that was fitted. To simulate from another, pass it to predict."
+            if self._calls.kind == TRIALS and model.trials is None:
+                raise ValueError(f"This posterior was learnt by trial, and model is not. {advice}")
+            Replay(model, self._calls, "this posterior", advice).is_confirmed()
         return dataclasses.replace(self, model=model)
 
     def _pointwise(self, model: Model | None) -> dict[str, np.ndarray]:

@@ -375,6 +375,23 @@ def test_given_runs_of_another_simulator_are_refused(entry_point, simulator, sto
         listen(entry_point, 0, model, simulations=stored, max_simulations=200)
 
 
+@pytest.mark.long
+def test_a_finished_posterior_knows_its_simulator(tmp_path):
+    def model(sigma):
+        simulator = lambda key, p: p["theta"] + p["sigma"] * jax.random.normal(key)  # noqa: E731
+        return gl.Model(NORMAL_PRIOR | {"sigma": sigma}, simulator, 1.0)
+
+    options = {"max_simulations": 60, "checkpoint": tmp_path / "run"}
+    listen(gl.infer, 0, model(1.0), **options)[0].save(tmp_path / "saved")
+    with refused(tmp_path):
+        listen(gl.infer, 0, model(5.0), **options)
+    for folder in (tmp_path / "run", tmp_path / "saved"):
+        with refused(tmp_path):
+            gl.load(folder, model=model(5.0))
+        loaded = listen(lambda progress, folder=folder: gl.load(folder, model=model(1.0)))[0]
+        assert loaded.predict(0, num_draws=5).shape == (5,)
+
+
 def test_given_trials_of_another_simulator_are_refused():
     rng = np.random.default_rng(0)
     theta = rng.normal(size=4000)

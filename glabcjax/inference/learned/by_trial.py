@@ -122,6 +122,7 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
             _basis=Basis(kept, KeptPrior(space)),
             _criticism=criticism,
             _axes=criticism.axes,
+            _calls=rounds.paid.witness.calls(),
         )
         if saver:
             saver.save_result(posterior.to_record())

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.calls import DISTANCES, TRIALS, Caller, StoredCalls, labels_of
+from glabcjax.chains.calls import DISTANCES, SUMMARIES, TRIALS, Caller, StoredCalls, labels_of
 from glabcjax.learning.criticism.two_samples import difference, rounding
 from glabcjax.learning.rounds.controls import CHANGED, IN_DISTRIBUTION, MOST_REPEATS
 from glabcjax.learning.sampling.fed import fed_to
@@ -237,6 +237,9 @@ class Replay:
         calls = self.calls
         if calls.inputs.shape[1] != len(self.labels[0]):
             raise self.changed(f"It now reads other inputs: {', '.join(self.labels[0])}.")
+        least = self.model.comparison.scale.size if calls.kind == SUMMARIES else 1
+        if not least <= calls.outputs.shape[1] <= len(self.labels[1]):
+            raise self.changed("Its outputs, or their summaries, are now of another size.")
         if calls.kind != TRIALS:
             return
         assert self.model.trials is not None

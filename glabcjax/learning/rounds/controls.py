@@ -47,6 +47,7 @@ NOT_AS_SAVED = CHANGED.format(
 class SimulationsJournal(Protocol):
     witness: Witness
     is_in_doubt: bool  # whether its simulations could not be shown to be this simulator's
+    has_fitted: bool  # whether it holds a fit or an answer
 
     def simulations(self, model: Model) -> list[Piece]: ...
 
@@ -110,7 +111,9 @@ def _control(
 
     # A folder that holds a run gets nothing until it is known to be this simulator's.
     journal = paid.journal
-    held = _Held(journal) if journal and not np.isin(stages, (STORED, stage)).all() else None
+    held = None
+    if journal and (journal.has_fitted or not np.isin(stages, (STORED, stage)).all()):
+        held = _Held(journal)
     paid.journal = held or journal
     try:
         paid.repeat(earlier.rows(partners), stage, deadline.share(TIME_SHARE))
@@ -130,6 +133,7 @@ class _Held:
     """A journal that keeps back what it is given."""
 
     is_in_doubt = False
+    has_fitted = False
 
     def __init__(self, journal: SimulationsJournal) -> None:
         self.journal = journal
