@@ -98,14 +98,15 @@ class Coverage:
 
     def _marks(self, rows: Numbers) -> Numbers:
         """One for each value of each discrete column."""
-        marks = [np.zeros((*rows.shape[:-1], 0), bool)]
+        marks: list[Numbers] = [np.zeros((*rows.shape[:-1], 0), bool)]
         for column in np.flatnonzero(self.is_discrete):
             places = np.arange(len(self.values[column]))
             marks.append(self._nearest(rows, int(column))[..., None] == places)
         return namespace(rows).concatenate(marks, axis=-1).astype(np.float32)
 
     def _remoteness(self, rows: Numbers) -> Numbers:
-        return namespace(rows).linalg.norm(matmul(self.standard(rows), self.whiten), axis=-1)
+        xp = namespace(rows)
+        return xp.linalg.norm(matmul(self.standard(xp.asarray(rows)), self.whiten), axis=-1)
 
     def _shown(self, column: int, value: float) -> str:
         levels = self.fields[column].levels

@@ -122,7 +122,7 @@ class KeptLearnt(NamedTuple):
             logs = rng.gumbel(size=len(trials))
             if is_partial:
                 logs += density.log_prob(*given, merged)
-                logs -= density.log_prob(*given, np.where(is_gap, drawn, np.nan), np.True_)
+                logs -= density.log_prob(*given, np.where(is_gap, drawn, np.nan), np.array(True))
             chosen = np.argmax(np.reshape(logs, (-1, len(gapped))), axis=0)
             own[gapped] = merged[chosen * len(gapped) + np.arange(len(gapped))]
         return filled
