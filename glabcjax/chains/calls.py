@@ -208,6 +208,9 @@ def _summaries(model: Model, seeds: Array, params: Position) -> Array:
 @jax.jit
 def _distances(model: Model, seeds: Array, params: Position) -> Array:
     def one(key: Array, params: Position) -> Array:
+        if model.num_particles and model.weight is not None:
+            distance = -model.weight.log_weight(key, params, model.observed, model.num_particles)
+            return jnp.where(jnp.isfinite(distance), distance, jnp.nan)
         return model.engine.compare(key, params, True, model, False)[0]
 
     return jax.vmap(one)(wrap(seeds), params)

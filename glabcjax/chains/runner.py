@@ -81,14 +81,7 @@ class SimulationRunner:
         self.devices = chosen_devices(is_local=True)[:1] if model.engine.skips else chosen_devices()
         if block is None:
             block = _block_size(model, planned, limit, stage_size, len(self.devices))
-        self.block = round_up(block, len(self.devices))
-        self.group = max(1, LARGEST_BLOCK // self.block)  # blocks that are proposed together
-        self.is_cheap = is_cheap(model)
-        self.is_long_and_cheap = self.is_cheap and self.block >= WORTH_COMPILING
-        each = simulation_cost(model.engine) * max(model.num_particles, 1)
-        cost = self.block * (each + CANDIDATE_COST)
-        has_room = has_spare_cores(self.devices) and not model.is_memory_tight
-        self.is_threaded = has_room and WORTH_A_THREAD < cost < math.inf
+        self.use_block(model, block)
         self.executed = 0
         self.failed = 0
         self.forfeited = 0  # of those executed: stored by an old format, and of no use now
@@ -104,6 +97,22 @@ class SimulationRunner:
         self.cap = self.limit  # beyond which they cannot raise it
         quiet = not progress or jax.process_index() > 0
         self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=True, disable=quiet)
+
+    def use_block(self, model: Model, block: int) -> None:
+        self.block = round_up(block, len(self.devices))
+        self.group = max(1, LARGEST_BLOCK // self.block)  # blocks that are proposed together
+        self.is_cheap = is_cheap(model)
+        self.is_long_and_cheap = self.is_cheap and self.block >= WORTH_COMPILING
+        each = simulation_cost(model.engine) * max(model.num_particles, 1)
+        cost = self.block * (each + CANDIDATE_COST)
+        has_room = has_spare_cores(self.devices) and not model.is_memory_tight
+        self.is_threaded = has_room and WORTH_A_THREAD < cost < math.inf
+        self.is_weighing = model.num_particles > 0
+
+    @property
+    def uses_threads(self) -> bool:
+        """Under a journal, only for weights: no older format has blocks of those to match."""
+        return self.is_threaded and (self.journal is None or self.is_weighing)
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
@@ -196,7 +205,7 @@ class SimulationRunner:
         return self._begin(begin)
 
     def _begin(self, launch: Callable[[], PendingBlock]) -> PendingBlock:
-        if self.is_threaded and self.journal is None:
+        if self.uses_threads:
             return in_thread(lambda: launch()())
         return launch()
 
@@ -220,7 +229,7 @@ class SimulationRunner:
             keys = np.split(_seeds(stream, start, count * self.block), count)
             return [self._launch(model, block, own) for block, own in zip(blocks, keys)]
 
-        if self.is_threaded and self.journal is None:
+        if self.uses_threads:
             wait = in_thread(lambda: [collect() for collect in begin()])
             return [functools.partial(lambda at: wait()[at], at) for at in range(count)]
         return begin()
@@ -266,7 +275,7 @@ class SimulationRunner:
         first = 0 if paid is None else paid.size
         self.require(max(count - first, 0))
         starts = range(first, count, self.block)
-        is_ahead = self.dispatch or (self.is_threaded and self.journal is None)
+        is_ahead = self.dispatch or self.uses_threads
         pending = list(map(launch, starts)) if is_ahead else map(launch, starts)
         pieces += [self.read(block, stream, start) for block, start in zip(pending, starts)]
         return Candidates.join(pieces)
@@ -282,7 +291,7 @@ class SimulationRunner:
             simulation = self.journal.match(keys, np.asarray(vectors), model)
         if simulation is None:
             fn = _evaluate_whole if whole else _evaluate
-            alone = self.is_threaded and (self.is_cheap or model.num_particles > 0)
+            alone = self.is_threaded and (self.is_cheap or self.is_weighing)
             evaluating = spread(fn, self.devices, (WHOLE, ROWS, ROWS, ROWS), ROWS, one_core=alone)
             booking = Booking() if self.dispatch else None
             arguments = evaluating, model, keys, vectors, floors

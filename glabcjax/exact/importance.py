@@ -15,7 +15,7 @@ from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
 from glabcjax.basics.streams import Stream
 from glabcjax.exact import particles
 from glabcjax.exact.answer import FEWEST_DRAWS, WANTED_DRAWS, Answer, Diagnostic
-from glabcjax.exact.weigher import Unaffordable, Weigher
+from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Unaffordable, Weigher
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.proposals import batched
 from glabcjax.proposals.families import PRIOR_SHARE_WITH_TAILS, REACH, Defensive, log_ratios
@@ -31,6 +31,7 @@ MOST_VARIANCE = 2.0  # of the tempered log weight, past which the particles grow
 LEAST_VARIANCE = 0.7  # past which they grow if the run is slow
 NOISE_MATTERS = 0.03  # the power from which the noise is measured
 SEARCH_SHARE = 0.6  # of a budget, at most, to reach the posterior
+FEWEST_SHARE = 0.8  # of a time limit, to have the fewest draws that make an answer
 SLOW_RISE = 1.3  # of the power in a round, under which the noise may be the cause
 PATIENCE = 8  # rounds in which the power must double, or the effective size grow by half
 LEAST_EFFICIENCY = 0.01  # effective draws for each candidate
@@ -50,6 +51,7 @@ class ImportanceRounds:
         self.round = 0
         self.variance = 0.0  # of log w, when last measured
         self.measured_at = 0.0  # the power
+        self.last_count = 0
         self._use(weigher.weight.fewest_particles)
 
     def run(self) -> Answer:
@@ -75,8 +77,13 @@ class ImportanceRounds:
         while True:
             count = self._next_count(sizes)
             if not count:
-                return self._cut_short()
-            self.draw(count)
+                return self._cut_short(Unaffordable(TOO_FEW))
+            try:
+                if sizes[-1] < FEWEST_DRAWS:
+                    self._require_time(FEWEST_SHARE)
+                self.draw(count)
+            except OutOfTime as error:
+                return self._cut_short(error)
             weights = self.pool.weights(1.0)
             sizes.append(effective_size(weights))
             if sizes[-1] >= WANTED_DRAWS and _tail_shape(weights) <= HIGHEST_PARETO_K:
@@ -133,7 +140,7 @@ class ImportanceRounds:
         size = self.space.size
         least = DRAWS_A_POINT * (40 + 4 * size + size**2 / 2)
         cheap = ROUND_NANOSECONDS / (num_particles * weigher.weight.nanoseconds())
-        share = weigher.limit / num_particles / ROUNDS_A_BUDGET
+        share = weigher.planned / num_particles / ROUNDS_A_BUDGET
         self.size = particles.rounded(max(least, min(cheap, share, LARGEST_ROUND)))
         self.needed = self.size / DRAWS_A_POINT
         weigher.use(num_particles, self.size)
@@ -191,14 +198,17 @@ class ImportanceRounds:
         weigher = self.weigher
         rest = self.size * (2 if self.round else 4) + 2 * FEWEST_DRAWS
         if weigher.executed > SEARCH_SHARE * weigher.limit or rest > weigher.affordable:
-            raise Unaffordable("max_simulations could not pay for an exact answer")
-        deadline = weigher.deadline
-        if deadline.is_set and deadline.left < (1 - SEARCH_SHARE) * deadline.seconds:
-            raise Unaffordable("max_seconds could not pay for an exact answer")
+            raise Unaffordable(TOO_FEW)
+        self._require_time(SEARCH_SHARE)
+
+    def _require_time(self, share: float) -> None:
+        deadline = self.weigher.deadline
+        if deadline.is_set and deadline.left < (1 - share) * deadline.seconds:
+            raise OutOfTime
 
     def _next_count(self, sizes: list[float]) -> int:
         """What should complete the sample, within a few rounds' worth and the budget."""
-        block = self.weigher.runner.block
+        block = self.size // 4
         wanted = float(self.size)
         if len(sizes) > 2:
             rate = max(sizes[-1] - sizes[-2], sizes[-1] / len(sizes)) / self.last_count
@@ -207,10 +217,10 @@ class ImportanceRounds:
         self.last_count = int(blocks) * block
         return self.last_count
 
-    def _cut_short(self) -> Answer:
+    def _cut_short(self, error: Unaffordable) -> Answer:
         weights = self.pool.weights(1.0) if self.pool.sources else np.zeros(0)
         if effective_size(weights) < FEWEST_DRAWS or _tail_shape(weights) > HIGHEST_PARETO_K:
-            raise Unaffordable("max_simulations could not pay for an exact answer")
+            raise error
         return self._answer()
 
     def _answer(self) -> Answer:

@@ -14,11 +14,19 @@ from glabcjax.runtime.deadline import Deadline
 
 ON_A_CPU = 2**13  # particles of one block, which then stay in the cache
 ON_AN_ACCELERATOR = 2**21
-BLOCKS_A_STEP = 16  # between two looks at the clock
+STEP_NANOSECONDS = 4e9  # of work between two looks at the clock
+STEPS = (16, 2**14)  # the fewest and the most parameter sets in that
+TOO_FEW = "max_simulations could not pay for an exact answer"
+ROUNDING = 1e-4  # of the spread of some parameter sets, by which machines may differ over them
 
 
 class Unaffordable(Exception):
     """No exact answer can be had. Its text says why, and follows the word "since"."""
+
+
+class OutOfTime(Unaffordable):
+    def __init__(self) -> None:
+        super().__init__("max_seconds could not pay for an exact answer")
 
 
 class Weigher:
@@ -34,8 +42,9 @@ class Weigher:
         self.limit = math.inf if limit is None else limit
         self.deadline = deadline
         self.bar = bar
+        self.planned = self.limit  # which sizes follow, so that a raised limit extends a run
+        self.runner = SimulationRunner(model, 1, block=1, deadline=deadline)
         self.executed = 0
-        self.failed = 0
         self.calls = 0
 
     def use(self, num_particles: int, rows: int) -> None:
@@ -45,7 +54,14 @@ class Weigher:
         most = min(max(lanes // num_particles, 1), self.model.simulation_batch)
         share = rows // 4 if is_on_cpu() else rows
         block = 2 ** int(math.log2(max(min(most, share), 1)))
-        self.runner = SimulationRunner(self.model, rows, block=block)
+        self.runner.use_block(self.model, block)
+        in_time = STEP_NANOSECONDS / (num_particles * self.weight.nanoseconds() + 1)
+        self.step = max(2 ** int(math.log2(np.clip(in_time, *STEPS))), self.runner.block)
+
+    @property
+    def failed(self) -> int:
+        """Only a weight of one simulation can fail."""
+        return self.runner.failed
 
     @property
     def num_particles(self) -> int:
@@ -59,21 +75,31 @@ class Weigher:
     def weigh(self, vectors: np.ndarray) -> Candidates:
         """Each row's distance is -log w, of a fresh estimate w."""
         if self.runner.charge(len(vectors)) > self.affordable:
-            raise Unaffordable("max_simulations could not pay for an exact answer")
-        pieces = []
-        step = BLOCKS_A_STEP * self.runner.block
-        for start in range(0, len(vectors), step):
-            if not self.deadline.check():
-                raise Unaffordable("max_seconds could not pay for an exact answer")
-            pieces.append(self._weigh(vectors[start : start + step]))
+            raise Unaffordable(TOO_FEW)
+        self.calls += 1
+        stream = self.stream.child(self.calls).child(self.num_particles)
+        starts = range(0, len(vectors), self.step)
+        pieces = [self._weigh(vectors[at : at + self.step], stream.child(at)) for at in starts]
         return Candidates.join(pieces)
 
-    def _weigh(self, vectors: np.ndarray) -> Candidates:
+    def _weigh(self, vectors: np.ndarray, stream: Stream) -> Candidates:
+        """A checkpoint's rows serve only if they are these, but for rounding."""
+        if not self.deadline.check():
+            raise OutOfTime
         runner = self.runner
-        runner.executed = runner.failed = 0
-        rows = runner.at(self.model, vectors, self.stream.child(self.calls))
-        self.calls += 1
-        self.executed += runner.executed * self.num_particles
-        self.failed += runner.failed * self.num_particles
-        self.bar.update(runner.executed * self.num_particles)
+        rows = runner.at(self.model, vectors, stream)
+        while not _are_alike(rows.vector, vectors):
+            stream = stream.child("again")
+            rows = runner.at(self.model, vectors, stream)
+        count = rows.executed.sum() if self.model.engine.skips else runner.charge(len(vectors))
+        self.executed += int(count) * self.num_particles
+        self.bar.update(int(count) * self.num_particles)
         return rows
+
+
+def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    if first.shape != second.shape:
+        return False
+    second = second.astype(first.dtype)
+    spread = np.ptp(np.nan_to_num(second), axis=0)
+    return np.allclose(first, second, rtol=1e-6, atol=ROUNDING * spread, equal_nan=True)

@@ -1,5 +1,6 @@
 """`infer` on a model whose likelihood is known, or can be estimated without bias."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ from tqdm.auto import tqdm
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.stored import KeptOutputs
 from glabcjax.chains.timing import supervised
+from glabcjax.checkpoints.weights import WeightsCheckpoint
 from glabcjax.exact.answer import Answer
 from glabcjax.exact.importance import ImportanceRounds, Stalled
-from glabcjax.exact.weigher import Unaffordable, Weigher
+from glabcjax.exact.weigher import OutOfTime, Unaffordable, Weigher
 from glabcjax.inference.learned.by_trial import Call
 from glabcjax.model.candidates import resample
 from glabcjax.model.decoding import BatchDecoder
@@ -33,9 +35,10 @@ class GaveUp(NamedTuple):
     executed: int
     failed: int
     seconds_left: float | None
+    is_final: bool = True  # whether the same call would give up again
 
 
-def infer_exactly(call: Call) -> Posterior | GaveUp:
+def infer_exactly(call: Call, saver: WeightsCheckpoint | None) -> Posterior | GaveUp:
     quiet = not call.progress or jax.process_index() > 0
     stream = call.stream.child("exact")
     with (
@@ -44,10 +47,12 @@ def infer_exactly(call: Call) -> Posterior | GaveUp:
     ):
         weigher = Weigher(call.model, stream.child("weights"), call.cap, deadline, bar)
         try:
-            answer = _sample(weigher, stream)
+            with saver.keeping(weigher) if saver else contextlib.nullcontext():
+                answer = _sample(weigher, stream)
         except Unaffordable as error:
             left = deadline.left if deadline.is_set else None
-            return GaveUp(str(error), weigher.executed, weigher.failed, left)
+            is_final = call.cap is not None or not isinstance(error, OutOfTime)
+            return GaveUp(str(error), weigher.executed, weigher.failed, left, is_final)
     return _posterior(call.stream, call.model, weigher, answer)
 
 

@@ -15,6 +15,7 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs, read_simulations
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, of_stored, open_rounds
+from glabcjax.checkpoints.weights import WeightsCheckpoint, holds_another_run, open_weights
 from glabcjax.inference.exact import GaveUp, infer_exactly
 from glabcjax.inference.learned.by_trial import Call, infer_by_trial
 from glabcjax.inference.learned.conclusion import Conclusion, conclude
@@ -96,12 +97,18 @@ def infer(
     call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
     if not _tries_exact(call, method, robust):
         return _announced(_learned(call, robust))
-    outcome = infer_exactly(call)
-    if isinstance(outcome, Posterior):
-        return _announced(outcome)
-    if method == "exact":
-        raise ValueError(f"This model has no exact answer, since {outcome.reason}.")
-    return _announced(_learned_instead(call, outcome))
+    with open_weights(checkpoint, model, stream, cap) as saver:
+        if saver and saver.ending and method is None:
+            outcome: Posterior | GaveUp = GaveUp(**saver.ending, seconds_left=max_seconds)
+        else:
+            outcome = infer_exactly(call, saver)
+        if isinstance(outcome, GaveUp):
+            if method == "exact":
+                raise ValueError(f"This model has no exact answer, since {outcome.reason}.")
+            outcome = _learned_instead(call, outcome, saver)
+        if saver:
+            saver.save_result(outcome.to_record())
+    return _announced(outcome)
 
 
 def _tries_exact(call: Call, method: str | None, robust: bool) -> bool:
@@ -114,11 +121,15 @@ def _tries_exact(call: Call, method: str | None, robust: bool) -> bool:
             "sites have densities. It takes no summary, distance, scale or epsilon, and neither "
             "simulations= nor robust=True."
         )
-    return is_possible
+    return is_possible and (method == "exact" or not holds_another_run(call.checkpoint))
 
 
-def _learned_instead(call: Call, attempt: GaveUp) -> Posterior:
+def _learned_instead(call: Call, attempt: GaveUp, saver: WeightsCheckpoint | None) -> Posterior:
     """With what is left of the budget, up to the learner's usual one."""
+    if saver:
+        if attempt.is_final:
+            saver.give_up(attempt.reason, attempt.executed, attempt.failed)
+        call = call._replace(checkpoint=saver.learners_folder(attempt.executed))
     cap = call.cap
     if cap is not None and attempt.executed:
         cap = min(cap - attempt.executed, usual_budget(call.model))
