@@ -15,7 +15,8 @@ from scipy import special
 SMALLEST, LARGEST = 2.0**-33, 0.5 - 2.0**-25  # of the tails; the last float32 under 1/2
 # A knot is a float32 between those whose last bits are zero, which leaves 64 in each octave.
 DROPPED_BITS = 17
-FIRST_KNOT, LAST_KNOT = (np.float32([SMALLEST, LARGEST]).view(np.int32) >> DROPPED_BITS).tolist()
+FIRST_KNOT = int(np.float32(SMALLEST).view(np.int32)) >> DROPPED_BITS
+LAST_KNOT = int(np.float32(LARGEST).view(np.int32)) >> DROPPED_BITS
 
 
 class Uniform(NamedTuple):
