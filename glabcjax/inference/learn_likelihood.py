@@ -86,7 +86,15 @@ def _of_data_sets(call: Call) -> Likelihood:
             if model.epsilon:
                 model = resolve_scale(runner, model, budget, stream.child("scale"))
             first = None if stored is None else (stored.rows, stored.raw)
-            rounds = Rounds(runner, model, stream, saver, deadline.share(TRAINING), stored=first)
+            rounds = Rounds(
+                runner,
+                model,
+                stream,
+                saver,
+                deadline.share(TRAINING),
+                stored=first,
+                fits_data=False,
+            )
             state = rounds.run(rounds.first_state(budget)._replace(rounds_left=1), budget)
             runner.announce("learning")
             clock = deadline.share(TRAINING)

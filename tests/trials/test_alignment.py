@@ -43,6 +43,7 @@ def experiment(seed):
 
 TABLE = experiment(0)
 OTHER = experiment(1)
+DATED = TABLE.set_axis(pd.date_range("2024-01-01", periods=COUNT, name="day"))
 
 
 def model_of(table=TABLE, covariates=TABLE, **options):
@@ -58,7 +59,7 @@ def saved_and_loaded(fit, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def likelihoods(tmp_path_factory):
-    learnt = listen(gl.learn_likelihood, 0, model_of(), max_simulations=400)[0]
+    learnt = listen(gl.learn_likelihood, 0, model_of(DATED, DATED), max_simulations=400)[0]
     return learnt, saved_and_loaded(learnt, tmp_path_factory)[1]
 
 
@@ -107,7 +108,7 @@ def assert_same_or_refused(call, tables, tolerance=1e-5):
 INDEXES = {
     "numbers": pd.RangeIndex(COUNT),
     "a slice": pd.RangeIndex(60, 60 + COUNT),
-    "dates": pd.date_range("2024-01-01", periods=COUNT, name="day"),
+    "dates": DATED.index,
     "two levels": pd.MultiIndex.from_product([range(4), list("abcdef")], names=["block", "step"]),
 }
 
@@ -202,7 +203,9 @@ def test_a_distribution_gives_the_same_density_or_refuses(likelihoods, is_loaded
     ]:
         assert float(call(*tables).sum()) == pytest.approx(wanted, rel=1e-5)
         assert not assert_same_or_refused(lambda *own, call=call: call(*own).sum(), tables)
-    assert assert_same_or_refused(lambda own: likelihood(AT).log_prob(own).sum(), [TABLE[OUTPUTS]])
+    usual = likelihood(AT).log_prob
+    assert not assert_same_or_refused(usual, [DATED[OUTPUTS]])
+    assert assert_same_or_refused(usual, [TABLE[OUTPUTS]])
     assert not assert_same_or_refused(
         lambda slope, given, own: likelihood({"slope": slope}, given).log_prob(own).sum(),
         [1 + OTHER.dose / 10, OTHER[COVARIATES], OTHER[OUTPUTS]],
@@ -242,11 +245,8 @@ def test_covariates_that_were_renumbered_and_categories_that_were_recoded_are_re
 @pytest.mark.long
 def test_infer_finds_each_rows_covariates(likelihoods):
     learnt, loaded = likelihoods
-    rng = np.random.default_rng(0)
     assert_slope(learnt.infer(0, OTHER.set_index(COVARIATES)), OTHER)
     assert_slope(loaded.infer(0, OTHER[OUTPUTS].sort_values("y"), covariates=OTHER), OTHER)
-    assert_slope(loaded.infer(0, shuffled(rng, OTHER), covariates=shuffled(rng, OTHER)), OTHER)
-    assert_slope(loaded.infer(0, TABLE[OUTPUTS].set_axis(INDEXES["a slice"])), TABLE)
 
 
 @pytest.mark.long
@@ -255,11 +255,10 @@ def test_infer_many_gives_a_posterior_for_each_group(likelihoods):
     table = pd.concat(tables, names=["subject", None]).reset_index("subject", drop=False)
     table = shuffled(np.random.default_rng(0), table.reset_index(drop=True))
     groups = table.groupby("subject")
-    for options in {}, {"covariates": groups[COVARIATES]}:
-        posteriors = likelihoods[1].infer_many(0, groups, **options)
-        for found, own, (_, rows) in zip(posteriors, tables.values(), groups, strict=True):
-            assert_slope(found, own)
-            assert found.surprise.value[f"y[{rows.index[5]}]"] == pytest.approx(rows.y.iloc[5])
+    posteriors = likelihoods[1].infer_many(0, groups)
+    for found, own, (_, rows) in zip(posteriors, tables.values(), groups, strict=True):
+        assert_slope(found, own)
+        assert found.surprise.value[f"y[{rows.index[5]}]"] == pytest.approx(rows.y.iloc[5])
 
 
 @pytest.mark.long

@@ -9,7 +9,7 @@ import numpy as np
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import STORED, Simulations
-from glabcjax.chains.stored import MOST_KEPT
+from glabcjax.chains.stored import MOST_KEPT, in_one_order
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
 from glabcjax.learning.criticism.tails import p_values_of, tails_of
@@ -68,6 +68,7 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
         if (learnt_at := _learnt_at(rounds)) is not None:
             Coverage(layout.covariates, learnt_at).require(rounds.trials.covariates)
         state = rounds.run((saver and saver.trial_state()) or rounds.first_state())
+        rounds.require_categories()
         rounds.paid.bar.set_description("learning")
         density, checking = rounds.fit(state, True, rounds.has_gaps)
         rng = call.stream.child("draws").generator()
@@ -138,7 +139,7 @@ def learn_by_trial(call: Call) -> Likelihood:
         rng = call.stream.child("checks").generator()
         tests = [by_trial.fits_held_out(rng, density, checking, trials.layout, trials.count)]
         learnt = OfTrials(trials.layout, density, trials.covariates, call.model.ignores_gaps)
-        learnt = learnt._replace(learnt_at=_learnt_at(rounds))
+        learnt = learnt._replace(row_labels=trials.index, learnt_at=_learnt_at(rounds))
         messages = [*_of_run(call, rounds), *checks.failures(tests)]
         provenance = provenance_of(call.stream)
         likelihood = Likelihood(
@@ -239,8 +240,9 @@ def _exported(trials: Trials, rows: Simulations) -> tuple[dict[str, np.ndarray],
 def _stored(stream: Stream, trials: Trials, simulations: object) -> Simulations:
     if not isinstance(simulations, tuple | list) or len(simulations) != 2:
         raise TypeError(f"simulations must be a pair (params, outputs), got {simulations!r:.80}.")
-    inputs = trials.layout.inputs.encode("The stored params", simulations[0])
-    rows = trials.layout.outputs.encode("The stored outputs", simulations[1])
+    params, outputs = in_one_order(*simulations)
+    inputs = trials.layout.inputs.encode("The stored params", params)
+    rows = trials.layout.outputs.encode("The stored outputs", outputs)
     if inputs.ndim != 2 or rows.shape[:-1] != inputs.shape[:-1] or not np.isfinite(inputs).all():
         raise ValueError(
             f"A model by trial takes single trials: a finite value of each of "

@@ -37,6 +37,7 @@ from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.runtime.devices import has_spare_cores, in_own_thread
+from glabcjax.simulators.categories import require_simulated_values
 from glabcjax.simulators.narrowing import require_no_underflow
 
 LOOK = 256  # simulations that show whether the outputs' variation is rounded away
@@ -58,7 +59,10 @@ class Rounds:
         any_length: bool = False,
         is_robust: bool = False,
         may_emulate: bool = False,
+        fits_data: bool = True,
     ) -> None:
+        """Unless it `fits_data`, those give only the shapes."""
+        self.fits_data = fits_data
         self.is_robust = is_robust
         self.runner = runner
         self.model = model
@@ -211,7 +215,17 @@ class Rounds:
         if state.stage == 0:
             self.paid.require_variety()
             self._require_no_underflow(outputs[-LOOK:])
+            self._require_categories(outputs)
         return state._replace(error=error_if_noise_free(outputs)) if has_twins else state
+
+    def _require_categories(self, outputs: np.ndarray) -> None:
+        """The data must write them as the simulator does, which only raw outputs can show."""
+        if not self.fits_data or self.model.engine.coding.kinds:
+            return
+        if self.model.comparison.summary is None:
+            require_simulated_values(self.model.observed, outputs)
+        elif self.paid.kept is not None:
+            require_simulated_values(self.model.observed, self.paid.kept.raw())
 
     def _require_no_underflow(self, outputs: np.ndarray) -> None:
         """Each output counts in its own unit, so none may be lost in narrowing."""

@@ -22,6 +22,7 @@ from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
 from glabcjax.model.trials.plates import regrouped
 from glabcjax.runtime.deadline import Deadline
+from glabcjax.simulators.categories import require_among
 from glabcjax.training.trainer import Schedule
 
 FEWEST_ROWS = 4000  # taken from the nearest, if the design's range holds fewer
@@ -146,6 +147,13 @@ class TrialRounds:
     def fed(self, density: TrialDensity) -> Fed:
         return Fed(self.trials.feed, likelihoods(density, [self.data])[0])
 
+    def require_categories(self) -> None:
+        """The data must write them as the simulator does."""
+        outputs = self.trials.layout.outputs
+        simulated = self.paid.simulations.outputs
+        for place, (label, field) in enumerate(zip(outputs.labels("observed"), outputs.each)):
+            require_among(label, self.given[:, place], simulated[:, place], field.levels)
+
     def regroup(self, vectors: np.ndarray) -> bool:
         """Whether the groups of trials failed to hold at these vectors, and were given up."""
         before = self.trials
@@ -183,6 +191,7 @@ class TrialRounds:
 
     def _refit(self, state: TrialState) -> TrialState:
         settings = SETTINGS.trials
+        self.require_categories()
         density = self.fit(state, False, self.has_gaps).density
         rng = self.stream.child("designs").child(state.stage).generator()
         power = min(settings.temper, settings.tempered_trials / self.trials.count)
