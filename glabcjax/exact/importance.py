@@ -182,7 +182,7 @@ class ImportanceRounds:
         tempered = self.power**2 * self.variance
         if tempered <= (LEAST_VARIANCE if is_slow else MOST_VARIANCE):
             return False
-        wanted = particles.rounded(count * np.clip(tempered, 2, 8))
+        wanted = particles.rounded(count * np.clip(tempered, 2 if self.power == 1 else 4, 8))
         if wanted > weigher.weight.most_particles:
             raise Unaffordable(
                 f"its weights are too noisy: their logarithm has a spread of "

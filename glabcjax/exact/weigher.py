@@ -17,6 +17,7 @@ ON_AN_ACCELERATOR = 2**21
 STEP_NANOSECONDS = 4e9  # of work between two looks at the clock
 STEPS = (16, 2**14)  # the fewest and the most parameter sets in that
 TOO_FEW = "max_simulations could not pay for an exact answer"
+BLOCKS_A_STEP = 8  # at least, so that threads have some to share
 ROUNDING = 1e-4  # of the spread of some parameter sets, by which machines may differ over them
 
 
@@ -56,7 +57,7 @@ class Weigher:
         block = 2 ** int(math.log2(max(min(most, share), 1)))
         self.runner.use_block(self.model, block)
         in_time = STEP_NANOSECONDS / (num_particles * self.weight.nanoseconds() + 1)
-        self.step = max(2 ** int(math.log2(np.clip(in_time, *STEPS))), self.runner.block)
+        self.step = max(2 ** int(math.log2(np.clip(in_time, *STEPS))), BLOCKS_A_STEP * block)
 
     @property
     def failed(self) -> int:

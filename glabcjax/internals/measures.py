@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # In rough nanoseconds on a CPU, for each element.
 OPERATION = 0.5
 RANDOM_WORD = 25.0
+LOOK_UPS = ("gather", "dynamic_slice")  # which read only a part of their table
 MARK = 1009  # a batch of this prime size shows in the shape of whatever grows with it
 
 
@@ -55,7 +56,8 @@ def _equation_cost(equation: JaxprEqn, unknown_trips: float) -> float:
     if bodies := inner_jaxprs(equation):
         trips = unknown_trips if name == "while" else equation.params.get("length", 1)
         return max(trips, 1) * sum(_cost(body, unknown_trips) for body in bodies)
-    size = max(map(_size, (*equation.invars, *equation.outvars)), default=0)
+    read = [] if name in LOOK_UPS else equation.invars
+    size = max(map(_size, (*read, *equation.outvars)), default=0)
     return size * (RANDOM_WORD if name in ("random_bits", "random_split") else OPERATION)
 
 

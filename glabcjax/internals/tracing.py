@@ -130,7 +130,7 @@ class Traced:
         structure = jax.tree.structure(self.program.inputs)
         by_output = jaxprs.inputs_used(self.program.jaxpr)
         places = range(-structure.num_leaves, 0)
-        return structure.unflatten([any(used[at] for used in by_output) for at in places])
+        return jax.tree.unflatten(structure, [any(own[at] for own in by_output) for at in places])
 
     def tree_flatten(self) -> tuple[list[Any], Program]:
         return self.arrays, self.program
