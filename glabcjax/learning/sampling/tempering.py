@@ -95,7 +95,7 @@ class TemperedChains:
         for stage in range(MOST_STAGES):
             gains = -chains.distance.astype(float)
             is_last = stage == MOST_STAGES - 1
-            step = left if is_last else _longest_step(gains, left, self.num_chains / 3)
+            step = left if is_last else longest_step(gains, left, self.num_chains / 3)
             left -= step
             weights = normalise(step * gains)
             fitted = self._fit(chains.unconstrained, weights)
@@ -128,7 +128,7 @@ def defended(space: Space, mixture: Tailed, typical: np.ndarray) -> Defensive:
     return Defensive(space, mixture, PRIOR_SHARE_WITH_TAILS, floor, True)
 
 
-def _longest_step(gains: np.ndarray, left: float, worth: float) -> float:
+def longest_step(gains: np.ndarray, left: float, worth: float) -> float:
     """The step in temperature that leaves the weights an effective size of `worth`."""
     from scipy import optimize
 

@@ -85,7 +85,7 @@ class Prior:
         valid = jnp.all(jnp.isfinite(vector))
         vector = jnp.where(valid, vector, 0)
         free = {site.name: vector[site.columns].reshape(site.free_shape) for site in self.sites}
-        chosen = handlers.substitute(self.program, substitute_fn=lambda m: _constrain(m, free))
+        chosen = handlers.substitute(self.program, substitute_fn=lambda m: constrain(m, free))
         trace = run(chosen, jax.random.key(0))
         log_prior = log_jacobian = jnp.zeros((), self.dtype)
         for site in self.sites:
@@ -127,7 +127,7 @@ def run(program: Callable[[], Any], key: Array) -> dict[str, Any]:
         return handlers.trace(handlers.seed(program, key)).get_trace()
 
 
-def _constrain(message: Mapping[str, Any], free: Mapping[str, Array]) -> Array | None:
+def constrain(message: Mapping[str, Any], free: Mapping[str, Array]) -> Array | None:
     if message["type"] != "sample" or message["name"] not in free:
         return None
     value = free[message["name"]]
