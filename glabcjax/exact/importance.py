@@ -28,6 +28,8 @@ ROUNDS_A_BUDGET = 24
 DRAWS_A_POINT = 6  # candidates in a round, for each effective point that a fit needs
 HEADROOM = 2.0  # the pool stays whole down to this fraction of the power
 MOST_VARIANCE = 2.0  # of the tempered log weight, past which the particles grow
+GOOD_VARIANCE = 1.2  # of the log weight itself, which more particles aim at
+GROWTH = (4, 8)  # of the particles at once, short of that aim: each number is compiled anew
 LEAST_VARIANCE = 0.7  # past which they grow if the run is slow
 NOISE_MATTERS = 0.03  # the power from which the noise is measured
 SEARCH_SHARE = 0.6  # of a budget, at most, to reach the posterior
@@ -67,7 +69,7 @@ class ImportanceRounds:
             before = self.power
             self.power = self._next_power()
             self.refit()
-            self._follow_noise(is_slow=self.power < min(SLOW_RISE * before, 1))
+            self._follow_noise(is_slow=self.power < min(SLOW_RISE * before, 0.5))
             powers.append(self.power)
             if len(powers) > PATIENCE and self.power < min(2 * powers[-PATIENCE - 1], 1):
                 raise Stalled
@@ -182,7 +184,8 @@ class ImportanceRounds:
         tempered = self.power**2 * self.variance
         if tempered <= (LEAST_VARIANCE if is_slow else MOST_VARIANCE):
             return False
-        wanted = particles.rounded(count * np.clip(tempered, 2 if self.power == 1 else 4, 8))
+        growth = min(np.clip(tempered, *GROWTH), max(self.variance / GOOD_VARIANCE, 2))
+        wanted = particles.rounded(count * growth)
         if wanted > weigher.weight.most_particles:
             raise Unaffordable(
                 f"its weights are too noisy: their logarithm has a spread of "
