@@ -22,6 +22,7 @@ from glabcjax.internals.tracing import Traced
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.comparison import LEARNED
 from glabcjax.model.decoding import BatchDecoder
+from glabcjax.model.host_noise import NoisyEngine
 from glabcjax.model.model import Model
 from glabcjax.runtime.ledger import Calls
 from glabcjax.simulators import data
@@ -41,6 +42,8 @@ class Witness:
         self.model = model
         host = host_of(model, TRIALS if is_by_trial else SUMMARIES)
         self.is_batched = host is not None and host.batch_size is not None
+        # A host's calls come one by one, but those that noise is added to only as blocks.
+        self.sees_calls = model.engine.skips and not isinstance(model.engine, NoisyEngine)
         width = 1 if is_by_trial else data.size(model.observed)
         self.growth = min(max(1 + GROWTH_AN_OUTPUT * width, LEAST_GROWTH), MOST_GROWTH)
         self.seen = seen  # simulations
@@ -106,7 +109,8 @@ class Witness:
         self, rows: Candidates, failed: np.ndarray, seeds: np.ndarray | None
     ) -> None:
         is_real = rows.log_prior > -np.inf
-        if rows.summary.size and self.model.comparison.name != LEARNED:
+        model = self.model
+        if rows.summary.size and model.comparison.name != LEARNED and not model.num_particles:
             kind = SUMMARIES
             outputs = self._with_failures(rows.summary, failed)
         else:

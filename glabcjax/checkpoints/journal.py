@@ -96,7 +96,7 @@ class Journal:
     def remember(self, stream: Stream, start: int, block: Block) -> None:
         rows = records.candidates_to_record(block.rows)
         with self.archive.writing:
-            if self.runner.simulator is None:  # or else its calls have come one by one
+            if not self.witness.sees_calls:
                 self._show_witness(stream, start, block)
             self.new_blocks.append({"stream": stream.entropy, "start": start, "rows": rows})
             self._cover()
@@ -158,7 +158,7 @@ class Journal:
         with self.archive.writing:
             if self.timer_error is not None:
                 raise self.timer_error
-            if len(picked := self.witness.pick(len(calls.seeds))):
+            if self.witness.sees_calls and len(picked := self.witness.pick(len(calls.seeds))):
                 self.witness.add_host_calls(calls.rows(picked))
             if self.new_bytes < MOST_CALL_BYTES:
                 self.new_calls.append(calls)

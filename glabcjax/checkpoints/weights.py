@@ -61,11 +61,12 @@ class WeightsCheckpoint:
     @property
     def ending(self) -> Record | None:
         """Of an attempt that gave up for good."""
-        return self.archive.manifest.get("gave up")
+        ending = self.archive.manifest.get("gave up")
+        return ending and ending | {"simulations": self.archive.record("paid")}
 
-    def give_up(self, reason: str, executed: int, failed: int) -> None:
+    def give_up(self, reason: str, executed: int, failed: int, simulations: object = None) -> None:
         ending = {"reason": reason, "executed": executed, "failed": failed}
-        self.archive.commit(entries={"gave up": ending})
+        self.archive.commit(replace={"paid": simulations}, entries={"gave up": ending})
 
     def learners_folder(self, executed: int) -> Path:
         """An attempt that got further leaves the learner another budget, and so another run."""

@@ -8,7 +8,9 @@ from tqdm.auto import tqdm
 from glabcjax.basics.modes import is_on_cpu
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.exact.paid import PaidCalls
 from glabcjax.model.candidates import Candidates
+from glabcjax.model.host_noise import count_looks
 from glabcjax.model.model import Model
 from glabcjax.runtime.deadline import Deadline
 
@@ -16,6 +18,8 @@ ON_A_CPU = 2**13  # particles of one block, which then stay in the cache
 ON_AN_ACCELERATOR = 2**21
 STEP_NANOSECONDS = 4e9  # of work between two looks at the clock
 STEPS = (16, 2**14)  # the fewest and the most parameter sets in that
+FIRST_STEPS = (4, 8, 16, 32, 64)  # at which a host's first batch is cut, since it may be slow
+FIRST_SHARE = 0.3  # of a time limit, within which that batch must end
 TOO_FEW = "max_simulations could not pay for an exact answer"
 BLOCKS_A_STEP = 8  # at least, so that threads have some to share
 ROUNDING = 1e-4  # of the spread of some parameter sets, by which machines may differ over them
@@ -45,7 +49,8 @@ class Weigher:
         self.bar = bar
         self.planned = self.limit  # which sizes follow, so that a raised limit extends a run
         self.runner = SimulationRunner(model, 1, block=1, deadline=deadline)
-        self.executed = 0
+        self.paid = PaidCalls(model)
+        self.executed = count_looks(model.engine)
         self.calls = 0
 
     def use(self, num_particles: int, rows: int) -> None:
@@ -79,8 +84,14 @@ class Weigher:
             raise Unaffordable(TOO_FEW)
         self.calls += 1
         stream = self.stream.child(self.calls).child(self.num_particles)
-        starts = range(0, len(vectors), self.step)
-        pieces = [self._weigh(vectors[at : at + self.step], stream.child(at)) for at in starts]
+        is_first = self.calls == 1 and self.model.engine.skips
+        cuts = {*range(0, len(vectors), self.step), *(FIRST_STEPS if is_first else ())}
+        starts = sorted(at for at in cuts if at < len(vectors))
+        pieces = []
+        for at, part in zip(starts, np.split(vectors, starts[1:])):
+            if is_first and self.deadline.left < (1 - FIRST_SHARE) * self.deadline.seconds:
+                raise OutOfTime
+            pieces.append(self._weigh(part, stream.child(at)))
         return Candidates.join(pieces)
 
     def _weigh(self, vectors: np.ndarray, stream: Stream) -> Candidates:
@@ -95,6 +106,7 @@ class Weigher:
         count = rows.executed.sum() if self.model.engine.skips else runner.charge(len(vectors))
         self.executed += int(count) * self.num_particles
         self.bar.update(int(count) * self.num_particles)
+        self.paid.add(rows)
         return rows
 
 

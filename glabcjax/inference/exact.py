@@ -1,7 +1,7 @@
 """`infer` on a model whose likelihood is known, or can be estimated without bias."""
 
 import contextlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from tqdm.auto import tqdm
@@ -14,6 +14,7 @@ from glabcjax.exact.answer import Answer
 from glabcjax.exact.importance import ImportanceRounds, Stalled
 from glabcjax.exact.weigher import OutOfTime, Unaffordable, Weigher
 from glabcjax.inference.learned.by_trial import Call
+from glabcjax.learning.rounds.schedule import USUAL_BUDGET
 from glabcjax.model.candidates import resample
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
@@ -36,6 +37,12 @@ class GaveUp(NamedTuple):
     failed: int
     seconds_left: float | None
     is_final: bool = True  # whether the same call would give up again
+    simulations: Any = None  # a host simulator's calls, with noise added
+
+
+def limit_of(call: Call) -> int | None:
+    """A host simulator's calls are never unlimited."""
+    return USUAL_BUDGET if call.cap is None and call.model.engine.skips else call.cap
 
 
 def infer_exactly(call: Call, saver: WeightsCheckpoint | None) -> Posterior | GaveUp:
@@ -45,14 +52,15 @@ def infer_exactly(call: Call, saver: WeightsCheckpoint | None) -> Posterior | Ga
         supervised(call.model, call.max_seconds, call.checkpoint) as deadline,
         tqdm(unit="sim", unit_scale=True, disable=quiet) as bar,
     ):
-        weigher = Weigher(call.model, stream.child("weights"), call.cap, deadline, bar)
+        weigher = Weigher(call.model, stream.child("weights"), limit_of(call), deadline, bar)
         try:
             with saver.keeping(weigher) if saver else contextlib.nullcontext():
                 answer = _sample(weigher, stream)
         except Unaffordable as error:
             left = deadline.left if deadline.is_set else None
             is_final = call.cap is not None or not isinstance(error, OutOfTime)
-            return GaveUp(str(error), weigher.executed, weigher.failed, left, is_final)
+            paid = weigher.paid.with_noise(stream.child("noise"))
+            return GaveUp(str(error), weigher.executed, weigher.failed, left, is_final, paid)
     return _posterior(call.stream, call.model, weigher, answer)
 
 

@@ -29,7 +29,7 @@ from glabcjax.runtime.ledger import through_ledger
 from glabcjax.simulators import data, labels, lengths
 from glabcjax.simulators.callbacks import batched_callback, relay_of
 from glabcjax.simulators.coding import REAL, Coding
-from glabcjax.simulators.dispatch.orders import Order
+from glabcjax.simulators.dispatch.orders import OnDone, Order
 from glabcjax.simulators.host import HostSimulator, failures_of
 from glabcjax.simulators.narrowing import require_no_underflow
 from glabcjax.simulators.programs.program import Program
@@ -128,7 +128,7 @@ class HostEngine:
                 flat = model.summarize_rows(flat) + chunk.distances[:, None]
             on_done(index, flat, raw)
 
-        return self.simulator.order(job._replace(any_length=any_length), keys, params, hand_over)
+        return self._order(job._replace(any_length=any_length), keys, params, hand_over)
 
     def summarize(self, numbers: Any, absent: Any = None, coding: Coding | None = None) -> Any:
         """One data set of real NumPy arrays, under a summary in Python."""
@@ -153,6 +153,13 @@ class HostEngine:
     def _job(self, target: Any, **options: Any) -> Job:
         fixed = {name: held.value for name, held in self.fixed}
         return self.simulator.job(self._reader, target, fixed=fixed, **options)
+
+    def _order(self, job: Job, keys: np.ndarray, params: Any, on_done: OnDone) -> Order:
+        return self.simulator.order(job, keys, params, on_done)
+
+    def _run(self, job: Job, keys: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray] | None:
+        with self.simulator.working():
+            return through_ledger(functools.partial(self.simulator.begin, job), keys, rows)
 
     def _simulate(
         self, key: Array, params: Position, active: Any, reference: Reference, send: str
@@ -192,8 +199,7 @@ class HostEngine:
             if self.distance is not None:
                 job = _measuring(job, self.distance.value, origin, own)
             keys = np.broadcast_to(seeds, (*lead, seeds.shape[-1]))[wanted]
-            with self.simulator.working():
-                done = through_ledger(functools.partial(self.simulator.begin, job), keys, rows)
+            done = self._run(job, keys, rows)
             if done is None:
                 return None
             found, flat = done

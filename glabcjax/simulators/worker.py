@@ -79,6 +79,7 @@ class Job(NamedTuple):
     sends_output: bool = True  # whether the flat summary travels back
     raw: Any = None  # the observed data, if outputs of their shape travel back unsummarized too
     any_length: bool = False  # whether data of other lengths are stretched to `target`
+    describe: Callable[[Any], Any] | None = None  # if only that of an output is wanted
     seconds: float = math.inf  # after which a chunk starts no further call
 
 
@@ -92,6 +93,7 @@ class Chunk(NamedTuple):
     raised: Raised | None = None  # what cut the chunk short
     nones: int = 0  # rows for which the simulator returned None
     seconds: float = 0.0
+    description: Any = None  # of the last output, if the job asks for one
 
 
 class SimulationTimeout(TimeoutError):
@@ -111,6 +113,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     errors: list[Exception] = []
     doubts: list[str] = []
     raised = None
+    description = None
     done = 0
     nones = 0
     began = time.monotonic()
@@ -120,8 +123,9 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
             if isinstance(output, Printed):
                 doubts += filter(None, [output.warning])
                 output = _printed_data(job, output, errors, _row(params, row))
-            summary = _read(job, output, raw[row], errors, params, row)
-            if summary is not None:
+            if job.describe is not None:
+                description = None if _has_failed(output) else job.describe(output)
+            elif (summary := _read(job, output, raw[row], errors, params, row)) is not None:
                 distances[row], flat = _compare(job, summary)
                 summaries[row] = flat[: summaries.shape[1]]
             done = row + 1
@@ -135,7 +139,8 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     timeouts = sum(isinstance(error, SimulationTimeout) for error in errors)
     doubt = doubts[0] if doubts else None
     finished = distances[:done], summaries[:done], raw[:done]
-    return Chunk(*finished, first, timeouts, doubt, raised, nones, time.monotonic() - began)
+    seconds = time.monotonic() - began
+    return Chunk(*finished, first, timeouts, doubt, raised, nones, seconds, description)
 
 
 def failed_chunk(job: Job, error: Exception) -> Chunk:
@@ -155,7 +160,14 @@ def _printed_data(job: Job, printed: Printed, errors: list[Exception], params: A
     reader = job.reader
     if _attempt(job, errors, "simulator", params, printed.require_data, reader.names) is REJECTED:
         return REJECTED
+    if job.describe is not None:
+        return printed
     return printed.as_data(reader.names, reader.shapes, reader.summary is None)
+
+
+def _has_failed(output: Any) -> bool:
+    """A lone NaN may stand for an output of any shape."""
+    return output is None or output is REJECTED or (isinstance(output, float) and np.isnan(output))
 
 
 def _read(
@@ -167,7 +179,7 @@ def _read(
     row: int,
 ) -> Any:
     """The summary of one output, or None for a failure. The flat output goes into `raw`."""
-    if output is None or output is REJECTED:
+    if _has_failed(output):
         return None
     reader = job.reader
     names = reader.names if reader.template is None or job.absent is not None else labels.NONE

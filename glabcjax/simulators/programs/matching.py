@@ -222,6 +222,15 @@ def numbers_of(content: Any) -> np.ndarray:
     return np.stack(parts, int(isinstance(content, Table))) if parts[1:] else parts[0]
 
 
+def as_printed(reading: Reading) -> Any:
+    """With no data to be laid out as: a dict if its numbers have names, and else an array."""
+    if _names(reading.content):
+        named = {name: numbers_of(part) for name, part in reading.content.items()}
+        return {name: part for name, part in named.items() if part.size}
+    numbers = numbers_of(reading.content)
+    return numbers.squeeze() if numbers.ndim == 2 else numbers
+
+
 def _names(content: Any) -> tuple[str, ...]:
     """Of its numeric parts, but for those that only count."""
     parts = content if isinstance(content, dict) else {}
