@@ -77,6 +77,7 @@ class SimulationRunner:
         block: int | None = None,
         deadline: Deadline | None = None,
     ) -> None:
+        model.require_unscaled()
         self.limit = math.inf if limit is None else limit
         self.devices = chosen_devices(is_local=True)[:1] if model.engine.skips else chosen_devices()
         if block is None:

@@ -23,7 +23,7 @@ from glabcjax.model.host_engine import host_engine
 from glabcjax.model.indices import require_indices_in_range
 from glabcjax.model.precision import require_representable, require_resolved
 from glabcjax.model.priors.program import Prior
-from glabcjax.model.priors.sites import from_distributions, from_program
+from glabcjax.model.priors.sites import from_distributions, from_program, scaled
 from glabcjax.model.priors.supports import is_number
 from glabcjax.model.space import Position, Space
 from glabcjax.model.trials.per_trial import PerTrial
@@ -102,6 +102,7 @@ class Model:
     weight: Weight | None  # whose mean is the likelihood, if the model says enough for one
     trials: Trials | None = None  # how to simulate one row alone; compiled code does without it
     num_particles = 0  # by which `evaluate` estimates the likelihood; with none it is ABC
+    scaled_site: str | None = None  # of a NumPyro model, whose draws are then not its likelihood's
     states_comparison = True  # whether it was given a summary, a distance or a scale
     summary_names: labels.Labels = labels.NONE
     _LEAVES = ("space", "engine", "observed", "comparison", "width", "weight")
@@ -112,6 +113,7 @@ class Model:
         "ignores_gaps",
         "names",
         "num_particles",
+        "scaled_site",
     )
 
     def __init__(
@@ -258,6 +260,11 @@ class Model:
             return Schema(self.names)
         return self.trials.schema
 
+    def require_unscaled(self) -> None:
+        """Before its draws are compared with the data, or learnt from."""
+        if self.scaled_site is not None and not self.num_particles:
+            raise scaled(self.scaled_site)
+
     def require_resolved(self, summaries: np.ndarray, from_prior: bool) -> None:
         """Refuse flat summaries that JAX has rounded too much, as it has not a host simulator's."""
         comparison = self.comparison
@@ -339,7 +346,8 @@ class Model:
     ) -> Array:
         """The log of an unbiased estimate of the likelihood of one parameter set.
 
-        It is safe under `jit` and `vmap`, and needs a model with `noise` or a `state_space`.
+        It is safe under `jit` and `vmap`, and needs a model with `noise`, a `state_space`, or a
+        NumPyro model that `infer` would answer exactly.
 
         Args:
             num_particles: the simulations that it takes: by default 512 for a `state_space`, and
@@ -390,6 +398,7 @@ class Model:
             distance = jnp.where(log_weight < jnp.inf, -log_weight, jnp.nan).astype(vector.dtype)
             summary = vector[:0]
         else:
+            self.require_unscaled()
             keep = whole or self.keeps_summaries
             distance, summary = self.engine.compare(key, params, active, self, keep)
         failed = active & jnp.isnan(distance)

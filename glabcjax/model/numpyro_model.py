@@ -1,6 +1,7 @@
-"""Ordinary NumPyro models as ABC models. Inference never calls an observed site's `log_prob`."""
+"""Ordinary NumPyro models as simulators, and where their sites have densities as likelihoods."""
 
 import dataclasses
+import functools
 import itertools
 import warnings
 from collections.abc import Callable, Mapping
@@ -22,6 +23,9 @@ from glabcjax.model.observations.unknown import require_faithful_site
 from glabcjax.model.priors.program import Position, Prior, run
 from glabcjax.model.priors.sites import from_program
 from glabcjax.model.trials import plates
+from glabcjax.model.weights.rows import index_of
+from glabcjax.model.weights.series import bind_series
+from glabcjax.model.weights.sites import SiteWeight
 from glabcjax.simulators import labels
 from glabcjax.simulators.data import require_finite
 
@@ -37,7 +41,8 @@ def from_numpyro(
     """Make a `Model` whose prior is the latent sites and whose data are the `obs=` sites.
 
     The data are a dict keyed by site name; that is what `summary` and `distance` receive.
-    `options` are `Model`'s keywords.
+    `options` are `Model`'s keywords. If they state nothing to compare, and every observed site
+    has a density or is a `state_space`, the target is the exact posterior.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def coin(flips):
@@ -49,8 +54,9 @@ def from_numpyro(
     given = tuple(args), dict(kwargs or {})
     _require_one_order(jax.tree.leaves(given))
     inputs = jax.tree.map(_plain, given)
+    indexes = [len(own) for own in _labelled(jax.tree.leaves(given)) if index_of(own)]
     try:
-        prior = from_program(_call, model_fn, *inputs, observes=True)
+        prior = from_program(functools.partial(_call, indexes), model_fn, *inputs, observes=True)
     except UNTRACEABLE as error:
         raise TypeError(
             "JAX cannot trace model_fn. Write it with jax.numpy, or move NumPy code into "
@@ -89,6 +95,12 @@ def from_numpyro(
     model = Model(dataclasses.replace(prior, dims=dims), simulator, observed, **options)
     if len(by_trial) == 1 and by_trial[0] in observed:
         model.trials = plates.of_site(model.space, by_trial[0], sites[by_trial[0]].present)
+    elif not model.states_comparison and model.epsilon is None:
+        example = model.space.example
+        model.weight = SiteWeight.of(simulator, sites, example, model.observed, model.ignores_gaps)
+    model.scaled_site = next((name for name in names if sites[name].is_scaled), None)
+    if model.weight is None:
+        model.require_unscaled()
     return model
 
 
@@ -132,9 +144,13 @@ def _fixed_sites(prior: Prior, observed: Mapping[str, Any]) -> tuple[str, ...]:
     return tuple(name for name in observed if name not in informative and name in used)
 
 
+def _labelled(arguments: list[Any]) -> list[Any]:
+    return [own for own in arguments if labels.is_series(own) or labels.is_frame(own)]
+
+
 def _require_one_order(arguments: list[Any]) -> None:
     """The function pairs its arguments by position, and only it knows which belong together."""
-    indexes = [own.index for own in arguments if labels.is_series(own) or labels.is_frame(own)]
+    indexes = [own.index for own in _labelled(arguments)]
     for first, second in itertools.combinations(indexes, 2):
         if len(first) == len(second) and not first.equals(second) and set(first) == set(second):
             raise ValueError(
@@ -150,8 +166,11 @@ def _plain(value: Any) -> Any:
     return value.to_numpy() if hasattr(value, "to_numpy") and np.ndim(value) == 1 else value
 
 
-def _call(model_fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-    model_fn(*args, **kwargs)
+def _call(
+    indexes: list[int], model_fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> None:
+    with handlers.substitute(substitute_fn=functools.partial(bind_series, indexes)):
+        model_fn(*args, **kwargs)
 
 
 def _without_noisy_sites(prior: Prior) -> Prior:

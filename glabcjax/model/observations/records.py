@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.pytrees import pytree
+from glabcjax.pytrees import pytree, static
 
 
 @pytree
 class Record:
-    """Each array but `edges` has one value for each entry of the site."""
+    """Each array before `edges` has one value for each entry of the site."""
 
     observed: Array  # NaN in the gaps
     present: Array
@@ -31,6 +31,7 @@ class Record:
     floor: Array
     ceiling: Array
     edges: Array
+    is_discrete: bool = static()
 
     def write(self, draw: Array) -> Array:
         written = draw.astype(self.observed.dtype)
@@ -46,9 +47,28 @@ class Record:
         written = jnp.where(is_inside, inside, jnp.where(self.is_outside, self.low, written))
         return jnp.where(self.present & ~jnp.isnan(draw), written, jnp.nan)
 
+    def ends(self, written: Array) -> tuple[Array, Array, Array]:
+        """The draws that are written so: those in (low, high], or if the flag is set all others.
+
+        The two ends are equal for a draw that is written as it is.
+        """
+        low = high = written
+        if len(self.edges):
+            edges = jnp.asarray(self.edges)
+            cell = jnp.clip(jnp.searchsorted(edges, written), 1, len(edges) - 1)
+            is_binned = self.is_binned & (edges[0] < written) & (written <= edges[-1])
+            low = jnp.where(is_binned, edges[cell - 1], low)
+            high = jnp.where(is_binned, edges[cell], high)
+        is_own = (self.low < jnp.inf) & (self.is_outside | (written == self.observed))
+        cases = [jnp.isnan(written), is_own, written >= self.ceiling, written <= self.floor]
+        least = self.ceiling - self.is_discrete
+        low = jnp.select(cases, [written, self.low, least, -jnp.inf], low)
+        high = jnp.select(cases, [written, self.high, jnp.inf, self.floor], high)
+        return low, high, self.is_outside & (written == self.low)
+
     def at(self, row: Array) -> "Record":
         """That of one step of a scan."""
-        names = [field.name for field in dataclasses.fields(self) if field.name != "edges"]
+        names = [field.name for field in dataclasses.fields(self)][:-2]
         rows = {name: jnp.asarray(getattr(self, name))[row] for name in names}
         return dataclasses.replace(self, **rows)
 
@@ -96,6 +116,7 @@ def record_of(
         present=jnp.asarray(present),
         is_outside=jnp.asarray(is_outside),
         is_binned=jnp.asarray(~is_exact),
+        is_discrete=is_discrete,
         **{name: jnp.asarray(values, real) for name, values in arrays.items()},
     )
 

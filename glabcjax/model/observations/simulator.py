@@ -26,7 +26,7 @@ class Simulator:
 
     def __call__(self, key: Array, params: Position) -> dict[str, Array]:
         # `substitute` is among the few handlers that NumPyro carries into `scan` and `cond`.
-        forward = handlers.substitute(self.program, substitute_fn=self._draw)
+        forward = handlers.substitute(self.program, substitute_fn=self.draw)
         trace = run(handlers.substitute(forward, {name: params[name] for name in self.latent}), key)
         return {label: self._written(name, trace[name]) for name, label in self.labels}
 
@@ -42,7 +42,7 @@ class Simulator:
             )
         return message["intermediates"][0]
 
-    def _draw(self, message: dict[str, Any]) -> Array | None:
+    def draw(self, message: dict[str, Any]) -> Array | None:
         if message["type"] != "sample" or not message["is_observed"]:
             return None
         name = message["name"]

@@ -36,6 +36,7 @@ class Observation(NamedTuple):
     record: Record | None  # None if it is neither masked nor censored
     rows: np.ndarray | None  # in a scan, the row of each step
     unknown: str | None  # a class in it whose draws may not follow its density
+    is_scaled: bool
 
     @property
     def data(self) -> np.ndarray:
@@ -91,6 +92,7 @@ def step_of(message: dict[str, Any]) -> Array | None:
 def survey(program: Closure) -> dict[str, Observation]:
     kinds: dict[str, _Kind] = {}
     labels: dict[str, str] = {}
+    scaled: dict[str, bool] = {}
 
     def gather(program: Closure, key: Array) -> dict[str, dict[str, Array]]:
         found = {}
@@ -98,6 +100,7 @@ def survey(program: Closure) -> dict[str, Observation]:
         for name in filter(lambda name: trace[name].get("is_observed"), trace):
             ((kind, facts),) = trace[name]["intermediates"]
             kinds[name] = kind
+            scaled[name] = trace[name]["scale"] is not None
             stem = name.removesuffix("_observed")
             labels[name] = stem if is_imputed(stem, trace) else name
             around = peel(name, trace[name]["fn"]).present
@@ -110,7 +113,10 @@ def survey(program: Closure) -> dict[str, Observation]:
     traced = Traced.of(Closure.of(gather, program), key)
     found = jax.device_get(_evaluate(traced, key))
     _require_steady(traced)
-    return {name: _observation(labels[name], facts, kinds[name]) for name, facts in found.items()}
+    return {
+        name: _observation(labels[name], facts, kinds[name], scaled[name])
+        for name, facts in found.items()
+    }
 
 
 def _facts(message: dict[str, Any], peeled: Peeled) -> tuple[_Kind, dict[str, Array]]:
@@ -170,7 +176,9 @@ def _require_steady(traced: Traced) -> None:
             )
 
 
-def _observation(label: str, facts: dict[str, np.ndarray], kind: _Kind) -> Observation:
+def _observation(
+    label: str, facts: dict[str, np.ndarray], kind: _Kind, is_scaled: bool
+) -> Observation:
     value = facts["obs"]
     record = None
     if kind.has_intervals or facts["censoring"].any() or not facts["mask"].all():
@@ -179,4 +187,4 @@ def _observation(label: str, facts: dict[str, np.ndarray], kind: _Kind) -> Obser
         left, right = np.moveaxis(facts["censoring"], -1, 0)
         record = record_of(lower, upper, facts["mask"], left, right, kind.is_discrete)
     rows = np.argsort(facts["step"]) if "step" in facts else None
-    return Observation(label, value, record, rows, kind.unknown)
+    return Observation(label, value, record, rows, kind.unknown, is_scaled)

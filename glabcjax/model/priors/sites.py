@@ -210,6 +210,14 @@ def fixed_key(name: str) -> ValueError:
     )
 
 
+def scaled(name: str) -> ValueError:
+    return ValueError(
+        f"Site {name!r} is scaled by handlers.scale, which changes its density but not its draws. "
+        "Only an exact answer can take that, and only of data. Remove the handler. To drop "
+        "observations, use handlers.mask."
+    )
+
+
 def _factor(name: str, kind: str) -> ValueError:
     return ValueError(
         f"Site {name!r} is a {kind}, which cannot be simulated. "
@@ -225,11 +233,8 @@ def _require_generative(message: Mapping[str, Any], observes: bool) -> None:
         return
     if message["is_observed"] and message["infer"].get("is_auxiliary"):
         raise _factor(name, "numpyro.factor")
-    if message["scale"] is not None:
-        raise ValueError(
-            f"Site {name!r} is scaled by handlers.scale, which changes its density but not its "
-            "draws. Remove the handler. To drop observations, use handlers.mask."
-        )
+    if message["scale"] is not None and not message["is_observed"]:
+        raise scaled(name)
     if message["is_observed"] and not observes:
         raise ValueError(f"prior observes site {name!r}. Use from_numpyro for a model with obs=.")
 

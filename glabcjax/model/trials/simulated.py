@@ -12,7 +12,8 @@ from jax import Array
 from numpyro.distributions import Distribution, constraints
 
 from glabcjax.internals.jaxprs import PyTree
-from glabcjax.pytrees import Closure
+from glabcjax.model.weights.state_space import StateSpace
+from glabcjax.pytrees import Closure, Constant
 
 
 class OverReals(Distribution):
@@ -34,16 +35,27 @@ class Simulated(OverReals):
     With `per_trial`, the simulator makes one element of the enclosing plates. The arrays in
     `params` broadcast over the plates, and the simulator gets one number of each. `infer` then
     learns that one small likelihood, however many parameters the model has.
+
+    The simulator may be a `state_space`, whose data have the axes of the plates and then one for
+    time. Under plates `params` broadcast likewise, and each member has a filter of its own.
     """
 
     # NumPyro's `scan` stacks a distribution's arrays, and reads the new batch shape off these.
     arg_constraints = {"places": constraints.real}  # noqa: RUF012
     pytree_data_fields = ("params", "simulator", "places")
-    pytree_aux_fields = ("per_trial", "rank")
+    pytree_aux_fields = ("per_trial", "rank", "steps")
 
     def __init__(
-        self, simulator: Callable[[Array, Any], Array], params: Any, per_trial: bool = False
+        self,
+        simulator: Callable[[Array, Any], Array] | StateSpace,
+        params: Any,
+        per_trial: bool = False,
     ) -> None:
+        self.steps = None
+        if isinstance(simulator, StateSpace):
+            self.steps = Constant(simulator)
+            simulator = lambda key, params: jnp.zeros(())  # noqa: E731
+            per_trial = False
         self.simulator = Closure.of(simulator)
         self.per_trial = bool(per_trial)
         self.params = params
@@ -65,6 +77,11 @@ class Simulated(OverReals):
         def one(key: Array, params: PyTree) -> Array:
             return jnp.asarray(self.simulator(key, params))
 
+        if self.steps:
+            raise ValueError(
+                "A state_space takes its length from the data, so Simulated can draw one only at "
+                "an observed site of a model that glabcjax.from_numpyro is given."
+            )
         if len(self.batch_shape) > self.rank:
             return self._sample_steps(key, sample_shape)
         shape = sample_shape + self.batch_shape

@@ -30,8 +30,8 @@ class Weight(Protocol):
     def log_weight(self, key: Array, params: Position, observed: Any, num_particles: int) -> Array:
         """The log of an unbiased estimate. It is NaN if the one simulation failed."""
 
-    def for_data(self, observed: Any) -> "Weight":
-        """The same for data of this shape with other gaps, or an error if it cannot take those."""
+    def for_data(self, observed: Any) -> "Weight | None":
+        """The same for data of this shape with other gaps. If it has none, None or an error."""
 
     def nanoseconds(self) -> float:
         """The rough time of one particle, read from the program."""

@@ -43,7 +43,12 @@ def checked(what: str, stated: Any, like: Any) -> Any:
 
 
 def have_densities(stated: Any) -> bool:
-    return all(has_density(part) for fn in data.parts(stated) for part in parts(fn))
+    return all(_is_known(part) for fn in data.parts(stated) for part in parts(fn))
+
+
+def _is_known(fn: Any) -> bool:
+    """The density of a `Likelihood` is only learnt, so nothing that rests on it is exact."""
+    return has_density(fn) and not hasattr(fn, "learnt")
 
 
 def draw(key: Array, stated: Any) -> Any:
@@ -65,14 +70,18 @@ def require_whole_gaps(what: str, event_dims: Sequence[int], observed: Any) -> N
     if is_traced(observed):
         return
     for event_dim, part in zip(event_dims, data.parts(observed)):
-        is_gap = np.isnan(part)
-        axes = tuple(range(-event_dim, 0))
-        if (is_gap.any(axis=axes) != is_gap.all(axis=axes)).any():
+        if not has_whole_gaps(event_dim, part):
             raise ValueError(
                 f"The data have a gap in part of a vector that {what} draws as one. Only a "
                 "MultivariateNormal can leave out a part: make the whole vector a gap, or give "
                 "each part a distribution of its own."
             )
+
+
+def has_whole_gaps(event_dim: int, values: np.ndarray) -> bool:
+    is_gap = np.isnan(values)
+    axes = tuple(range(-event_dim, 0))
+    return bool((is_gap.any(axis=axes) == is_gap.all(axis=axes)).all())
 
 
 def indivisible_axes(fn: Any) -> int:
@@ -81,16 +90,41 @@ def indivisible_axes(fn: Any) -> int:
     return 0 if isinstance(core, dist.MultivariateNormal) else core.event_dim
 
 
+def log_complete(fn: Any, value: Array) -> Array:
+    """Of values without gaps."""
+    core = unwrapped(fn)
+    density = _of_values(core, value.astype(int) if isinstance(core, CATEGORICAL) else value)
+    if jnp.shape(density) != value.shape[: value.ndim - core.event_dim]:
+        raise ValueError(
+            f"The log_prob of {type(core).__name__} has shape {jnp.shape(density)}, for data of "
+            f"shape {value.shape} and events of shape {core.event_shape}."
+        )
+    return jnp.where(_is_supported(core, value), density, -jnp.inf)
+
+
+def log_censored(fn: Any, low: Array, high: Array, is_outside: Array) -> Array:
+    """The chance of (low, high], or of all the rest. Where the ends are equal, the density."""
+    core = unwrapped(fn)
+    has_ends = low < high
+    inside = _stand_in(core, low)
+
+    def below(end: Array) -> Array:
+        end = jnp.floor(end) if core.support.is_discrete else end
+        is_within = has_ends & jnp.isfinite(end) & _is_supported(core, end)
+        return jnp.where(is_within, core.cdf(jnp.where(is_within, end, inside)), end > inside)
+
+    mass = below(high) - below(low)
+    mass = jnp.maximum(jnp.where(is_outside, 1 - mass, mass), jnp.finfo(mass.dtype).tiny)
+    return jnp.where(has_ends, jnp.log(mass), _log_density(core, jnp.where(has_ends, jnp.nan, low)))
+
+
 def _log_density(fn: Any, value: Array) -> Array:
     core = unwrapped(fn)
     is_gap = jnp.isnan(value)
     if isinstance(core, dist.MultivariateNormal):
         density = _marginal_normal(core, value, is_gap)
     else:
-        filled = jnp.where(is_gap, _stand_in(core, value), value)
-        if isinstance(core, CATEGORICAL):
-            filled = filled.astype(int)
-        density = jnp.where(_is_supported(core, value), _of_values(core, filled), -jnp.inf)
+        density = log_complete(core, jnp.where(is_gap, _stand_in(core, value), value))
     return jnp.where(is_gap.all(axis=tuple(range(-core.event_dim, 0))), 0.0, density)
 
 
@@ -107,7 +141,7 @@ def _is_supported(fn: Any, value: Array) -> Array:
         inside = fn.support(value)
     except (NotImplementedError, TypeError, ValueError):
         return jnp.asarray(True)
-    return inside
+    return jnp.all(inside, axis=tuple(range(value.ndim - fn.event_dim, jnp.ndim(inside))))
 
 
 def _stand_in(fn: Any, value: Array) -> Array:
