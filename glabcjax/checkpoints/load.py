@@ -29,7 +29,8 @@ def load(
     `recycled` sample until the run does. Any other holds its last answer.
 
     Args:
-        model: gives a `Posterior` back its simulator, and its prior if that was code. It must
+        model: gives a `Posterior` back its simulator, and its prior if that was code, and a
+            `Likelihood` a summary that keeps the size of the data. It must
             be built on the same data, in the same order.
     """
     source = Folder(folder)
@@ -59,12 +60,10 @@ def load(
     return result
 
 
-def _with_model(result: Result | Posterior | Likelihood, model: Model) -> Posterior:
+def _with_model(result: Result | Posterior | Likelihood, model: Model) -> Posterior | Likelihood:
     require_model(model)
-    if not isinstance(result, Posterior):
-        raise TypeError(
-            f"model= is for a Posterior, and the folder holds a {type(result).__name__}."
-        )
+    if isinstance(result, Result):
+        raise TypeError("model= is for a Posterior or a Likelihood, and the folder holds a Result.")
     return result._with_model(model)
 
 

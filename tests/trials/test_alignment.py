@@ -326,6 +326,23 @@ ROWS = pd.DataFrame({"subject": np.repeat([0, 1], 10), "is_kept": np.arange(20) 
 ROWS["y"] = np.where(ROWS.is_kept, MEANS[ROWS.subject] + 0.5 * np.sin(np.arange(20) ** 2), 0)
 
 
+@pytest.mark.long
+def test_a_loaded_likelihood_does_not_take_raw_data_for_their_summary(tmp_path):
+    def model(summary):
+        def simulate(key, params):
+            return jnp.exp(params["mu"] + 0.2 * jax.random.normal(key, (2,)))
+
+        return gl.Model({"mu": dist.Normal()}, simulate, [1.5, 2.0], summary=summary)
+
+    listen(gl.learn_likelihood, 0, model(jnp.log), max_simulations=500)[0].save(tmp_path)
+    with pytest.raises(ValueError, match="model=model"):
+        gl.load(tmp_path).infer(0, [1.5, 2.0])
+    with pytest.raises(ValueError, match="differs.*summary"):
+        gl.load(tmp_path, model=model(jnp.sqrt))
+    posterior = gl.load(tmp_path, model=model(jnp.log)).infer(0, [1.5, 2.0])
+    np.testing.assert_allclose(posterior.observed, np.log([1.5, 2.0]), rtol=1e-5)
+
+
 def subjects(subject, is_kept, y):
     with numpyro.plate("subjects", 2):
         means = numpyro.sample("mean", dist.Normal(0, 3))

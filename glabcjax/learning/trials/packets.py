@@ -18,12 +18,12 @@ from glabcjax.learning.trials.coding import Reading
 from glabcjax.learning.trials.density import TrialDensity, pooled
 from glabcjax.learning.trials.features import Inputs
 from glabcjax.pytrees import pytree
+from glabcjax.runtime.devices import values_at_once
 
 LENGTHS = (1, 2, 4, 8, 16, 32, 64)
 NETWORK_COST = 12  # in values
 FEW_PACKETS = 256  # up to which one data set's are padded to a power of two, and then by less
 LOSS_PENALTY = 8.0  # the log odds that a simulator which makes gaps made all those of the data
-AT_ONCE = 2**15  # parameter sets × values, which then stay in the cache
 
 
 class Packets(NamedTuple):
@@ -103,7 +103,7 @@ class TrialLikelihood:
 
     def __call__(self, params: Array) -> Array:
         """At parameters shaped (set, group, number): the ensemble's, and then each member's."""
-        at_once = 2 ** int(math.log2(max(AT_ONCE // self.cost, 1)))
+        at_once = 2 ** int(math.log2(max(values_at_once() // self.cost, 1)))
         if len(params) <= at_once or len(params) % at_once:
             return self._of_block(params)
         return jax.lax.map(self._of_block, params.reshape(-1, at_once, *params.shape[1:])).reshape(

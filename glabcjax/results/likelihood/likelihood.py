@@ -13,6 +13,7 @@ from glabcjax.basics.checks import warn
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
 from glabcjax.kernels.parts.surrogate import Examples
+from glabcjax.model.identity import describe_target, differences
 from glabcjax.model.model import Model, as_prior
 from glabcjax.model.space import Space
 from glabcjax.model.trials.plates import named_leaves
@@ -29,6 +30,7 @@ from glabcjax.results.provenance import Provenance
 from glabcjax.results.trust.by_trial import why_held_back
 from glabcjax.results.trust.checks import Check, table
 from glabcjax.runtime.code_memory import make_room_to_compile
+from glabcjax.simulators.data import size
 from glabcjax.simulators.labels import Labels, is_frame
 from glabcjax.simulators.trials.columns import Table, named
 from glabcjax.storage import saved
@@ -54,6 +56,7 @@ class Likelihood:
     provenance: Provenance
     _model: Model | None = None
     _stored_prior: Record | None = None  # of one that was loaded
+    _target: Record | None = None  # of one that was loaded, if its summary keeps the data's size
 
     @property
     def checks(self) -> Any:
@@ -144,9 +147,11 @@ class Likelihood:
     def to_record(self) -> Record:
         """The keys here are the stored format."""
         prior = self._stored_prior
+        target = self._target
         if self._model is not None:
             with lenient():
                 prior = stored_prior.to_record(self._model.space)
+                target = describe_target(self._model) if _hides_summary(self._model) else None
         return {
             "learnt": self._learnt.to_record(),
             "num_simulations": self.num_simulations,
@@ -154,6 +159,7 @@ class Likelihood:
             "warnings": self.warnings,
             "provenance": self.provenance,
             "prior": prior,
+            "target": target,
         }
 
     @classmethod
@@ -168,6 +174,7 @@ class Likelihood:
             record["warnings"],
             record.get("provenance", {}),
             _stored_prior=record["prior"],
+            _target=record.get("target"),
         )
 
     def __repr__(self) -> str:
@@ -188,8 +195,23 @@ class Likelihood:
         is_raw = None if self._model is None else self._model.comparison.summary is None
         return surrogates.of_data_sets(self._learnt, self._fixed, model, is_raw)
 
+    def _with_model(self, model: Model) -> "Likelihood":
+        if self._target is None:
+            raise TypeError("This Likelihood needs no model. Load it without model=.")
+        if changed := differences(self._target, describe_target(model), {"summary": (1e-3, 1e-4)}):
+            raise ValueError(
+                f"model differs from the one that was learnt in: {', '.join(changed)}."
+            )
+        return dataclasses.replace(self, _model=model)
+
     def _reader(self, prior: Any) -> Model | None:
         """Another prior has none of the model's plates."""
+        if self._model is None and self._target is not None:
+            raise ValueError(
+                "This likelihood was learnt under a summary that keeps the data's size, so raw and "
+                "summarised data cannot be told apart. Call load(folder, model=model), and pass "
+                "the raw data."
+            )
         return None if prior is not None and isinstance(self._learnt, OfTrials) else self._model
 
     def _answers(self, key: Any, prior: Any) -> Answers[Any]:
@@ -233,6 +255,11 @@ class Likelihood:
         if len(tables) != count:
             raise ValueError(f"covariates has {len(tables)} tables, for {count} data sets.")
         return tables
+
+
+def _hides_summary(model: Model) -> bool:
+    comparison = model.comparison
+    return comparison.summary is not None and size(comparison.target) == size(model.observed)
 
 
 def _as_list(tables: Iterable[Table]) -> list[Table]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from glabcjax.simulators.processes import guardian
-from glabcjax.simulators.processes.guardian import kill_tree as kill_tree
+from glabcjax.simulators.processes.guardian import kill_tree
 from glabcjax.simulators.processes.pool import Cancelled, Overdue, Pool
 from glabcjax.simulators.processes.shipping import ByValue, with_globals
 from glabcjax.simulators.worker import SimulationTimeout

@@ -18,8 +18,9 @@ from typing import IO, Any
 import numpy as np
 
 from glabcjax.simulators.processes import guardian
+from glabcjax.simulators.processes.guardian import kill_tree
 from glabcjax.simulators.processes.pool import Cancelled, thread_limits
-from glabcjax.simulators.processes.timeouts import Supervised, kill_tree
+from glabcjax.simulators.processes.timeouts import Supervised
 from glabcjax.simulators.programs import stdout
 from glabcjax.simulators.programs.command import advice, fill
 from glabcjax.simulators.worker import SimulationTimeout
