@@ -12,6 +12,7 @@ from glabcjax.learning.criticism.surprise import gross, overall, surprising
 from glabcjax.results.afterwards.axes import axes_of, entries
 from tests.afterwards import models
 from tests.helpers import add_noise, assert_learnt, listen, normal_model, run
+from tests.storage.stopping import CALLS_REPEATED
 
 
 def test_false_discoveries_are_as_rare_as_stated_and_gaps_do_not_count():
@@ -109,7 +110,8 @@ def test_nested_models_on_the_host_get_their_exact_probabilities_and_resume(tmp_
     with pytest.raises(OSError, match="node"):
         listen(gl.choose_model, 0, candidates, **options)
     choice, messages = listen(gl.choose_model, 0, candidates, **options)
-    assert messages == [] and len(calls) - 1 == choice.num_simulations == 8000
+    assert messages == [] and choice.num_simulations == 8000
+    assert 0 < len(calls) - 1 - 8000 <= 2 * CALLS_REPEATED
     logs = [
         stats.multivariate_normal.logpdf(observed, cov=np.eye(3) + s**2) for s in scales.values()
     ]

@@ -9,6 +9,7 @@ import glabcjax as gl
 from glabcjax.model.distances import wasserstein
 from glabcjax.simulators import lengths
 from tests.helpers import assert_learnt, assert_mean, infer, listen, run
+from tests.storage.stopping import CALLS_REPEATED
 
 PRIOR = {"rate": dist.Gamma(4, 0.2)}
 TIMES = np.sort(np.random.default_rng(0).random(12))
@@ -56,7 +57,8 @@ def test_a_poisson_process_is_learnt_resumed_saved_and_reused(tmp_path):
     with pytest.raises(OSError, match="node"):
         infer(model, checkpoint=tmp_path)
     posterior = infer(model, checkpoint=tmp_path)
-    assert len(calls) - 1 == posterior.num_simulations <= 3000
+    assert 0 < len(calls) - 1 - posterior.num_simulations <= CALLS_REPEATED
+    assert posterior.num_simulations <= 3000
     assert posterior.abc is None and posterior.num_failed == 0
     reused = infer(model, 0, simulations=gl.load(tmp_path).simulations)
     for each in (posterior, reused):

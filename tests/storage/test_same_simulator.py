@@ -17,7 +17,7 @@ import glabcjax as gl
 from glabcjax.learning.criticism.two_samples import difference
 from tests.helpers import NORMAL_PRIOR, add_noise, assert_learnt, listen
 from tests.storage import released_runs
-from tests.storage.stopping import manifest
+from tests.storage.stopping import CALLS_REPEATED, manifest
 
 CHANGED = "The simulator is not the one that made the simulations"
 WORLD = {"shift": 0.0}
@@ -390,6 +390,19 @@ def test_a_finished_posterior_knows_its_simulator(tmp_path):
             gl.load(folder, model=model(5.0))
         loaded = listen(lambda progress, folder=folder: gl.load(folder, model=model(1.0)))[0]
         assert loaded.predict(0, num_draws=5).shape == (5,)
+
+
+def test_given_runs_resume_in_their_test_and_under_another_rounding(tmp_path):
+    def model(stop_at, error=0):
+        simulator = Host(lambda rng, p: rng.normal(p["theta"], 0.2, 4), stop_at)
+        return model_of(
+            host(simulator), np.zeros(4), epsilon=None, summary=lambda y: jnp.mean(y) * (1 + error)
+        )
+
+    options = {"simulations": stored_runs(0, 500), "max_simulations": 200}
+    stop(gl.infer, model(21), tmp_path, **options)
+    stop(gl.infer, model(41, error=1e-6), tmp_path, **options)
+    assert 60 - CALLS_REPEATED <= manifest(tmp_path)["executed"] < 60
 
 
 def test_given_trials_of_another_simulator_are_refused():
