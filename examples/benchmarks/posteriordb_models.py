@@ -179,10 +179,15 @@ MODELS = {
 }
 
 
-def load(folder, name):
-    """The model, the map from its draws to columns, and the reference draws."""
+def read(folder, name):
+    """The data and the reference draws."""
     with bz2.open(folder / name / "data.json.bz2") as file:
         data = {k: np.array(v, float) if np.ndim(v) else v for k, v in json.load(file).items()}
+    return data, pd.read_csv(folder / name / "reference.csv.bz2").to_numpy()
+
+
+def load(folder, name):
+    """The model, the map from its draws to columns, and the reference draws."""
+    data, reference = read(folder, name)
     prior, simulator, observed, columns = MODELS[name](data)
-    reference = pd.read_csv(folder / name / "reference.csv.bz2").to_numpy()
     return gl.Model(prior, simulator, observed), columns, reference

@@ -40,7 +40,7 @@ LEAST_EFFICIENCY = 0.01  # effective draws for each candidate
 
 
 class Stalled(Exception):
-    """Global moves alone will not reach an answer. The pool shows where they got to."""
+    """This sampler will not reach an answer, though another may. Any text says why."""
 
 
 class ImportanceRounds:
@@ -186,11 +186,7 @@ class ImportanceRounds:
             return False
         growth = min(np.clip(tempered, *GROWTH), max(self.variance / GOOD_VARIANCE, 2))
         wanted = particles.rounded(count * growth)
-        if wanted > weigher.weight.most_particles:
-            raise Unaffordable(
-                f"its weights are too noisy: their logarithm has a spread of "
-                f"{self.variance**0.5:.3g} with {count:,} particles"
-            )
+        particles.require_within_reach(weigher, wanted, self.variance)
         self.variance *= count / wanted
         self.measured_at = min(self.measured_at, self.power / 2)
         self._use(wanted)

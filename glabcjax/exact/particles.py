@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from glabcjax.exact.weigher import Weigher
+from glabcjax.exact.weigher import Unaffordable, Weigher
 
 POINTS = 8  # at which the noise is measured
 REPEATS = 8  # at each
@@ -32,6 +32,14 @@ def is_repeatable(weigher: Weigher, vectors: np.ndarray) -> bool:
     """Whether two weights agree at each of these. It says nothing of anywhere else."""
     first, second = weigher.weigh(np.repeat(vectors, 2, axis=0)).distance.reshape(-1, 2).T
     return bool(np.isfinite(first).any()) and np.allclose(first, second, rtol=1e-6, atol=1e-3)
+
+
+def require_within_reach(weigher: Weigher, wanted: int, variance: float) -> None:
+    if wanted > weigher.weight.most_particles:
+        raise Unaffordable(
+            f"its weights are too noisy: their logarithm has a spread of "
+            f"{variance**0.5:.3g} with {weigher.num_particles:,} particles"
+        )
 
 
 def rounded(count: float) -> int:

@@ -11,10 +11,10 @@ from glabcjax.chains.stored import KeptOutputs
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.weights import WeightsCheckpoint
 from glabcjax.exact.answer import Answer
-from glabcjax.exact.importance import ImportanceRounds, Stalled
+from glabcjax.exact.choice import sample_exactly
 from glabcjax.exact.weigher import OutOfTime, Unaffordable, Weigher
 from glabcjax.inference.learned.by_trial import Call
-from glabcjax.learning.rounds.schedule import USUAL_BUDGET
+from glabcjax.learning.rounds.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.model.candidates import resample
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
@@ -55,8 +55,9 @@ def infer_exactly(call: Call, saver: WeightsCheckpoint | None) -> Posterior | Ga
         weigher = Weigher(call.model, stream.child("weights"), limit_of(call), deadline, bar)
         try:
             with saver.keeping(weigher) if saver else contextlib.nullcontext():
-                answer = _sample(weigher, stream)
+                answer = sample_exactly(weigher, stream)
         except Unaffordable as error:
+            _require_learnable(call.model, str(error))
             left = deadline.left if deadline.is_set else None
             is_final = call.cap is not None or not isinstance(error, OutOfTime)
             paid = weigher.paid.with_noise(stream.child("noise"))
@@ -64,11 +65,12 @@ def infer_exactly(call: Call, saver: WeightsCheckpoint | None) -> Posterior | Ga
     return _posterior(call.stream, call.model, weigher, answer)
 
 
-def _sample(weigher: Weigher, stream: Stream) -> Answer:
-    try:
-        return ImportanceRounds(weigher, stream.child("rounds")).run()
-    except Stalled:
-        raise Unaffordable("its weights could not be made even") from None
+def _require_learnable(model: Model, reason: str) -> None:
+    if model.space.size > MOST_PARAMETERS and not model.is_learnt_by_trial:
+        raise ValueError(
+            f"This model has no exact answer, since {reason}. Nor can it be learnt: it has "
+            f"{model.space.size:,} parameters, and at most {MOST_PARAMETERS} can be."
+        ) from None
 
 
 def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -> Posterior:

@@ -1,0 +1,119 @@
+"""The log posterior with its gradient, for a block of chains: the one program that they compile."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from glabcjax.exact.chains import States
+from glabcjax.exact.hierarchy import Centring, placing
+from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Unaffordable, Weigher
+from glabcjax.internals.programs import program
+from glabcjax.internals.tracing import Traced
+from glabcjax.model.space import Space
+from glabcjax.model.weights.base import Weight
+from glabcjax.pytrees import pytree, static
+from glabcjax.simulators.batching import map_rows
+
+# The rows of a state's `slopes`. The last three are what `Centring.fit` reads.
+FORCE, GRADIENT, LOC, SCALE = range(4)
+MOST_FORWARD = 100  # parameters, each of which costs forward mode about one more evaluation
+REFUSALS = (ValueError, TypeError, NotImplementedError)  # how JAX says that it has no derivative
+
+
+class NoGradient(Exception):
+    pass
+
+
+@pytree
+class _Target:
+    space: Space
+    weight: Weight
+    observed: Any
+    place: Traced
+    at_once: int = static()
+    is_forward: bool = static()
+
+    def log_density(self, vector: Array) -> tuple[Array, Array]:
+        decoded = self.space.decode(vector)
+        params = decoded.position | decoded.derived
+        log_weight = self.weight.log_weight(jax.random.key(0), params, self.observed, 1)
+        return (decoded.log_prior + log_weight).astype(vector.dtype), log_weight
+
+    def state(self, centring: Centring, position: Array) -> tuple[Array, ...]:
+        def place(position: Array) -> tuple[tuple[Array, Array], Any]:
+            placed = self.place(position, centring)
+            return placed[:2], placed
+
+        _, pull_back, placed = jax.vjp(place, position, has_aux=True)
+        vector = placed.vector
+        if self.is_forward:
+            along = functools.partial(jax.jvp, self.log_density, (vector,), has_aux=True)
+            axes = jnp.eye(len(vector), dtype=vector.dtype)
+            height, gradient, log_weight = jax.vmap(along, out_axes=(None, 0, None))((axes,))
+        else:
+            (height, log_weight), gradient = jax.value_and_grad(self.log_density, has_aux=True)(
+                vector
+            )
+        (force,) = pull_back((gradient, jnp.ones_like(placed.log_jacobian)))
+        height += placed.log_jacobian
+        slopes = jnp.stack([force, gradient, placed.loc, placed.scale])
+        # Leapfrog steps can be reversed under any force, so a wrong one only lowers the acceptance.
+        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        return vector, jnp.where(height < jnp.inf, height, -jnp.inf), log_weight, slopes
+
+
+@program
+def _states(target: _Target, centring: Centring, positions: Array) -> tuple[Array, ...]:
+    return map_rows(functools.partial(target.state, centring), target.at_once, positions)
+
+
+class Slopes:
+    """Reverse mode where JAX has it, and else forward mode, as for a `while_loop`."""
+
+    def __init__(self, weigher: Weigher, block: int) -> None:
+        model = weigher.model
+        space = model.space
+        self.weigher = weigher
+        self.block = block
+        self.centring = Centring.none(space)
+        parts = jax.device_put((space, weigher.weight, model.observed, placing(space)))
+        self.target = _Target(*parts, min(block, model.simulation_batch), is_forward=False)
+
+    def __call__(self, positions: np.ndarray) -> States:
+        """Any number of rows. The last block is filled with the first of them again."""
+        count, size = positions.shape
+        positions = positions.astype(self.target.space.dtype)
+        if count == self.block:
+            return self._of_block(positions)
+        blocks = np.resize(positions, (-(-count // self.block), self.block, size))
+        return States(*(np.concatenate(own)[:count] for own in zip(*map(self._of_block, blocks))))
+
+    def _of_block(self, positions: np.ndarray) -> States:
+        weigher = self.weigher
+        if self.block > weigher.affordable:
+            raise Unaffordable(TOO_FEW)
+        if not weigher.deadline.check():
+            raise OutOfTime
+        vector, height, log_weight, slopes = map(np.asarray, self._differentiate(positions))
+        weigher.executed += self.block
+        weigher.bar.update(self.block)
+        return States(positions, vector, height.astype(float), log_weight, slopes)
+
+    def _differentiate(self, positions: np.ndarray) -> tuple[Array, ...]:
+        try:
+            return _states(self.target, self.centring, positions)
+        except REFUSALS as error:
+            if self.target.is_forward or positions.shape[1] > MOST_FORWARD:
+                raise NoGradient from error
+        self.target = dataclasses.replace(self.target, is_forward=True)
+        return self._differentiate(positions)
+
+
+def may_differentiate(weigher: Weigher) -> bool:
+    model = weigher.model
+    return not (weigher.weight.is_random or model.engine.skips) and model.space.continuous.all()
