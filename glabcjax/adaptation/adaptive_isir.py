@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.adaptation.tolerance import count_alive
+from glabcjax.adaptation.tolerance import count_alive, from_zero
 from glabcjax.basics import checks
 from glabcjax.kernels.base import Info, Kernel, require_model, select
 from glabcjax.kernels.isir import Isir
@@ -70,7 +70,8 @@ class AdaptiveIsir(Transition):
         size = self.model.space.size
         vectors, log_priors, distances = (a.reshape(-1, *a.shape[2:]) for a in memory.collected)
         final = model.width if self.final_tolerance is None else self.final_tolerance
-        tolerance = count_alive(distances, memory.tolerance, self.alpha, final, 4 * (size + 1))
+        excess = from_zero(model, distances)
+        tolerance = count_alive(excess, memory.tolerance, self.alpha, final, 4 * (size + 1))
         ratios = jax.vmap(log_ratio, (None, 0, 0))(self._proposal(memory), vectors, log_priors)
         weights = jax.nn.softmax(ratios + log_kernel(model.weighting, distances, tolerance))
         kde = smooth(jnp.where(weights[:, None] > 0, vectors, 0), weights)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from glabcjax.adaptation.settings import Adaptation, Tuning
-from glabcjax.adaptation.tolerance import count_alive
+from glabcjax.adaptation.tolerance import count_alive, from_zero
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
@@ -52,7 +52,7 @@ class ContinualAdaptation:
         final = self.adaptation.final_tolerance
         path = self.tuning.tolerances
         tolerance = count_alive(
-            rows.distance,
+            from_zero(self.model, rows.distance),
             path[-1] if path else np.inf,
             self.adaptation.share_alive,
             self.model.epsilon if final is None else final,

@@ -63,16 +63,18 @@ def fit_to_budget(request: Request, chains: Chains, warmup: int, thin: int) -> P
     most = max(MOST_DRAWS // chains.count, 1) if request.max_simulations is None else math.inf
     wanted = warmup + thin * (request.num_draws or most)
     count = (chains.iteration + chains.affordable(wanted - chains.iteration) - warmup) // thin
+    simulations = request.weighing.simulations
+    cap = simulations(request.max_simulations or 0)
     if count < 1:
         least = chains.runner.executed + (warmup + thin) * chains.count * chains.kernel.cost
         raise ValueError(
-            f"max_simulations={request.max_simulations:,} leaves none for drawing: "
+            f"max_simulations={cap:,} leaves none for drawing: "
             f"{chains.count:,} chains with num_warmup={warmup} and thin={thin} need about "
-            f"{least:,.0f}. Raise it, or lower those."
+            f"{simulations(round(least)):,}. Raise it, or lower those."
         )
     if request.num_draws is not None and count < request.num_draws:
         warn(
-            f"max_simulations={request.max_simulations:,} allows only {count:,} of the "
+            f"max_simulations={cap:,} allows only {count:,} of the "
             f"{request.num_draws:,} draws a chain. Raise it to get them all."
         )
     return Plan(warmup, thin, count)

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from glabcjax.adaptation.settings import Adaptation
+from glabcjax.adaptation.weighing import Weighing
 from glabcjax.basics.checks import require_untraced, whole
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import require_model
-from glabcjax.kernels.combined.foreign import same_target
+from glabcjax.kernels.combined.foreign import has_own_step, same_target
 from glabcjax.kernels.importance import ImportanceKernel
-from glabcjax.kernels.transition import Transition
+from glabcjax.kernels.transition import Transition, with_each
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Family, as_family
 
@@ -21,12 +22,15 @@ USUAL_WARMUP = 500
 USUAL_CHAINS = 8
 USUAL_BUDGET = 1_000_000
 USUAL_HOST_BUDGET = 100_000
+USUAL_WEIGHTS = 50_000  # however many their particles
 USUAL_STAGE = 2000  # candidates between continual refits
 LEAST_BUDGET = 200  # a few stages, each just large enough for a covariance
 
 
 def usual_budget(model: Model) -> int:
-    return USUAL_HOST_BUDGET if model.engine.skips else USUAL_BUDGET
+    """For an exact model, in weights."""
+    usual = USUAL_HOST_BUDGET if model.engine.skips else USUAL_BUDGET
+    return max(usual // max(model.num_particles, 1), USUAL_WEIGHTS)
 
 
 @dataclasses.dataclass
@@ -42,6 +46,7 @@ class Request:
     max_simulations: int | None = None
     save_warmup: bool = False
     is_timed: bool = False
+    weighing: Weighing = dataclasses.field(default_factory=Weighing)
 
     def __post_init__(self) -> None:
         require_model(self.model)
@@ -72,7 +77,11 @@ class Request:
         """Whether warm-up goes through falling tolerances."""
         if self.adaptation is not None:
             return not self.adaptation.continual
-        return self.kernel is None or self.model.epsilon is None
+        return self.kernel is None or self._lacks_epsilon
+
+    @property
+    def _lacks_epsilon(self) -> bool:
+        return self.model.epsilon is None and not self.model.is_exact
 
     @property
     def fits_proposal(self) -> bool:
@@ -106,6 +115,18 @@ class Request:
         steps = self.num_chains * (warmup + (self.thin or 1) * self.num_draws)
         return min(steps * max(self.kernel.cost, 1), self.max_simulations or math.inf)
 
+    def weighed(self, weighing: Weighing) -> "Request":
+        """The same call on its final target. From here on it counts weights."""
+        if not self.model.is_exact:
+            return self
+        return dataclasses.replace(
+            self,
+            model=weighing.target(self.model),
+            kernel=self.kernel and with_each(self.kernel, Model, weighing.target),
+            max_simulations=weighing.weights(self.max_simulations),
+            weighing=weighing,
+        )
+
     def capped_at(self, max_simulations: int | None) -> "Request":
         """The same call under another cap."""
         other = copy.copy(self)
@@ -117,8 +138,14 @@ class Request:
         return self if runner.sized_for is None else self.capped_at(int(runner.limit))
 
     def _adopt(self, kernel: Transition) -> None:
-        """A tuned kernel brings the epsilon, scales and distance that its warm-up chose."""
+        """A tuned kernel brings the epsilon, scales, distance or particles that warm-up chose."""
         model = self.model
+        if model.num_particles and kernel.model.is_exact and not kernel.model.num_particles:
+            kernel = _with_particles(kernel, model.num_particles)
+        elif model.is_exact and kernel.model.num_particles and not model.num_particles:
+            model = model.weighed_by(kernel.model.num_particles)
+        elif model.is_exact and kernel.model.weight is None:
+            model = model.without_weight()
         if model.epsilon is None:
             model = model.with_epsilon(kernel.model.epsilon)
         if isinstance(model.scale, str):
@@ -149,5 +176,14 @@ class Request:
                 "adaptation refits the proposal of one isir, multiple_try or independent move, "
                 f"and kernel= has {len(self._adaptable())} outside any cycle or early_rejection."
             )
-        if adaptation.continual and self.model.epsilon is None:
+        if adaptation.continual and self._lacks_epsilon:
             raise ValueError("Continual adaptation needs the model's epsilon, which is None.")
+
+
+def _with_particles(kernel: Transition, count: int) -> Transition:
+    if has_own_step(kernel) and count != kernel.model.as_target().num_particles:
+        raise ValueError(
+            f"sample cannot give {count:,} particles to a kernel of your own. Build it on "
+            f"model.weighed_by({count})."
+        )
+    return with_each(kernel, Model, lambda model: model.weighed_by(count))

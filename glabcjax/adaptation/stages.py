@@ -94,6 +94,7 @@ class Stages:
 
     def first_state(self, proposal: Proposal | None) -> StageState:
         has_learnt = self.model.comparison.learned is not None
+        has_arrived = self.model.is_exact and proposal is not None
         return StageState(
             pooled=MultipleImportanceSample(self.model),
             proposal=proposal,
@@ -101,6 +102,7 @@ class Stages:
             size=self._first_size,
             earlier=self.runner.executed if has_learnt else 0,
             widest=np.zeros(self.model.space.size),
+            tolerance=self.model.epsilon if has_arrived else np.inf,
         )
 
     @property

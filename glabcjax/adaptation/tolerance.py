@@ -16,6 +16,15 @@ HEADROOM = 1.5  # the pooled sample stays whole up to this multiple of the toler
 NEGLIGIBLE = 40  # a fall in log K that leaves nothing to add to a sum
 
 
+def from_zero(model: Model, distances: Any) -> Any:
+    """What the rules here take. Minus a log likelihood has no zero of its own, so the least is."""
+    if not model.num_particles:
+        return distances
+    xp = namespace(distances)
+    least = distances.min(initial=xp.inf)
+    return distances - xp.where(least < xp.inf, least, 0)
+
+
 def count_alive(distances: Any, previous: Any, alpha: Any, final: Any, least: int) -> Any:
     """The paper's rule: a share `alpha` of those within `previous` stay, and at least `least`."""
     xp = namespace(distances)
@@ -54,7 +63,8 @@ def keep_effective_share(
     final = model.epsilon or 0.0
     if effective(final) >= wanted:
         return final
-    low, high = _bisect(effective, wanted, particles.distance.astype(float), previous)
+    distances = from_zero(model, particles.distance.astype(float))
+    low, high = _bisect(effective, wanted, distances, previous)
     return max(low if effective(low) >= min(wanted / 2, 10) else high, final)
 
 
@@ -81,7 +91,7 @@ def next_tolerance(
     """Fall by the alive-count rule, but only as far as leaves `needed` effective points."""
     if alpha == 0:
         return final
-    distances = pooled.rows.distance
+    distances = from_zero(pooled.model, pooled.rows.distance)
     if previous <= final or not len(distances):
         return previous
     lowest = max(weigh_alive(pooled.model.weighting, distances, previous, alpha), final)

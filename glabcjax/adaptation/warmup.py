@@ -38,7 +38,7 @@ class WarmupState(NamedTuple):
     """Where warm-up stands between two of its steps."""
 
     model: Model  # with its distance and, by the first stage, its scale
-    first: Defensive | None  # for the region where a learned distance holds
+    first: Defensive | None  # for the region where a learned distance holds, or an exact posterior
     stages: StageState | None = None
 
 
@@ -98,7 +98,7 @@ def warm_up(
         model, first = learn_distance(
             runner, request.model, request.budget, stream.child("learn"), rounds
         )
-        state = WarmupState(model, first)
+        state = WarmupState(model, first or request.weighing.proposal)
         save(state, None)
     return tune(runner, request, stream, state, save)
 

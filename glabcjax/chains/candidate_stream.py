@@ -103,6 +103,8 @@ class CandidateStream:
             self.spare = pieces[-1].rows(slice(missing, None))
             pieces[-1] = pieces[-1].rows(slice(missing))
         taken = Candidates.join(pieces)
+        if self.model.num_particles:  # a host's outputs are of no use to its weights
+            taken = taken._replace(summary=taken.summary[:, :0])
         if self.proposal is None and self.produced - self.num_spare == count:
             self.model.require_resolved(taken.summary[:FIRST_LOOK], True)
             if self.model.comparison.summary is None:

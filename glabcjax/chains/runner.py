@@ -29,6 +29,7 @@ from glabcjax.simulators.host import Failures, failures_of
 
 LARGEST_BLOCK = 4**8  # beyond this a block is no faster
 SMALLEST_BLOCK = 64  # without a cap, a few wasted simulations matter less than speed
+FEWEST_WEIGHTS = 16  # of a block, however many their particles
 BLOCKS_A_RUN = 48  # at least, so that what the last block leaves unused is about 2% at most
 WORTH_A_THREAD = 5e5  # a block's cost, in the rough nanoseconds of `simulation_cost`
 WORTH_COMPILING = 4**7  # the default has blocks this large from 1.6 million simulations
@@ -97,7 +98,8 @@ class SimulationRunner:
         self.sized_for: int | None = None  # workers, if they and the clock have set the limit
         self.cap = self.limit  # beyond which they cannot raise it
         quiet = not progress or jax.process_index() > 0
-        self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=True, disable=quiet)
+        scale = model.num_particles if model.num_particles > 1 else True
+        self.bar = tqdm(total=int(limit or planned), unit="sim", unit_scale=scale, disable=quiet)
 
     def use_block(self, model: Model, block: int) -> None:
         self.block = round_up(block, len(self.devices))
@@ -152,9 +154,9 @@ class SimulationRunner:
 
     def require(self, count: int) -> None:
         if self.charge(count) > self.remaining:
+            cap = "max_simulations" if self.is_weighing else f"max_simulations={self.limit:,}"
             raise ValueError(
-                f"max_simulations={self.limit:,} ran out before sampling could begin. Raise it, "
-                "or use fewer chains."
+                f"{cap} ran out before sampling could begin. Raise it, or use fewer chains."
             )
 
     def record(self, executed: Any, failed: Any) -> None:
@@ -311,6 +313,8 @@ def _block_size(
     model: Model, planned: float, limit: int | None, stage_size: int | None, num_devices: int
 ) -> int:
     largest = min(LARGEST_BLOCK, model.simulation_batch)
+    if model.num_particles:
+        largest = max(largest // model.num_particles, min(largest, FEWEST_WEIGHTS))
     if stage_size is not None:
         stage = math.ceil(stage_size / num_devices)
         return math.ceil(stage / math.ceil(stage / largest)) * num_devices

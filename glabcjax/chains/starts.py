@@ -36,6 +36,13 @@ HOPELESS = 1e4  # best distance over epsilon
 def require_reachable(model: Model, distances: np.ndarray, any_weight: bool, total: int) -> None:
     """Raise an error if no simulation came anywhere near epsilon."""
     finite = distances[np.isfinite(distances)]
+    if model.num_particles:
+        if len(finite):
+            return
+        raise ValueError(
+            f"None of {total:,} parameter sets gave the data any weight. Check "
+            f"log_likelihood on a draw from the prior, or take more particles.{first_error(model)}"
+        )
     if not len(finite):
         raise ValueError(
             f"All {total:,} simulations failed or gave NaN or inf. Check the simulator "

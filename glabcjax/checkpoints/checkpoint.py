@@ -250,6 +250,7 @@ def _describe_options(request: Request) -> dict[str, Any]:
         "num_warmup": request.num_warmup,
         "thin": request.thin,
         "save_warmup": request.save_warmup,
+        **request.weighing.to_record(),
     }
     if request.kernel is not None:
         options["kernel"] = _describe_kernel(request.kernel)

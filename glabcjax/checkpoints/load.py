@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.adaptation.weighing import Weighing
 from glabcjax.basics.checks import warn
 from glabcjax.checkpoints import results
 from glabcjax.kernels.base import require_model
@@ -14,7 +15,7 @@ from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
-from glabcjax.results.result import Result
+from glabcjax.results.result import Result, counted
 from glabcjax.results.trust import diagnostics
 from glabcjax.storage import outline
 from glabcjax.storage.folder import MANIFEST, Arrays, Entry, Folder, Manifest, under
@@ -95,6 +96,7 @@ def _read_run(source: Folder, manifest: Manifest) -> Result:
             for name, empty in under(group, layout).items()
         }
 
+    weighing = Weighing.from_record(identity)
     epsilon = _epsilon(manifest)
     samples = joined("posterior", "samples")
     stats = joined("posterior", "stats")
@@ -102,10 +104,12 @@ def _read_run(source: Folder, manifest: Manifest) -> Result:
     if stats["moved"].size:
         parameters = {name: samples[name] for name in manifest["parameters"]}
         messages += diagnostics.of_failures(manifest["failed"], manifest["executed"])
-        messages += diagnostics.of_chains(parameters, stats, identity["weighting"], epsilon)
+        messages += diagnostics.of_chains(
+            parameters, stats, identity["weighting"], epsilon, is_exact=weighing.num_particles > 0
+        )
     observed = under("observed", layout)
     tuning = manifest.get("tuning")
-    return Result(
+    result = Result(
         samples=samples,
         stats=stats,
         num_simulations=manifest["executed"],
@@ -122,6 +126,7 @@ def _read_run(source: Folder, manifest: Manifest) -> Result:
         warmup_samples=joined("warmup", "samples") if identity["save_warmup"] else None,
         warmup_stats=joined("warmup", "stats") if identity["save_warmup"] else None,
     )
+    return counted(result, weighing)
 
 
 def _epsilon(manifest: Manifest) -> float:

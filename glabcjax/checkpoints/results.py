@@ -36,6 +36,7 @@ def result_from_record(record: Record) -> Result:
         num_failed=record["num_failed"],
         epsilon=record["epsilon"],
         observed=record["observed"],
+        num_particles=record.get("particles"),
         thin=record["thin"],
         tuning=None if tuning is None else Tuning.from_record(tuning),
         recycled=None if recycled is None else Recycled.from_arrays(*recycled),

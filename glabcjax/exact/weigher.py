@@ -48,7 +48,7 @@ class Weigher:
         self.deadline = deadline
         self.bar = bar
         self.planned = self.limit  # which sizes follow, so that a raised limit extends a run
-        self.runner = SimulationRunner(model, 1, block=1, deadline=deadline)
+        self.runner = SimulationRunner(model.as_target(), 1, block=1, deadline=deadline)
         self.paid = PaidCalls(model)
         self.executed = count_looks(model.engine)
         self.calls = 0

@@ -46,7 +46,6 @@ from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.verdict import Verdict, smooth
-from glabcjax.storage.folder import Folder
 
 METHODS = ("exact", "learned")
 FRESH_SHARE = 0.03  # of the simulations, which come from the answer itself and only check it
@@ -94,6 +93,7 @@ def infer(
     """
     stream = Stream.from_key(key)
     require_model(model)
+    model = model.unweighed()
     cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
     call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
     if not _tries_exact(call, method, robust):
@@ -115,8 +115,6 @@ def infer(
 def _tries_exact(call: Call, method: str | None, robust: bool) -> bool:
     if method is not None and checks.one_of("method", method, METHODS) == "learned":
         return False
-    if method is None and _was_begun_by_learning(call.checkpoint):
-        return False
     is_possible = call.model.is_exact and call.simulations is None and not robust
     if method == "exact" and not is_possible:
         raise ValueError(
@@ -125,12 +123,6 @@ def _tries_exact(call: Call, method: str | None, robust: bool) -> bool:
             "simulations= nor robust=True."
         )
     return is_possible and (method == "exact" or not holds_another_run(call.checkpoint))
-
-
-def _was_begun_by_learning(checkpoint: str | os.PathLike[str] | None) -> bool:
-    """Formats 1 to 5 had no exact answers, and did not record what began a run."""
-    manifest = None if checkpoint is None else Folder(checkpoint).read_manifest()
-    return manifest is not None and not manifest.get("begun")
 
 
 def _learned_instead(call: Call, attempt: GaveUp, saver: WeightsCheckpoint | None) -> Posterior:

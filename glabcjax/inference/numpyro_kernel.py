@@ -12,8 +12,17 @@ from glabcjax.basics.arrays import is_traced
 from glabcjax.basics.checks import as_key, whole
 from glabcjax.basics.modes import lenient
 from glabcjax.chains.starts import require_reachable
-from glabcjax.kernels.base import Info, Kernel, State, count, require_resolved, to_state
+from glabcjax.kernels.base import (
+    Info,
+    Kernel,
+    State,
+    by_particle,
+    count,
+    require_resolved,
+    to_state,
+)
 from glabcjax.kernels.combined.foreign import as_kernel
+from glabcjax.kernels.transition import with_targets
 from glabcjax.model.space import Position
 from glabcjax.simulators.batching import map_rows
 
@@ -37,7 +46,7 @@ class NumPyroKernel(MCMCKernel):
     default_fields = ("z",)
 
     def __init__(self, kernel: Kernel, *, num_start_simulations: int = 1024) -> None:
-        self.kernel = as_kernel("kernel", kernel, None)
+        self.kernel = with_targets(as_kernel("kernel", kernel, None))
         require_resolved(self.kernel.model)
         self.num_start_simulations = whole("num_start_simulations", num_start_simulations)
 
@@ -83,7 +92,7 @@ class NumPyroKernel(MCMCKernel):
             distances = state.distance
             failed = count(False)
         no = jnp.asarray(False)
-        info = Info(no, no, count(size), failed, state.distance)
+        info = by_particle(model, Info(no, no, count(size), failed, state.distance))
         return self._wrap(state, info, rng_key), distances
 
     def _step(self, current: AdapterState) -> AdapterState:

@@ -59,6 +59,8 @@ def refine(
             f"refine needs global candidates worth {LEAST_ESS} draws, and the run has "
             f"{result.recycled}. Use the default kernel, with more simulations."
         )
+    if result.num_particles:  # there is no blur to remove
+        return result.recycled.at(1.0).resample(stream.key(), count)
     vectors = _refined(stream, result.model, result, count, METHODS[method])
     return BatchDecoder(result.model.space)(vectors[:count])
 

@@ -1,11 +1,12 @@
 """`sample`: from a model to a `Result`."""
 
+import contextlib
 import math
 import os
 from collections.abc import Mapping
 from typing import Any
 
-from glabcjax.adaptation.request import USUAL_CHAINS, Request
+from glabcjax.adaptation.request import LEAST_BUDGET, USUAL_CHAINS, Request
 from glabcjax.adaptation.settings import Adaptation
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
@@ -15,12 +16,13 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.checkpoint import open_checkpoint
 from glabcjax.inference.run import resume_run, size_warmup, start_run
+from glabcjax.inference.weighing import choose_weighing
 from glabcjax.kernels.base import Kernel, require_model
 from glabcjax.kernels.combined.foreign import as_kernel
 from glabcjax.learning.distance import with_default_distance
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
-from glabcjax.results.result import Result
+from glabcjax.results.result import Result, counted
 from glabcjax.results.trust import diagnostics
 from glabcjax.simulators.labels import as_mapping
 
@@ -43,8 +45,11 @@ def sample(
     adaptation: Adaptation | None = None,
     save_warmup: bool = False,
     max_seconds: float | None = None,
+    num_particles: int | None = None,
 ) -> Result:
     """Draw from a model's ABC posterior. A `SamplingWarning` says when not to trust the draws.
+
+    If the model has a likelihood and states nothing to compare, the posterior is the exact one.
 
     Args:
         key: an int or a JAX key.
@@ -65,6 +70,8 @@ def sample(
         save_warmup: keep the discarded iterations in the result.
         max_seconds: size warm-up by the measured cost, and sample until about this time is up.
             With a checkpoint, the same call again continues.
+        num_particles: of each estimate of an exact model's likelihood, each of which counts as a
+            simulation. By default, as many as leave its logarithm a spread of about 1.
 
     >>> import glabcjax as gl
     >>> result = gl.sample(0, gl.problems.moon(), num_draws=500, progress=False)
@@ -74,6 +81,8 @@ def sample(
     stream = Stream.from_key(key)
     require_model(model)
     init = as_mapping(init)
+    if num_particles is not None:
+        model = model.weighed_by(num_particles)
     request = Request(
         model,
         kernel=None if kernel is None else as_kernel("kernel", kernel, model),
@@ -87,16 +96,26 @@ def sample(
         save_warmup=save_warmup,
         is_timed=max_seconds is not None,
     )
-    request.model = with_default_distance(request.model, checkpoint)
     decoder = BatchDecoder(model.space)
     require_room(decoder, request.num_draws or 0, request.num_chains)
     if init is not None:
         starts.encode_init(model.space, init, request.num_chains, stream)  # fail before tuning
 
-    with (
-        supervised(model, max_seconds, checkpoint) as deadline,
-        open_checkpoint(checkpoint, checkpoint_interval, request, stream) as saver,
-    ):
+    with supervised(model, max_seconds, checkpoint) as deadline, contextlib.ExitStack() as stack:
+        weighing = choose_weighing(
+            request.model,
+            stream.child("particles"),
+            deadline,
+            kernel=request.kernel,
+            cap=request.max_simulations,
+            least=LEAST_BUDGET * request.runs_stages,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+        request = request.weighed(weighing)
+        request.model = with_default_distance(request.model, checkpoint)
+        saving = open_checkpoint(checkpoint, checkpoint_interval, request, stream)
+        saver = stack.enter_context(saving)
         sizing = size_warmup(request, deadline, stream.child("timing"), saver)
         sized = request.capped_at(sizing.max_simulations)
         runner = SimulationRunner(
@@ -120,7 +139,7 @@ def sample(
             else:
                 run = start_run(runner, request, sized, decoder, stream, saver)
             run.advance()
-        result = run.result()
+        result = counted(run.result(), weighing)
         if saver:
             saver.finish(result)
     others = [*starts.of_starts(run.chains.kernel, run.sampling.starts), *run.of_time(request)]

@@ -1,5 +1,6 @@
 """`smc`: from a model to a population of particles."""
 
+import contextlib
 import math
 import os
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from glabcjax.adaptation.population import Population, Smc, Stage, thin
 from glabcjax.adaptation.request import usual_budget
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.adaptation.weighing import Weighing
 from glabcjax.basics import checks
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
@@ -18,13 +20,14 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.starts import require_reachable
 from glabcjax.chains.timing import measure_speed, require_time, supervised
 from glabcjax.checkpoints.population import PopulationCheckpoint, SmcState, open_population
+from glabcjax.inference.weighing import choose_weighing
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.distance import learn_distance, with_default_distance
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Family, as_family
-from glabcjax.results.result import Result, from_chains
+from glabcjax.results.result import Result, counted, from_chains
 from glabcjax.results.trust import diagnostics
 
 USUAL_A_PARTICLE = 250  # simulations: the default cap
@@ -55,6 +58,9 @@ def smc(
     The result's equally weighted particles are shaped (1, num_particles, ...), with relatives next
     to each other, so that ArviZ's ESS allows for their dependence.
 
+    An exact model's tolerances are temperatures, which fall to 1. The particles of each of its
+    weights are chosen as in `sample`, unless it is `model.weighed_by(n)`.
+
     Args:
         max_simulations: a hard cap. The run stops above the model's epsilon if it has to, with a
             warning, and with `epsilon=None` it goes as low as it can afford.
@@ -66,14 +72,11 @@ def smc(
     stream = Stream.from_key(key)
     fit_family = as_family(family)
     require_model(model)
-    model = with_default_distance(model, checkpoint)
     count = checks.whole("num_particles", num_particles, 20)
     alpha = checks.within("alpha", alpha, 0, 1, strict=True)
     cap = None
     if max_simulations is not None:
         cap = checks.whole("max_simulations", max_simulations, LEAST_A_PARTICLE * count)
-    budget = cap or max(usual_budget(model), USUAL_A_PARTICLE * count)
-    stated = model.epsilon
     decoder = BatchDecoder(model.space)
     require_room(decoder, count, LONGEST_PATH)
     options = {
@@ -82,10 +85,23 @@ def smc(
         "family": getattr(family, "__name__", str(family)),
     }
 
-    with (
-        supervised(model, max_seconds, checkpoint) as deadline,
-        open_population(checkpoint, model, fit_family, stream, options, cap) as saver,
-    ):
+    with supervised(model, max_seconds, checkpoint) as deadline, contextlib.ExitStack() as stack:
+        weighing = choose_weighing(
+            model,
+            stream.child("particles"),
+            deadline,
+            cap=cap,
+            least=LEAST_A_PARTICLE * count,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+        model = with_default_distance(weighing.target(model), checkpoint)
+        stated = model.epsilon
+        cap = weighing.weights(cap)
+        budget = cap or max(usual_budget(model), USUAL_A_PARTICLE * count)
+        options |= weighing.to_record()
+        saving = open_population(checkpoint, model, fit_family, stream, options, cap)
+        saver = stack.enter_context(saving)
         if saver and (finished := saver.finished(budget)):
             return diagnostics.diagnose(finished, stated=stated, length="num_particles")
         planned = min(budget / 4, PLANNED_A_PARTICLE * count)
@@ -95,6 +111,8 @@ def smc(
         with runner.working():
             state = saver.resume(runner) if saver else None
             speed = _speed(runner, model, count, stream.child("timing"))
+            if state is None and weighing.proposal is not None:
+                state = SmcState(model, weighing.proposal, Tuning())
             if state is None or state.population is None:
                 state = _first_population(runner, model, state, count, stream, saver)
             runner.end_warmup(budget)
@@ -117,8 +135,9 @@ def smc(
             samples=decoder(vectors[None]),
             stats={name: values[None] for name, values in stats.items()},
             tuning=state.tuning,
-            warnings=_of_ending(stage, stated, cap),
+            warnings=_of_ending(stage, stated, cap, weighing),
         )
+        result = counted(result, weighing)
         if saver:
             saver.finish(state, stage.fit, result, None if stage.is_cut else budget)
     return diagnostics.diagnose(result, stated=stated, length="num_particles")
@@ -179,13 +198,16 @@ def _run_stages(
             saver.save(state, stage.fit)
 
 
-def _of_ending(stage: Stage, stated: float | None, cap: int | None) -> tuple[str, ...]:
+def _of_ending(
+    stage: Stage, stated: float | None, cap: int | None, weighing: Weighing
+) -> tuple[str, ...]:
     """A warning for a run that fell short of what was asked."""
     if stated is not None and stage.tolerance > stated:
         limit = "max_seconds" if stage.is_cut else "max_simulations"
+        name = "temperature" if weighing.num_particles else "epsilon"
         return (
-            f"{stage.chains.runner.executed:,} simulations reach only "
-            f"epsilon={stage.tolerance:.3g}, not {stated:g}. The particles are from that wider "
+            f"{weighing.simulations(stage.chains.runner.executed):,} simulations reach only "
+            f"{name}={stage.tolerance:.3g}, not {stated:g}. The particles are from that wider "
             f"posterior. Raise {limit}, or use fewer particles.",
         )
     if stage.is_cut and (stated is not None or cap):

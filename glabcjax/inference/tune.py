@@ -22,15 +22,17 @@ from glabcjax.chains import starts
 from glabcjax.chains.candidate_stream import CandidateStream
 from glabcjax.chains.chains import Chains
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.inference.weighing import choose_weighing
 from glabcjax.kernels.base import Kernel, require_model, require_resolved
 from glabcjax.kernels.combined.foreign import as_kernel
 from glabcjax.kernels.combined.global_local import global_local
 from glabcjax.kernels.isir import isir
 from glabcjax.kernels.random_walk import random_walk
-from glabcjax.kernels.transition import Transition
+from glabcjax.kernels.transition import Transition, with_each
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Family, as_family, refit
+from glabcjax.runtime.deadline import Deadline
 
 Range = float | tuple[float, float]
 
@@ -83,13 +85,20 @@ def tune(
         lambda g, n, s: global_local(isir(model, batch_size=n), random_walk(model, s), g)
     )
 
+    first = as_kernel("What build returns", recipe(*settings(np.full(3, 0.5))), model)
+    require_resolved(first.model)
+    weighing = choose_weighing(first.model, stream.child("particles"), Deadline(), kernel=first)
+    if weighing.refusal:
+        raise ValueError(f"tune needs an epsilon for this model, since {weighing.refusal}.")
+
     def make(*setting: Any) -> Transition:
-        return as_kernel("What build returns", recipe(*setting), model)
+        kernel = as_kernel("What build returns", recipe(*setting), model)
+        return with_each(kernel, Model, weighing.target)
 
     middle = make(*settings(np.full(3, 0.5)))
-    require_resolved(middle.model)
-    runner = SimulationRunner(model, num_chains * num_steps * middle.cost)
-    points = starts.from_pilot(runner, middle, num_chains, stream.child("starts"))
+    runner = SimulationRunner(middle.model, num_chains * num_steps * middle.cost)
+    own = stream.child("starts")
+    points = starts.from_pilot(runner, middle, num_chains, own, weighing.proposal)
 
     def measure(*setting: Any) -> tuple[float, float]:
         # Every kernel has the same target, so each trial starts where the last one stopped.
@@ -107,7 +116,8 @@ def tune(
     trials = sequential_search(settings, measure, size, *rounds, stream.generator())
     if best(trials).esjd == 0:
         checks.warn("No trial moved in every direction. Raise num_steps, num_chains or epsilon.")
-    return Search(make(*best(trials)[1:4]), best(trials), trials, runner.executed)
+    spent = weighing.simulations(runner.executed)
+    return Search(make(*best(trials)[1:4]), best(trials), trials, spent)
 
 
 def _space(
@@ -154,6 +164,7 @@ def pilot_proposal(
     """A proposal fitted to the `num_best` nearest of `num_simulations` prior simulations."""
     require_model(model)
     stream = Stream.from_key(key)
+    model = model.as_target()
     fit = as_family(family)
     num_best = checks.whole("num_best", num_best, model.space.size + 3)
     count = checks.whole("num_simulations", num_simulations, num_best)

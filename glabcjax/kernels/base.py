@@ -67,13 +67,17 @@ class Info(NamedTuple):
 
 
 class Kernel:
-    """A Markov transition that leaves a model's ABC posterior invariant.
+    """A Markov transition that leaves a model's ABC posterior invariant, or its exact one.
 
     A subclass sets `model` and writes `step`. It then runs under `sample` and combines with the
-    built-in kernels. Its model must state an epsilon, and leave nothing else to warm-up.
+    built-in kernels. Its model is exact, or states an epsilon and leaves nothing else to warm-up.
+
+    On an exact model a distance is minus the log of an estimate of the likelihood. A state keeps
+    its own, and all kernels that pass it on must have the same number of particles.
 
     Attributes:
-        cost: the most simulations that a step takes; for a mixture, the mean over its moves.
+        cost: the most simulations that a step takes; for a mixture, the mean over its moves. On an
+            exact model it counts estimates, while a step's info counts their particles.
         is_global: whether a step can reach any mode from any other.
     """
 
@@ -113,7 +117,7 @@ class Kernel:
         target = self._resolved_target()
         position = as_position("position", target.space, position)
         state, info = target.call(_simulate, target, position, as_key(key))
-        info = info._replace(is_global=jnp.asarray(self.is_global))
+        info = by_particle(target, info)._replace(is_global=jnp.asarray(self.is_global))
         return state._replace(memory=jax.tree.map(jnp.asarray, self.initial_memory())), info
 
     @lenient()
@@ -128,7 +132,7 @@ class Kernel:
             raise TypeError(f"{type(self).__name__} has no `model`. {CONTRACT}")
         require_model(self.model)
         require_resolved(self.model)
-        return self.model
+        return self.model.as_target()
 
 
 # Inside `Kernel`, the plain names are its attributes.
@@ -142,11 +146,21 @@ def require_model(model: Any) -> None:
 
 
 def require_resolved(model: Model) -> None:
+    if model.is_exact:
+        return
     if model.epsilon is None or isinstance(model.scale, str) or model.comparison.is_unlearned:
         raise ValueError(
             "The model leaves epsilon, scale or distance for warm-up to choose. Give them, "
             "or run glabcjax.sample first and build the kernel on `result.model`."
         )
+
+
+def by_particle(target: Target, info: Info) -> Info:
+    """The package's own code counts weights, and the user counts their particles."""
+    each = max(target.num_particles, 1) if isinstance(target, Model) else 1
+    return info._replace(
+        num_simulations=info.num_simulations * each, num_failed=info.num_failed * each
+    )
 
 
 def to_state(target: Target, point: Point, memory: Any) -> State:

@@ -49,9 +49,9 @@ class Gibbs(Transition):
 def gibbs(model: Model, draw: Callable[[Array, Position], Mapping[str, Any]]) -> Kernel:
     """Draw some parameters from their exact conditional under the prior. It simulates nothing.
 
-    `draw(key, position)` returns a dict of new values. The simulator must not read those
-    parameters, nor any deterministic site made from them. That is checked for a JAX simulator. A
-    draw outside the prior's support is not taken, and counts as a failed simulation.
+    `draw(key, position)` returns a dict of new values. The simulator and its noise must not read
+    those parameters, nor any deterministic site made from them. That is checked for a JAX
+    simulator. A draw outside the prior's support is not taken, and counts as a failed simulation.
     """
     require_model(model)
     if not callable(draw):
@@ -90,6 +90,8 @@ def _read_by_simulator(model: Model) -> set[str]:
         key = jax.random.key(0)
         trace = run(handlers.substitute(space.prior.program, position), key)
         derived = {name: trace[name]["value"] for name in space.derived}
+        if model.is_exact and model.weight is not None:
+            return model.weight.log_weight(key, position | derived, model.observed, 2)
         return model.engine.generate(key, position | derived, None)
 
     position = {site.name: space.example[site.name] for site in space.sites}

@@ -72,7 +72,16 @@ def _axes(model: Model, columns: Sequence[int] | None) -> np.ndarray:
 def gradient_cost(
     model: Model, method: str, num_simulations: int, columns: Sequence[int] | None = None
 ) -> int:
-    return num_simulations * (1 if method == "autodiff" else 2 * len(_axes(model, columns)))
+    each = _evaluations(model.as_target(), num_simulations)
+    return each * (1 if method == "autodiff" else 2 * len(_axes(model, columns)))
+
+
+def _evaluations(model: Model, num_simulations: int) -> int:
+    """For one estimate of the likelihood. An exact model's takes at least one whole weight."""
+    if not model.num_particles:
+        return num_simulations
+    assert model.weight is not None
+    return max(num_simulations // model.num_particles, 1) if model.weight.is_random else 1
 
 
 @lenient()
@@ -91,6 +100,9 @@ def estimate_gradient(
     Differences are taken only along `columns`, if those are given.
     """
     estimator = ESTIMATORS[method]
+    if model.num_particles and estimator.log_likelihood is _gaussian:  # a weight needs no fit
+        estimator = estimator._replace(log_likelihood=_mean)
+    num_simulations = _evaluations(model, num_simulations)
     whole = estimator.log_likelihood is _gaussian and _factorises(model)
 
     def log_likelihood(vector: Array, key: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -18,7 +18,7 @@ from glabcjax.kernels.parts.positions import columns_of
 from glabcjax.kernels.parts.scales import coordinate_scales, sites_named
 from glabcjax.kernels.parts.surrogate import Surrogate
 from glabcjax.kernels.target import Target
-from glabcjax.kernels.transition import Transition
+from glabcjax.kernels.transition import Transition, with_targets
 from glabcjax.model.model import Model, Point
 from glabcjax.pytrees import pytree, static
 
@@ -105,6 +105,7 @@ def mala(
         num_simulations: simulations for each likelihood estimate. A step takes
             `4 * dimension * num_simulations + 1`, or `2 * num_simulations + 1` with "autodiff".
             With "auto", the warm-up of `sample` takes the number that jumps furthest for its cost.
+            On an exact model they are particles, rounded to at least one whole weight.
         delta: the half-width of the central differences.
         only: the names of the parameters to move. `step_size` is then for those, in that order.
     """
@@ -135,7 +136,7 @@ def _require_derivative(kernel: Mala) -> None:
     try:
         if model.engine.skips:
             raise TypeError("A host simulator has no derivative.")
-        jax.eval_shape(kernel.drift, jax.random.key(0), vector, True)
+        jax.eval_shape(with_targets(kernel).drift, jax.random.key(0), vector, True)
     except (NotImplementedError, TypeError, ValueError) as error:
         raise ValueError(
             "gradient='autodiff' needs a simulator that JAX can differentiate. "

@@ -1,7 +1,7 @@
 """The package's own kernels: pytrees that move a point in unconstrained coordinates."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,21 @@ from jax import Array
 
 from glabcjax.basics.checks import as_key
 from glabcjax.basics.modes import lenient
-from glabcjax.kernels.base import Info, Kernel, State, require_resolved, select, to_point
+from glabcjax.kernels.base import (
+    Info,
+    Kernel,
+    State,
+    by_particle,
+    require_resolved,
+    select,
+    to_point,
+)
 from glabcjax.kernels.parts.positions import as_position, typed
 from glabcjax.kernels.target import Target
 from glabcjax.model.model import Model, Point
 
 T = TypeVar("T")
+K = TypeVar("K", bound="Transition")
 
 
 class Transition(Kernel):
@@ -37,9 +46,10 @@ class Transition(Kernel):
         position = as_position("state.position", target.space, state.position)
         state = State(position, *state[1:])
         own = self.initial_memory()
+        kernel = self if target is self.target else with_targets(self)
         if state.memory is None or _layout(state.memory) == _layout(own):
-            return target.call(_step, self, as_key(key), state)
-        new, info = target.call(_step, self, as_key(key), state._replace(memory=own))
+            return target.call(_step, kernel, as_key(key), state)
+        new, info = target.call(_step, kernel, as_key(key), state._replace(memory=own))
         return new._replace(memory=state.memory), info  # it is another kernel's
 
     def components(self) -> list[tuple[float, "Transition"]]:
@@ -58,9 +68,10 @@ class Transition(Kernel):
         raise NotImplementedError
 
     def _resolved_target(self) -> Target:
-        if isinstance(self.target, Model):
-            require_resolved(self.target)
-        return self.target
+        if not isinstance(self.target, Model):
+            return self.target
+        require_resolved(self.target)
+        return self.target.as_target()
 
 
 def with_each(kernel: Transition, kind: type[T], change: Callable[[T], T]) -> Transition:
@@ -74,6 +85,11 @@ def with_each(kernel: Transition, kind: type[T], change: Callable[[T], T]) -> Tr
     )
 
 
+def with_targets(kernel: K) -> K:
+    """On an exact model whose particles nobody has chosen, it takes the usual number."""
+    return cast(K, with_each(kernel, Model, Model.as_target))
+
+
 def _layout(memory: Any) -> Any:
     return jax.tree.structure(memory), [jnp.shape(leaf) for leaf in jax.tree.leaves(memory)]
 
@@ -85,4 +101,5 @@ def _step(kernel: Transition, key: Array, state: State) -> tuple[State, Info]:
     point, memory, info = kernel.transition(key, start, state.memory, True)
     stayed = jnp.array_equal(point.unconstrained, start.unconstrained, equal_nan=True)
     decoded = space.decode(point.unconstrained).position
-    return State(select(stayed, typed(space, state.position), decoded), *point, memory), info
+    position = select(stayed, typed(space, state.position), decoded)
+    return State(position, *point, memory), by_particle(kernel.target, info)

@@ -102,6 +102,7 @@ class Model:
     weight: Weight | None  # whose mean is the likelihood, if the model says enough for one
     trials: Trials | None = None  # how to simulate one row alone; compiled code does without it
     num_particles = 0  # by which `evaluate` estimates the likelihood; with none it is ABC
+    is_exact = False  # whether it has a likelihood, and states nothing to compare instead
     scaled_site: str | None = None  # of a NumPyro model, whose draws are then not its likelihood's
     states_comparison = True  # whether it was given a summary, a distance or a scale
     summary_names: labels.Labels = labels.NONE
@@ -112,6 +113,7 @@ class Model:
         "is_memory_tight",
         "ignores_gaps",
         "names",
+        "is_exact",
         "num_particles",
         "scaled_site",
     )
@@ -206,6 +208,7 @@ class Model:
             self.weight = ParticleFilter.of(simulator, self.observed)
         elif isinstance(simulator, Noisy):
             self.weight = NoiseWeight.of(simulator, self.space.example, self.observed)
+        self.is_exact = self.weight is not None and not self.states_comparison and epsilon is None
         self.simulation_batch = 1
         self.is_memory_tight = False
         self.simulation_batch = self._batch_size(simulator)
@@ -242,11 +245,6 @@ class Model:
         """Whether `infer` can learn from raw data sets that are longer or shorter than these."""
         is_raw = self.comparison.summary is None and self.comparison.absent is None
         return self.engine.skips and is_raw and self.epsilon is None
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether its target is the likelihood: it has one, and states nothing to compare."""
-        return self.weight is not None and not self.states_comparison and self.epsilon is None
 
     @property
     def is_learnt_by_trial(self) -> bool:
@@ -288,15 +286,37 @@ class Model:
 
     def with_epsilon(self, epsilon: float | None) -> "Model":
         """The same model at another epsilon. Nothing compiles again."""
-        return self._replace(width=self._as_width(epsilon))
+        is_exact = self.num_particles > 0 or (self.is_exact and epsilon is None)
+        return self._replace(width=self._as_width(epsilon), is_exact=is_exact)
 
     def weighed_by(self, num_particles: int) -> "Model":
-        """The same model as a kernel's exact target, where a point's distance is -log w.
+        """The same model for kernels, `sample` and `smc`, with this many particles in a weight w.
 
-        The Laplace weighting exp(-d / epsilon) is then w itself, and a larger epsilon tempers it.
+        A point's distance is then -log w. The Laplace weighting exp(-d / epsilon) is w itself at
+        an epsilon of 1, and a larger one tempers it. A likelihood that is known takes one particle.
         """
-        width = np.ones((), self.space.dtype)
-        return self._replace(num_particles=num_particles, weighting="laplace", width=width)
+        count = checks.whole("num_particles", num_particles)
+        return self._replace(
+            is_exact=True,
+            num_particles=count if self._known_weight().is_random else 1,
+            weighting="laplace",
+            width=np.ones((), self.space.dtype),
+        )
+
+    def as_target(self) -> "Model":
+        """For a kernel. An exact model whose particles nobody has chosen takes the usual number."""
+        if not self.is_exact or self.num_particles:
+            return self
+        return self.weighed_by(self._known_weight().usual_particles)
+
+    def unweighed(self) -> "Model":
+        """As it was before `weighed_by`."""
+        if not self.num_particles:
+            return self
+        return self._replace(num_particles=0, weighting="gaussian", width=self._as_width(None))
+
+    def without_weight(self) -> "Model":
+        return self._replace(weight=None, is_exact=False)
 
     def with_weighting(self, weighting: str) -> "Model":
         return self._replace(weighting=weighting)
@@ -325,9 +345,10 @@ class Model:
         if trials is not None and not is_traced(observed):
             trials.require_mask(trials.rows(observed))
         weight = None if self.weight is None else self.weight.for_data(observed)
-        return self._replace(
+        model = self._replace(
             observed=observed, comparison=comparison, engine=engine, trials=trials, weight=weight
         )
+        return model.unweighed().without_weight() if weight is None else model
 
     @lenient()
     def simulate(self, key: Array, params: Position) -> Any:
@@ -353,12 +374,8 @@ class Model:
             num_particles: the simulations that it takes: by default 512 for a `state_space`, and
                 else one. A simulator with no randomness of its own needs only one.
         """
-        if self.weight is None:
-            raise ValueError(
-                "This model has no known likelihood. Give it noise=, or state it as a state_space "
-                "whose observe returns a distribution with a density."
-            )
-        count = self.weight.usual_particles if num_particles is None else num_particles
+        usual = self._known_weight().usual_particles
+        count = (self.num_particles or usual) if num_particles is None else num_particles
         count = checks.whole("num_particles", count)
         key = checks.as_key(key)
         return self.call(
@@ -433,6 +450,11 @@ class Model:
 
     def __repr__(self) -> str:
         parameters = {site.name: site.shape for site in self.space.sites}
+        if self.num_particles:
+            return (
+                f"Model(parameters={parameters}, observed={data.shapes(self.observed)}, "
+                f"num_particles={self.num_particles})"
+            )
         return (
             f"Model(parameters={parameters}, observed={data.shapes(self.observed)}, "
             f"weighting={self.weighting!r}, epsilon={self.epsilon})"
@@ -442,6 +464,14 @@ class Model:
         model = copy.copy(self)
         vars(model).update(changes)
         return model
+
+    def _known_weight(self) -> Weight:
+        if self.weight is None:
+            raise ValueError(
+                "This model has no known likelihood. Give it noise=, or state it as a state_space "
+                "whose observe returns a distribution with a density."
+            )
+        return self.weight
 
     def _as_observed(self, given: Any) -> Any:
         """New data in the order, the form and the coding of this model's."""

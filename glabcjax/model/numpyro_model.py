@@ -98,6 +98,7 @@ def from_numpyro(
     elif not model.states_comparison and model.epsilon is None:
         example = model.space.example
         model.weight = SiteWeight.of(simulator, sites, example, model.observed, model.ignores_gaps)
+        model.is_exact = model.weight is not None
     model.scaled_site = next((name for name in names if sites[name].is_scaled), None)
     if model.weight is None:
         model.require_unscaled()

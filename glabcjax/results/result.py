@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glabcjax.adaptation.settings import Tuning
+from glabcjax.adaptation.weighing import Weighing
 from glabcjax.chains.chains import Chains
 from glabcjax.kernels.base import Kernel
 from glabcjax.model.decoding import BatchDecoder
@@ -32,6 +33,8 @@ class Result:
         num_simulations: every simulation that ran, start-up and warm-up included.
         num_failed: how many of those failed or gave NaN or inf.
         epsilon: the weighting's width, as given or as chosen.
+        num_particles: of each weight, if the target is the exact posterior. A `distance` is then
+            minus a log weight, and `epsilon` a temperature, which is 1 at that posterior.
         thin: iterations for each stored draw.
         kernel: the kernel as it was run, ready to pass to `sample` again.
         model: the model, with epsilon and scale filled in.
@@ -48,6 +51,7 @@ class Result:
     num_failed: int
     epsilon: float
     observed: Any
+    num_particles: int | None = None
     thin: int = 1
     kernel: Kernel | None = None
     model: Model | None = None
@@ -80,7 +84,10 @@ class Result:
 
     @property
     def log_evidence(self) -> float:
-        """log E[K] under the prior predictive, for comparing models at one epsilon."""
+        """log E[K] under the prior predictive, for comparing models at one epsilon.
+
+        For an exact model it is the log marginal likelihood.
+        """
         return self._recycled().log_evidence
 
     @property
@@ -150,6 +157,7 @@ class Result:
             "num_failed": self.num_failed,
             "epsilon": self.epsilon,
             "observed": self.observed,
+            "particles": self.num_particles,
             "thin": self.thin,
             "tuning": None if self.tuning is None else self.tuning.to_record(),
             "recycled": recycled,
@@ -170,10 +178,39 @@ class Result:
     @property
     def _headline(self) -> str:
         chains, draws = self.stats["distance"].shape
+        target = f"epsilon={self.epsilon:.4g}"
+        if self.num_particles:
+            target = "by the likelihood" + f" at temperature {self.epsilon:.4g}" * (
+                self.epsilon != 1
+            )
         return (
             f"Result({', '.join(self.samples)}; {chains} chains of {draws:,} draws; "
-            f"epsilon={self.epsilon:.4g}; {self.num_simulations:,} simulations)"
+            f"{target}; {self.num_simulations:,} simulations)"
         )
+
+
+def counted(result: Result, weighing: Weighing) -> Result:
+    """A result that counted weights, with each particle as a simulation."""
+
+    def of_stats(stats: Arrays) -> Arrays:
+        return stats | {"num_simulations": weighing.each * stats["num_simulations"].astype(int)}
+
+    if weighing == Weighing():
+        return result
+    tuning = result.tuning
+    if tuning is not None:
+        simulations = list(map(weighing.simulations, tuning.simulations))
+        tuning = dataclasses.replace(tuning, simulations=simulations)
+    return dataclasses.replace(
+        result,
+        stats=of_stats(result.stats),
+        num_simulations=weighing.simulations(result.num_simulations),
+        num_failed=weighing.failed + weighing.each * result.num_failed,
+        num_particles=weighing.num_particles or None,
+        tuning=tuning,
+        warmup_stats=result.warmup_stats and of_stats(result.warmup_stats),
+        warnings=(*weighing.warnings, *result.warnings),
+    )
 
 
 def from_chains(chains: Chains, decoder: BatchDecoder, **fields: Any) -> Result:

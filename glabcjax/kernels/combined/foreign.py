@@ -45,7 +45,10 @@ class Foreign(Transition):
         state, info = _checked_step(self.call, key, to_state(self.model, point, memory))
         position = as_position("The position that step returns", self.model.space, state.position)
         point = to_point(self.model, key, State(position, *state[1:]))
-        return point, state.memory, info._replace(distance=point.distance)
+        each = max(self.model.num_particles, 1)
+        weights, failed = (-(-n // each) for n in (info.num_simulations, info.num_failed))
+        info = info._replace(num_simulations=weights, num_failed=failed, distance=point.distance)
+        return point, state.memory, info
 
 
 def as_kernel(name: str, kernel: Any, model: Model | None) -> Transition:
@@ -78,6 +81,11 @@ def as_kernels(kernels: dict[str, Any]) -> Sequence[Transition]:
                 f"{part.model}."
             )
     return parts
+
+
+def has_own_step(kernel: Transition | None) -> bool:
+    """Whether the user wrote any of its moves, which then holds a model that cannot be changed."""
+    return kernel is not None and any(isinstance(move, Foreign) for move in kernel.moves())
 
 
 def same_target(first: Model, second: Model) -> bool:

@@ -77,7 +77,8 @@ class Surrogate:
         """For this model's epsilon, scale and distance."""
         power = self.power
         if self.examples is not None:
-            power = self.caution * _best_power(model, self.examples)
+            best = 1.0 if model.is_exact else _best_power(model, self.examples)
+            power = self.caution * best
         log_floor = _log_floor(self.prior_levels, power)
         return dataclasses.replace(self, power=power, log_floor=log_floor)
 

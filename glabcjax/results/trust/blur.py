@@ -28,7 +28,7 @@ def of_target(result: Result, stated: float | None) -> Iterator[str]:
     model = result.model
     recycled = result.recycled
     rng = np.random.default_rng(0)
-    if model is None or recycled is None or result.epsilon == 0:
+    if model is None or recycled is None or result.epsilon == 0 or result.num_particles:
         return
     chose_epsilon = stated is None
     weights = normalise(recycled.log_weights)

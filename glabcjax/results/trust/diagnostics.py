@@ -33,10 +33,13 @@ def diagnose(
     """The result with its warnings, which are also raised. `length` names what lengthens a run."""
     assert result.model is not None
     parameters = {site.name: result.samples[site.name] for site in result.model.space.sites}
+    is_exact = bool(result.num_particles)
     messages = (
         *result.warnings,
         *of_failures(result.num_failed, result.num_simulations, result.model),
-        *of_chains(parameters, result.stats, result.model.weighting, result.epsilon, length),
+        *of_chains(
+            parameters, result.stats, result.model.weighting, result.epsilon, length, is_exact
+        ),
         *of_target(result, stated),
         *of_parameters(parameters),
         *others,
@@ -68,23 +71,27 @@ def of_chains(
     weighting: str,
     epsilon: float,
     length: str = "num_draws",
+    is_exact: bool = False,
 ) -> Iterator[str]:
+    knob = "number of particles" if is_exact else "epsilon"
     num_chains, num_draws = stats["moved"].shape
     dead = np.flatnonzero(log_kernel(weighting, stats["distance"][:, 0], epsilon) == -np.inf)
     if len(dead):
         yield (
             f"{_chains(dead, num_chains)} had zero weight when sampling began, so early draws "
-            "are not from the posterior. Leave out init, or raise num_warmup or epsilon."
+            f"are not from the posterior. Leave out init, or take a larger num_warmup or {knob}."
         )
     # Moves are counted directly: a chain that never moves can score a full ESS.
     moves = np.min([stats["moved"].sum(axis=1), *_changes(samples)], axis=0)
     stuck = np.flatnonzero(moves <= np.median(moves) / STUCK)
     if len(stuck):
+        near = np.median(stats["distance"][stuck, -1])
+        place = f"distances near {near:.3g} with epsilon={epsilon:g}"
+        place = f"log weights near {-near:.6g}" if is_exact else place
         yield (
             f"{_chains(stuck, num_chains)} stuck: they moved at most {moves[stuck].max()} times "
-            f"in {num_draws:,} draws, at distances near "
-            f"{np.median(stats['distance'][stuck, -1]):.3g} with epsilon={epsilon:g}. Try a "
-            "larger epsilon, a smaller step, a larger batch_size or a longer run."
+            f"in {num_draws:,} draws, at {place}. Try a larger {knob}, a smaller step, a larger "
+            "batch_size or a longer run."
         )
     if num_draws < FEWEST_DRAWS:
         yield (f"{num_draws} draws a chain are too few to judge R-hat or ESS. Raise num_draws.")
@@ -106,7 +113,7 @@ def of_chains(
     if ess < LOWEST_ESS:
         yield (
             f"The effective sample size (ESS) is about {ess:.0f} for {worst}, below {LOWEST_ESS}. "
-            f"Raise max_simulations, {length} or epsilon."
+            f"Raise max_simulations, {length} or {'the ' * is_exact}{knob}."
         )
 
 

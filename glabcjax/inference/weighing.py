@@ -1,0 +1,83 @@
+"""Choosing the particles with which `sample`, `smc` and `tune` weigh an exact model."""
+
+import os
+
+import jax
+from tqdm.auto import tqdm
+
+from glabcjax.adaptation.weighing import Weighing
+from glabcjax.basics.streams import Stream
+from glabcjax.exact import particles
+from glabcjax.exact.importance import GOOD_VARIANCE, ImportanceRounds, Stalled
+from glabcjax.exact.weigher import TOO_FEW, Unaffordable, Weigher
+from glabcjax.kernels.combined.foreign import has_own_step
+from glabcjax.kernels.transition import Transition
+from glabcjax.model.decoding import draw_prior
+from glabcjax.model.model import Model
+from glabcjax.proposals.families import Defensive
+from glabcjax.runtime.deadline import Deadline
+from glabcjax.storage.folder import Folder
+
+
+def choose_weighing(
+    model: Model,
+    stream: Stream,
+    deadline: Deadline,
+    *,
+    kernel: Transition | None = None,
+    cap: int | None = None,
+    least: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Weighing:
+    """The `cap` must leave the run at least `least` weights. A saved run goes on as it began."""
+    if not model.is_exact:
+        return Weighing()
+    assert model.weight is not None
+    if model.num_particles or has_own_step(kernel):
+        return _as_stated(model.as_target().num_particles, cap, least)
+    manifest = None if checkpoint is None else Folder(checkpoint).read_manifest()
+    if manifest is not None:
+        return Weighing.from_record(manifest.get("identity", {}))
+    if not model.weight.is_random:
+        return Weighing(1)
+
+    quiet = not progress or jax.process_index() > 0
+    with tqdm(unit="sim", unit_scale=True, disable=quiet, leave=False) as bar:
+        weigher = Weigher(model, stream.child("weights"), cap, deadline, bar)
+        try:
+            count, proposal = _search(weigher, stream)
+            if weigher.executed + least * count > weigher.limit:
+                raise Unaffordable(TOO_FEW)
+        except Unaffordable as error:
+            return Weighing(0, weigher.executed, weigher.failed, str(error))
+    return Weighing(count, weigher.executed, weigher.failed, proposal=proposal)
+
+
+def _as_stated(count: int, cap: int | None, least: int) -> Weighing:
+    if cap is not None and cap < least * count:
+        raise ValueError(
+            f"max_simulations={cap:,} is too few. Each particle is a simulation, so with {count:,} "
+            f"of them this takes at least {least * count:,}."
+        )
+    return Weighing(count)
+
+
+def _search(weigher: Weigher, stream: Stream) -> tuple[int, Defensive | None]:
+    """The noise of a weight matters only near the posterior, which must be found first."""
+    rounds = ImportanceRounds(weigher, stream.child("rounds"))
+    model = weigher.model
+    if model.engine.skips:
+        probes = draw_prior(model.space, stream.generator(), particles.POINTS)
+        if particles.is_repeatable(weigher, probes):
+            return 1, None
+    try:
+        rounds.search()
+    except Stalled:  # local moves may still get there
+        if rounds.proposal is None:
+            raise Unaffordable("almost no parameter set gave the data any weight") from None
+    variance = particles.variance_at(weigher, rounds.typical)
+    count = particles.rounded(weigher.num_particles * max(variance / GOOD_VARIANCE, 1))
+    if count > weigher.weight.most_particles:
+        raise Unaffordable("its weights are too noisy")
+    return count, rounds.proposal if rounds.power == 1 else None
