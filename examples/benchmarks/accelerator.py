@@ -1,4 +1,4 @@
-"""`sample` and `infer` on whatever device JAX has: against known answers, and beside a bare loop.
+"""`sample`, `infer` and the filter on whatever device JAX has, against known answers.
 
 It exits with an error if an answer is wrong.
 """
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from scipy import stats
 
 import glabcjax as gl
 
@@ -68,6 +69,38 @@ def is_right_at_full_precision(budget):
         shift, spread = found[precision]
         print(f"regression, {precision or 'default'}: shift {shift:.2f}, log spread {spread:.2f}")
     return max(found[None]) < 0.25
+
+
+def is_the_filter_right(rows=200):
+    """A hidden autoregression about an unknown mean, whose posterior is normal."""
+    covariance = 0.8 ** abs(np.arange(rows)[:, None] - np.arange(rows)) + np.eye(rows)
+    observed = np.random.default_rng(0).multivariate_normal(np.ones(rows), covariance)
+    weights = np.linalg.solve(covariance, np.ones(rows))
+    variance = 1 / (1 + weights.sum())
+    evidence = stats.multivariate_normal(np.zeros(rows), covariance + 1).logpdf(observed)
+
+    steps = gl.state_space(
+        lambda key, params: jax.random.normal(key),
+        lambda key, x, params, row: 0.8 * x + 0.6 * jax.random.normal(key),
+        lambda x, params, row: dist.Normal(params["mean"] + x),
+    )
+    model = gl.Model({"mean": dist.Normal()}, steps, observed)
+    posterior, (first, second) = timed(lambda seed: gl.infer(seed, model, progress=False))
+    shift = abs(posterior.samples["mean"].mean() - variance * weights @ observed) / variance**0.5
+    miss = abs(posterior.log_evidence - evidence)
+    is_right = shift < 4.5 / 1000**0.5 and miss < 4.5 * posterior.log_evidence_error
+
+    filters = jax.jit(jax.vmap(lambda key: model.log_likelihood(key, {"mean": 1.0})))
+    count = 64 if jax.default_backend() == "cpu" else 4096
+    _, (_, seconds) = timed(
+        lambda seed: filters(jax.random.split(jax.random.key(seed), count)).block_until_ready()
+    )
+    print(
+        f"state_space: {'right' if is_right else 'WRONG'} (shift {shift:.3f}, log evidence off by "
+        f"{miss:.3f}); {first:.1f} s at first, then {second:.1f} s; the filter takes "
+        f"{1e9 * seconds / (count * 512 * rows):.3g} ns for a particle and a row"
+    )
+    return is_right
 
 
 @jax.jit
@@ -129,4 +162,5 @@ if __name__ == "__main__":
             f"{result.num_simulations / second / bare:.2g} of the bare loop's simulations a second"
         )
     are_right.append(is_right_at_full_precision(arguments.infer))
+    are_right.append(is_the_filter_right())
     sys.exit(not all(are_right))
