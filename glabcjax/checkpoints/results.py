@@ -87,4 +87,5 @@ def _basis_from_record(record: Record) -> Basis:
         None if kept is None else readers[kept["of"]](kept),
         KeptPrior(None, record["prior"]),
         KeptPrior(None, record["new prior"]) if "new prior" in record else None,
+        record.get("exact", False),
     )

@@ -52,6 +52,7 @@ class Weigher:
         self.paid = PaidCalls(model)
         self.executed = count_looks(model.engine)
         self.calls = 0
+        self.last: Candidates | None = None  # that it weighed
 
     def use(self, num_particles: int, rows: int) -> None:
         """Weigh with this many particles from now on, about `rows` parameter sets at a time."""
@@ -92,7 +93,8 @@ class Weigher:
             if is_first and self.deadline.left < (1 - FIRST_SHARE) * self.deadline.seconds:
                 raise OutOfTime
             pieces.append(self._weigh(part, stream.child(at)))
-        return Candidates.join(pieces)
+        self.last = Candidates.join(pieces)
+        return self.last
 
     def _weigh(self, vectors: np.ndarray, stream: Stream) -> Candidates:
         """A checkpoint's rows serve only if they are these, but for rounding."""

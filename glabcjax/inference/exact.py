@@ -4,6 +4,7 @@ import contextlib
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from tqdm.auto import tqdm
 
 from glabcjax.basics.streams import Stream
@@ -12,15 +13,17 @@ from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.weights import WeightsCheckpoint
 from glabcjax.exact.answer import Answer
 from glabcjax.exact.choice import sample_exactly
-from glabcjax.exact.weigher import OutOfTime, Unaffordable, Weigher
+from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Unaffordable, Weigher
 from glabcjax.inference.learned.by_trial import Call
 from glabcjax.learning.rounds.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.model.candidates import resample
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.results import export
+from glabcjax.results.afterwards import by_value
 from glabcjax.results.afterwards.axes import axes_of
 from glabcjax.results.afterwards.basis import Basis
+from glabcjax.results.afterwards.criticism import Criticism
 from glabcjax.results.afterwards.kept import KeptPrior
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
 from glabcjax.results.posterior import Posterior
@@ -60,8 +63,9 @@ def infer_exactly(call: Call, saver: WeightsCheckpoint | None) -> Posterior | Ga
             _require_learnable(call.model, str(error))
             left = deadline.left if deadline.is_set else None
             is_final = call.cap is not None or not isinstance(error, OutOfTime)
+            reason = _with_collapse(stream, call.model, weigher, error)
             paid = weigher.paid.with_noise(stream.child("noise"))
-            return GaveUp(str(error), weigher.executed, weigher.failed, left, is_final, paid)
+            return GaveUp(reason, weigher.executed, weigher.failed, left, is_final, paid)
     return _posterior(call.stream, call.model, weigher, answer)
 
 
@@ -73,6 +77,27 @@ def _require_learnable(model: Model, reason: str) -> None:
         ) from None
 
 
+def _criticised(
+    stream: Stream, model: Model, weigher: Weigher, samples: dict[str, np.ndarray]
+) -> tuple[Criticism | None, list[Check]]:
+    """Unless the budget or the time has run out. `surprise` is then worked out when it is read."""
+    cost = by_value.cost_of_criticism(model, weigher.num_particles)
+    if weigher.executed + cost > weigher.limit or not weigher.deadline.check():
+        return None, []
+    weigher.executed += cost
+    return by_value.criticise(stream.child("criticism"), model, samples, weigher.num_particles)
+
+
+def _with_collapse(stream: Stream, model: Model, weigher: Weigher, error: Unaffordable) -> str:
+    """Why the run gave up, with any rows at which a filter collapses at its best last points."""
+    reason = str(error)
+    if not weigher.weight.has_states or reason == TOO_FEW or weigher.last is None:
+        return reason
+    best = weigher.last.vector[np.argsort(weigher.last.distance)[: by_value.SETS]]
+    tests = _criticised(stream, model, weigher, BatchDecoder(model.space)(best[None]))[1]
+    return ". ".join([reason, *checks.failures(tests)]).removesuffix(".")
+
+
 def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -> Posterior:
     space = model.space
     rng = stream.child("draws").generator()
@@ -81,6 +106,8 @@ def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -
     samples, rounding = named_draws(space, vectors.reshape(NUM_CHAINS, NUM_DRAWS, -1), decoder)
     tests = [Check(*diagnostic) for diagnostic in answer.diagnostics]
     tests.append(checks.agrees_with_prior(checks.PriorSample.of(rng, space), space, vectors))
+    criticism, of_filter = _criticised(stream, model, weigher, samples)
+    tests += of_filter + ([] if criticism is None else [criticism.check()])
     failures = diagnostics.of_failures(weigher.failed, weigher.executed, model)
     return Posterior(
         samples=samples,
@@ -98,7 +125,8 @@ def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -
         num_particles=weigher.num_particles,
         provenance=provenance_of(stream),
         model=model,
-        _basis=Basis(None, KeptPrior(space)),
+        _basis=Basis(None, KeptPrior(space), is_exact=True),
+        _criticism=criticism,
         _axes=axes_of(model.names, model.observed),
         dims=export.plate_dims(dict(space.dims)),
     )

@@ -32,6 +32,7 @@ from glabcjax.model.model import Model
 from glabcjax.results import export
 from glabcjax.results.afterwards.axes import axes_of
 from glabcjax.results.afterwards.basis import Basis
+from glabcjax.results.afterwards.by_value import COLLAPSES
 from glabcjax.results.afterwards.kept import KeptPrior
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
 from glabcjax.results.posterior import (
@@ -45,6 +46,7 @@ from glabcjax.results.posterior import (
 from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
+from glabcjax.results.trust.checks import failures as failures_of
 from glabcjax.results.trust.verdict import Verdict, smooth
 
 METHODS = ("exact", "learned")
@@ -95,6 +97,7 @@ def infer(
     require_model(model)
     model = model.unweighed()
     cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
+    simulations = None if model.is_exact and _are_none(simulations) else simulations
     call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
     if not _tries_exact(call, method, robust):
         return _announced(_learned(call, robust))
@@ -110,6 +113,12 @@ def infer(
         if saver:
             saver.save_result(outcome.to_record())
     return _announced(outcome)
+
+
+def _are_none(simulations: Any) -> bool:
+    """As those of an exact answer, which have no rows."""
+    params = simulations[0] if isinstance(simulations, tuple) and simulations else None
+    return isinstance(params, dict) and not any(map(np.size, params.values()))
 
 
 def _tries_exact(call: Call, method: str | None, robust: bool) -> bool:
@@ -137,11 +146,15 @@ def _learned_instead(call: Call, attempt: GaveUp, saver: WeightsCheckpoint | Non
     seconds = attempt.seconds_left and max(attempt.seconds_left, 1.0)
     posterior = _learned(call._replace(cap=cap, max_seconds=seconds), robust=False)
     note = Check(f"an exact answer: none, since {attempt.reason}", np.nan, np.nan)
+    if COLLAPSES in attempt.reason:
+        message = f"The answer was learnt, and is not exact, since {attempt.reason}."
+        note = note._replace(passed=False, message=message)
     return dataclasses.replace(
         posterior,
         num_simulations=posterior.num_simulations + attempt.executed,
         num_failed=posterior.num_failed + attempt.failed,
         tests=[*posterior.tests, note],
+        warnings=(*posterior.warnings, *failures_of([note])),
     )
 
 

@@ -19,7 +19,8 @@ from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.host_engine import HostEngine, Reference
 from glabcjax.model.space import Position, Space
 from glabcjax.model.weights import measurement
-from glabcjax.model.weights.base import log_mean_exp
+from glabcjax.model.weights.base import Path, Predicted, log_mean_exp
+from glabcjax.model.weights.hindsight import path_among, predicted_among
 from glabcjax.model.weights.noise import NoiseWeight, Noisy
 from glabcjax.pytrees import Constant, pytree, static
 from glabcjax.simulators import data, labels
@@ -146,6 +147,7 @@ class HostWeight:
 
     noise: HostNoise
     is_random = True
+    has_states = False
     usual_particles = 1
     fewest_particles = 1
     most_particles = NoiseWeight.most_particles
@@ -175,6 +177,23 @@ class HostWeight:
 
     def nanoseconds(self) -> float:
         return np.inf
+
+    def path(self, key: Array, params: Position, observed: Any, num_particles: int) -> Path:
+        def drawn(key: Array) -> Path:
+            assert self.noise.density is not None
+            output = self.noise.output(key, params)
+            filled = self.noise.density.fill(key, self.noise.given(output, params), observed)
+            return Path(self.noise.log_density(output, params, observed), None, filled)
+
+        return path_among(key, num_particles, drawn)
+
+    def predicted(
+        self, key: Array, params: Position, observed: Any, num_particles: int, replicates: Any
+    ) -> Predicted:
+        def by_value(key: Array, values: Any) -> Any:
+            return self.by_value(key, params, values)
+
+        return predicted_among(key, num_particles, by_value, observed, replicates)
 
 
 def count_looks(engine: Any) -> int:

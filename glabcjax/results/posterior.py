@@ -15,16 +15,20 @@ from glabcjax.chains.calls import TRIALS, StoredCalls
 from glabcjax.learning.criticism.replay import Replay
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.measurement import MeasurementError
+from glabcjax.model.candidates import resample
 from glabcjax.model.model import Model, as_prior
 from glabcjax.model.space import Space
+from glabcjax.model.weights.base import Path
+from glabcjax.model.weights.state_space import StateSpace
 from glabcjax.results import export, report
-from glabcjax.results.afterwards import gaps, prediction
+from glabcjax.results.afterwards import by_value, gaps, onwards, paths, prediction, reweighing
 from glabcjax.results.afterwards.axes import Axes, as_group
 from glabcjax.results.afterwards.basis import Basis, flat_vectors
 from glabcjax.results.afterwards.criticism import Criticism
 from glabcjax.results.afterwards.density import Density
 from glabcjax.results.afterwards.kept_learnt import KeptLearnt
 from glabcjax.results.afterwards.origin import Origin
+from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
 from glabcjax.results.provenance import Provenance, provenance_of
 from glabcjax.results.result import Result
 from glabcjax.results.trust.checks import Check, failures, table
@@ -58,6 +62,10 @@ NOTE = (
     "The draws come from a learned posterior. An ESS, R-hat or Monte Carlo error of them does not "
     "describe the simulations behind it: see `checks`."
 )
+EXACT_NOTE = (
+    "The draws are resampled from an exact sample, so some repeat. `checks` has their effective "
+    "number, which an ESS of them would overstate."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -72,14 +80,15 @@ class Posterior:
         num_particles: the simulations behind each of an exact answer's last weights.
         num_simulations: every simulation that ran; stored ones are not counted.
         num_failed: how many of those failed or gave NaN or inf.
-        abc: the exact ABC `Result` behind it, or None if the budget allowed no chain, or the
-            model was learnt by trial.
-        simulations: `(params, outputs)`, in the form that `infer` takes.
-        weights: each estimator's exponent in the likelihood; empty if a failed check left only
-            the ABC sample.
+        abc: the exact ABC `Result` behind a learned answer, or None if the budget allowed no
+            chain, or the model was learnt by trial. An exact answer has none.
+        simulations: `(params, outputs)`, in the form that `infer` takes. An exact run weighs its
+            simulations and keeps none, so they have no rows.
+        weights: each estimator's exponent in the likelihood; empty for an exact answer, or if a
+            failed check left only the ABC sample.
         warnings: the text of each `SamplingWarning` about the run.
         provenance: the versions, the key and the date of the call that made it.
-        fit: the learned likelihood. It is None once loaded, and its interface may change.
+        fit: the learned likelihood. It is None if exact or once loaded, and may change its form.
     """
 
     samples: dict[str, np.ndarray]
@@ -117,7 +126,7 @@ class Posterior:
         It has no ESS or Monte Carlo error: those of the draws would not describe the simulations.
         """
         frame = report.moments(self.samples)
-        frame.attrs["note"] = NOTE
+        frame.attrs["note"] = self._note
         return frame
 
     @property
@@ -125,8 +134,12 @@ class Posterior:
         """A pandas table of each observed `value`, its `p_value`, and whether it is `surprising`.
 
         Rows have the data's own order and labels. `surprising` allows for the number of values, at
-        a false discovery rate of 5%.
+        a false discovery rate of 5%. In a series each is judged given the rows before it.
         """
+        if self._criticism is None and self._basis.is_exact:
+            model = paths.with_weight(self.model, "surprise")
+            stream = Stream((0,))
+            return by_value.criticise(stream, model, self.samples, self.num_particles)[0].table()
         if self._criticism is None:
             raise ValueError(
                 "This posterior has no p-values: it came from exact chains, from a Likelihood of "
@@ -138,7 +151,9 @@ class Posterior:
     def log_prob(self, params: Mapping[str, Any]) -> np.ndarray:
         """The normalised log density, on the parameters' own scales; -inf outside the support.
 
-        The arrays in `params` may have leading axes, which broadcast.
+        The arrays in `params` may have leading axes, which broadcast. An exact answer uses the
+        true likelihood, if the model is at hand, is written in JAX and draws nothing to find it.
+        Otherwise it uses a mixture that is fitted to the draws.
         """
         return self._density.log_prob(params)
 
@@ -150,9 +165,11 @@ class Posterior:
 
     @lenient()
     def with_prior(self, key: Any, prior: Any) -> "Posterior":
-        """The posterior under another prior for the same parameters. It simulates nothing.
+        """The posterior under another prior for the same parameters.
 
-        It is an error if the new answer lies beyond what was learnt.
+        It uses the likelihood of `log_prob`, and it is an error if the new answer lies beyond
+        where that is known. An exact answer stays exact, with its new evidence, if importance
+        weights can show that it is. If not, its `method` becomes "learned".
         """
         stream = Stream.from_key(key)
         rng = stream.generator()
@@ -163,7 +180,7 @@ class Posterior:
         stale = {test.message for test in self.tests if test.name in replaced}
         for message in failures(tests):
             warn(message)
-        return dataclasses.replace(
+        posterior = dataclasses.replace(
             self,
             samples=samples,
             abc=None,
@@ -172,18 +189,31 @@ class Posterior:
             provenance=provenance_of(stream),
             _basis=basis,
         )
+        return self._reweighed(rng, posterior) if basis.is_exact else posterior
 
     @lenient()
-    def predict(self, key: Any, simulator: Any = None, *, num_draws: int = USUAL_DRAWS) -> Any:
+    def predict(
+        self, key: Any, simulator: Any = None, *, num_draws: int = USUAL_DRAWS, ahead: Any = None
+    ) -> Any:
         """New data sets along a first axis, each simulated at a draw. No budget covers these.
 
-        They know the data only through the parameters. To go on from the data, use `impute`.
+        They know the data only through the parameters. To go on from the data, use `impute`,
+        or for a `state_space` give `ahead`.
 
         Args:
             simulator: by default the model's. Another, such as one with an intervention, gets the
-                same parameters and may give data of any shape.
+                same parameters and may give data of any shape. A `state_space` runs over the
+                data's rows.
+            ahead: go on from the hidden state at the data's last row, and give only the rows
+                after it. It is their number, their times, or a table of their covariates.
         """
+        if ahead is not None:
+            return self._go_on(key, num_draws, simulator, ahead)[1]
         draws = prediction.spaced(self.samples, whole("num_draws", num_draws))
+        if isinstance(simulator, StateSpace):
+            simulator = onwards.over_the_data(
+                simulator, self.model, self._axes, draws, self.observed
+            )
         if simulator is None and self.model is None:
             raise ValueError("This posterior has no model. Pass its simulator to predict.")
         simulator = self.model if simulator is None else simulator
@@ -191,17 +221,46 @@ class Posterior:
         return model.engine.coding.decode(prediction.simulate_at(model, key, draws))
 
     @lenient()
+    def states(
+        self, key: Any, num_draws: int = USUAL_DRAWS, *, simulator: Any = None, ahead: Any = None
+    ) -> Any:
+        """Paths of a `state_space`'s hidden state given all the data, shaped (draw, row, ...).
+
+        Each is the line of one particle, in a filter at one draw. No budget covers these. With the
+        same key and number of draws, `impute` and `predict(ahead=)` give the data of these paths.
+
+        Args:
+            simulator: another `state_space` for the rows ahead.
+            ahead: as in `predict`, for the states after the data's last row.
+        """
+        if ahead is not None:
+            return self._go_on(key, num_draws, simulator, ahead)[0]
+        if simulator is not None:
+            raise ValueError("simulator takes over after the data's last row, so it needs ahead=.")
+        model = paths.with_weight(self.model, "states")
+        if not paths.has_states(model):
+            raise ValueError(
+                "states needs a state_space. Any other simulator can return what is hidden: give "
+                "that as NaN in the data, and call impute."
+            )
+        return self._paths(key, model, num_draws).states
+
+    @lenient()
     def impute(self, key: Any, num_draws: int = USUAL_DRAWS) -> Any:
-        """The data with every gap filled, given the rest, along a first axis. It simulates nothing.
+        """The data with every gap filled, given the rest, along a first axis.
 
         To get a hidden state or a forecast, have the simulator return it, give it as NaN in the
-        data, and build the model with `missing="ignore"`.
+        data, and build the model with `missing="ignore"`. An exact answer, and any of a
+        `state_space`, runs the model for these. A learned one simulates nothing.
         """
         rng = Stream.from_key(key).generator()
         count = whole("num_draws", num_draws)
         observed = data.flatten(self.observed).astype(float)
         if not np.isnan(observed).any():
             filled = np.tile(observed, (count, 1))
+        elif self._basis.is_exact or paths.has_states(self.model):
+            model = paths.with_weight(self.model, "impute")
+            return model.engine.coding.decode(self._paths(key, model, count).filled)
         elif isinstance(self._basis.likelihood, KeptLearnt):
             filled = gaps.of_trials(
                 rng, self.observed, self.samples, self._basis, self.model, count
@@ -231,13 +290,14 @@ class Posterior:
         prior: bool | int = False,
         model: Model | None = None,
     ) -> Any:
-        """As `Result.to_arviz`, with a warning not to trust ArviZ's diagnostics of these draws.
+        """As `Result.to_arviz`, with a note not to trust ArviZ's diagnostics of these draws.
 
         Args:
             log_likelihood: add each observed value's, or each trial's, for `arviz.loo`. In a series
                 it is given the values before.
         """
-        warn(NOTE, UserWarning)
+        if self.method == "learned":
+            warn(NOTE, UserWarning)
         model = self.model if model is None else self._with_model(model).model
         groups = {"posterior": self.samples}
         if log_likelihood:
@@ -245,7 +305,7 @@ class Posterior:
         return export.to_arviz(
             self,
             groups,
-            {"note": NOTE},
+            {"note": self._note},
             export.Options(posterior_predictive, prior, key, dims, coords),
             model,
             self._basis.space(model) if prior else None,
@@ -309,13 +369,53 @@ class Posterior:
             Replay(model, self._calls, "this posterior", advice).is_confirmed()
         return dataclasses.replace(self, model=model)
 
+    def _paths(self, key: Any, model: Model, num_draws: int) -> Path:
+        stream = Stream.from_key(key)
+        count = whole("num_draws", num_draws)
+        return paths.draw_paths(stream, model, self.samples, count, self.num_particles)[1]
+
+    def _go_on(self, key: Any, num_draws: int, simulator: Any, ahead: Any) -> tuple[Any, Any]:
+        model = paths.with_weight(self.model, "ahead=")
+        process = onwards.after_the_data(simulator, model, ahead)
+        stream = Stream.from_key(key)
+        count = whole("num_draws", num_draws)
+        found = paths.draw_paths(stream, model, self.samples, count, self.num_particles)
+        return onwards.go_on(stream.child("ahead"), model, process, *found)
+
+    def _reweighed(self, rng: np.random.Generator, rough: "Posterior") -> "Posterior":
+        """`rough` is this exact answer under another prior. It is exact once it has weights."""
+        basis = rough._basis
+        space = basis.space(self.model)
+        answer = None
+        if basis.is_true(self.model):
+            answer = reweighing.by_likelihood(rng, rough._density)
+        if answer is None and self.method == "exact":
+            known = reweighing.Known.of(self.tests, self.log_evidence, self.log_evidence_error)
+            answer = reweighing.by_prior(self.samples, self._basis.space(self.model), space, known)
+        tests = [test for test in rough.tests if test.name != reweighing.ENOUGH]
+        if answer is None:
+            unknown: dict[str, Any] = {"log_evidence": None, "log_evidence_error": None}
+            return dataclasses.replace(rough, method="learned", tests=tests, **unknown)
+        vectors = answer.vectors[resample(rng, answer.weights, NUM_CHAINS * NUM_DRAWS)]
+        return dataclasses.replace(
+            rough,
+            samples=named_draws(space, vectors.reshape(NUM_CHAINS, NUM_DRAWS, -1))[0],
+            tests=[*tests, *(Check(*diagnostic) for diagnostic in answer.diagnostics)],
+            method="exact",
+            log_evidence=answer.log_evidence,
+            log_evidence_error=answer.log_evidence_error,
+        )
+
     def _pointwise(self, model: Model | None) -> dict[str, np.ndarray]:
         """Shaped (chain, draw, ...)."""
         lead = next(iter(self.samples.values())).shape[:2]
         export.require_room(lead, self.observed)
         kept = self._basis.likelihood
-        table = None
-        if kept is not None:
+        table: Any = None
+        if self._basis.is_exact or paths.has_states(model):
+            model = paths.with_weight(model, "log_likelihood")
+            table = by_value.pointwise(model, self.samples, self.num_particles)
+        elif kept is not None:
             space = self._basis.first_space(model)
             table = kept.pointwise(space, model, flat_vectors(space, self.samples))
         if table is None:
@@ -330,9 +430,14 @@ class Posterior:
         return {name: own.reshape(*lead, *own.shape[1:]) for name, own in table.items()}
 
     @property
+    def _note(self) -> str:
+        return EXACT_NOTE if self.method == "exact" else NOTE
+
+    @property
     def _headline(self) -> str:
         verdicts = list(self.checks.verdict)
+        method = "exact; " * (self.method == "exact")
         return (
-            f"Posterior({', '.join(self.samples)}; {self.num_simulations:,} simulations; "
+            f"Posterior({', '.join(self.samples)}; {method}{self.num_simulations:,} simulations; "
             f"{verdicts.count('passed')} checks passed, {verdicts.count('failed')} failed)"
         )

@@ -83,7 +83,7 @@ def find_surprise(
     is_present = np.isin(
         np.arange(len(observation.values)), np.concatenate(observation.layout, None)
     )
-    tail = _Tail.of(scorer(rows.parameters, rows.outputs), is_present)
+    tail = Tail.of(scorer(rows.parameters, rows.outputs), is_present)
     sets = draws.rows(rng.integers(len(draws.vector), size=SETS))
 
     def score(values: np.ndarray) -> np.ndarray:
@@ -152,12 +152,12 @@ class Marginal(NamedTuple):
         return is_suspect
 
 
-class _Tail(NamedTuple):
+class Tail(NamedTuple):
     usual: np.ndarray  # each output's mean score; NaN for a gap
     ordered: np.ndarray  # all scores, less those
 
     @classmethod
-    def of(cls, scores: np.ndarray, is_present: np.ndarray) -> "_Tail":
+    def of(cls, scores: np.ndarray, is_present: np.ndarray) -> "Tail":
         usual = np.minimum(scores, np.median(scores, axis=0) + 10).mean(axis=0)
         ordered = np.sort((scores - usual)[:, is_present], axis=None)
         return cls(np.where(is_present, usual, np.nan), ordered)

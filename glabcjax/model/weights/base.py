@@ -1,11 +1,28 @@
 """What makes an exact answer possible: a weight whose mean is the likelihood."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from glabcjax.model.space import Position
+
+
+class Path(NamedTuple):
+    """One draw of all that is hidden. Weighed by `log_weight`, it is a draw given the data."""
+
+    log_weight: Array
+    states: Any  # with a row for each of the data's; None if the model has none
+    filled: Any  # the data, with no gaps
+
+
+class Predicted(NamedTuple):
+    """For each value, or each vector that is drawn as one. A gap has the log density 0."""
+
+    in_turn: Any  # its log density given every value before it; these sum to the log weight
+    alone: Any  # given only the rows before
+    replicates: Any  # that of draws in its place, along a first axis
+    survivors: Any  # a filter's effective particles, after its row; NaN where there is no filter
 
 
 class Weight(Protocol):
@@ -27,6 +44,10 @@ class Weight(Protocol):
     def is_random(self) -> bool:
         """If not, the weight is the likelihood itself, and takes one simulation."""
 
+    @property
+    def has_states(self) -> bool:
+        """Whether it filters a `state_space`."""
+
     def log_weight(self, key: Array, params: Position, observed: Any, num_particles: int) -> Array:
         """The log of an unbiased estimate. It is NaN if the one simulation failed."""
 
@@ -35,6 +56,13 @@ class Weight(Protocol):
 
     def nanoseconds(self) -> float:
         """The rough time of one particle, read from the program."""
+
+    def path(self, key: Array, params: Position, observed: Any, num_particles: int) -> Path: ...
+
+    def predicted(
+        self, key: Array, params: Position, observed: Any, num_particles: int, replicates: Any
+    ) -> Predicted:
+        """`replicates` are simulated data sets. A filter draws as many of its own, row by row."""
 
 
 def unless_failed(log_weight: Array) -> Array:

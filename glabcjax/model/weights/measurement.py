@@ -56,6 +56,22 @@ def draw(key: Array, stated: Any) -> Any:
     return data.each(lambda fn: jnp.asarray(fn.sample(next(keys))), stated)
 
 
+def fill(key: Array, stated: Any, observed: Any) -> Any:
+    """The data with a draw in each gap, given the rest of its vector."""
+    return data.each(given_the_rest, stated, draw(key, stated), observed)
+
+
+def given_the_rest(fn: Any, drawn: Array, value: Array) -> Array:
+    """A normal vector's draw is moved by its regression on the part that was seen."""
+    core = unwrapped(fn)
+    is_gap = jnp.isnan(value)
+    if isinstance(core, dist.MultivariateNormal):
+        misses = jnp.where(is_gap, 0, value - drawn)[..., None]
+        slopes = jnp.linalg.solve(_covariance_of_seen(core, is_gap), misses)
+        drawn += (core.covariance_matrix * slopes.mT).sum(axis=-1)
+    return jnp.where(is_gap, drawn, value)
+
+
 def log_densities(stated: Any, observed: Any) -> Any:
     """Of each value, or each vector that is drawn as one. A gap has 0, and a failure NaN."""
     return data.each(_log_density, stated, observed)
@@ -154,8 +170,12 @@ def _stand_in(fn: Any, value: Array) -> Array:
 
 def _marginal_normal(fn: Any, value: Array, is_gap: Array) -> Array:
     """Each gap is made an independent standard normal at 0, whose density is then taken off."""
-    is_seen = ~is_gap[..., :, None] & ~is_gap[..., None, :]
-    covariance = jnp.where(is_seen, fn.covariance_matrix, jnp.eye(value.shape[-1]))
+    covariance = _covariance_of_seen(fn, is_gap)
     residual = jnp.where(is_gap, 0, jnp.nan_to_num(value) - fn.loc)
     centred = dist.MultivariateNormal(0.0, covariance, validate_args=False)
     return centred.log_prob(residual) + 0.5 * np.log(2 * np.pi) * is_gap.sum(axis=-1)
+
+
+def _covariance_of_seen(fn: Any, is_gap: Array) -> Array:
+    is_seen = ~is_gap[..., :, None] & ~is_gap[..., None, :]
+    return jnp.where(is_seen, fn.covariance_matrix, jnp.eye(is_gap.shape[-1]))

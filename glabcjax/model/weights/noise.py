@@ -11,10 +11,13 @@ from glabcjax.internals.measures import nanoseconds
 from glabcjax.internals.tracing import Traced, trace_function
 from glabcjax.model.space import Position
 from glabcjax.model.weights import measurement
-from glabcjax.model.weights.base import log_mean_exp
+from glabcjax.model.weights.base import Path, Predicted, log_mean_exp
+from glabcjax.model.weights.hindsight import path_among, predicted_among
 from glabcjax.pytrees import Closure, pytree, static
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.cost import UNKNOWN_TRIPS
+
+UNUSED_STREAM = 2**31 - 2  # of a key that the simulator has had
 
 
 @pytree
@@ -64,8 +67,10 @@ class NoiseWeight:
     """The noise's density at the data, about one simulation or averaged over several."""
 
     by_value: Traced  # (key, params, observed) to each value's log density
+    fill: Traced  # the same to the data with their gaps drawn, about the same output
     is_random: bool = static()
     whole_axes: tuple[int, ...] = static()  # of each array, along which no gap is partial
+    has_states = False
     usual_particles = 1
     fewest_particles = 1
     most_particles = 2**10
@@ -87,8 +92,9 @@ class NoiseWeight:
             return None
         like = data.each(lambda part: np.zeros(part.shape), observed)
         by_value = trace_function("noise", noisy, key, params, like, wrapper=_by_value)
+        fill = Traced.of(Closure.opaque(_fill, noisy), key, params, like)
         is_random = by_value.reads()[0]
-        return cls(by_value, is_random, tuple(data.parts(event_dims))).for_data(observed)
+        return cls(by_value, fill, is_random, tuple(data.parts(event_dims))).for_data(observed)
 
     def for_data(self, observed: Any) -> "NoiseWeight":
         measurement.require_whole_gaps("noise", self.whole_axes, observed)
@@ -105,6 +111,26 @@ class NoiseWeight:
     def nanoseconds(self) -> float:
         return nanoseconds(self.by_value, UNKNOWN_TRIPS)
 
+    def path(self, key: Array, params: Position, observed: Any, num_particles: int) -> Path:
+        def drawn(key: Array) -> Path:
+            log_weight = self.log_weight(key, params, observed, 1)
+            return Path(log_weight, None, self.fill(key, params, observed))
+
+        return path_among(key, num_particles, drawn)
+
+    def predicted(
+        self, key: Array, params: Position, observed: Any, num_particles: int, replicates: Any
+    ) -> Predicted:
+        def by_value(key: Array, values: Any) -> Any:
+            return self.by_value(key, params, values)
+
+        return predicted_among(key, num_particles, by_value, observed, replicates)
+
 
 def _by_value(noisy: Noisy, key: Array, params: Position, observed: Any) -> Any:
     return measurement.log_densities(noisy.distribution(key, params), observed)
+
+
+def _fill(noisy: Noisy, key: Array, params: Position, observed: Any) -> Any:
+    noise_key = jax.random.fold_in(key, UNUSED_STREAM)
+    return measurement.fill(noise_key, noisy.distribution(key, params), observed)

@@ -18,7 +18,8 @@ from glabcjax.internals.measures import nanoseconds
 from glabcjax.internals.particle_keys import particle_key
 from glabcjax.model.space import Position
 from glabcjax.model.weights import measurement
-from glabcjax.model.weights.base import log_mean_exp
+from glabcjax.model.weights.base import Path, Predicted, log_mean_exp
+from glabcjax.model.weights.hindsight import predicted, taken
 from glabcjax.model.weights.resampling import ancestors
 from glabcjax.model.weights.state_space import Process
 from glabcjax.pytrees import pytree, static
@@ -39,6 +40,7 @@ class Weighed(NamedTuple):
     weights: Array  # over the largest
     log_mean: Array  # the log likelihood of the row, given those before
     parents: Array  # of the next row's particles
+    number: Any = None  # of the row
 
 
 @pytree
@@ -46,6 +48,7 @@ class ParticleFilter:
     process: Process
     is_random: bool = static()
     fills_gaps: bool = static()  # each particle draws them, since the next row reads them
+    has_states = True
     most_particles = 2**15
 
     @classmethod
@@ -110,11 +113,62 @@ class ParticleFilter:
             weighed = self._weigh(keys, resampling_key, states, params, row, values)
             previous = self._filled(gap_key, weighed, params)
             states = _taken(weighed.states, weighed.parents)
-            return (number + 1, states, previous, total.plus(weighed.log_mean)), keep(weighed)
+            kept = keep(weighed._replace(number=number))
+            return (number + 1, states, previous, total.plus(weighed.log_mean)), kept
 
         first = jnp.uint32(0), states, previous, _Total(jnp.zeros(()), jnp.zeros(()))
         (*_, total), kept = jax.lax.scan(advance, first, (process.rows, observed))
         return total.value, kept
+
+    def path(self, key: Array, params: Position, observed: Any, num_particles: int) -> Path:
+        """The line of one of the last particles. It holds every row's particles meanwhile."""
+        filter_key, choice_key, gap_key = jax.random.split(key, 3)
+
+        def keep(weighed: Weighed) -> PyTree:
+            return weighed.states, weighed.row["previous"], weighed.parents
+
+        def back(child: Array, kept: PyTree) -> tuple[Array, PyTree]:
+            states, previous, parents = kept
+            own = parents[child]
+            return own, (taken(states, own), taken(previous, own) if self.fills_gaps else previous)
+
+        log_weight, history = self.run(filter_key, params, observed, num_particles, keep)
+        last = jax.random.randint(choice_key, (), 0, history[2].shape[1], history[2].dtype)
+        states, previous = jax.lax.scan(back, last, history, reverse=True)[1]
+        keys = jax.random.split(gap_key, self.process.count)
+        rows = self.process.rows | {"previous": previous}
+        fill = jax.vmap(self.process.fill, (0, 0, None, 0, 0))
+        filled = fill(keys, states, params, rows, observed)
+        if self.fills_gaps:  # as the next row read them
+            filled = data.each(lambda own, read: own.at[:-1].set(read[1:]), filled, previous)
+        return Path(log_weight, states, filled)
+
+    def predicted(
+        self, key: Array, params: Position, observed: Any, num_particles: int, replicates: Any
+    ) -> Predicted:
+        process = self.process
+        filter_key, drawing_key = jax.random.split(key)
+        count = len(data.parts(replicates)[0])
+        size = num_particles if self.is_random else 1
+        authors = np.arange(count) * size // count  # far apart, since neighbours are kin
+
+        def keep(weighed: Weighed) -> Predicted:
+            row = weighed.row
+            axes = self.row_axes(row)
+            own = row | {"previous": taken(row["previous"], authors)} if self.fills_gaps else row
+            measure = jax.vmap(process.measure, (0, 0, None, axes))
+            keys = jax.random.split(jax.random.fold_in(drawing_key, weighed.number), count)
+            drawn = measure(keys, taken(weighed.states, authors), params, own)
+
+            def by_value(values: Any) -> Any:
+                assert process.by_value is not None
+                each = jax.vmap(process.by_value, (0, None, axes, None))
+                return each(weighed.states, params, row, values)
+
+            return predicted(by_value, weighed.values, drawn, authors)
+
+        found = self.run(filter_key, params, observed, num_particles, keep)[1]
+        return found._replace(replicates=data.each(lambda x: x.swapaxes(0, 1), found.replicates))
 
     def row_axes(self, row: dict[str, Any]) -> dict[str, int | None]:
         """For `vmap` over particles."""
@@ -149,9 +203,8 @@ class ParticleFilter:
         if not self.fills_gaps:
             return process.as_previous(weighed.values)
         keys = jax.random.split(key, len(weighed.weights))
-        axes = 0, 0, None, self.row_axes(weighed.row)
-        drawn = jax.vmap(process.measure, axes)(keys, weighed.states, params, weighed.row)
-        filled = data.each(lambda y, own: jnp.where(jnp.isnan(y), own, y), weighed.values, drawn)
+        fill = jax.vmap(process.fill, (0, 0, None, self.row_axes(weighed.row), None))
+        filled = fill(keys, weighed.states, params, weighed.row, weighed.values)
         return _taken(process.as_previous(filled), weighed.parents)
 
 

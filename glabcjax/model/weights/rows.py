@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from glabcjax.basics.arrays import is_traced
+from glabcjax.basics.checks import whole
 from glabcjax.simulators import data, labels
 
 RESERVED = ("t", "dt", "previous")
@@ -23,6 +24,73 @@ def rows_of(observed: Any, count: int, covariates: Any, t0: Any) -> dict[str, An
         "t": times,
         "dt": np.diff(times, prepend=start),
     }
+
+
+def rows_again(
+    fitted: dict[str, Any], index: Any, count: int, covariates: Any, t0: Any
+) -> dict[str, Any]:
+    """For another process over the same data. What it does not state is as was `fitted`."""
+    rows = rows_of(_blank(index, count), count, covariates, t0)
+    return fitted | {
+        name: own
+        for name, own in rows.items()
+        if name not in RESERVED or name not in fitted or t0 is not None
+    }
+
+
+def rows_after(fitted: dict[str, Any], index: Any, ahead: Any, covariates: Any) -> dict[str, Any]:
+    """Further rows. `ahead` is their number, or their times, or a table of their covariates."""
+    import pandas
+
+    times = np.asarray(fitted["t"], float)
+    dates = None if index is None else _as_dates(tuple(index))
+    past = pandas.Index(times) if dates is None else dates
+    if labels.is_frame(ahead) or isinstance(ahead, Mapping):
+        covariates = ahead if len(list(ahead)) else covariates
+        ahead = index_of(ahead) or len(
+            ahead if labels.is_frame(ahead) else next(iter(ahead.values()))
+        )
+    if np.ndim(ahead) == 0:
+        ahead = _continued(past, whole("ahead", ahead), float(fitted["dt"][-1]))
+    later = tuple(ahead)
+    given = pandas.Index(later) if dates is None else _as_dates(later)
+    if not later or given is None or (dates is None and given.dtype.kind not in "iuf"):
+        raise ValueError(
+            f"ahead must be a number of rows, or times like the data's last, {past[-1]}; got "
+            f"{labels.some(later)}."
+        )
+    elapsed = np.asarray((given - past[-1]) / (1 if dates is None else pandas.Timedelta(days=1)))
+    steps = np.diff(elapsed, prepend=0.0)
+    if not (steps >= 0).all():
+        raise ValueError(
+            f"The times of ahead must rise from the data's last, {past[-1]}; got "
+            f"{labels.some(later)}."
+        )
+    rows = _covariates(covariates, _blank(later, len(later)), len(later))
+    if missing := sorted(fitted.keys() - rows.keys() - set(RESERVED)):
+        raise ValueError(
+            f"The model has the covariates {missing}. Pass as ahead a table of those, with a row "
+            "for each time to come."
+        )
+    return rows | {"t": times[-1] + elapsed, "dt": steps}
+
+
+def _continued(past: Any, count: int, first_interval: float) -> Any:
+    """By the calendar if the dates follow it, and else by the last interval."""
+    import pandas
+
+    past = past.unique()
+    if isinstance(past, pandas.DatetimeIndex) and len(past) > 2 and past.inferred_freq:
+        return pandas.date_range(past[-1], periods=count + 1, freq=past.inferred_freq)[1:]
+    unit = 1 if past.dtype.kind == "f" else pandas.Timedelta(days=1)
+    interval = past[-1] - past[-2] if len(past) > 1 else first_interval * unit
+    return [past[-1] + interval * step for step in range(1, count + 1)]
+
+
+def _blank(index: Any, count: int) -> Any:
+    import pandas
+
+    return pandas.Series(np.zeros(count), None if index is None else pandas.Index(list(index)))
 
 
 def index_of(observed: Any) -> tuple[Any, ...] | None:

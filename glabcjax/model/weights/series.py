@@ -1,6 +1,8 @@
 """A `state_space` at an observed site: one series, or one for each member of its plates."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ from numpyro import distributions as dist
 from glabcjax.internals.jaxprs import PyTree
 from glabcjax.model.priors.catalogue import MASKED, is_a, parts
 from glabcjax.model.trials.simulated import OverReals, Simulated
+from glabcjax.model.weights.base import Path, Predicted
 from glabcjax.model.weights.particle_filter import ParticleFilter
 from glabcjax.model.weights.rows import index_of, rows_of
 from glabcjax.model.weights.state_space import Process, StateSpace
@@ -47,8 +50,24 @@ class SeriesAtData:
         def one(key: Array, params: PyTree, values: Array) -> Array:
             return own.run(key, params, values, num_particles, lambda row: row.log_mean)[1]
 
-        logs = jax.vmap(one)(jax.random.split(key, len(self.values)), self.params, self.values)
-        return logs.reshape(*self.members.shape[1:], -1)
+        return self._by_member(one, key)
+
+    def path(self, key: Array, num_particles: int, has_gaps: bool) -> Path:
+        """Its arrays have the axes of the plates first, and its weight is that of all members."""
+        own = self.filter(has_gaps)
+        found = self._by_member(partial(own.path, num_particles=num_particles), key)
+        return found._replace(log_weight=found.log_weight.sum())
+
+    def predicted(self, key: Array, num_particles: int, has_gaps: bool, like: Any) -> Predicted:
+        """With as many replicates as `like` has."""
+        own = self.filter(has_gaps)
+        one = partial(own.predicted, num_particles=num_particles, replicates=like)
+        found = self._by_member(one, key)
+        return found._replace(replicates=jnp.moveaxis(found.replicates, self.members.ndim - 1, 0))
+
+    def _by_member(self, fn: Callable[..., PyTree], key: Array) -> PyTree:
+        found = jax.vmap(fn)(jax.random.split(key, len(self.values)), self.params, self.values)
+        return jax.tree.map(lambda x: x.reshape(self.members.shape[1:] + x.shape[1:]), found)
 
 
 class Series(OverReals):

@@ -17,13 +17,14 @@ from glabcjax.internals.measures import nanoseconds
 from glabcjax.internals.tracing import Traced
 from glabcjax.model.observations.simulator import Simulator
 from glabcjax.model.observations.survey import Observation, step_of
-from glabcjax.model.observations.wrappers import peel
+from glabcjax.model.observations.wrappers import fitted_to, peel
 from glabcjax.model.priors.catalogue import CENSORED, holds
 from glabcjax.model.priors.program import run
 from glabcjax.model.priors.supports import unwrapped
 from glabcjax.model.space import Position
 from glabcjax.model.weights import measurement
-from glabcjax.model.weights.base import log_mean_exp
+from glabcjax.model.weights.base import Path, Predicted, log_mean_exp
+from glabcjax.model.weights.hindsight import path_among, predicted_among
 from glabcjax.model.weights.particle_filter import FEWEST_PARTICLES, USUAL_PARTICLES, ParticleFilter
 from glabcjax.model.weights.series import Series, SeriesAtData
 from glabcjax.pytrees import Closure, pytree, static
@@ -39,6 +40,7 @@ class Term:
     density: Array | SeriesAtData  # the log, of each value; or what a filter needs to find it
     factor: Array | float  # from `handlers.scale`
     whole_axes: tuple[int, int] = static()  # in which no gap is partial: as is, and if it is drawn
+    filled: Array | None = None  # its data with their gaps drawn, if those are asked for
 
 
 class _Keys(NamedTuple):
@@ -51,6 +53,7 @@ class SiteWeight:
     """If the program has noise of its own, or reads a value that is missing, it is an estimate."""
 
     terms: Traced  # (keys, params, observed) to each site's `Term`
+    filling: Traced  # the same, with the data `filled` if they may have gaps
     present: dict[str, Array]  # of the sites with masks
     has_noise: bool = static()
     reads_gaps: bool = static()  # whether a site depends on what is drawn for another's gaps
@@ -69,16 +72,21 @@ class SiteWeight:
         rows = {name: sites[name].rows for name, _ in simulator.labels}
         key = jax.eval_shape(jax.random.key, 0)
         like = {label: np.zeros(part.shape) for label, part in observed.items()}
-        source = Closure.of(functools.partial(_terms, allows_gaps), simulator, rows)
+
+        def traced(fills: bool) -> Traced:
+            source = Closure.of(functools.partial(_terms, allows_gaps, fills), simulator, rows)
+            return Traced.of(source, _Keys(key, key), params, like)
+
         try:
-            terms = Traced.of(source, _Keys(key, key), params, like)
+            terms = traced(fills=False)
         except Exception:  # as from a `log_prob` or a `cdf` that is not written
             return None
         records = simulator.records
         present = {
             label: records[name].present for name, label in simulator.labels if name in records
         }
-        return cls(terms, present, *terms.reads()[0]).for_data(observed)
+        filling = traced(fills=True) if allows_gaps else terms
+        return cls(terms, filling, present, *terms.reads()[0]).for_data(observed)
 
     def for_data(self, observed: Any) -> "SiteWeight | None":
         if is_traced(observed):
@@ -97,6 +105,10 @@ class SiteWeight:
     @property
     def is_random(self) -> bool:
         return self._has_filters or self.has_noise or (self.reads_gaps and bool(self.with_gaps))
+
+    @property
+    def has_states(self) -> bool:
+        return bool(self._series)
 
     @property
     def usual_particles(self) -> int:
@@ -126,6 +138,53 @@ class SiteWeight:
         filters = (own.nanoseconds(label in self.with_gaps) for label, own in self._series.items())
         return nanoseconds(self.terms, UNKNOWN_TRIPS) + sum(filters)
 
+    def path(self, key: Array, params: Position, observed: Any, num_particles: int) -> Path:
+        """The states are those of its one `state_space`, or else a dict of them by site."""
+
+        def drawn(key: Array) -> Path:
+            keys = iter(jax.random.split(key, 2 + len(self._series)))
+            total = jnp.zeros(())
+            states = {}
+            filled = dict(observed)
+            for label, term in self.filling(_Keys(next(keys), next(keys)), params, filled).items():
+                if isinstance(term.density, SeriesAtData):
+                    own = term.density.path(next(keys), num_particles, label in self.with_gaps)
+                    total += own.log_weight
+                    states[label] = own.states
+                    filled[label] = own.filled
+                else:
+                    total += (term.factor * term.density).sum()
+                    if term.filled is not None:
+                        filled[label] = term.filled.reshape(observed[label].shape)
+            return Path(total, next(iter(states.values())) if len(states) == 1 else states, filled)
+
+        return path_among(key, 1 if self._has_filters else num_particles, drawn)
+
+    def predicted(
+        self, key: Array, params: Position, observed: Any, num_particles: int, replicates: Any
+    ) -> Predicted:
+        def terms_at(key: Array, values: Any) -> dict[str, Term]:
+            return self.terms(_Keys(*jax.random.split(key)), params, values)
+
+        def by_value(key: Array, values: Any) -> dict[str, Any]:
+            terms = terms_at(key, values)
+            return {label: terms[label].density for label in terms.keys() - self._series.keys()}
+
+        keys = iter(jax.random.split(key, 2 + len(self._series)))
+        terms = terms_at(next(keys), observed)
+        found = Predicted({}, {}, {}, {})
+        if len(terms) > len(self._series):
+            count = 1 if self._has_filters else num_particles
+            found = predicted_among(next(keys), count, by_value, observed, replicates)
+        for label, term in terms.items():
+            if isinstance(term.density, SeriesAtData):
+                has_gaps = label in self.with_gaps
+                own = term.density.predicted(next(keys), num_particles, has_gaps, replicates)
+                for by_site, part in zip(found, own):
+                    by_site[label] = part
+            found.in_turn[label] *= term.factor
+        return found
+
     @property
     def _series(self) -> dict[str, SeriesAtData]:
         """With shapes in place of their arrays."""
@@ -153,6 +212,7 @@ class SiteWeight:
 
 def _terms(
     allows_gaps: bool,
+    fills: bool,
     simulator: Simulator,
     rows: dict[str, Any],
     keys: _Keys,
@@ -198,8 +258,15 @@ def _terms(
             density = measurement.log_densities(peeled.core, measured)
         else:
             density = measurement.log_complete(peeled.core, measured)
+        filled = None
+        if fills and drawn is not None and not isinstance(density, SeriesAtData):
+            read = drawn[..., 0] if peeled.has_intervals else drawn
+            if record is not None:  # the program sees no draw beneath a mask
+                fresh = fitted_to(name, peeled.core, value.shape).sample(jax.random.split(key)[0])
+                read = jnp.where(record.present, read, fresh)
+            filled = measurement.given_the_rest(peeled.core, read, value)
         # Of a message's fields, this one leaves `scan` and `cond` as arrays.
-        message["intermediates"] = [{name: Term(density, 1.0, axes)}]
+        message["intermediates"] = [{name: Term(density, 1.0, axes, filled)}]
 
         if drawn is None:
             return None
@@ -214,10 +281,13 @@ def _terms(
     program = handlers.substitute(simulator.program, substitute_fn=weigh)
     latent = {name: params[name] for name in simulator.latent}
     trace = run(handlers.substitute(program, latent), keys.noise)
-    return {
-        label: _scaled(trace[name]["intermediates"][0][name], trace[name])
-        for name, label in labels.items()
-    }
+    terms = {}
+    for name, label in labels.items():
+        term = _scaled(trace[name]["intermediates"][0][name], trace[name])
+        if fills and label != name and label in trace:  # `obs_mask` has drawn these already
+            term = dataclasses.replace(term, filled=jnp.asarray(trace[label]["value"]))
+        terms[label] = term
+    return terms
 
 
 def _can_be_weighed(fn: Any) -> bool:

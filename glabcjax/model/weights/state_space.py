@@ -99,6 +99,7 @@ class Process:
     step: Traced  # (key, state, params, row)
     measure: Traced  # (key, state, params, row) to one row of data
     by_value: Traced | None  # (state, params, row, data) to log densities, if there are any
+    fill: Traced  # (key, state, params, row, data) to those data with their gaps drawn
     rows: dict[str, Any]
     whole_axes: tuple[int, ...] = static()  # of each array of a row, along which no gap is partial
 
@@ -131,7 +132,8 @@ class Process:
         if found[0]:
             arguments = state, params, row, like
             by_value = trace_function("observe", stated.observe, *arguments, wrapper=_by_value)
-        return cls(start, step, measure, by_value, rows, tuple(data.parts(found[1])))
+        fill = _traced("observe", _fill, stated.observe, state, params, row, like)
+        return cls(start, step, measure, by_value, fill, rows, tuple(data.parts(found[1])))
 
     @property
     def count(self) -> int:
@@ -144,10 +146,10 @@ class Process:
         return data.each(lambda part: jnp.zeros(part.shape, part.dtype), like)
 
     def first_state(self, key: Array, params: Position) -> PyTree:
-        return self._typed(self.start(key, params))
+        return self.typed(self.start(key, params))
 
     def next_state(self, key: Array, state: PyTree, params: Position, row: Any) -> PyTree:
-        return self._typed(self.step(key, state, params, row))
+        return self.typed(self.step(key, state, params, row))
 
     def as_previous(self, values: Any) -> Any:
         return data.each(lambda own, like: own.astype(like.dtype), values, self.nothing_before)
@@ -172,7 +174,7 @@ class Process:
         keys = jax.random.split(key, self.count)
         return jax.lax.scan(advance, (state, previous), (keys, self.rows))[1]
 
-    def _typed(self, state: PyTree) -> PyTree:
+    def typed(self, state: PyTree) -> PyTree:
         def cast(own: Array, like: Any) -> Array:
             return jnp.broadcast_to(own, like.shape).astype(like.dtype)
 
@@ -214,6 +216,13 @@ def _as_arrays(fn: Callable[..., Any], *arguments: Any) -> PyTree:
 def _measure(observe: Callable[..., Any], key: Array, state: PyTree, params: Any, row: Any) -> Any:
     fns = measurement.checked("observe", observe(state, params, row), row["previous"])
     return measurement.draw(key, fns)
+
+
+def _fill(
+    observe: Callable[..., Any], key: Array, state: PyTree, params: Any, row: Any, values: Any
+) -> Any:
+    fns = measurement.checked("observe", observe(state, params, row), values)
+    return measurement.fill(key, fns, values)
 
 
 def _by_value(

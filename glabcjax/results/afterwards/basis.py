@@ -13,7 +13,13 @@ from glabcjax.model.model import Model
 from glabcjax.model.precision import require_held
 from glabcjax.model.space import Space
 from glabcjax.results.afterwards.density import Carried, Density, draw_again, vectors_of
-from glabcjax.results.afterwards.kept import KeptLikelihood, KeptPrior, Smoothed
+from glabcjax.results.afterwards.kept import (
+    KeptLikelihood,
+    KeptPrior,
+    LogLikelihood,
+    Smoothed,
+    TrueLikelihood,
+)
 from glabcjax.results.trust import checks
 from glabcjax.results.trust.by_trial import MOST_HELD_BACK
 from glabcjax.results.trust.checks import Check
@@ -32,11 +38,13 @@ class Basis:
     likelihood: KeptLikelihood | None = None  # None if only the draws are known
     learnt_under: KeptPrior = KeptPrior(None)
     new_prior: KeptPrior | None = None
+    is_exact: bool = False  # whether the first draws came from the model's own likelihood
 
     def to_record(self) -> Record:
         record = {
             "likelihood": None if self.likelihood is None else self.likelihood.to_record(),
             "prior": self.learnt_under.to_record(),
+            "exact": self.is_exact,
         }
         return record | ({"new prior": self.new_prior.to_record()} if self.new_prior else {})
 
@@ -58,11 +66,17 @@ class Basis:
             )
         return self.new_prior.space
 
+    def is_true(self, model: Model | None) -> bool:
+        """Whether its density is the model's own, and not one that was learnt or fitted."""
+        if not self.is_exact or model is None or model.weight is None:
+            return False
+        return not model.weight.is_random and not model.engine.skips
+
     def density(self, model: Model | None, samples: Samples) -> Density:
         first = self.first_space(model)
         space = self.space(model)
         _require_room(space)
-        log_likelihood = self._likelihood(first, samples).function(first, model)
+        log_likelihood = self._function(first, model, samples)
         if self.new_prior is not None:
             log_likelihood = Carried(first, space, log_likelihood)
         return Density(space, log_likelihood, flat_vectors(space, samples))
@@ -88,18 +102,26 @@ class Basis:
             )
 
         likelihood = self._likelihood(first, samples)
-        carried = Carried(first, space, likelihood.function(first, model))
+        basis = dataclasses.replace(self, likelihood=likelihood)
+        carried = Carried(first, space, basis._function(first, model, samples))
         shape = next(iter(samples.values())).shape[:2]
         guesses = np.zeros((0, space.size))
         if all(site.name in samples for site in space.sites):
             guesses = flat_vectors(space, samples)
         vectors = draw_again(rng, carried, guesses, outputs, shape[0] * shape[1])
         drawn = BatchDecoder(space)(vectors.reshape(*shape, -1))
-        beyond = likelihood.share_beyond(first, model, some_rows(flat_vectors(first, drawn)))
+        beyond = 0.0
+        if not self.is_true(model):
+            beyond = likelihood.share_beyond(first, model, some_rows(flat_vectors(first, drawn)))
         allowed = checks.agrees_with_prior(checks.PriorSample.of(rng, space), space, vectors)
         tests = [*_is_within_reach(beyond, outside), allowed]
         learnt_under = self.learnt_under if self.learnt_under.space else KeptPrior(first)
-        return Basis(likelihood, learnt_under, KeptPrior(space)), drawn, tests
+        return Basis(likelihood, learnt_under, KeptPrior(space), self.is_exact), drawn, tests
+
+    def _function(self, first: Space, model: Model | None, samples: Samples) -> LogLikelihood:
+        if model is not None and self.is_true(model):
+            return TrueLikelihood(first, model)
+        return self._likelihood(first, samples).function(first, model)
 
     def _likelihood(self, first: Space, samples: Samples) -> KeptLikelihood:
         if self.likelihood is not None:

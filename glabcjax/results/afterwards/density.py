@@ -1,4 +1,4 @@
-"""A learned posterior as a density: prior × likelihood, normalised by bridge sampling."""
+"""A posterior as a density: prior × likelihood, normalised by bridge sampling."""
 
 import functools
 from collections.abc import Mapping
@@ -89,7 +89,7 @@ class Density:
 
     def log_prob(self, params: Mapping[str, Any]) -> np.ndarray:
         vectors = vectors_of(self.space, params)
-        heights, log_jacobians = self._heights(vectors.reshape(-1, self.space.size))
+        heights, log_jacobians = self.heights(vectors.reshape(-1, self.space.size))
         return (heights - log_jacobians - self._log_total).reshape(vectors.shape[:-1])[()]
 
     @functools.cached_property
@@ -98,7 +98,7 @@ class Density:
         from scipy import optimize
 
         draws = some_rows(self.draws, BRIDGE)
-        start = draws[np.subtract(*self._heights(draws)).argmax()]
+        start = draws[np.subtract(*self.heights(draws)).argmax()]
         free = np.flatnonzero(self.space.continuous)
         axes = np.zeros((len(free), self.space.size))
         covariance = np.atleast_2d(np.cov(draws[:, free].T))
@@ -111,11 +111,18 @@ class Density:
                 return 1e30, np.zeros(len(free))
             return -float(height), -axes @ np.nan_to_num(slope)
 
+        def plain_depth(steps: np.ndarray) -> float:
+            return min(-float(np.subtract(*self.heights((start + steps @ axes)[None]))[0]), 1e30)
+
         if len(free):
             options = {"maxiter": MOST_ITERATIONS, "ftol": 0}
-            found = optimize.minimize(
-                depth, np.zeros(len(free)), jac=True, method="L-BFGS-B", options=options
-            )
+            origin = np.zeros(len(free))
+            try:
+                found = optimize.minimize(
+                    depth, origin, jac=True, method="L-BFGS-B", options=options
+                )
+            except (ValueError, NotImplementedError):  # a simulator with no gradient
+                found = optimize.minimize(plain_depth, origin, method="Powell")
             start = start + found.x @ axes
         return {name: own[0] for name, own in BatchDecoder(self.space)(start[None]).items()}
 
@@ -127,14 +134,14 @@ class Density:
         mixture = fit_tailed(rng, teaching, np.ones(len(teaching)))
 
         def log_mean(vectors: np.ndarray, power: float) -> float:
-            ratios = self._heights(vectors)[0] - batched.log_prob(mixture, vectors)
+            ratios = self.heights(vectors)[0] - batched.log_prob(mixture, vectors)
             if power < 0:
                 ratios = ratios[np.isfinite(ratios)]
             return logsumexp(power * ratios) - np.log(len(ratios))
 
         return log_mean(batched.sample(rng, mixture, BRIDGE), 0.5) - log_mean(own[:BRIDGE], -0.5)
 
-    def _heights(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def heights(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density of each vector, not normalised, and its log Jacobian."""
         shape = max(-(-len(vectors) // BLOCK), 1), BLOCK, self.space.size
         blocks = np.resize(vectors, shape).astype(self.space.dtype)

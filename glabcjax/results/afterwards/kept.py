@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +21,7 @@ from glabcjax.model.space import Space
 from glabcjax.proposals.mixture import fit_tailed
 from glabcjax.pytrees import pytree
 from glabcjax.results.likelihood import parts, stored_prior
+from glabcjax.simulators.batching import map_rows
 from glabcjax.storage.outline import Record
 
 LogLikelihood = Callable[[Parameters], Array]  # of rows; a pytree
@@ -113,6 +115,21 @@ class KeptFit(NamedTuple):
             "density": parts.to_record(self.density),
             "outputs": self.outputs,
         }
+
+
+@pytree
+class TrueLikelihood:
+    """That of a model in JAX whose weight is not random. It is never stored."""
+
+    space: Space
+    model: Model
+
+    def __call__(self, parameters: Parameters) -> Array:
+        def one(vector: Array) -> Array:
+            decoded = self.space.decode(vector)
+            return self.model.log_likelihood(jax.random.key(0), decoded.position | decoded.derived)
+
+        return map_rows(one, self.model.simulation_batch, parameters.vector)
 
 
 @pytree

@@ -1,0 +1,132 @@
+"""Hidden states and gaps, given the data: at each draw, one ancestral line of a new filter.
+
+A line's bias falls as one over the particles, and goes with the variance of the log weight. So
+these filters have several times the particles that the posterior itself needed.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from glabcjax.basics.checks import warn
+from glabcjax.basics.streams import Stream, wrap
+from glabcjax.exact.particles import COLLAPSE, POINTS, REPEATS, rounded
+from glabcjax.internals.jaxprs import PyTree
+from glabcjax.model.model import Model
+from glabcjax.model.space import Position
+from glabcjax.model.weights.base import Path
+from glabcjax.model.weights.hindsight import taken
+from glabcjax.results.afterwards.prediction import Samples, spaced
+from glabcjax.simulators import data
+from glabcjax.simulators.batching import batch_limit
+
+EFFORT = 8  # particles of a path, for each of a weight's
+FEWEST_PARTICLES = 8
+MOST_HISTORY = 2**22  # particles times values, which one filter holds
+LARGEST_BLOCK = 128
+MOST_LOST = 0.02  # of the draws, to filters that collapse
+
+
+def with_weight(model: Model | None, what: str) -> Model:
+    if model is None:
+        raise ValueError(f"{what} runs the model. Call load(folder, model=model).")
+    if model.weight is None:
+        raise ValueError(f"{what} needs a state_space whose observe has a density.")
+    return model
+
+
+def has_states(model: Model | None) -> bool:
+    return model is not None and model.weight is not None and model.weight.has_states
+
+
+def at_draws(
+    fn: Callable[..., PyTree], model: Model, stream: Stream, draws: PyTree, *others: PyTree
+) -> PyTree:
+    """`fn(model, key, draw, *others)` at each draw, a block at a time. It must be hashable."""
+    count = len(jax.tree.leaves(draws)[0])
+    keys = stream.keys(0, count)
+    most = batch_limit(lambda *row: fn(model, *row, *others), wrap(keys[0]), taken(draws, 0))
+    calls = math.ceil(count / min(most, LARGEST_BLOCK))
+    blocks = np.resize(np.arange(count), (calls, math.ceil(count / calls)))
+    run = functools.partial(_at_block, fn)
+    found = [
+        jax.device_get(model.call(run, model, keys[at], taken(draws, at), *others)) for at in blocks
+    ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _at_block(
+    fn: Callable[..., PyTree], model: Model, keys: Array, draws: PyTree, *others: PyTree
+) -> PyTree:
+    return jax.vmap(lambda key, draw: fn(model, key, draw, *others))(wrap(keys), draws)
+
+
+def draw_paths(
+    stream: Stream, model: Model, samples: Samples, count: int, num_particles: int | None
+) -> tuple[Samples, Path]:
+    """Draws of the parameters, and a path for each. `num_particles` are an exact run's."""
+    assert model.weight is not None
+    particles = filters = 1
+    if model.weight.is_random and not _is_repeatable(stream.child("twice"), model, samples):
+        particles = num_particles or enough_particles(stream.child("noise"), model, samples)
+        particles = EFFORT * max(particles, FEWEST_PARTICLES)
+        filters = min(rounded(particles * data.size(model.observed) / MOST_HISTORY), EFFORT)
+    draws = spaced(samples, count)
+    repeated = taken(draws, np.arange(count).repeat(filters))
+    paths = at_draws(_path_by(particles // filters), model, stream.child("filters"), repeated)
+    rng = stream.child("choice").generator()
+    logs = np.nan_to_num(paths.log_weight, nan=-np.inf, neginf=-np.inf).reshape(count, filters)
+    best = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
+    kept = _with_stand_ins(rng, logs.max(axis=1) > -np.inf)
+    return taken(draws, kept), taken(paths, kept * filters + best[kept])
+
+
+def enough_particles(stream: Stream, model: Model, samples: Samples) -> int:
+    """For a posterior that was learnt: as many as give the log weight a variance of about 1."""
+    weight = model.weight
+    assert weight is not None
+    usual = weight.usual_particles
+    repeated = taken(spaced(samples, POINTS), np.arange(POINTS).repeat(REPEATS))
+    logs = at_draws(_path_by(usual), model, stream, repeated).log_weight.reshape(POINTS, REPEATS)
+    with np.errstate(invalid="ignore"):
+        wanted = usual * np.median(np.nan_to_num(logs.var(axis=1, ddof=1), nan=COLLAPSE**2))
+    if wanted > weight.most_particles:
+        warn(
+            f"The filter is noisy even with {weight.most_particles:,} particles, so its paths "
+            "follow the data less closely than they should."
+        )
+    return rounded(np.clip(wanted, weight.fewest_particles, weight.most_particles // EFFORT))
+
+
+def _is_repeatable(stream: Stream, model: Model, samples: Samples) -> bool:
+    """Only running a host simulator shows whether it has randomness of its own."""
+    if not model.engine.skips or has_states(model):
+        return False
+    repeated = taken(spaced(samples, POINTS), np.arange(POINTS).repeat(2))
+    first, second = at_draws(_path_by(1), model, stream, repeated).log_weight.reshape(-1, 2).T
+    return np.allclose(first, second, rtol=1e-6, atol=1e-3)
+
+
+@functools.cache
+def _path_by(num_particles: int) -> Callable[..., Path]:
+    def path(model: Model, key: Array, params: Position) -> Path:
+        assert model.weight is not None
+        return model.weight.path(key, model._one_set(key, params), model.observed, num_particles)
+
+    return path
+
+
+def _with_stand_ins(rng: np.random.Generator, is_alive: np.ndarray) -> Any:
+    """The places of the draws. One whose filters all collapsed gives way to another."""
+    if not is_alive.any():
+        raise ValueError("No path of the model gives these data, at any of the posterior's draws.")
+    if (lost := 1 - is_alive.mean()) > MOST_LOST:
+        warn(f"The filter collapsed at {lost:.0%} of the draws, and others stand in for those.")
+    others = rng.choice(np.flatnonzero(is_alive), len(is_alive))
+    return np.where(is_alive, np.arange(len(is_alive)), others)
