@@ -1,4 +1,4 @@
-"""`choose_model`: the probabilities of several models, from their raw output.
+"""`choose_model`: the probabilities of several models, by their exact evidence or by learning.
 
 Rounds of learning give each model a proposal q about its posterior. A classifier between the
 models' simulations from those gives the ratios of ∫ q L. Each evidence ∫ prior L is that integral
@@ -6,6 +6,8 @@ over the posterior mean of q / prior.
 """
 
 import contextlib
+import dataclasses
+import functools
 import itertools
 import os
 from collections.abc import Iterator, Mapping
@@ -21,6 +23,8 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, open_rounds
+from glabcjax.inference.evidence import EXACT, by_evidence, weigh_each
+from glabcjax.inference.infer import METHODS
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.criticism.classifier import Classified, classify
 from glabcjax.learning.lesson import Observation
@@ -35,7 +39,7 @@ from glabcjax.proposals.families import log_ratios
 from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.choice import Choice
 from glabcjax.results.compare import prior_weights
-from glabcjax.results.posterior import NO_NOISE
+from glabcjax.results.posterior import NO_NOISE, Posterior
 from glabcjax.results.trust import checks as trust
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
@@ -77,28 +81,78 @@ def choose_model(
     max_simulations: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    method: str | None = None,
 ) -> Choice:
-    """The posterior probabilities of several models of the same data, learnt and checked.
+    """The checked posterior probabilities of several models of the same data.
+
+    They are exact if `infer` gives every model its evidence, and else all are learnt.
 
     Args:
         models: a dict of two or more, by name.
         prior: the models' prior weights, by name or in order; they are equal by default.
-        max_simulations: a hard cap for all of them together, shared equally; by default what
-            `infer` takes for one.
+        max_simulations: a hard cap for all of them together, shared equally; by default
+            learning has what `infer` takes for one.
         checkpoint: a folder to save in as the run goes. The same call resumes from it.
         progress: whether to show the bar.
+        method: "exact" or "learned", to have that or an error.
     """
-    import pandas
-
     stream = Stream.from_key(key)
     _require_comparable(models)
+    weights = dict(zip(models, prior_weights(prior, list(models))))
+    cap = max_simulations
+    if cap is not None:
+        cap = checks.whole("max_simulations", cap, LEAST_BUDGET * len(models))
+    found: dict[str, Posterior] | str = "one has no likelihood, or states what to compare"
+    spent = 0
+    if _tries_exact(models, checkpoint, method):
+        kept = 0 if method else LEAST_BUDGET * len(models)  # for the learner
+        found, spent = weigh_each(stream, models, cap and cap - kept, checkpoint, progress)
+    if not isinstance(found, str):
+        later = functools.partial(_only_confusion, stream, models, weights, cap)
+        choice = by_evidence(found, weights, spent, later)
+    elif method == "exact":
+        raise ValueError(f"These models have no exact probabilities, since {found}.")
+    else:
+        choice = _learned(stream, models, weights, cap and cap - spent, checkpoint, progress)
+        choice = dataclasses.replace(choice, num_simulations=choice.num_simulations + spent)
+    for message in choice.warnings:
+        checks.warn(message)
+    return choice
+
+
+def _tries_exact(models: Mapping[str, Model], checkpoint: Any, method: str | None) -> bool:
+    """A folder that was begun by learning goes on so."""
+    if method is not None and checks.one_of("method", method, METHODS) == "learned":
+        return False
+    is_begun = checkpoint is not None and _folder(checkpoint, 0).exists()
+    if is_begun and not method and not Path(checkpoint, EXACT).exists():
+        return False
+    return all(model.is_exact for model in models.values())
+
+
+@lenient()
+def _only_confusion(
+    stream: Stream, models: Mapping[str, Model], weights: dict[str, float], cap: int | None
+) -> Any:
+    return _learned(stream, models, weights, cap, None, False).confusion
+
+
+def _learned(
+    stream: Stream,
+    models: Mapping[str, Model],
+    weights: dict[str, float],
+    cap: int | None,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool,
+) -> Choice:
+    import pandas
+
     asked = list(models)
-    weights = dict(zip(asked, prior_weights(prior, asked)))
     places = _places(asked, checkpoint)
     names = sorted(asked, key=places.__getitem__)
     log_weights = np.log([weights[name] for name in names])
     first = models[names[0]]
-    total = usual_budget(first) if max_simulations is None else max_simulations
+    total = usual_budget(first) if cap is None else cap
     budget = checks.whole("max_simulations", total, LEAST_BUDGET * len(names)) // len(names)
     for model in models.values():
         require_room(model, budget * len(names))
@@ -134,8 +188,6 @@ def choose_model(
         _reaches_the_data(near, softmax(logs.mean(axis=0)), names),
     ]
     messages = [*(text for run in runs for text in run.messages), *trust.failures(tests)]
-    for message in messages:
-        checks.warn(message)
     return Choice(
         pandas.Series(softmax(logs.mean(axis=0)), names, name="probability").loc[asked],
         pandas.DataFrame(
