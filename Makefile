@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/lynx_hare.py
-	$(BIN)/python examples/influenza.py --simulations 200000
+	$(BIN)/python examples/influenza.py
 
 # Any broken link or cross-reference is an error. Open output/site/index.html.
 docs: $(VENV)/.dev
