@@ -6,6 +6,7 @@ leaves enough effective points to fit on. At a power of 1, rounds go on until th
 effective draws.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
 from glabcjax.basics.streams import Stream
 from glabcjax.exact import particles
 from glabcjax.exact.answer import FEWEST_DRAWS, WANTED_DRAWS, Answer, Diagnostic
+from glabcjax.exact.optima import find_seed
 from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Unaffordable, Weigher
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.proposals import batched
@@ -57,7 +59,20 @@ class ImportanceRounds:
         self._use(weigher.weight.fewest_particles)
 
     def run(self) -> Answer:
-        self.search()
+        """Optima spare a host its search, and may rescue another's."""
+        rng = self.stream.child("optima").generator()
+        optimise = functools.partial(find_seed, self.weigher, rng, self._require_room)
+        on_host = self.weigher.model.engine.skips
+        seed = optimise() if on_host else None
+        try:
+            if seed is None or not seed.is_settled:
+                self.search()
+        except Stalled:
+            seed = None if on_host else optimise()
+            if seed is None or not seed.is_settled:
+                raise
+        if seed is not None:
+            self.proposal, self.typical, self.power = seed.proposal, seed.modes, 1.0
         return self.finish()
 
     def search(self) -> None:

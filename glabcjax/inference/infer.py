@@ -16,7 +16,7 @@ from glabcjax.chains.stored import KeptOutputs, read_simulations
 from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, of_stored, open_rounds
 from glabcjax.checkpoints.weights import WeightsCheckpoint, holds_another_run, open_weights
-from glabcjax.inference.exact import GaveUp, infer_exactly
+from glabcjax.inference.exact import GaveUp, infer_exactly, limit_of
 from glabcjax.inference.learned.by_trial import Call, infer_by_trial
 from glabcjax.inference.learned.conclusion import Conclusion, conclude
 from glabcjax.inference.sample import sample
@@ -28,6 +28,7 @@ from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import BatchDecoder
+from glabcjax.model.host_noise import count_looks
 from glabcjax.model.model import Model
 from glabcjax.results import export
 from glabcjax.results.afterwards.axes import axes_of
@@ -100,7 +101,10 @@ def infer(
     simulations = None if model.is_exact and _are_none(simulations) else simulations
     call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
     if not _tries_exact(call, method, robust):
-        return _announced(_learned(call, robust))
+        looks = count_looks(model.engine)
+        posterior = _learned(call._replace(cap=cap and max(cap - looks, 0)), robust)
+        total = posterior.num_simulations + looks
+        return _announced(dataclasses.replace(posterior, num_simulations=total))
     with open_weights(checkpoint, model, stream, cap) as saver:
         if saver and saver.ending and method is None:
             outcome: Posterior | GaveUp = GaveUp(**saver.ending, seconds_left=max_seconds)
@@ -138,13 +142,14 @@ def _learned_instead(call: Call, attempt: GaveUp, saver: WeightsCheckpoint | Non
     """With what is left of the budget, up to the learner's usual one."""
     if saver:
         if attempt.is_final:
-            saver.give_up(attempt.reason, attempt.executed, attempt.failed)
+            saver.give_up(attempt.reason, attempt.executed, attempt.failed, attempt.simulations)
         call = call._replace(checkpoint=saver.learners_folder(attempt.executed))
-    cap = call.cap
+    cap = limit_of(call)
     if cap is not None and attempt.executed:
-        cap = min(cap - attempt.executed, usual_budget(call.model))
+        cap = min(max(cap - attempt.executed, 0), usual_budget(call.model))
     seconds = attempt.seconds_left and max(attempt.seconds_left, 1.0)
-    posterior = _learned(call._replace(cap=cap, max_seconds=seconds), robust=False)
+    call = call._replace(cap=cap, max_seconds=seconds, simulations=attempt.simulations)
+    posterior = _learned(call, robust=False)
     note = Check(f"an exact answer: none, since {attempt.reason}", np.nan, np.nan)
     if COLLAPSES in attempt.reason:
         message = f"The answer was learnt, and is not exact, since {attempt.reason}."

@@ -20,6 +20,7 @@ from glabcjax.model.comparison import LEARNED, Comparison, flat_scale
 from glabcjax.model.distances import DISTANCES
 from glabcjax.model.functions import take_distance, take_summary
 from glabcjax.model.host_engine import host_engine
+from glabcjax.model.host_noise import HostNoise, HostWeight, NoisyEngine
 from glabcjax.model.indices import require_indices_in_range
 from glabcjax.model.precision import require_representable, require_resolved
 from glabcjax.model.priors.program import Prior
@@ -87,7 +88,8 @@ class Model:
         missing: "ignore" leaves gaps in the observed data out of every comparison. A summary gets
             NaN in the same places of simulated data.
         noise: `fn(output, params)` giving the NumPyro distribution of the data about the
-            simulator's output, or a dict of them by name. The likelihood is then known.
+            simulator's output, or a dict of them by name. The likelihood is then known. It is JAX
+            code, and a host simulator is called here once, to see what it will be given.
 
     >>> import numpyro.distributions as dist
     >>> simulate = lambda key, params: params["mu"] + jax.random.normal(key, (3,))
@@ -152,8 +154,12 @@ class Model:
             )
         else:
             self.names = labels.labels_of(observed)
+        host_noise = None
+        measured = observed
         if isinstance(simulator, StateSpace):
             simulator, observed = simulator.bind(self.space.example, observed)
+        elif noise is not None and isinstance(simulator, HostSimulator):
+            host_noise, measured = HostNoise.of(simulator, noise, self.space, observed, fixed)
         elif noise is not None and callable(simulator):
             simulator = Noisy.of(simulator, noise, observed)
         on_host = isinstance(simulator, HostSimulator)
@@ -170,7 +176,7 @@ class Model:
             raise ValueError("distance='learned' finds its own scales. Leave out scale.")
 
         if on_host:
-            self.observed, coding = as_numbers("observed", labels.arrange("observed", observed))
+            self.observed, coding = as_numbers("observed", labels.arrange("observed", measured))
         else:
             self.engine, self.observed = traced_engine(
                 simulator, self.space.example, observed, real
@@ -204,7 +210,10 @@ class Model:
                 not self.keeps_summaries,
             )
         self.weight = None
-        if isinstance(simulator, Process):
+        if host_noise is not None:
+            self.engine = NoisyEngine.of(self.engine, host_noise)
+            self.weight = host_noise.density and HostWeight(host_noise)
+        elif isinstance(simulator, Process):
             self.weight = ParticleFilter.of(simulator, self.observed)
         elif isinstance(simulator, Noisy):
             self.weight = NoiseWeight.of(simulator, self.space.example, self.observed)
@@ -411,9 +420,12 @@ class Model:
         params = decoded.position | decoded.derived
         if self.num_particles:
             assert self.weight is not None
-            log_weight = self.weight.log_weight(key, params, self.observed, self.num_particles)
+            asked = key, params, self.observed, self.num_particles
+            if isinstance(self.weight, HostWeight):
+                log_weight, summary = self.weight.with_outputs(*asked, active)
+            else:
+                log_weight, summary = self.weight.log_weight(*asked), vector[:0]
             distance = jnp.where(log_weight < jnp.inf, -log_weight, jnp.nan).astype(vector.dtype)
-            summary = vector[:0]
         else:
             self.require_unscaled()
             keep = whole or self.keeps_summaries
