@@ -7,6 +7,7 @@ import numpy as np
 from glabcjax.model.candidates import effective_size
 
 HIGHEST_PARETO_K = 0.7  # above it, importance estimates converge impractically slowly
+LONG_TAIL = 30  # weights, which if their tail is heavy span less than twofold once in a million
 
 
 class ParetoTail(NamedTuple):
@@ -28,6 +29,8 @@ class ParetoTail(NamedTuple):
         if (unit := np.median(excess)) == 0:  # ties at the top, or next to no weights at all
             return cls(-np.inf if weights[-1] <= 10 * weights[-count] else np.inf)
         k, _, scale = genpareto.fit(excess / unit, 0.1, floc=0)
+        if k > HIGHEST_PARETO_K and count >= LONG_TAIL and weights[-1] <= 2 * weights[-count]:
+            return cls(-np.inf)  # the fit knows no scale, and took ripples on a plateau for a tail
         return cls(float(k), float(scale * unit), count)
 
     def smooth(self, weights: np.ndarray) -> np.ndarray:

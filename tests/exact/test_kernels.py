@@ -1,5 +1,8 @@
 """Every sampler on an exact model, with so few particles that a fault in their handling shows."""
 
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +12,7 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
+from tests.exact import begun_in_0_1
 from tests.exact.models import (
     drifting_model,
     drifting_posterior,
@@ -57,7 +61,7 @@ KERNELS = {
     "global_local": lambda m: gl.global_local(gl.isir(m, batch_size=3), gl.random_walk(m, 1), 0.5),
     "cycle": lambda m: gl.cycle(gl.independent(m), Walk(m)),
     "early_rejection": lambda m: gl.early_rejection(gl.random_walk(m, 1.0), askew, num_proposals=2),
-    "adaptive_isir": lambda m: gl.adaptive_isir(m, batch_size=8, interval=25),
+    "adaptive_isir": lambda m: gl.adaptive_isir(m, batch_size=4, interval=10),
 }
 
 
@@ -114,6 +118,7 @@ def test_tune():
 
 def assert_posterior_and_evidence(result, name, mean, sd, log_evidence):
     assert_moments(result.samples[name], mean, sd)
+    assert result.recycled.reliable
     assert abs(result.log_evidence - log_evidence) < SIGMAS * result.log_evidence_error < 0.3
 
 
@@ -188,3 +193,30 @@ def test_a_stopped_run_resumes(name, tmp_path):
 def test_a_time_limit():
     result = run(FEW, max_seconds=6, num_draws=300)
     assert result.num_particles == 8 and result.samples["mean"].size
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
+@pytest.mark.parametrize("name", begun_in_0_1.CALLS)
+def test_a_run_of_the_first_release_keeps_its_method(name, tmp_path):
+    shutil.copytree(Path(__file__).with_name("format-5") / name, tmp_path / name)
+    first, again = (begun_in_0_1.run(name, tmp_path / name) for _ in range(2))
+    assert first.num_particles is again.num_particles is None
+    assert first.num_simulations == again.num_simulations
+    assert abs(first.samples["a"].mean() - 0.5) < SIGMAS * (0.5 / 100) ** 0.5
+
+
+@pytest.mark.long
+def test_a_host_simulator_without_randomness_takes_one_particle():
+    calls = []
+
+    def simulate(rng, params):
+        calls.append(params)
+        return params["theta"]
+
+    model = measured(gl.host_simulator(simulate), 1.0)
+    before = len(calls)
+    result, _ = listen(gl.sample, 0, model, max_simulations=4000)
+    assert result.num_particles == 1
+    assert abs(len(calls) - before - result.num_simulations) <= before
+    assert_posterior_and_evidence(result, "theta", 0.5, 0.5**0.5, stats.norm(0, 2**0.5).logpdf(1))

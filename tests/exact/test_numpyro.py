@@ -116,6 +116,13 @@ def test_a_scaled_site_is_never_learnt():
         gl.infer(0, gl.from_numpyro(scaled), method="learned", max_simulations=50, progress=False)
 
 
+@pytest.mark.long
+def test_a_scaled_site_counts_as_so_many_values():
+    posterior, _ = listen(gl.infer, 0, gl.from_numpyro(scaled))
+    assert posterior.method == "exact"
+    assert abs(posterior.samples["a"].mean() - 11.5 / 8) < 4 * (1 / 8 / 1000) ** 0.5
+
+
 def test_infer_is_exact_by_default():
     y = np.array([1.0, np.nan, 2.0])
     model = gl.from_numpyro(observing(dist.Normal, y), missing="ignore")
