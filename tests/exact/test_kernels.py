@@ -1,6 +1,8 @@
 """Every sampler on an exact model, with so few particles that a fault in their handling shows."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -220,3 +222,18 @@ def test_a_host_simulator_without_randomness_takes_one_particle():
     assert result.num_particles == 1
     assert abs(len(calls) - before - result.num_simulations) <= before
     assert_posterior_and_evidence(result, "theta", 0.5, 0.5**0.5, stats.norm(0, 2**0.5).logpdf(1))
+
+
+ON_TWO_DEVICES = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+from tests.exact.test_kernels import *
+result = run(MODEL, num_chains=5, num_draws=400)
+assert_posterior_and_evidence(result, "mean", MEAN, SD, LOG_EVIDENCE)
+"""
+
+
+@pytest.mark.long
+def test_two_devices():
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], cwd=root, check=True, timeout=240)
