@@ -6,7 +6,6 @@ Written out, it gives the same bits in a third of the time. Many copies would be
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
@@ -16,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from glabcjax.basics.modes import is_on_cpu
-from glabcjax.internals.jaxprs import PyTree, evaluate
-from glabcjax.internals.replay import holds_wide_values
+from glabcjax.internals.jaxprs import PyTree
+from glabcjax.internals.lanes import stored
+from glabcjax.internals.rewriting import rewriting, swapped
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr, JaxprEqn
@@ -30,29 +29,17 @@ PARITY = np.uint32(0x1BD11BDA)
 
 
 def unrolled(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`fn`, with the calls for random bits outside its loops written out, if they are few.
-
-    This leans on the inside of JAX's traces, so whatever is unexpected leaves `fn` as it is.
-    """
-    if not is_on_cpu():
-        return fn
-
-    def run(*args: PyTree) -> PyTree:
-        closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-        with contextlib.suppress(Exception):  # a fault of `fn` itself recurs below
-            if _is_worth_rewriting(closed.jaxpr):
-                jaxpr = _rewrite(closed.jaxpr)
-                outputs = evaluate(jaxpr, closed.consts, *jax.tree.leaves(args))
-                return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-        return fn(*args)
-
-    return run
+    """`fn`, with the calls for random bits outside its loops written out, if they are few."""
+    return rewriting(fn, _rewrite)
 
 
-def _is_worth_rewriting(jaxpr: Jaxpr) -> bool:
-    if not jax.config.jax_threefry_partitionable or holds_wide_values(jaxpr):  # type: ignore[attr-defined]
-        return False
-    return 0 < len(list(_calls(jaxpr))) <= MOST_CALLS
+def _rewrite(jaxpr: Jaxpr) -> Jaxpr:
+    def stand_in(equation: JaxprEqn) -> Callable[[Array], Array] | None:
+        return (lambda key: _bits(key, equation.params["shape"])) if _is_call(equation) else None
+
+    is_usual = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    is_worthwhile = is_usual and len(list(_calls(jaxpr))) <= MOST_CALLS
+    return swapped(jaxpr, stand_in, within=("jit",)) if is_worthwhile else jaxpr
 
 
 def _is_call(equation: JaxprEqn) -> bool:
@@ -79,31 +66,16 @@ def _calls(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield equation
 
 
-def _rewrite(jaxpr: Jaxpr) -> Jaxpr:
-    def rewrite(equation: JaxprEqn) -> JaxprEqn:
-        params = equation.params
-        if equation.primitive.name == "jit" and any(_calls(params["jaxpr"].jaxpr)):
-            inner = params["jaxpr"].replace(jaxpr=_rewrite(params["jaxpr"].jaxpr))
-            return equation.replace(params=params | {"jaxpr": inner})
-        if _is_call(equation):
-            written_out = jax.jit(lambda key: _bits(key, params["shape"]))
-            (call,) = jax.make_jaxpr(written_out)(_key_of(equation)).eqns
-            return equation.replace(primitive=call.primitive, params=call.params)
-        return equation
-
-    return jaxpr.replace(eqns=list(map(rewrite, jaxpr.eqns)))
-
-
 def counters(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
 
 
-def hashed(words: Array, shape: tuple[int, ...], rounds: int = ROUNDS) -> tuple[Array, Array]:
-    """Two random words for each place of `shape`, from the two `words` of a key."""
+def hashed(words: Array, numbers: Array, rounds: int = ROUNDS) -> tuple[Array, Array]:
+    """Two random words for each of the `numbers`, from the two `words` of a key."""
     first, second = words
     schedule = first, second, first ^ second ^ PARITY
     left = first
-    right = second + counters(shape)
+    right = second + numbers
     for turn in range(rounds):
         left = left + right
         right = left ^ _rotated(right, ROTATIONS[turn % len(ROTATIONS)])
@@ -114,17 +86,9 @@ def hashed(words: Array, shape: tuple[int, ...], rounds: int = ROUNDS) -> tuple[
     return left, right
 
 
-def unfused(bits: Array) -> Array:
-    """The same bits, through a loop that the compiler cannot fuse across.
-
-    It would otherwise hash again for each use of them.
-    """
-    return jax.lax.fori_loop(0, 2, lambda _, bits: ~bits, bits)
-
-
 def _bits(key: Array, shape: tuple[int, ...]) -> Array:
-    left, right = hashed(jax.random.key_data(key), shape)
-    return unfused(left ^ right)
+    left, right = hashed(jax.random.key_data(key), counters(shape))
+    return stored(left ^ right)
 
 
 def _rotated(word: Array, places: int) -> Array:

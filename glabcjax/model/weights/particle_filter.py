@@ -14,8 +14,9 @@ from jax import Array
 
 from glabcjax.basics.arrays import is_traced
 from glabcjax.internals.jaxprs import PyTree
+from glabcjax.internals.lanes import vectorised
 from glabcjax.internals.measures import nanoseconds
-from glabcjax.internals.particle_keys import particle_key
+from glabcjax.internals.particle_keys import particle_key, particle_keys
 from glabcjax.model.space import Position
 from glabcjax.model.weights import measurement
 from glabcjax.model.weights.base import Path, Predicted, log_mean_exp
@@ -109,7 +110,7 @@ class ParticleFilter:
             key = jax.random.fold_in(rows_key, number)
             step_key, resampling_key, gap_key = jax.random.split(key, 3)
             row = row | {"previous": previous}
-            keys = jax.random.split(step_key, count)
+            keys = particle_keys(step_key, count)
             weighed = self._weigh(keys, resampling_key, states, params, row, values)
             previous = self._filled(gap_key, weighed, params)
             states = _taken(weighed.states, weighed.parents)
@@ -190,7 +191,8 @@ class ParticleFilter:
             state = self.process.next_state(key, state, params, row)
             return state, measurement.total(by_value(state, params, row, values))
 
-        states, log_weights = jax.vmap(move, (0, 0, self.row_axes(row)))(keys, states, row)
+        each = move if len(keys) == 1 else vectorised(move)
+        states, log_weights = jax.vmap(each, (0, 0, self.row_axes(row)))(keys, states, row)
         if len(keys) == 1:
             return Weighed(states, row, values, jnp.ones(1), log_weights[0], jnp.zeros(1, np.int32))
         log_mean, weights = log_mean_exp(log_weights)
