@@ -156,8 +156,9 @@ class Model:
             self.names = labels.labels_of(observed)
         host_noise = None
         measured = observed
+        has_host_steps = isinstance(simulator, StateSpace) and simulator.is_on_host
         if isinstance(simulator, StateSpace):
-            simulator, observed = simulator.bind(self.space.example, observed)
+            simulator, observed = simulator.bind(simulator.example(self.space), observed)
         elif noise is not None and isinstance(simulator, HostSimulator):
             host_noise, measured = HostNoise.of(simulator, noise, self.space, observed, fixed)
         elif noise is not None and callable(simulator):
@@ -181,6 +182,7 @@ class Model:
             self.engine, self.observed = traced_engine(
                 simulator, self.space.example, observed, real
             )
+            self.engine = dataclasses.replace(self.engine, has_host_steps=has_host_steps)
             coding = self.engine.coding
         data.require_finite("observed", self.observed, self.ignores_gaps, summary is not None)
         taken = take_summary(summary, observed, self.observed, coding, on_host, real)

@@ -17,6 +17,8 @@ import numpy as np
 from glabcjax.basics.arrays import Numbers
 from glabcjax.basics.modes import with_these_settings
 
+STEPS = "steps"  # whose relay serves every state_space that is written in NumPy
+
 
 class CallbackRelay:
     def __init__(self) -> None:

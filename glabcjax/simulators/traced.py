@@ -12,6 +12,7 @@ from glabcjax.basics.arrays import is_traced
 from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, Traced, trace_function
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators import data, labels
+from glabcjax.simulators.callbacks import STEPS, relay_of
 from glabcjax.simulators.coding import REAL, Coding, as_numbers
 from glabcjax.simulators.narrowing import require_in_range
 
@@ -23,10 +24,12 @@ class TracedEngine:
     fn: Traced
     dtypes: tuple[Any, ...] = static()
     coding: Coding = static(default=REAL)
+    has_host_steps: bool = static(default=False)
     skips = False
 
     def call(self, fn: Callable[..., Any], *args: Any) -> Any:
-        return fn(*args)
+        is_served = self.has_host_steps and not is_traced(args)
+        return relay_of(STEPS).serve(fn, *args) if is_served else fn(*args)
 
     def generate(self, key: Array, params: Mapping[str, Array], like: Any) -> Any:
         dtypes = iter(self.dtypes)

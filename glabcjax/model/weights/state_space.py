@@ -13,11 +13,13 @@ from glabcjax.basics.arrays import is_traced
 from glabcjax.internals.jaxprs import PyTree
 from glabcjax.internals.particle_keys import particle_key
 from glabcjax.internals.tracing import UNTRACEABLE, HiddenRandomness, Traced, trace_function
-from glabcjax.model.space import Position
-from glabcjax.model.weights import measurement
+from glabcjax.model.decoding import BatchDecoder, draw_prior
+from glabcjax.model.space import Position, Space
+from glabcjax.model.weights import host_steps, measurement
 from glabcjax.model.weights.rows import rows_of
 from glabcjax.pytrees import pytree, static
 from glabcjax.simulators import data, labels
+from glabcjax.simulators.host import HostSimulator
 from glabcjax.simulators.narrowing import require_in_range
 
 
@@ -30,6 +32,26 @@ class StateSpace:
     observe: Callable[..., Any]
     covariates: Any
     t0: Any
+
+    @property
+    def is_on_host(self) -> bool:
+        return any(isinstance(fn, HostSimulator) for fn in (self.start, self.step))
+
+    def example(self, space: Space) -> dict[str, Any]:
+        """Parameters to trace with. NumPy needs real ones."""
+        if not self.is_on_host:
+            return space.example
+        drawn = BatchDecoder(space)(draw_prior(space, np.random.default_rng(0), 1))
+        return {name: values[0] for name, values in drawn.items()}
+
+    def in_jax(self, params: Any, rows: dict[str, Any], observed: Any) -> "StateSpace":
+        if not self.is_on_host:
+            return self
+        previous = _example_row(rows, observed)["previous"]
+        row = {name: column[0] for name, column in rows.items()}
+        row["previous"] = data.each(lambda like: np.zeros(like.shape, like.dtype), previous)
+        start, step = host_steps.in_jax(self.start, self.step, params, row)
+        return dataclasses.replace(self, start=start, step=step)
 
     def bind(self, params: Any, observed: Any) -> tuple["Process", Any]:
         """The process for parameters like these, and the data in the form that it measures."""
@@ -51,10 +73,11 @@ class StateSpace:
         found = []
 
         def look(key: Array, params: Position, row: dict[str, Any]) -> None:
-            state = self.step(key, self.start(key, params), params, row)
+            state = own.step(key, own.start(key, params), params, row)
             found.append(isinstance(self.observe(state, params, row), Mapping))
 
         try:
+            own = self.in_jax(params, rows, table)
             jax.eval_shape(look, jax.random.key(0), params, _example_row(rows, table))
         except KeyError as error:  # it may take the row before as an array
             return isinstance(error.args[0], str)
@@ -77,6 +100,9 @@ def state_space(
     before, and that row's data `"previous"`, which are zeros at first. Times are the data's index,
     in days since the first row if they are dates. Without an index they are 1, 2, and so on.
 
+    `start` and `step` may be `host_simulator`s, which get an `rng` in place of the key. If they are
+    batched, the state, the parameters and `row["previous"]` have a first axis of particles.
+
     Args:
         start: `fn(key, params)` giving the state before the first row, as any pytree.
         step: `fn(key, state, params, row)` giving the state at that row.
@@ -88,6 +114,8 @@ def state_space(
     for name, fn in {"start": start, "step": step, "observe": observe}.items():
         if not callable(fn):
             raise TypeError(f"{name} must be a function, got {fn!r:.80}.")
+        if isinstance(fn, HostSimulator):
+            host_steps.require_plain(name, fn)
     return StateSpace(start, step, observe, covariates, t0)
 
 
@@ -107,6 +135,7 @@ class Process:
     def of(cls, stated: StateSpace, params: Any, rows: dict[str, Any], observed: Any) -> "Process":
         for name, column in rows.items():
             require_in_range(f"row[{name!r}]", column, jnp.result_type(float))
+        stated = stated.in_jax(params, rows, observed)
         start = _traced("start", _as_arrays, stated.start, params)
         state = start.shapes
         row = _example_row(rows, observed)
