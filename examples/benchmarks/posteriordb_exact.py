@@ -159,7 +159,9 @@ def by_infer(seed, model, observed):
 
 
 def by_nuts(seed, model, observed):
-    mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False)
+    numpyro.enable_validation(False)  # or a start at which arma explodes is an error
+    lengths = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4}
+    mcmc = MCMC(NUTS(model), **lengths, chain_method="vectorized", progress_bar=False)
     mcmc.run(jax.random.key(seed), observed)
     return jax.device_get(mcmc.get_samples()), {}
 

@@ -180,7 +180,8 @@ class GradientChains(Chains):
         squares = np.square(self.metric.pull(path.slopes[:, :, FORCE]), dtype=float)
         masses = heights - self.space.size / 2 * np.log(squares.mean(axis=(0, 2)))
         best = heights.argmax()
-        return ~((heights > heights[best] - margin) | (masses > masses[best] - margin))
+        is_wide = (masses > masses[best] - margin) & (masses < np.inf)  # or it has no gradient
+        return ~((heights > heights[best] - margin) | is_wide)
 
     def _settle(self) -> np.ndarray:
         """Tune in these coordinates, and give the positions that were visited."""
