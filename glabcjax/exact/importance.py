@@ -77,16 +77,22 @@ class ImportanceRounds:
 
     def search(self) -> None:
         """Up to a proposal for the posterior itself."""
-        powers: list[float] = []
+        progress: list[float] = []
+        climbed = 0.0
         while self.power < 1:
             self._require_room()
+            best = self._best()
             self.draw(self.size)
             before = self.power
+            if not self.weigher.weight.is_random and best > -np.inf:
+                climbed += before * max(self._best() - best, 0)
             self.power = self._next_power()
             self.refit()
             self._follow_noise(is_slow=self.power < min(SLOW_RISE * before, 0.5))
-            powers.append(self.power)
-            if len(powers) > PATIENCE and self.power < min(2 * powers[-PATIENCE - 1], 1):
+            # Where the noise's size is unknown, the power waits while the likelihood climbs.
+            progress.append(math.log2(self.power or 1e-300) + climbed)
+            is_stuck = len(progress) > PATIENCE and progress[-1] < progress[-PATIENCE - 1] + 1
+            if is_stuck and self.power < 1:
                 raise Stalled
 
     def finish(self) -> Answer:
@@ -150,6 +156,10 @@ class ImportanceRounds:
         floor = float(lowest) - REACH
         self.proposal = Defensive(self.space, mixture, PRIOR_SHARE_WITH_TAILS, floor, on_host=True)
         self.typical = points[resample(rng, weights[kept], particles.POINTS)]
+
+    def _best(self) -> float:
+        """The highest log weight in the pool."""
+        return -float(self.pool.rows.distance.min(initial=np.inf)) if self.pool.sources else -np.inf
 
     def _use(self, num_particles: int) -> None:
         """Weights of different noise are not pooled."""

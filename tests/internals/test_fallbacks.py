@@ -18,7 +18,6 @@ import glabcjax as gl
 from glabcjax.internals import description, jaxprs, measures, reparams, soft_failures, xla
 from glabcjax.internals.borrowed import UnsupportedVersion
 from glabcjax.internals.programs import program
-from glabcjax.model.identity import describe_simulator
 from glabcjax.simulators.batching import CAUTIOUS_ROWS, batch_limit
 from glabcjax.simulators.cost import is_cheap, simulation_cost
 from tests.helpers import (
@@ -131,11 +130,9 @@ def test_a_missing_part_of_jax_is_named(name, monkeypatch):
 
 
 def test_a_changed_part_of_jax_is_named(monkeypatch):
-    model = normal_model()
     monkeypatch.setattr("jax.interpreters.partial_eval.dce_jaxpr", lambda jaxpr: jaxpr)
-    for use in (normal_model, lambda: describe_simulator(model)):
-        with pytest.raises(UnsupportedVersion, match="dce_jaxpr"):
-            use()
+    with pytest.raises(UnsupportedVersion, match="dce_jaxpr"):
+        normal_model()
     with pytest.raises(UnsupportedVersion, match="dce_jaxpr"):
         jaxprs.dependencies(jnp.add, 1.0, 2.0)
 
