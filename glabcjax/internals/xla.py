@@ -27,6 +27,8 @@ QUICK_TO_COMPILE: Options = {
     **ONE_CORE,
     **OLD_EMITTERS,
 }
+# For a program that does little work: a third of the time to compile, and a few times that to run.
+HASTILY: Options = {**QUICK_TO_COMPILE, "xla_backend_optimization_level": 0}
 
 _refused: set[tuple[str, bool | int | str]] = set()
 

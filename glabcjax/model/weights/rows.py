@@ -52,6 +52,8 @@ def rows_after(fitted: dict[str, Any], index: Any, ahead: Any, covariates: Any) 
         )
     if np.ndim(ahead) == 0:
         ahead = _continued(past, whole("ahead", ahead), float(fitted["dt"][-1]))
+        if index is not None and isinstance(index[-1], pandas.Period):
+            ahead = [pandas.Period(date, index[-1].freq) for date in ahead]
     later = tuple(ahead)
     given = pandas.Index(later) if dates is None else _as_dates(later)
     if not later or given is None or (dates is None and given.dtype.kind not in "iuf"):

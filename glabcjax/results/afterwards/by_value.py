@@ -51,8 +51,9 @@ def criticise(
     """
     observed = model.observed
     replicates = _replicates(model)
-    fn = _predicted_by(particles_for(model, num_particles), replicates)
-    found = at_draws(fn, model, stream, spaced(samples, SETS))
+    count = particles_for(model, num_particles)
+    fn = _predicted_by(count, replicates)
+    found = at_draws(fn, model, stream, spaced(samples, SETS), count + replicates)
     log_densities = logsumexp(_by_entry(found.alone, observed, 1), axis=0) - np.log(SETS)
     others = _by_entry(found.replicates, observed, 2).reshape(SETS * replicates, -1)
     tail = Tail.of(np.minimum(-others, HIGHEST_SCORE), ~np.isnan(data.flatten(observed)))
@@ -68,8 +69,8 @@ def pointwise(model: Model, samples: Samples, num_particles: int | None) -> dict
     draws = spaced(samples, int(np.prod(next(iter(samples.values())).shape[:2])))
     table = np.hstack([own.reshape(len(own), -1) for own in draws.values()])
     _, first, copies = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    fn = _in_turn_by(particles_for(model, num_particles))
-    found = at_draws(fn, model, Stream((0,)), taken(draws, first))
+    count = particles_for(model, num_particles)
+    found = at_draws(_in_turn_by(count), model, Stream((0,)), taken(draws, first), count)
 
     def with_gaps(logs: np.ndarray, part: np.ndarray) -> np.ndarray:
         is_gap = np.isnan(part).all(axis=tuple(range(logs.ndim - 1, part.ndim)))

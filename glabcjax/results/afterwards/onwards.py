@@ -54,7 +54,7 @@ def go_on(
 ) -> tuple[PyTree, Any]:
     """The states and the data of `process`, from where these paths end."""
     last = taken((paths.states, paths.filled), np.s_[:, -1])
-    return at_draws(_run, model, stream, (draws, *last), process)
+    return at_draws(_run, model, stream, (draws, *last), 1, process)
 
 
 def _run(model: Model, key: Array, draw: Any, process: Process) -> tuple[PyTree, Any]:

@@ -14,8 +14,10 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.checks import warn
+from glabcjax.basics.modes import is_on_cpu
 from glabcjax.basics.streams import Stream, wrap
 from glabcjax.exact.particles import COLLAPSE, POINTS, REPEATS, rounded
+from glabcjax.internals import xla
 from glabcjax.internals.jaxprs import PyTree
 from glabcjax.model.model import Model
 from glabcjax.model.space import Position
@@ -23,12 +25,12 @@ from glabcjax.model.weights.base import Path
 from glabcjax.model.weights.hindsight import taken
 from glabcjax.results.afterwards.prediction import Samples, spaced
 from glabcjax.simulators import data
-from glabcjax.simulators.batching import batch_limit
 
 EFFORT = 8  # particles of a path, for each of a weight's
 FEWEST_PARTICLES = 8
 MOST_HISTORY = 2**22  # particles times values, which one filter holds
 LARGEST_BLOCK = 128
+BRIEF_NANOSECONDS = 5e8  # of work, which is less than that of compiling it well
 MOST_LOST = 0.02  # of the draws, to filters that collapse
 
 
@@ -45,26 +47,29 @@ def has_states(model: Model | None) -> bool:
 
 
 def at_draws(
-    fn: Callable[..., PyTree], model: Model, stream: Stream, draws: PyTree, *others: PyTree
+    fn: Callable[..., PyTree], model: Model, stream: Stream, draws: PyTree, each: int, *others: Any
 ) -> PyTree:
-    """`fn(model, key, draw, *others)` at each draw, a block at a time. It must be hashable."""
+    """`fn(model, key, draw, *others)` at every draw, in blocks. One takes `each` simulations."""
+    assert model.weight is not None
     count = len(jax.tree.leaves(draws)[0])
     keys = stream.keys(0, count)
-    most = batch_limit(lambda *row: fn(model, *row, *others), wrap(keys[0]), taken(draws, 0))
-    calls = math.ceil(count / min(most, LARGEST_BLOCK))
+    lanes = min(model.simulation_batch, MOST_HISTORY // data.size(model.observed))
+    calls = math.ceil(count / np.clip(lanes // each, 1, LARGEST_BLOCK))
     blocks = np.resize(np.arange(count), (calls, math.ceil(count / calls)))
-    run = functools.partial(_at_block, fn)
+    run = _compiled(fn, count * each * model.weight.nanoseconds() < BRIEF_NANOSECONDS)
     found = [
         jax.device_get(model.call(run, model, keys[at], taken(draws, at), *others)) for at in blocks
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _at_block(
-    fn: Callable[..., PyTree], model: Model, keys: Array, draws: PyTree, *others: PyTree
-) -> PyTree:
-    return jax.vmap(lambda key, draw: fn(model, key, draw, *others))(wrap(keys), draws)
+@functools.cache
+def _compiled(fn: Callable[..., PyTree], is_brief: bool) -> Callable[..., PyTree]:
+    def at_block(model: Model, keys: Array, draws: PyTree, *others: PyTree) -> PyTree:
+        return jax.vmap(lambda key, draw: fn(model, key, draw, *others))(wrap(keys), draws)
+
+    options = xla.HASTILY if is_brief else xla.QUICK_TO_COMPILE
+    return xla.Jitted(at_block, options if is_on_cpu() else {})
 
 
 def draw_paths(
@@ -79,7 +84,8 @@ def draw_paths(
         filters = min(rounded(particles * data.size(model.observed) / MOST_HISTORY), EFFORT)
     draws = spaced(samples, count)
     repeated = taken(draws, np.arange(count).repeat(filters))
-    paths = at_draws(_path_by(particles // filters), model, stream.child("filters"), repeated)
+    each = particles // filters
+    paths = at_draws(_path_by(each), model, stream.child("filters"), repeated, each)
     rng = stream.child("choice").generator()
     logs = np.nan_to_num(paths.log_weight, nan=-np.inf, neginf=-np.inf).reshape(count, filters)
     best = (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
@@ -93,7 +99,7 @@ def enough_particles(stream: Stream, model: Model, samples: Samples) -> int:
     assert weight is not None
     usual = weight.usual_particles
     repeated = taken(spaced(samples, POINTS), np.arange(POINTS).repeat(REPEATS))
-    logs = at_draws(_path_by(usual), model, stream, repeated).log_weight.reshape(POINTS, REPEATS)
+    logs = at_draws(_path_by(usual), model, stream, repeated, usual).log_weight.reshape(POINTS, -1)
     with np.errstate(invalid="ignore"):
         wanted = usual * np.median(np.nan_to_num(logs.var(axis=1, ddof=1), nan=COLLAPSE**2))
     if wanted > weight.most_particles:
@@ -109,7 +115,7 @@ def _is_repeatable(stream: Stream, model: Model, samples: Samples) -> bool:
     if not model.engine.skips or has_states(model):
         return False
     repeated = taken(spaced(samples, POINTS), np.arange(POINTS).repeat(2))
-    first, second = at_draws(_path_by(1), model, stream, repeated).log_weight.reshape(-1, 2).T
+    first, second = at_draws(_path_by(1), model, stream, repeated, 1).log_weight.reshape(-1, 2).T
     return np.allclose(first, second, rtol=1e-6, atol=1e-3)
 
 
