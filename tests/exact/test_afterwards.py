@@ -1,5 +1,6 @@
 """What an exact posterior goes on to, against normal distributions that are conditioned by hand."""
 
+import dataclasses
 import warnings
 
 import jax
@@ -325,3 +326,34 @@ def test_a_choice_that_cannot_be_exact_is_learnt_and_either_has_a_confusion_matr
     learnt = gl.choose_model(0, {"a": line(0.3, 0.001), "b": line(noise=2.0)}, **options)
     assert learnt.method == "learned" and learnt.num_simulations <= 12_000
     assert learnt.probabilities["a"] > 0.9
+
+
+def test_paths_are_right_where_one_of_the_runs_filters_would_be_biased(drifting):
+    jumpy = np.where(np.arange(12) == 5, 3.5, 0.0)
+    changes = {"model": models.drifting_model(jumpy), "samples": {"mean": np.zeros((1, 1))}}
+    states = dataclasses.replace(drifting, num_particles=32, **changes).states(2, DRAWS)
+    hidden = models.covariance()
+    joint = np.block([[hidden, hidden], [hidden, hidden + NOISE**2 * np.eye(12)]])
+    mean, covariance = conditioned(joint, 12 + np.arange(12), jumpy)
+    assert_normal(states, mean[:12], covariance[:12, :12])
+
+
+def test_dates_go_on_by_the_calendar_and_covariates_must_be_given():
+    months = pandas.period_range("2021-11", periods=6, freq="M")
+    rain = pandas.DataFrame({"rain": np.arange(6.0)}, months)
+
+    def steps(covariates):
+        return gl.state_space(
+            lambda key, params: 0.0,
+            lambda key, last, params, row: row["dt"] + 100 * row["rain"],
+            lambda state, params, row: dist.Normal(state + params["mean"], 1.0),
+            covariates,
+        )
+
+    values = pandas.Series([30.0, 130, 231], months[:3])
+    posterior = gl.infer(0, gl.Model(models.PRIOR, steps(rain), values), progress=False)
+    wanted = [331, 428, 531]
+    np.testing.assert_allclose(posterior.states(1, 2, ahead=rain[3:])[0], wanted)
+    np.testing.assert_allclose(posterior.states(1, 2, simulator=steps(rain), ahead=3)[0], wanted)
+    with pytest.raises(ValueError, match=r"covariates \['rain'\]"):
+        posterior.predict(1, ahead=3)

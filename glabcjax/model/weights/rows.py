@@ -82,8 +82,8 @@ def _continued(past: Any, count: int, first_interval: float) -> Any:
     import pandas
 
     past = past.unique()
-    if isinstance(past, pandas.DatetimeIndex) and len(past) > 2 and past.inferred_freq:
-        return pandas.date_range(past[-1], periods=count + 1, freq=past.inferred_freq)[1:]
+    if past.dtype.kind == "M" and (freq := pandas.DatetimeIndex(past, freq="infer").freq):
+        return pandas.date_range(past[-1], periods=count + 1, freq=freq)[1:]
     unit = 1 if past.dtype.kind == "f" else pandas.Timedelta(days=1)
     interval = past[-1] - past[-2] if len(past) > 1 else first_interval * unit
     return [past[-1] + interval * step for step in range(1, count + 1)]
