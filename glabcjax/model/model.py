@@ -103,6 +103,7 @@ class Model:
     observed: Any
     weight: Weight | None  # whose mean is the likelihood, if the model says enough for one
     trials: Trials | None = None  # how to simulate one row alone; compiled code does without it
+    process: Process | None = None  # likewise, the steps of a `state_space`
     num_particles = 0  # by which `evaluate` estimates the likelihood; with none it is ABC
     is_exact = False  # whether it has a likelihood, and states nothing to compare instead
     scaled_site: str | None = None  # of a NumPyro model, whose draws are then not its likelihood's
@@ -216,6 +217,7 @@ class Model:
             self.engine = NoisyEngine.of(self.engine, host_noise)
             self.weight = host_noise.density and HostWeight(host_noise)
         elif isinstance(simulator, Process):
+            self.process = simulator
             self.weight = ParticleFilter.of(simulator, self.observed)
         elif isinstance(simulator, Noisy):
             self.weight = NoiseWeight.of(simulator, self.space.example, self.observed)
@@ -326,8 +328,11 @@ class Model:
             return self
         return self._replace(num_particles=0, weighting="gaussian", width=self._as_width(None))
 
+    def with_weight(self, weight: Weight | None, is_exact: bool = True) -> "Model":
+        return self._replace(weight=weight, is_exact=is_exact and weight is not None)
+
     def without_weight(self) -> "Model":
-        return self._replace(weight=None, is_exact=False)
+        return self.with_weight(None)
 
     def with_weighting(self, weighting: str) -> "Model":
         return self._replace(weighting=weighting)
