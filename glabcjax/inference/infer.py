@@ -17,6 +17,7 @@ from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import RoundsCheckpoint, of_stored, open_rounds
 from glabcjax.checkpoints.weights import WeightsCheckpoint, holds_another_run, open_weights
 from glabcjax.inference.exact import GaveUp, infer_exactly, limit_of
+from glabcjax.inference.learned.by_row import infer_by_row, is_learnt_by_row
 from glabcjax.inference.learned.by_trial import Call, infer_by_trial
 from glabcjax.inference.learned.conclusion import Conclusion, conclude
 from glabcjax.inference.sample import sample
@@ -100,6 +101,11 @@ def infer(
     cap = None if max_simulations is None else checks.whole("max_simulations", max_simulations, 0)
     simulations = None if model.is_exact and _are_none(simulations) else simulations
     call = Call(stream, model, cap, max_seconds, simulations, checkpoint, progress)
+    if method is None and not robust and is_learnt_by_row(call):
+        by_row = infer_by_row(call)
+        if isinstance(by_row, GaveUp):
+            by_row = _learned_instead(call, by_row, None)
+        return _announced(by_row)
     if not _tries_exact(call, method, robust):
         looks = count_looks(model.engine)
         posterior = _learned(call._replace(cap=cap and max(cap - looks, 0)), robust)
