@@ -26,6 +26,8 @@ from glabcjax.proposals.pareto import HIGHEST_PARETO_K, ParetoTail
 
 ROUND_NANOSECONDS = 1e8  # a round of a cheap model grows to this, so that it sees narrow modes
 LARGEST_ROUND = 2**14
+SMALL_ROUND = 2**10  # up to which a search may lose a minor mode
+LOOK_BACK = 5  # rounds
 ROUNDS_A_BUDGET = 24
 DRAWS_A_POINT = 6  # candidates in a round, for each effective point that a fit needs
 HEADROOM = 2.0  # the pool stays whole down to this fraction of the power
@@ -73,7 +75,18 @@ class ImportanceRounds:
                 raise
         if seed is not None:
             self.proposal, self.typical, self.power = seed.proposal, seed.modes, 1.0
+        elif not self.variance and self.size <= SMALL_ROUND:
+            self.look_back()
         return self.finish()
+
+    def look_back(self) -> None:
+        """Draw again from the last tempered proposals, for a minor mode that small rounds lost."""
+        sources = self.pool.sources[-LOOK_BACK - 1 : -1]
+        if 3 * 2 * self.size * len(sources) < self.weigher.affordable:
+            for _, proposal in sources:
+                self.proposal = proposal
+                self.draw(2 * self.size)
+            self.refit()
 
     def search(self) -> None:
         """Up to a proposal for the posterior itself."""

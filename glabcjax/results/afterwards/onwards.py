@@ -44,7 +44,7 @@ def after_the_data(stated: Any, model: Model, ahead: Any) -> Process:
     rows = rows_after(fitted.rows, _index(model, {}), ahead, stated and stated.covariates)
     if stated is None:
         return dataclasses.replace(fitted, rows={name: rows[name] for name in fitted.rows})
-    process = Process.of(stated, model.space.example, rows, model.observed)
+    process = Process.of(stated, stated.example(model.space), rows, model.observed)
     _require_same_state(fitted, process)
     return process
 
