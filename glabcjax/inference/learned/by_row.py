@@ -94,6 +94,7 @@ def infer_by_row(call: Call) -> Posterior | GaveUp:
             if shift <= SETTLED:
                 break
 
+    assert isinstance(outcome, Posterior)
     message = (
         f"The answer still moved by {shift:.1f} standard deviations in the last round of learning "
         "the measurement. Give observe a density if you can, or compare with method='learned'."

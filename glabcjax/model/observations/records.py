@@ -68,8 +68,10 @@ class Record:
 
     def at(self, row: Array) -> "Record":
         """That of one step of a scan."""
-        names = [field.name for field in dataclasses.fields(self)][:-2]
-        rows = {name: jnp.asarray(getattr(self, name))[row] for name in names}
+        names = vars(self).keys() - {"edges", "is_discrete"}
+        rows: dict[str, Any] = {
+            name: jnp.asarray(getattr(self, name))[row] for name in sorted(names)
+        }
         return dataclasses.replace(self, **rows)
 
 

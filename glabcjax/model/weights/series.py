@@ -118,7 +118,7 @@ def bind_series(indexes: list[int], message: dict[str, Any]) -> None:
     name = message["name"]
     fn = message["fn"]
     site = next((own for own in parts(fn) if isinstance(own, Simulated) and own.steps), None)
-    if site is None:
+    if site is None or site.steps is None:
         return
     shape = jnp.shape(message["value"]) if message["is_observed"] else ()
     plates = fn.batch_shape
