@@ -367,6 +367,8 @@ class Posterior:
             if self._calls.kind == TRIALS and model.trials is None:
                 raise ValueError(f"This posterior was learnt by trial, and model is not. {advice}")
             Replay(model, self._calls, "this posterior", advice).is_confirmed()
+        if self._criticism is not None and self._criticism.weighed and model is not self.model:
+            by_value.require_same_weights(model, self._criticism.weighed)
         return dataclasses.replace(self, model=model)
 
     def _paths(self, key: Any, model: Model, num_draws: int) -> Path:

@@ -226,6 +226,13 @@ def test_a_loaded_posterior_is_reweighed_and_needs_its_model_for_paths(drifting,
     assert (rough.method, rough.log_evidence) == ("learned", None)
 
 
+def test_a_saved_posterior_refuses_a_model_with_another_likelihood(straight, tmp_path):
+    straight.save(tmp_path)
+    assert gl.load(tmp_path, model=line()).mode == straight.mode
+    with pytest.raises(ValueError, match="log likelihood differs"):
+        gl.load(tmp_path, model=line(noise=0.4))
+
+
 def test_its_empty_simulations_can_be_passed_on(straight):
     again = gl.infer(0, line(), simulations=straight.simulations, progress=False)
     assert again.log_evidence == straight.log_evidence

@@ -22,11 +22,14 @@ from glabcjax.results.afterwards.paths import at_draws
 from glabcjax.results.afterwards.prediction import Samples, spaced
 from glabcjax.results.trust.checks import MOST_NAMED, Check
 from glabcjax.simulators import data
+from glabcjax.storage.outline import Record
 
 COLLAPSES = "The filter collapses at"
 FEWEST_PARTICLES = 64
 REPLICATES = (4, 16)  # the fewest and the most, at each set of parameters
 HIGHEST_SCORE = 1e4  # of a value that no particle can give
+ROUNDING = 1e-3  # of a log weight, by which precisions and solvers may differ
+MOST_CHANGE = 6  # times the noise of a log weight
 FEWEST_SURVIVORS = 1.5  # effective particles
 
 
@@ -53,7 +56,8 @@ def criticise(
     replicates = _replicates(model)
     count = particles_for(model, num_particles)
     fn = _predicted_by(count, replicates)
-    found = at_draws(fn, model, stream, spaced(samples, SETS), count + replicates)
+    draws = spaced({site.name: samples[site.name] for site in model.space.sites}, SETS)
+    found = at_draws(fn, model, stream, draws, count + replicates)
     log_densities = logsumexp(_by_entry(found.alone, observed, 1), axis=0) - np.log(SETS)
     others = _by_entry(found.replicates, observed, 2).reshape(SETS * replicates, -1)
     tail = Tail.of(np.minimum(-others, HIGHEST_SCORE), ~np.isnan(data.flatten(observed)))
@@ -61,7 +65,29 @@ def criticise(
     p_values[np.isnan(data.flatten(observed))] = np.nan
     survivors = _by_entry(found.survivors, observed, 1)
     tests = [] if np.isnan(survivors).all() else [_keeps_particles(model, survivors)]
-    return Criticism.of(model, p_values, None), tests
+    weighed = {"draws": draws, "particles": count, "logs": _totals(found.in_turn)}
+    return Criticism.of(model, p_values, None)._replace(weighed=weighed), tests
+
+
+def require_same_weights(model: Model, weighed: Record) -> None:
+    """Refuse a model whose weights differ from the stored ones far more than from each other."""
+    advice = "Give the model that was fitted. To simulate from another, pass it to predict."
+    if model.weight is None:
+        raise ValueError(f"This posterior is exact, and model has no likelihood. {advice}")
+    count = weighed["particles"]
+
+    def again(name: str) -> np.ndarray:
+        stream = Stream((0,)).child(name)
+        return _totals(at_draws(_in_turn_by(count), model, stream, weighed["draws"], count))
+
+    stored = weighed["logs"]
+    first = again("first")
+    change = np.median(abs(first - stored))
+    rounding = ROUNDING * (1 + np.median(abs(stored)))
+    if change > rounding and change > MOST_CHANGE * np.median(abs(first - again("second"))):
+        raise ValueError(
+            f"model's log likelihood differs from this posterior's by {change:.3g}. {advice}"
+        )
 
 
 def pointwise(model: Model, samples: Samples, num_particles: int | None) -> dict[str, np.ndarray]:
@@ -77,6 +103,12 @@ def pointwise(model: Model, samples: Samples, num_particles: int | None) -> dict
         return np.where(is_gap, np.float32(np.nan), logs)[copies.ravel()]
 
     return as_group(data.each(with_gaps, found, model.observed))
+
+
+def _totals(in_turn: Any) -> np.ndarray:
+    """The log weight at each draw. A weight of zero is only very small."""
+    sums = (part.reshape(len(part), -1).sum(axis=1, dtype=float) for part in data.parts(in_turn))
+    return np.fmax(sum(sums), -1e30)
 
 
 def _replicates(model: Model) -> int:

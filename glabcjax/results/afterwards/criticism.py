@@ -19,6 +19,7 @@ class Criticism(NamedTuple):
     p_values: np.ndarray  # flat; NaN for a gap
     left_out: np.ndarray  # by a robust fit
     is_of_data: bool = True
+    weighed: Record | None = None  # an exact answer's draws and log weights, which know its model
 
     @classmethod
     def of(cls, model: Model, p_values: np.ndarray, left_out: np.ndarray | None) -> "Criticism":
@@ -38,6 +39,7 @@ class Criticism(NamedTuple):
             record["p values"],
             record["left out"],
             record.get("of data", True),
+            record.get("weighed"),
         )
 
     def to_record(self) -> Record:
@@ -47,6 +49,7 @@ class Criticism(NamedTuple):
             "p values": self.p_values,
             "left out": self.left_out,
             "of data": self.is_of_data,
+            "weighed": self.weighed,
         }
 
     @property
