@@ -137,7 +137,7 @@ class Posterior:
         a false discovery rate of 5%. In a series each is judged given the rows before it.
         """
         if self._criticism is None and self._basis.is_exact:
-            model = paths.with_weight(self.model, "surprise")
+            model = self._to_weigh(self.model, "surprise")
             stream = Stream((0,))
             return by_value.criticise(stream, model, self.samples, self.num_particles)[0].table()
         if self._criticism is None:
@@ -237,7 +237,7 @@ class Posterior:
             return self._go_on(key, num_draws, simulator, ahead)[0]
         if simulator is not None:
             raise ValueError("simulator takes over after the data's last row, so it needs ahead=.")
-        model = paths.with_weight(self.model, "states")
+        model = self._to_weigh(self.model, "states")
         if not paths.has_states(model):
             raise ValueError(
                 "states needs a state_space. Any other simulator can return what is hidden: give "
@@ -258,9 +258,11 @@ class Posterior:
         observed = data.flatten(self.observed).astype(float)
         if not np.isnan(observed).any():
             filled = np.tile(observed, (count, 1))
-        elif self._basis.is_exact or paths.has_states(self.model):
-            model = paths.with_weight(self.model, "impute")
-            return model.engine.coding.decode(self._paths(key, model, count).filled)
+        elif self._runs(self.model):
+            model = self._to_weigh(self.model, "impute")
+            drawn = data.parts(self._paths(key, model, count).filled)
+            drawn = np.hstack([part.reshape(count, -1) for part in drawn])
+            filled = np.where(np.isnan(observed), drawn, observed)
         elif isinstance(self._basis.likelihood, KeptLearnt):
             filled = gaps.of_trials(
                 rng, self.observed, self.samples, self._basis, self.model, count
@@ -371,13 +373,32 @@ class Posterior:
             by_value.require_same_weights(model, self._criticism.weighed)
         return dataclasses.replace(self, model=model)
 
+    def _runs(self, model: Model | None) -> bool:
+        """Whether its gaps and its values' densities come from the model itself."""
+        is_of_model = "likelihood" not in self.weights
+        return self._basis.is_exact or (is_of_model and paths.has_states(model))
+
+    def _to_weigh(self, model: Model | None, what: str) -> Model:
+        """With gaps for the values that a robust fit left out."""
+        if "likelihood" in self.weights:
+            raise ValueError(f"{what} needs a posterior from infer, and this is a Likelihood's.")
+        if model is None:
+            raise ValueError(f"{what} runs the model. Call load(folder, model=model).")
+        if model.weight is None:
+            raise ValueError(f"{what} needs a state_space whose observe has a density.")
+        criticism = self._criticism
+        if criticism is None or not criticism.is_of_data or not criticism.left_out.any():
+            return model
+        observed = data.with_gaps(model.observed, criticism.left_out)
+        return model._replace(observed=observed, weight=model.weight.for_data(observed))
+
     def _paths(self, key: Any, model: Model, num_draws: int) -> Path:
         stream = Stream.from_key(key)
         count = whole("num_draws", num_draws)
         return paths.draw_paths(stream, model, self.samples, count, self.num_particles)[1]
 
     def _go_on(self, key: Any, num_draws: int, simulator: Any, ahead: Any) -> tuple[Any, Any]:
-        model = paths.with_weight(self.model, "ahead=")
+        model = self._to_weigh(self.model, "ahead=")
         process = onwards.after_the_data(simulator, model, ahead)
         stream = Stream.from_key(key)
         count = whole("num_draws", num_draws)
@@ -414,8 +435,8 @@ class Posterior:
         export.require_room(lead, self.observed)
         kept = self._basis.likelihood
         table: Any = None
-        if self._basis.is_exact or paths.has_states(model):
-            model = paths.with_weight(model, "log_likelihood")
+        if self._runs(model):
+            model = self._to_weigh(model, "log_likelihood")
             table = by_value.pointwise(model, self.samples, self.num_particles)
         elif kept is not None:
             space = self._basis.first_space(model)

@@ -239,10 +239,12 @@ def test_its_empty_simulations_can_be_passed_on(straight):
 
 
 @pytest.mark.long
-def test_a_learned_posterior_has_states_too():
-    model = models.drifting_model(GAPPY)
-    posterior = gl.infer(0, model, method="learned", max_simulations=5000, progress=False)
-    mean, covariance = smoothed(GAPPY)
+def test_a_learned_posterior_has_states_too_without_the_values_that_it_left_out():
+    is_error = np.arange(12) == 2
+    model = models.drifting_model(GAPPY + 30 * is_error)
+    with pytest.warns(gl.SamplingWarning, match="left out 2.5"):
+        posterior = gl.infer(0, model, robust=True, max_simulations=5000, progress=False)
+    mean, covariance = smoothed(np.where(is_error, np.nan, GAPPY))
     assert_normal(posterior.states(1, DRAWS), mean[:12], covariance[:12, :12])
 
 

@@ -34,14 +34,6 @@ BRIEF_NANOSECONDS = 5e8  # of work, which is less than that of compiling it well
 MOST_LOST = 0.02  # of the draws, to filters that collapse
 
 
-def with_weight(model: Model | None, what: str) -> Model:
-    if model is None:
-        raise ValueError(f"{what} runs the model. Call load(folder, model=model).")
-    if model.weight is None:
-        raise ValueError(f"{what} needs a state_space whose observe has a density.")
-    return model
-
-
 def has_states(model: Model | None) -> bool:
     return model is not None and model.weight is not None and model.weight.has_states
 
