@@ -260,8 +260,8 @@ class Posterior:
             filled = np.tile(observed, (count, 1))
         elif self._runs(self.model):
             model = self._to_weigh(self.model, "impute")
-            drawn = data.parts(self._paths(key, model, count).filled)
-            drawn = np.hstack([part.reshape(count, -1) for part in drawn])
+            parts = data.parts(self._paths(key, model, count).filled)
+            drawn = np.hstack([part.reshape(count, -1) for part in parts])
             filled = np.where(np.isnan(observed), drawn, observed)
         elif isinstance(self._basis.likelihood, KeptLearnt):
             filled = gaps.of_trials(

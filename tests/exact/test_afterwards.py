@@ -136,6 +136,7 @@ def test_a_gross_error_in_noise_is_named():
     assert list(posterior.surprise.query("surprising").index) == ["c"]
 
 
+@pytest.mark.long
 def test_a_filter_that_collapses_names_its_rows():
     def observe(level, params, row):
         return dist.Uniform(level - 2, level + 2)
@@ -239,6 +240,7 @@ def test_its_empty_simulations_can_be_passed_on(straight):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_learned_posterior_has_states_too_without_the_values_that_it_left_out():
     is_error = np.arange(12) == 2
     model = models.drifting_model(GAPPY + 30 * is_error)
@@ -328,6 +330,7 @@ def test_models_are_chosen_by_their_exact_evidence():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_choice_that_cannot_be_exact_is_learnt_and_either_has_a_confusion_matrix():
     options = {"max_simulations": 12_000, "progress": False}
     exact = gl.choose_model(0, {"a": line(noise=0.2), "b": line(noise=2.0)}, **options)
