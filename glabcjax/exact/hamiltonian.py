@@ -29,7 +29,9 @@ TRIES = 8  # points, of which a chain starts from the best
 WINDOW = 8  # trajectories between two tunings
 MOST_WINDOWS = 80  # of the climb
 SETTLING_WINDOWS = (2, 3)  # after it: that change the coordinates, and that show the guide draws
-QUORUM = 3  # chains that must reach the best mode, or a better one may well be unseen
+QUORUM = 3  # hops that must find nothing higher, unless as many chains reached a mode alone
+MOST_HOPS = 10
+FRESH_SHARE = 0.3  # of the coordinates, in a hop
 CURVATURES = 4  # Hessians of one whitening
 PROBE = 0.3  # in leapfrog steps, over which a difference of gradients is taken
 
@@ -72,10 +74,9 @@ class GradientChains(Chains):
     def warm_up(self) -> None:
         self._start()
         is_lost = self._climb()
-        found = np.flatnonzero(~is_lost)
-        index = np.where(is_lost, self.rng.choice(found, self.count), np.arange(self.count))
-        self.states = self.states.rows(index)
-        self.sizes = self.sizes[index]
+        if is_lost.mean() > 0.5:
+            is_lost = self._hop(is_lost)
+        self._replace(is_lost)
         for _ in range(SETTLING_WINDOWS[0]):
             self._reshape(self._window(), np.arange(self.count))
         path = self._settle()
@@ -164,15 +165,38 @@ class GradientChains(Chains):
             if np.median(gains[~is_lost]) > noise:
                 last_rise = window
             is_followed = (gains[is_lost] > noise).any()
-            has_quorum = (~is_lost).sum() >= QUORUM
-            if window >= last_rise + 2 and has_quorum:
-                if not is_followed or window >= 2 * last_rise + 2:
-                    return is_lost
-            elif window >= 2 * last_rise + 8 and not is_followed:
-                break
+            if window >= (2 * last_rise if is_followed else last_rise) + 2:
+                return is_lost
             self._reshape(path, np.flatnonzero(~is_lost))
             heights = path.log_density.mean(axis=0) - path.log_density[-1] + self.states.log_density
-        raise Stalled("too few of its chains climbed to the same mode")
+        raise Stalled("its chains were still climbing at the end of their warm-up")
+
+    def _hop(self, is_lost: np.ndarray) -> np.ndarray:
+        """Where most chains were caught in poor modes, the best one found may be poor too.
+
+        So the lost climb again, from the others' points with a few coordinates drawn afresh, until
+        that finds nothing higher.
+        """
+        patience = 1 if (~is_lost).sum() >= QUORUM else QUORUM
+        for _ in range(MOST_HOPS):
+            self._replace(is_lost)
+            fresh = draw_prior(self.space, self.rng, self.count)
+            is_fresh = is_lost[:, None] & (self.rng.random(fresh.shape) < FRESH_SHARE)
+            is_fresh &= ~self.slopes.centring.is_child
+            hopped = self.evaluate(np.where(is_fresh, fresh, self.states.position))
+            self.states = self.states.moved_to(hopped, hopped.log_density > -np.inf)
+            found = ~is_lost
+            is_lost = self._climb()
+            patience = QUORUM if is_lost[found].all() else patience - 1
+            if not patience:
+                return is_lost
+        raise Stalled("its chains went on finding better modes")
+
+    def _replace(self, is_lost: np.ndarray) -> None:
+        others = self.rng.choice(np.flatnonzero(~is_lost), self.count)
+        index = np.where(is_lost, others, np.arange(self.count))
+        self.states = self.states.rows(index)
+        self.sizes = self.sizes[index]
 
     def _lost(self, path: States, margin: float) -> np.ndarray:
         """Far below the best chain, and not in a mode that is so much the wider."""

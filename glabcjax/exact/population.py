@@ -21,8 +21,10 @@ NUM_CHAINS = 32  # that go on from the population, and whose moves are one block
 POPULATION = (256, 1024)  # the least and the most
 MEMBERS_A_PARAMETER = 12
 FIRST_DRAWS = 8  # from the prior, for each member
-LOCAL_MOVES = 3  # after each global one
-DECADES = 0.5  # by which a local move's size varies either way
+NUDGES = 2  # Crank-Nicolson steps, after each global move
+SWEEP = NUDGES + 2  # evaluations, with that and one step of a random walk
+MOST_WALKS = 9  # steps of a sweep, which triple while chains mix slowly
+DECADES = 0.5  # by which their size varies either way
 MOVES_A_STAGE = 1.0  # independent ones, that each member's moves must be worth
 SWEEPS_A_STAGE = (2, 24)
 MOST_STAGES = 400
@@ -44,14 +46,15 @@ class Population(Chains):
         super().__init__(weigher, rng)
         self.pool = pool
         self.power = power
-        self.size = 0.5  # of a local move
+        self.size = 0.5  # of a Crank-Nicolson step
+        self.walks = 1
         wanted = MEMBERS_A_PARAMETER * self.space.size
         self.members = particles.rounded(np.clip(wanted, *POPULATION))
         self._use(weigher.num_particles or weigher.weight.fewest_particles)
 
     def warm_up(self) -> None:
-        final = NUM_CHAINS * SHORTEST_RUN * (1 + LOCAL_MOVES)
-        self.require_room(final + self.members * FIRST_DRAWS * (1 + LOCAL_MOVES))
+        final = NUM_CHAINS * SHORTEST_RUN * SWEEP
+        self.require_room(final + self.members * FIRST_DRAWS * SWEEP)
         visited, log_weights = self._first()
         for _ in range(MOST_STAGES):
             before = self.power
@@ -75,10 +78,13 @@ class Population(Chains):
         return self._states(self.weigher.weigh(positions.astype(self.space.dtype)))
 
     def move_locally(self) -> None:
-        for _ in range(LOCAL_MOVES):
+        for _ in range(NUDGES):
             self._nudge()
+        for _ in range(self.walks):
+            self._walk()
 
     def retune(self, path: States) -> None:
+        self.walks = min(3 * self.walks, MOST_WALKS)
         points = np.concatenate([self.seen, path.position.reshape(-1, self.space.size)])
         self._fit(points, np.ones(len(points)))
         for _ in range(SHORTEST_RUN // 4):
@@ -128,18 +134,23 @@ class Population(Chains):
             made < MOVES_A_STAGE and len(path) < SWEEPS_A_STAGE[1]
         ):
             made += self.jump()[1].mean()
-            for _ in range(LOCAL_MOVES):
+            for _ in range(NUDGES):
                 made += self._adapt(*self._nudge(), rate=0.5)
+            self._walk()
             path.append(self.states)
         later = path[len(path) // 3 :][::-1][:: max(len(path) // 8, 1)]
         visited = States(*map(np.concatenate, zip(*later)))
         visited = visited.rows(visited.log_density > -np.inf)
         if len(visited.position) < self.members / 2:
             raise Stalled("almost no parameter set gave the data any weight")
-        return visited, len(path) * self.members * (1 + LOCAL_MOVES)
+        return visited, len(path) * self.members * SWEEP
+
+    def _walk(self) -> None:
+        new = self.evaluate(self.states.position + self.guide.steps(self.rng, self.count))
+        self.accept(new, new.log_density - self.states.log_density)
 
     def _nudge(self) -> tuple[np.ndarray, np.ndarray]:
-        """A local move: the size of each chain's, and the share of a new draw that it was worth."""
+        """The size of each chain's step, and the share of a new draw that it was worth."""
         sizes = self.size * 10 ** self.rng.uniform(-DECADES, DECADES, self.count)
         taken = np.minimum(sizes, 1)
         _, chances = self.try_out(self.guide.nudge(self.rng, self.states.position, taken))
