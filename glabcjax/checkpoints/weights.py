@@ -16,7 +16,7 @@ from glabcjax.chains.witness import Witness
 from glabcjax.checkpoints.archive import SAVE_SECONDS, Archive, open_archive
 from glabcjax.checkpoints.journal import Journal
 from glabcjax.checkpoints.simulator import check_simulator
-from glabcjax.exact.weigher import Weigher
+from glabcjax.exact.weigher import Weigher, first_particles
 from glabcjax.model.model import Model
 from glabcjax.storage import outline
 from glabcjax.storage.folder import Folder
@@ -40,7 +40,9 @@ class WeightsCheckpoint:
     def __init__(self, archive: Archive, model: Model) -> None:
         assert model.weight is not None
         self.archive = archive
-        self.witness = FirstWeights(model.weighed_by(model.weight.fewest_particles), False)
+        usual = first_particles(model.weight, archive.manifest["max_simulations"])
+        count = archive.manifest.setdefault("first particles", usual)
+        self.witness = FirstWeights(model.weighed_by(count), is_by_trial=False)
         self.in_doubt = check_simulator(archive, self.witness, lambda witness: None)
 
     @contextlib.contextmanager
@@ -48,6 +50,7 @@ class WeightsCheckpoint:
         """Save what it weighs, and spare it what was saved."""
         runner = weigher.runner
         weigher.planned = self.archive.manifest["max_simulations"] or np.inf
+        weigher.first_particles = self.witness.model.num_particles
         self.witness.weigher = weigher
         journal = Journal(self.archive, runner, self.witness, self.in_doubt)
         journal.restore_counts()

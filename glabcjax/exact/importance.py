@@ -58,7 +58,7 @@ class ImportanceRounds:
         self.variance = 0.0  # of log w, when last measured
         self.measured_at = 0.0  # the power
         self.last_count = 0
-        self._use(weigher.weight.fewest_particles)
+        self._use(weigher.first_particles)
 
     def run(self) -> Answer:
         """Optima spare a host its search, and may rescue another's."""

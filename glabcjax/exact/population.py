@@ -50,7 +50,7 @@ class Population(Chains):
         self.walks = 1
         wanted = MEMBERS_A_PARAMETER * self.space.size
         self.members = particles.rounded(np.clip(wanted, *POPULATION))
-        self._use(weigher.num_particles or weigher.weight.fewest_particles)
+        self._use(weigher.num_particles or weigher.first_particles)
 
     def warm_up(self) -> None:
         final = NUM_CHAINS * SHORTEST_RUN * SWEEP

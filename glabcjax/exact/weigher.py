@@ -12,6 +12,7 @@ from glabcjax.exact.paid import PaidCalls
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.host_noise import count_looks
 from glabcjax.model.model import Model
+from glabcjax.model.weights.base import Weight
 from glabcjax.runtime.deadline import Deadline
 
 ON_A_CPU = 2**13  # particles of one block, which then stay in the cache
@@ -22,6 +23,7 @@ FIRST_STEPS = (4, 8, 16, 32, 64)  # at which a host's first batch is cut, since 
 FIRST_SHARE = 0.3  # of a time limit, within which that batch must end
 TOO_FEW = "max_simulations could not pay for an exact answer"
 BLOCKS_A_STEP = 8  # at least, so that threads have some to share
+CHEAP_NANOSECONDS = 6e6  # of one weight
 ROUNDING = 1e-4  # of the spread of some parameter sets, by which machines may differ over them
 
 
@@ -48,6 +50,7 @@ class Weigher:
         self.deadline = deadline
         self.bar = bar
         self.planned = self.limit  # which sizes follow, so that a raised limit extends a run
+        self.first_particles = first_particles(model.weight, limit)
         self.runner = SimulationRunner(model.as_target(), 1, block=1, deadline=deadline)
         self.paid = PaidCalls(model)
         self.executed = count_looks(model.engine)
@@ -102,7 +105,7 @@ class Weigher:
             raise OutOfTime
         runner = self.runner
         rows = runner.at(self.model, vectors, stream)
-        while not _are_alike(rows.vector, vectors):
+        while runner.journal and not _are_alike(rows.vector, vectors):
             stream = stream.child("again")
             rows = runner.at(self.model, vectors, stream)
         count = rows.executed.sum() if self.model.engine.skips else runner.charge(len(vectors))
@@ -110,6 +113,14 @@ class Weigher:
         self.bar.update(int(count) * self.num_particles)
         self.paid.add(rows)
         return rows
+
+
+def first_particles(weight: Weight, limit: int | None) -> int:
+    """With no budget, a cheap filter begins with many: that costs less than compiling again."""
+    if limit is not None or weight.fewest_particles == 1:
+        return weight.fewest_particles
+    cheap = min(CHEAP_NANOSECONDS / weight.nanoseconds(), weight.usual_particles)
+    return max(2 ** int(math.log2(max(cheap, 1))), weight.fewest_particles)
 
 
 def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
