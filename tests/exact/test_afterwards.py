@@ -78,6 +78,18 @@ def test_predict_goes_on_from_the_last_state_under_any_step(drifting):
     np.testing.assert_allclose(moves, np.tile([1, 3, -2], (DRAWS, 1)), atol=1e-5)
 
 
+def test_what_a_step_in_numpy_raises_ahead_reaches_the_caller(drifting):
+    def late(rng, levels, params, row):
+        if np.max(row["t"]) > 16:
+            raise ZeroDivisionError("too late")
+        return levels
+
+    own = models.drifting()
+    other = gl.state_space(own.start, gl.host_simulator(late, batched=True), own.observe)
+    with pytest.raises(ZeroDivisionError, match="too late"):
+        drifting.predict(1, other, ahead=3)
+
+
 def test_another_state_space_runs_at_the_datas_times(drifting):
     clock = gl.state_space(
         lambda key, params: 0.0,

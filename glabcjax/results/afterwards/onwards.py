@@ -53,6 +53,8 @@ def go_on(
     stream: Stream, model: Model, process: Process, draws: Samples, paths: Path
 ) -> tuple[PyTree, Any]:
     """The states and the data of `process`, from where these paths end."""
+    # Its steps may be a host's where the model's are not, and what they raise must be relayed.
+    model = model._replace(engine=dataclasses.replace(model.engine, has_host_steps=True))
     last = taken((paths.states, paths.filled), np.s_[:, -1])
     return at_draws(_run, model, stream, (draws, *last), 1, process)
 
