@@ -28,6 +28,8 @@ PELTS = {  # as `lynx_hare` documents them
 }
 NOISE = 0.05  # of the flux, at which both the close and the wide binary have weight
 CELLS = (48, 24)  # of log s and log q
+DRAWS = 10_000
+DAYS = stats.truncnorm(-1.15 / 0.45, 0.85 / 0.45, 1.15 * np.log(10), 0.45 * np.log(10))
 
 
 def answers(model):
@@ -54,8 +56,15 @@ def run_pelts():
         print("pelts,", heading, compared(samples, PELTS), flush=True)
 
 
-def log_mass(curve, observed, logs):
-    """Of one s and q, with u0, tE and fs integrated out by Laplace's method in their logarithms."""
+def log_posterior(curve, observed, logs):
+    """Of the logarithms of s, q, u0, tE and fs, with the prior of the first two left out."""
+    log_prior = logs[2] - np.log(2) + DAYS.logpdf(logs[3]) - np.log(np.log(10))
+    squares = ((curve(logs) - observed) ** 2).sum() / NOISE**2
+    return log_prior - (squares + len(observed) * np.log(2 * np.pi * NOISE**2)) / 2
+
+
+def laplace(curve, observed, logs):
+    """At one s and q: the best point, the covariance of the other three, and the log mass."""
     for _ in range(4):
         flux = curve(logs)
         slopes = np.array([curve(logs + 1e-3 * axis) - flux for axis in np.eye(5)[2:]]) / 1e-3
@@ -64,10 +73,30 @@ def log_mass(curve, observed, logs):
         logs = logs + np.r_[0, 0, np.clip(step, -0.2, 0.2)]
         if step @ precision @ step < 2:
             break
-    days = stats.truncnorm(-1.15 / 0.45, 0.85 / 0.45, 1.15 * np.log(10), 0.45 * np.log(10))
-    log_prior = logs[2] - np.log(2) + days.logpdf(logs[3]) - np.log(np.log(10))
-    height = stats.norm(flux + step @ slopes, NOISE).logpdf(observed).sum()
-    return height + log_prior - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
+    mass = log_posterior(curve, observed, logs) - np.linalg.slogdet(precision)[1] / 2
+    return logs, np.linalg.inv(precision), mass
+
+
+def weighed_draws(curve, observed):
+    """Importance sampling from a grid over the whole prior of s and q. It gives their logs."""
+    ranges = np.log([[0.2, 5], [1e-6, 1]])
+    widths = np.ptp(ranges, axis=1) / CELLS
+    middles = [np.linspace(*ends, 2 * count + 1)[1::2] for ends, count in zip(ranges, CELLS)]
+    grid = np.stack(np.meshgrid(*middles), -1).reshape(-1, 2)
+    rest = np.log(list(lensing.TRUTH.values()))[2:]
+    bests, covariances, masses = zip(*(laplace(curve, observed, np.r_[at, rest]) for at in grid))
+    shares = special.softmax(0.6 * np.array(masses))
+    rng = np.random.default_rng(0)
+    points, logs = [], []
+    for cell in rng.choice(len(grid), DRAWS, p=shares):
+        factor = np.linalg.cholesky(1.5 * covariances[cell])
+        white = rng.normal(size=3)
+        point = bests[cell] + np.r_[widths * rng.uniform(-0.5, 0.5, 2), factor @ white]
+        density = -(white @ white) / 2 - np.log((2 * np.pi) ** 0.5 * np.diag(factor)).sum()
+        density += np.log(shares[cell] * len(grid))
+        points.append(point[:2])
+        logs.append(log_posterior(curve, observed, point) - density)
+    return np.array(points), np.array(logs)
 
 
 def run_lensing():
@@ -79,16 +108,17 @@ def run_lensing():
     def curve(logs):
         return np.asarray(compiled(logs), float)
 
-    ranges = np.log([[0.2, 5], [1e-6, 1]])
-    middles = [np.linspace(*ends, 2 * count + 1)[1::2] for ends, count in zip(ranges, CELLS)]
-    grid = np.stack(np.meshgrid(*middles), -1).reshape(-1, 2)
-    rest = np.log(list(lensing.TRUTH.values()))[2:]
-    logs = np.array([log_mass(curve, observed, np.r_[cell, rest]) for cell in grid])
-    shares = special.softmax(logs)
-    means = shares @ grid
-    reference = dict(zip("sq", zip(means, (shares @ (grid - means) ** 2) ** 0.5)))
-    evidence = special.logsumexp(logs) - np.log(len(logs))
-    print(f"lensing, grid: log evidence {evidence:.2f}, wide {shares @ (grid[:, 0] > 0):.3f}")
+    points, logs = weighed_draws(curve, observed)
+    weights = special.softmax(logs)
+    means = weights @ points
+    reference = dict(zip("sq", zip(means, (weights @ (points - means) ** 2) ** 0.5)))
+    is_wide = points[:, 0] > 0
+    wide = weights @ is_wide
+    print(
+        f"lensing, reference: log evidence {special.logsumexp(logs) - np.log(DRAWS):.2f}, "
+        f"wide {wide:.3f} ± {np.linalg.norm(weights * (is_wide - wide)):.3f}",
+        flush=True,
+    )
 
     def noise(flux, params):
         return dist.Normal(flux, NOISE)

@@ -84,6 +84,7 @@ class ImportanceRounds:
         sources = self.pool.sources[-LOOK_BACK - 1 : -1]
         if 3 * 2 * self.size * len(sources) < self.weigher.affordable:
             for _, proposal in sources:
+                assert proposal is None or isinstance(proposal, Defensive)
                 self.proposal = proposal
                 self.draw(2 * self.size)
             self.refit()

@@ -115,7 +115,7 @@ class NoisyEngine(HostEngine):
     @classmethod
     def of(cls, engine: HostEngine, noise: HostNoise) -> "NoisyEngine":
         names = labels.NONE, engine.names[1]  # the data come in their order
-        return cls(**vars(engine) | {"names": names, "fixed": ()}, noise=noise)
+        return dataclasses.replace(cls(**vars(engine)), names=names, fixed=(), noise=noise)
 
     def _simulate(
         self, key: Array, params: Position, active: Any, reference: Reference, send: str
