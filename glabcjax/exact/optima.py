@@ -111,7 +111,7 @@ class _Search:
         """Whether the output can be repeated, and the noise's density has derivatives."""
         size = self.space.size
         points, others = self._draw(2 * PROBES).reshape(2, PROBES, 1, size)
-        moved = np.where(np.eye(size + 2, size, k=-2) > 0, others, points)
+        moved = points + np.eye(size + 2, size, k=-2) * (others - points)
         outputs = self.halves.outputs(moved.reshape(-1, size)).reshape(PROBES, size + 2, -1)
         is_same = (np.nan_to_num(outputs) == np.nan_to_num(outputs[:, :1])).all(axis=2)
         self.is_free = is_same[:, 2:].all(axis=0)

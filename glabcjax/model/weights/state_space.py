@@ -70,7 +70,7 @@ class StateSpace:
         return Process.of(self, params, rows, arranged), arranged
 
     def _measures_by_name(self, params: Any, rows: dict[str, Any], table: Any) -> bool:
-        found = []
+        found: list[bool] = []
 
         def look(key: Array, params: Position, row: dict[str, Any]) -> None:
             state = own.step(key, own.start(key, params), params, row)
