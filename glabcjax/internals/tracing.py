@@ -129,7 +129,7 @@ class Traced:
         """The arguments, with each leaf replaced by whether any output is computed from it."""
         structure = jax.tree.structure(self.program.inputs)
         by_output = jaxprs.inputs_used(self.program.jaxpr)
-        places = range(-structure.num_leaves, 0)
+        places = range(-len(jax.tree.leaves(self.program.inputs)), 0)
         return jax.tree.unflatten(structure, [any(own[at] for own in by_output) for at in places])
 
     def tree_flatten(self) -> tuple[list[Any], Program]:

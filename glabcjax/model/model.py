@@ -372,8 +372,8 @@ class Model:
 
         Under `jit` or `vmap`, complex data and text come as real numbers, as `observed` holds them.
         """
-        key = checks.as_key(key)
         params = self._one_set(key, params)
+        key = checks.as_key(key)
         simulated = self.engine.call(self.engine.generate, key, params, self.observed)
         return simulated if is_traced(simulated) else self.engine.coding.decode(simulated)
 
@@ -520,7 +520,9 @@ class Model:
             raise KeyError(f"params lacks {missing}.")
         self._require_one_set(params)
         if example.keys() - params.keys():
-            params = self.space.decode(self.space.encode(params, key)).derived | params
+            params = (
+                self.space.decode(self.space.encode(params, checks.as_key(key))).derived | params
+            )
         return {name: params[name] for name in example}
 
     def _require_one_set(self, params: Position) -> None:

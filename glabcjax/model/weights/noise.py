@@ -36,7 +36,7 @@ class Noisy:
                 f"got {noise!r:.80}."
             )
         shapes = data.shapes(labels.arrange("observed", observed))
-        named = shapes if isinstance(shapes, Mapping) else {None: shapes}
+        named: Any = shapes if isinstance(shapes, Mapping) else {None: shapes}
         order = labels.labels_of(observed).order or list(named)
         return cls(
             Closure.opaque(simulator),
