@@ -183,7 +183,7 @@ class Chains(abc.ABC):
     def _sample(self, run: Run, length: int, may_retune: bool) -> Mixing | None:
         """Lengthen the run until it passes. None if a new tuning would do better."""
         weigher = self.weigher
-        before = weigher.affordable, weigher.executed
+        executed, affordable, seconds = weigher.executed, weigher.affordable, weigher.deadline.left
         while True:
             try:
                 while run.length < length:
@@ -200,15 +200,18 @@ class Chains(abc.ABC):
             shortfall = mixing.shortfall(WANTED_DRAWS)
             if shortfall <= 1:
                 return mixing
-            spent = (weigher.executed - before[1]) / weigher.num_particles
+            spent = (weigher.executed - executed) / weigher.num_particles
             most = self.most_steps * self.count
-            if may_retune and shortfall > WORTH_RETUNING and 4 * spent < min(most, before[0]):
+            if may_retune and shortfall > WORTH_RETUNING and 4 * spent < min(most, affordable):
                 return None
             if spent > most and self._passes(mixing):
                 return mixing
-            if spent * mixing.shortfall(FEWEST_DRAWS) > 2 * before[0]:
+            least = mixing.shortfall(FEWEST_DRAWS) / 2  # hoping that this run was unlucky
+            if spent * least > affordable:
                 raise Unaffordable(TOO_FEW)
-            if spent > most or spent * mixing.shortfall(FEWEST_DRAWS) > 2 * most:
+            if weigher.deadline.is_set and (seconds - weigher.deadline.left) * least > seconds:
+                raise OutOfTime
+            if spent * max(least, 1) > most:
                 raise Stalled(
                     f"its chains did not mix (R-hat {mixing.r_hat:.2f}, and {mixing.ess:.0f} "
                     "effective draws), as when modes lie far apart or a funnel is narrow"

@@ -55,6 +55,9 @@ class Trajectories(NamedTuple):
 class GradientChains(Chains):
     most_steps = 2**16
     guide: Modes
+    metric: Metric
+    sizes: np.ndarray  # of each chain's leapfrog step
+    seen: np.ndarray  # positions from before any global move, which remember every mode
 
     def __init__(
         self, weigher: Weigher, rng: np.random.Generator, points: np.ndarray | None = None
@@ -262,7 +265,8 @@ class GradientChains(Chains):
         self.slopes.centring = centring
         placed = self.evaluate((states.vector - origins) / units)
         is_kept = placed.log_density > -np.inf  # rounding may lose one that is far out
-        if not is_kept[chains].all():
+        chains = chains[is_kept[chains]]
+        if not len(chains):
             self.slopes.centring = before
             return
         self.states = placed.rows(np.where(is_kept, np.arange(self.count), chains[0]))

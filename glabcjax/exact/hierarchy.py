@@ -24,6 +24,8 @@ from glabcjax.model.priors.supports import unwrapped
 from glabcjax.model.space import Space
 from glabcjax.pytrees import Closure
 
+RESOLVED = 16  # steps between floats, that a spread must span
+
 
 class Centring(NamedTuple):
     """For each coordinate. The stand-in's log density is slope × x - precision × x² / 2."""
@@ -81,7 +83,7 @@ def _place(prior: Prior, position: Array, centring: Centring) -> Placed:
     def value_of(message: Mapping[str, Any]) -> Array | None:
         name = message["name"]
         is_whole = name in sites and "_scan_current_index" not in message["infer"]
-        fn = unwrapped(message["fn"]) if is_whole else None
+        fn: Any = unwrapped(message["fn"]) if is_whole else None
         if type(fn) in (dist.Normal, dist.LogNormal):
             site = sites[name]
             loc, scale = (jnp.broadcast_to(own, site.shape).ravel() for own in (fn.loc, fn.scale))
@@ -93,4 +95,6 @@ def _place(prior: Prior, position: Array, centring: Centring) -> Placed:
     run(handlers.substitute(prior.program, substitute_fn=value_of), jax.random.key(0))
     loc, scale, unit = (jnp.concatenate(own).astype(prior.dtype) for own in zip(*frames.values()))
     vector = jnp.concatenate([own.ravel() for own in free.values()]).astype(prior.dtype)
-    return Placed(vector, jnp.log(unit).sum(), loc, scale)
+    # Rounded onto their prior's mean, they would have a false peak that draws chains in.
+    is_rounded = centring.is_child & (unit < RESOLVED * jnp.finfo(prior.dtype).eps * abs(vector))
+    return Placed(vector, jnp.where(is_rounded.any(), -jnp.inf, jnp.log(unit).sum()), loc, scale)

@@ -128,7 +128,7 @@ class Population(Chains):
 
     def _mix(self) -> tuple[States, int]:
         """Move until the members have left their copies. The later states, and the evaluations."""
-        path = []
+        path: list[States] = []
         made = 0.0
         while len(path) < SWEEPS_A_STAGE[0] or (
             made < MOVES_A_STAGE and len(path) < SWEEPS_A_STAGE[1]

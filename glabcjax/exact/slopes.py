@@ -81,8 +81,9 @@ class Slopes:
         self.weigher = weigher
         self.block = block
         self.centring = Centring.none(space)
-        parts = jax.device_put((space, weigher.weight, model.observed, placing(space)))
-        self.target = _Target(*parts, min(block, model.simulation_batch), is_forward=False)
+        at_once = min(block, model.simulation_batch)
+        target = _Target(space, weigher.weight, model.observed, placing(space), at_once, False)
+        self.target = jax.device_put(target)
 
     def __call__(self, positions: np.ndarray) -> States:
         """Any number of rows. The last block is filled with the first of them again."""
@@ -116,4 +117,5 @@ class Slopes:
 
 def may_differentiate(weigher: Weigher) -> bool:
     model = weigher.model
-    return not (weigher.weight.is_random or model.engine.skips) and model.space.continuous.all()
+    is_smooth = bool(model.space.continuous.all()) and not weigher.weight.is_random
+    return is_smooth and not model.engine.skips

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import glabcjax as gl
-from glabcjax.exact import choice, hamiltonian, importance
+from glabcjax.exact import choice, hamiltonian, hierarchy, importance
 from tests.exact import models
 from tests.exact.models import assert_exact
 
@@ -161,6 +161,19 @@ def test_a_centred_hierarchy_is_right_in_the_neck_of_its_funnel():
         share = (np.log(posterior.samples["spread"]) < edge).mean()
         assert abs(share - level) < 4 * (level * (1 - level) / 1000) ** 0.5
     assert np.interp(0.03, below, grid) < np.log(errors.min() / 10)  # there is a neck
+
+
+def test_a_neck_that_floats_cannot_resolve_has_no_false_peak():
+    def prior():
+        numpyro.sample("effect", dist.Normal(4, numpyro.sample("spread", dist.LogNormal())))
+
+    space = gl.Model(prior, lambda key, params: params["effect"], 0.0).space
+    centring = hierarchy.Centring.none(space)._replace(is_child=np.array([False, True]))
+    place = hierarchy.placing(space)
+    placed = place(jnp.array([-2.0, 1.0]), centring)
+    np.testing.assert_allclose(placed.vector, [-2, 4 + np.exp(-2)], rtol=1e-6)
+    assert placed.log_jacobian == pytest.approx(-2)
+    assert place(jnp.array([-40.0, 1.0]), centring).log_jacobian == -np.inf
 
 
 def two_modes(size):
