@@ -127,7 +127,7 @@ def stalling(monkeypatch):
 
 
 def test_chains_go_on_from_a_stall_and_keep_a_filters_noisy_weights(stalling, monkeypatch):
-    monkeypatch.setattr("glabcjax.model.weights.particle_filter.FEWEST_PARTICLES", 8)
+    monkeypatch.setattr("glabcjax.exact.weigher.first_particles", lambda weight, limit: 8)
     posterior = gl.infer(0, models.drifting_model(), progress=False)
     assert_exact(posterior, "mean", *models.drifting_posterior())
     assert AGREE in posterior.checks.index
