@@ -17,10 +17,12 @@ from unittest import mock
 import numpy as np
 
 import glabcjax as gl
+from glabcjax.exact.weigher import Weigher
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.storage.folder import FORMAT
-from tests.storage.pinned import PINNED, STOPPED, densities
+from tests.exact.models import drifting_model
+from tests.storage.pinned import EXACT, PINNED, STOPPED, densities
 from tests.storage.released_runs import Simulator, normal_mean
 from tests.storage.stopping import past
 
@@ -81,12 +83,27 @@ def store_run(folder):
         entry_point(0, normal_mean(Simulator()), checkpoint=folder, progress=False, **options)
 
 
+def store_exact(folder):
+    weigh = Weigher.weigh
+
+    def stop_at_the_third(weigher, vectors):
+        if folder.name == "exact-stopped" and weigher.calls == 2:
+            raise KeyboardInterrupt
+        return weigh(weigher, vectors)
+
+    with (
+        mock.patch.object(Weigher, "weigh", stop_at_the_third),
+        contextlib.suppress(KeyboardInterrupt),
+    ):
+        gl.infer(0, drifting_model(), checkpoint=folder, progress=False)
+
+
 def main(*names):
     warnings.simplefilter("ignore", gl.SamplingWarning)
-    for name in names or [*PINNED, *STOPPED]:
+    for name in names or [*PINNED, *STOPPED, *EXACT]:
         folder = Path(__file__).with_name(f"format-{FORMAT}") / name
         shutil.rmtree(folder, ignore_errors=True)
-        store = store_fit if name in PINNED else store_run
+        store = store_fit if name in PINNED else store_run if name in STOPPED else store_exact
         store(folder)
         (folder / "run.lock").unlink(missing_ok=True)
         print(name, flush=True)

@@ -129,6 +129,7 @@ STOPPED = {
     "smc": (gl.smc, {"num_particles": 400}, 400),
     "infer": (gl.infer, {"max_simulations": 1000}, 500),
 }
+EXACT = "exact-finished", "exact-stopped"  # runs of `infer` on `exact.models.drifting_model`
 
 
 def densities(folder):

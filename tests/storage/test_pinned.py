@@ -12,8 +12,9 @@ import glabcjax as gl
 from glabcjax.results.likelihood.parts import PARTS
 from glabcjax.storage import outline
 from glabcjax.storage.folder import FORMAT
+from tests.exact.models import assert_exact, drifting_model, drifting_posterior
 from tests.helpers import assert_learnt, assert_moments, listen, normal_posterior
-from tests.storage.pinned import PINNED, STOPPED, densities
+from tests.storage.pinned import EXACT, PINNED, STOPPED, densities
 from tests.storage.released_runs import Simulator, normal_mean
 from tests.storage.stopping import CALLS_REPEATED, manifest
 
@@ -57,8 +58,8 @@ def test_every_stored_class_is_in_some_fixture():
 
 
 def test_the_newest_format_is_pinned():
-    assert {path.parent.name for path in NEWEST.glob("*/run.json")} == {*PINNED, *STOPPED}
-    for name in [*PINNED, *STOPPED]:
+    assert {path.parent.name for path in NEWEST.glob("*/run.json")} == {*PINNED, *STOPPED, *EXACT}
+    for name in [*PINNED, *STOPPED, *EXACT]:
         assert manifest(NEWEST / name)["format"] == FORMAT
         assert manifest(NEWEST / name)["provenance"]["key"] == [0, 0]
 
@@ -97,3 +98,11 @@ def test_a_stopped_run_continues(name, tmp_path):
         assert_moments(result.samples["theta"], mean, variance**0.5)
     assert manifest(folder)["begun"] == before["begun"]
     assert gl.load(folder).provenance["date"] != before["provenance"]["date"]
+
+
+def test_an_exact_answer_opens_and_a_stopped_exact_run_continues(tmp_path):
+    finished = gl.load(NEWEST / "exact-finished", model=drifting_model())
+    folder = shutil.copytree(NEWEST / "exact-stopped", tmp_path / "run")
+    resumed = gl.infer(0, drifting_model(), checkpoint=folder, progress=False)
+    for posterior in finished, resumed:
+        assert_exact(posterior, "mean", *drifting_posterior())
