@@ -46,8 +46,10 @@ def assert_same(loaded, result):
             assert_same(loaded.abc, value)
         elif name == "recycled":
             np.testing.assert_equal(loaded.recycled.to_arrays(), value.to_arrays())
-        elif name in ("_basis", "_criticism"):
+        elif name in ("_basis", "_criticism", "_calls"):
             np.testing.assert_equal(getattr(loaded, name).to_record(), value.to_record())
+        elif name == "_stored_origin":
+            np.testing.assert_equal(loaded._origin.to_record(), result._origin.to_record())
         elif name == "tuning":
             assert loaded.tuning == (value and dataclasses.replace(value, proposals=[]))
         elif name not in ("model", "kernel", "target", "fit"):
