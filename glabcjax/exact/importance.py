@@ -119,7 +119,7 @@ class ImportanceRounds:
                 if sizes[-1] < FEWEST_DRAWS:
                     self._require_time(FEWEST_SHARE)
                 self.draw(count)
-            except OutOfTime as error:
+            except Unaffordable as error:
                 return self._cut_short(error)
             weights = self.pool.weights(1.0)
             sizes.append(effective_size(weights))
