@@ -19,6 +19,7 @@ from tests.helpers import (
     normal_model,
     normal_posterior,
 )
+from tests.storage.stopping import CALLS_REPEATED
 
 OPTIONS = {
     "sample": {"max_simulations": 8000},
@@ -103,7 +104,8 @@ def test_sigterm_saves_before_the_process_ends(name, tmp_path):
             command, env=os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}, timeout=300
         )
         saved.append(json.loads((tmp_path / "run.json").read_text())["executed"])
-        assert done.returncode == -signal.SIGTERM and saved[-1] >= saved[-2] + count
+        repeated = CALLS_REPEATED if saved[-2] else 0  # by a resume, which are not counted
+        assert done.returncode == -signal.SIGTERM and saved[-1] >= saved[-2] + count - repeated
     simulator = gl.host_simulator(lambda rng, params: rng.normal(params["theta"]))
     result = listen(
         getattr(gl, name), 0, gl.Model(NORMAL_PRIOR, simulator, 1.0, epsilon=0.1), **options

@@ -68,7 +68,7 @@ def test_a_time_limit_stops_the_trials_and_the_same_call_goes_on(tmp_path, monke
     messages = listen(gl.infer, 0, model, **options)[1]
     assert 2000 < len(calls) <= 3500 and any("max_seconds" in text for text in messages)
     posterior, messages = listen(gl.infer, 0, model, **options)
-    assert len(calls) == 5000 and not messages
+    assert len(calls) == 5000 + 3 and not messages  # a resume repeats three of a slow simulator's
     assert_learnt(posterior.samples["theta"], 5 / 11, 11**-0.5, 500)
 
 
