@@ -17,30 +17,27 @@ from numpyro.infer import reparam
 CLASS = "CircularReparam"
 PARAMETERS = ["self", "name", "fn", "obs"]
 
-_lock = threading.RLock()
-
 
 @contextlib.contextmanager
 def plain_angles() -> Iterator[None]:
-    """On this thread, an angle stays the site that it was written as."""
+    """On this thread, an angle stays the site that it was written as. Threads must take turns."""
     thread = threading.get_ident()
     circular = getattr(reparam, CLASS, None)
     if circular is None or list(inspect.signature(circular.__call__).parameters) != PARAMETERS:
         yield
         return
 
-    with _lock:
-        original = circular.__call__
+    original = circular.__call__
 
-        def leave(
-            self: object, name: str, fn: Distribution, obs: Array | None
-        ) -> tuple[Distribution, Array | None]:
-            if threading.get_ident() == thread:
-                return fn, obs
-            return original(self, name, fn, obs)
+    def leave(
+        self: object, name: str, fn: Distribution, obs: Array | None
+    ) -> tuple[Distribution, Array | None]:
+        if threading.get_ident() == thread:
+            return fn, obs
+        return original(self, name, fn, obs)
 
-        circular.__call__ = leave
-        try:
-            yield
-        finally:
-            circular.__call__ = original
+    circular.__call__ = leave
+    try:
+        yield
+    finally:
+        circular.__call__ = original

@@ -6,6 +6,7 @@ prior's mass spread evenly over that cell. Kernels and proposals therefore see a
 """
 
 import math
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -22,6 +23,9 @@ from glabcjax.model.priors.supports import is_inside, is_narrower, log_density, 
 from glabcjax.pytrees import Closure, pytree, static
 
 Position = dict[str, Array]
+
+# NumPyro has one stack of handlers for all threads, so two traces at once would mix their sites.
+_handlers_in_use = threading.RLock()
 
 
 class Site(NamedTuple):
@@ -123,7 +127,7 @@ class Prior:
 
 def run(program: Callable[[], Any], key: Array) -> dict[str, Any]:
     """Trace a NumPyro program, hidden from any handlers that the caller has open."""
-    with handlers.block(), plain_angles():
+    with _handlers_in_use, handlers.block(), plain_angles():
         return handlers.trace(handlers.seed(program, key)).get_trace()
 
 
