@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from glabcjax.basics.modes import is_on_cpu
-from glabcjax.internals.jaxprs import PyTree, evaluate, is_key, is_literal
+from glabcjax.internals.jaxprs import PyTree, is_literal
 from glabcjax.internals.rewriting import rewriting, swapped
 
 if TYPE_CHECKING:
@@ -39,48 +39,32 @@ def stored(values: Array) -> Array:
     return lax.while_loop(lambda carry: carry[0] < carry[1], turn, (0, 0, values))[2]
 
 
-def in_lanes(fn: Callable[[Array], Array], argument: Array, axis: int = -1) -> Array:
-    """Call a function that takes particles along a last axis, and returns them along `axis`."""
+def in_lanes(fn: Callable[..., Array], *arguments: Array) -> Array:
+    """Call a function that takes particles along a last axis, and returns them so."""
 
-    def for_many(size: int, is_batched: Any, many: Array) -> tuple[Array, bool]:
-        return jnp.moveaxis(fn(jnp.moveaxis(many, 0, -1)), axis, 0), True
+    def for_many(size: int, are_batched: Any, *many: Array) -> tuple[Array, bool]:
+        pairs = zip(many, are_batched)
+        last = [jnp.moveaxis(own, 0, -1) if is_many else own[..., None] for own, is_many in pairs]
+        return jnp.moveaxis(fn(*last), -1, 0), True
 
-    for_one = custom_vmap(lambda one: fn(one[..., None]).squeeze(axis))
+    for_one = custom_vmap(lambda *one: fn(*(own[..., None] for own in one))[..., 0])
     for_one.def_vmap(for_many)
-    return for_one(argument)
+    return for_one(*arguments)
 
 
 def vectorised(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`fn` for a `vmap` over particles, with its normal draws in lanes and its powers by logs."""
-    return rewriting(fn, functools.partial(swapped, stand_in=_stand_in))
+    return rewriting(fn, functools.partial(swapped, stand_in=faster))
 
 
-def _stand_in(equation: JaxprEqn) -> Callable[..., Any] | None:
+def faster(equation: JaxprEqn) -> Callable[..., Any] | None:
     inputs: list[Any] = equation.invars
     if equation.primitive.name == "erf_inv":
         return _with_derivative_of(lax.erf_inv, _erf_inv)
     if equation.primitive.name == "pow" and not is_literal(inputs[1]):
         is_single = all(atom.aval.dtype == np.float32 for atom in inputs)
         return _with_derivative_of(lax.pow, _power) if is_single else None
-    if equation.primitive.name == "scan" and any(is_key(atom.aval) for atom in inputs):
-        return functools.partial(_scan_with_stored_keys, equation)
     return None
-
-
-def _scan_with_stored_keys(scan: JaxprEqn, *inputs: Array) -> Any:
-    """A loop that both picks a turn's keys and hashes them is not vectorised."""
-    body = scan.params["jaxpr"]
-
-    def store(key: Array) -> Array:
-        words = stored(jax.random.key_data(key))
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
-
-    def turn(*given: Array) -> list[Array]:
-        own = [store(each) if is_key(each) else each for each in given]
-        return evaluate(body.jaxpr, body.consts, *own)
-
-    params = scan.params | {"jaxpr": jax.make_jaxpr(turn)(*body.in_avals)}
-    return scan.primitive.bind(*inputs, **params)
 
 
 def _with_derivative_of(usual: Callable[..., Array], fast: Callable[..., Array]) -> Any:

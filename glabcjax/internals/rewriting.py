@@ -19,14 +19,18 @@ BODIES = {"jit": "jaxpr", "scan": "jaxpr", "while": "body_jaxpr"}  # which param
 
 
 def rewriting(
-    fn: Callable[..., PyTree], rewrite: Callable[[Jaxpr], Jaxpr]
+    fn: Callable[..., PyTree],
+    rewrite: Callable[[Jaxpr], Jaxpr],
+    otherwise: Callable[..., PyTree] | None = None,
 ) -> Callable[..., PyTree]:
     """`fn`, by way of the rewritten trace.
 
-    This leans on the inside of JAX's traces, so whatever is unexpected leaves `fn` as it is.
+    This leans on the inside of JAX's traces, so whatever is unexpected leaves `fn` as it is, or
+    calls `otherwise`.
     """
+    unchanged = otherwise or fn
     if not is_on_cpu():
-        return fn
+        return unchanged
 
     def run(*args: PyTree) -> PyTree:
         closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
@@ -35,7 +39,7 @@ def rewriting(
             if jaxpr is not closed.jaxpr and not holds_wide_values(closed.jaxpr):
                 outputs = evaluate(jaxpr, closed.consts, *jax.tree.leaves(args))
                 return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-        return fn(*args)
+        return unchanged(*args)
 
     return run
 

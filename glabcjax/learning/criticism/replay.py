@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy  # whose stats is slow to import, and loads when it is used
 
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.calls import DISTANCES, SUMMARIES, TRIALS, Caller, StoredCalls, labels_of
@@ -132,7 +132,7 @@ class Replay:
         """The call that matters most to the answer, others far from it, and then the rest."""
         calls = self.calls
         has_failed = np.isnan(calls.outputs).any(axis=1)
-        places = stats.rankdata(calls.inputs, axis=0)
+        places = scipy.stats.rankdata(calls.inputs, axis=0)
         order = [self._nearest_the_data(has_failed)]
         gaps = np.full(calls.size, np.inf)
         while len(order) < SPREAD_CALLS:
@@ -155,7 +155,7 @@ class Replay:
         else:
             origin = self.model.comparison.origin
             away = np.nan_to_num(abs(calls.outputs[:, : origin.size] - origin), nan=np.inf)
-            gaps = stats.rankdata(away, axis=0).sum(axis=1)
+            gaps = scipy.stats.rankdata(away, axis=0).sum(axis=1)
         return int(np.where(has_failed, np.inf, gaps).argmin())
 
     def _differ(self, first: np.ndarray, second: np.ndarray, slack: Any = 0) -> np.ndarray:

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy  # whose stats is slow to import, and loads when it is used
+from scipy import special
 
 FALSE_ALARMS = 1e-5  # at most, over all features and tests
 SIGN_FACTOR = 3.18  # the tail of a sum with random signs is within this factor of the normal's
@@ -112,10 +113,10 @@ def _by_signs(gaps: np.ndarray) -> Iterator[np.ndarray]:
 def _by_ranks(values: np.ndarray, count: int) -> Iterator[np.ndarray]:
     """The chance that the last rows rank so high: all by a little, or some by much."""
     total = len(values)
-    scores = special.ndtri((stats.rankdata(values, axis=0) - 0.5) / total)
+    scores = special.ndtri((scipy.stats.rankdata(values, axis=0) - 0.5) / total)
     excess = (scores[-count:] - scores.mean(axis=0)).sum(axis=0)
     yield special.ndtr(-excess / np.sqrt(count * (total - count) / (total - 1)))
-    as_high = stats.rankdata(-values, "max", axis=0)[-count:] / total
+    as_high = scipy.stats.rankdata(-values, "max", axis=0)[-count:] / total
     yield special.gammaincc(count, -np.log(as_high).sum(axis=0))
 
 

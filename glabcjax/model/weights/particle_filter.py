@@ -14,9 +14,8 @@ from jax import Array
 
 from glabcjax.basics.arrays import is_traced
 from glabcjax.internals.jaxprs import PyTree
-from glabcjax.internals.lanes import vectorised
 from glabcjax.internals.measures import nanoseconds
-from glabcjax.internals.particle_keys import particle_key, particle_keys
+from glabcjax.internals.particle_keys import over_particles, particle_key
 from glabcjax.model.space import Position
 from glabcjax.model.weights import measurement
 from glabcjax.model.weights.base import Path, Predicted, log_mean_exp
@@ -97,9 +96,7 @@ class ParticleFilter:
         process = self.process
         count = num_particles if self.is_random else 1
         start_key, rows_key = jax.random.split(particle_key(key))
-        states = jax.vmap(process.first_state, (0, None))(
-            jax.random.split(start_key, count), params
-        )
+        states = over_particles(process.first_state, start_key, count, (None,))(params)
         previous = process.nothing_before
         if self.fills_gaps:
             previous = data.each(lambda part: part[None].repeat(count, 0), previous)
@@ -110,8 +107,7 @@ class ParticleFilter:
             key = jax.random.fold_in(rows_key, number)
             step_key, resampling_key, gap_key = jax.random.split(key, 3)
             row = row | {"previous": previous}
-            keys = particle_keys(step_key, count)
-            weighed = self._weigh(keys, resampling_key, states, params, row, values)
+            weighed = self._weigh(step_key, resampling_key, states, params, row, values, count)
             previous = self._filled(gap_key, weighed, params)
             states = _taken(weighed.states, weighed.parents)
             kept = keep(weighed._replace(number=number))
@@ -177,12 +173,13 @@ class ParticleFilter:
 
     def _weigh(
         self,
-        keys: Array,
+        step_key: Array,
         resampling_key: Array,
         states: PyTree,
         params: Position,
         row: Any,
         values: Any,
+        count: int,
     ) -> Weighed:
         by_value = self.process.by_value
         assert by_value is not None
@@ -191,9 +188,10 @@ class ParticleFilter:
             state = self.process.next_state(key, state, params, row)
             return state, measurement.total(by_value(state, params, row, values))
 
-        each = move if len(keys) == 1 else vectorised(move)
-        states, log_weights = jax.vmap(each, (0, 0, self.row_axes(row)))(keys, states, row)
-        if len(keys) == 1:
+        states, log_weights = over_particles(move, step_key, count, (0, self.row_axes(row)))(
+            states, row
+        )
+        if count == 1:
             return Weighed(states, row, values, jnp.ones(1), log_weights[0], jnp.zeros(1, np.int32))
         log_mean, weights = log_mean_exp(log_weights)
         parents = ancestors(weights, jax.random.uniform(resampling_key))

@@ -31,6 +31,7 @@ FEWEST_PARTICLES = 8
 MOST_HISTORY = 2**22  # particles times values, which one filter holds
 LARGEST_BLOCK = 128
 BRIEF_NANOSECONDS = 5e8  # of work, which is less than that of compiling it well
+LONG_NANOSECONDS = 2e10  # and which repays compiling it in full
 MOST_LOST = 0.02  # of the draws, to filters that collapse
 
 
@@ -48,7 +49,8 @@ def at_draws(
     lanes = min(model.simulation_batch, MOST_HISTORY // data.size(model.observed))
     calls = math.ceil(count / np.clip(lanes // each, 1, LARGEST_BLOCK))
     blocks = np.resize(np.arange(count), (calls, math.ceil(count / calls)))
-    run = _compiled(fn, count * each * model.weight.nanoseconds() < BRIEF_NANOSECONDS)
+    work = count * each * model.weight.nanoseconds()
+    run = _compiled(fn, work < BRIEF_NANOSECONDS, work > LONG_NANOSECONDS)
     found = [
         jax.device_get(model.call(run, model, keys[at], taken(draws, at), *others)) for at in blocks
     ]
@@ -56,12 +58,12 @@ def at_draws(
 
 
 @functools.cache
-def _compiled(fn: Callable[..., PyTree], is_brief: bool) -> Callable[..., PyTree]:
+def _compiled(fn: Callable[..., PyTree], is_brief: bool, is_long: bool) -> Callable[..., PyTree]:
     def at_block(model: Model, keys: Array, draws: PyTree, *others: PyTree) -> PyTree:
         return jax.vmap(lambda key, draw: fn(model, key, draw, *others))(wrap(keys), draws)
 
     options = xla.HASTILY if is_brief else xla.QUICK_TO_COMPILE
-    return xla.Jitted(at_block, options if is_on_cpu() else {})
+    return xla.Jitted(at_block, options if is_on_cpu() and not is_long else {})
 
 
 def draw_paths(
