@@ -13,7 +13,7 @@ from scipy import stats
 import glabcjax as gl
 from glabcjax.results.afterwards.basis import Basis
 from tests.afterwards import models
-from tests.helpers import SIGMAS, assert_learnt
+from tests.helpers import SIGMAS, assert_learnt, listen
 
 STORED = Path(__file__).parents[1] / "storage" / "format-5" / "posterior-with-likelihood"
 MEAN, COVARIANCE = models.exact()
@@ -60,6 +60,23 @@ def test_another_prior_is_exact_survives_saving_and_is_refused_beyond_what_was_l
     assert_exact(gl.load(tmp_path), 0.6)
     with pytest.raises(ValueError, match="reaches beyond"):
         loaded().with_prior(0, {"beta": dist.Normal(-2, 0.1).expand([2])})
+
+
+@pytest.mark.long
+def test_a_wider_prior_is_refused_only_where_the_old_one_cuts_the_posterior_off():
+    def fit(low):
+        model = gl.Model({"theta": dist.Uniform(low, 3)}, lambda _, p: p["theta"], 0.1, noise=noise)
+        return listen(gl.infer, 0, model)[0]
+
+    def noise(output, params):
+        return dist.Normal(output, 0.2)
+
+    wider = {"theta": dist.Normal(0, 1)}
+    with pytest.raises(ValueError, match="comes up to that edge"):
+        fit(0.0).with_prior(0, wider)
+    with pytest.warns(gl.SamplingWarning, match="second mode"):
+        moved = fit(-1.5).with_prior(0, wider)
+    assert_learnt(moved.samples["theta"], 2.5 / 26, 26**-0.5)
 
 
 @pytest.mark.long

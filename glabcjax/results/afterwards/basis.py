@@ -27,6 +27,7 @@ from glabcjax.storage.outline import Record
 
 MOST_OUTSIDE = 0.01  # of the new prior, outside the old one's support
 LOOKED_AT = 1024
+STRETCH = 1.5  # of draws about their mean: a normal one is then cut off within 3.5 deviations
 
 Samples = Mapping[str, np.ndarray]
 
@@ -110,6 +111,7 @@ class Basis:
             guesses = flat_vectors(space, samples)
         vectors = draw_again(rng, carried, guesses, outputs, shape[0] * shape[1])
         drawn = BatchDecoder(space)(vectors.reshape(*shape, -1))
+        _require_uncut(rng, first, space, drawn)
         beyond = 0.0
         if not self.is_true(model):
             beyond = likelihood.share_beyond(first, model, some_rows(flat_vectors(first, drawn)))
@@ -138,6 +140,27 @@ def flat_vectors(space: Space, samples: Samples) -> np.ndarray:
     return vectors_of(space, samples).reshape(-1, space.size)
 
 
+def _require_uncut(rng: np.random.Generator, first: Space, space: Space, drawn: Samples) -> None:
+    """Refuse draws that come up to an edge which the old prior has and the new one lacks."""
+    further = {}
+    for site in space.sites:
+        own = drawn[site.name].reshape(-1, *site.shape)
+        if own.dtype.kind == "f":
+            further[site.name] = own + (STRETCH - 1) * (own - own.mean(axis=0))
+        else:
+            further[site.name] = own + rng.integers(-1, 2, own.shape)
+    vectors = some_rows(vectors_of(space, further))
+    allowed = vectors[np.isfinite(vectors).all(axis=1)]
+    if not len(allowed):
+        return
+    is_cut = np.isnan(vectors_of(first, BatchDecoder(space)(allowed))).any(axis=1)
+    if is_cut.sum() > MOST_OUTSIDE * len(vectors):
+        raise ValueError(
+            "prior reaches beyond the old one's support, and the posterior comes up to that edge, "
+            "which would cut it off. Run infer under it."
+        )
+
+
 def _is_within_reach(beyond: float, outside: float) -> list[Check]:
     if beyond > MOST_HELD_BACK:
         raise ValueError(
@@ -146,7 +169,8 @@ def _is_within_reach(beyond: float, outside: float) -> list[Check]:
         )
     cut = (
         f"The new prior reaches beyond what was learnt: {outside:.0%} of it lies outside the old "
-        "one's support, and is left out. Run infer under it."
+        "one's support. The posterior ends well inside that, but a second mode out there would be "
+        "missed. If there may be one, run infer under it."
     )
     return [
         Check("the simulations cover the new answer", beyond, MOST_HELD_BACK, True),
