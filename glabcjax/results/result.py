@@ -9,12 +9,17 @@ import numpy as np
 
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.adaptation.weighing import Weighing
+from glabcjax.chains.calls import SUMMARIES, UNSEEDED, StoredCalls, flat_sites
 from glabcjax.chains.chains import Chains
-from glabcjax.kernels.base import Kernel
+from glabcjax.chains.outputs import as_outputs
+from glabcjax.kernels.base import Kernel, require_model
+from glabcjax.learning.criticism.replay import MOST_CALLS, Replay
+from glabcjax.model.comparison import LEARNED
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.identity import describe_target
 from glabcjax.model.model import Model
 from glabcjax.results import export, report
+from glabcjax.results.afterwards.origin import require_same_run
 from glabcjax.results.provenance import Provenance, provenance_of
 from glabcjax.results.recycled import Recycled
 from glabcjax.storage import saved
@@ -122,8 +127,12 @@ class Result:
             coords: labels by axis name. Those of pandas or xarray data are there already.
             prior: True adds 1,000 draws from the prior, and a number that many. With
                 `posterior_predictive`, each is also simulated.
-            model: gives a loaded result its prior and simulator.
+            model: gives a loaded result its prior and simulator. It must be the one that was run.
         """
+        if model is not None and model is not self.model:
+            require_model(model)
+            require_same_run(model, self.samples, self.observed, self._target)
+            self._require_same_simulator(model)
         model = model or self.model
         if prior and model is None:
             raise ValueError("prior needs the model, which this result lacks. Pass model=.")
@@ -161,7 +170,7 @@ class Result:
             "thin": self.thin,
             "tuning": None if self.tuning is None else self.tuning.to_record(),
             "recycled": recycled,
-            "target": self.target if self.model is None else describe_target(self.model),
+            "target": self._target,
             "dims": self.dims,
             "warmup_samples": self.warmup_samples,
             "warmup_stats": self.warmup_stats,
@@ -174,6 +183,24 @@ class Result:
 
     def _repr_html_(self) -> str:
         return report.as_html(self._headline, self.samples, self.warnings)
+
+    def _require_same_simulator(self, model: Model) -> None:
+        """No seeds are kept, so a quick one in JAX is compared with the candidates as a whole."""
+        recycled = self.recycled
+        is_learned = str((self._target or {}).get("distance", LEARNED)).startswith(LEARNED)
+        width = model.comparison.scale.size
+        if recycled is None or is_learned or recycled.summaries.shape[1] != width:
+            return
+        rows = recycled.unbiased_rows(np.random.default_rng(0), MOST_CALLS)
+        inputs = flat_sites(model.space, recycled.samples)[rows]
+        outputs = as_outputs(model, recycled.summaries[rows])
+        seeds = np.zeros((len(rows), 2), np.uint32)
+        calls = StoredCalls(SUMMARIES, inputs, outputs, seeds, np.full(len(rows), UNSEEDED))
+        Replay(model, calls, "this result", "Give the model that was run.", True).is_confirmed()
+
+    @property
+    def _target(self) -> Mapping[str, Any] | None:
+        return self.target if self.model is None else describe_target(self.model)
 
     @property
     def _headline(self) -> str:

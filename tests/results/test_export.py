@@ -128,3 +128,21 @@ def test_a_summary_needs_no_home_to_write_in(tmp_path):
         [sys.executable, "-c", SUMMARY], env=os.environ | changes, capture_output=True, text=True
     )
     assert done.stdout.strip() == "2.0", done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::glabcjax.SamplingWarning")
+def test_a_loaded_result_takes_only_the_model_that_was_run(tmp_path):
+    def model(simulator=add_noise, observed=(1, 0, 1), name="theta"):
+        return gl.Model({name: dist.Normal().expand([3])}, simulator, list(observed), epsilon=1.0)
+
+    run(MODEL, kernel=gl.isir(MODEL, batch_size=3), num_draws=50, num_warmup=0).save(tmp_path)
+    loaded = gl.load(tmp_path)
+    predicted = loaded.to_arviz(model=model(), posterior_predictive=2).posterior_predictive
+    assert predicted["y"].shape == (8, 2, 3)
+    for other, message in [
+        (model(observed=(0, 1, 1)), "other data"),
+        (model(lambda key, params: params["mu"], name="mu"), "has the parameters"),
+        (model(lambda key, params: add_noise(key, params) + 1), "simulator is not the one"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            loaded.to_arviz(model=other, posterior_predictive=2)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space
 from glabcjax.model.trials.plates import SiteFeed
@@ -17,9 +18,8 @@ from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import named
 from glabcjax.storage.outline import Record
 
-ADVICE = (
-    "Build it from the same table, in the same order. To simulate other data, pass it to predict."
-)
+REBUILD = "Build it from the same table, in the same order."
+ADVICE = f"{REBUILD} To simulate other data, pass it to predict."
 
 
 class Origin(NamedTuple):
@@ -72,6 +72,16 @@ class Origin(NamedTuple):
         if self.position is not None:
             return _is_same(_by_trial(trials.feed, model.space, self.position), self.by_trial, 1e-4)
         return len(set(zip(groups, trials.groups))) == len(set(groups))  # all that format 5 kept
+
+
+def require_same_run(model: Model, samples: Samples, observed: Any, target: Any) -> None:
+    """For a `Result`, whose `target` describes its model, if it was saved with one."""
+    _require_same_parameters(model, Basis(), samples)
+    if not _is_same(model.observed, observed):
+        raise ValueError(f"model has other data than this result's. {REBUILD}")
+    given = None if model.trials is None else digest(model.trials.covariates)
+    if given is not None and (target or {}).get("covariates", given) != given:
+        raise ValueError(f"model has other covariates than this result's. {REBUILD}")
 
 
 def _by_trial(feed: SiteFeed, space: Space, position: Mapping[str, np.ndarray]) -> np.ndarray:
