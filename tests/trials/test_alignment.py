@@ -59,7 +59,8 @@ def saved_and_loaded(fit, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def likelihoods(tmp_path_factory):
-    learnt = listen(gl.learn_likelihood, 0, model_of(DATED, DATED), max_simulations=400)[0]
+    model = model_of(DATED, DATED, missing="ignore")
+    learnt = listen(gl.learn_likelihood, 0, model, max_simulations=400)[0]
     return learnt, saved_and_loaded(learnt, tmp_path_factory)[1]
 
 
@@ -245,8 +246,10 @@ def test_covariates_that_were_renumbered_and_categories_that_were_recoded_are_re
 @pytest.mark.long
 def test_infer_finds_each_rows_covariates(likelihoods):
     learnt, loaded = likelihoods
-    assert_slope(learnt.infer(0, OTHER.set_index(COVARIATES)), OTHER)
-    assert_slope(loaded.infer(0, OTHER[OUTPUTS].sort_values("y"), covariates=OTHER), OTHER)
+    rng = np.random.default_rng(0)
+    assert_slope(learnt.infer(0, shuffled(rng, OTHER).set_index(COVARIATES)), OTHER)
+    observed = shuffled(rng, OTHER[OUTPUTS])
+    assert_slope(loaded.infer(0, observed, covariates=shuffled(rng, OTHER)), OTHER)
 
 
 @pytest.mark.long
@@ -259,6 +262,39 @@ def test_infer_many_gives_a_posterior_for_each_group(likelihoods):
     for found, own, (_, rows) in zip(posteriors, tables.values(), groups, strict=True):
         assert_slope(found, own)
         assert found.surprise.value[f"y[{rows.index[5]}]"] == pytest.approx(rows.y.iloc[5])
+
+
+def echo(key, params, row):
+    return {"y": row["cue"] + params["slope"] * row["dose"], "key": 0}
+
+
+@pytest.mark.long
+def test_predict_gives_each_row_the_same_values(posterior, tmp_path_factory):
+    def by_label(fit, table):
+        predicted = fit.predict(0, gl.per_trial(echo, table), num_draws=2)["y"]
+        return predicted[:, np.argsort(table.index)]
+
+    wanted = by_label(posterior, OTHER[COVARIATES])
+    loaded = saved_and_loaded(posterior, tmp_path_factory)[1]
+    np.testing.assert_array_equal(by_label(loaded, OTHER[COVARIATES]), wanted)
+    assert not assert_same_or_refused(lambda own: by_label(loaded, own), [OTHER[COVARIATES]])
+
+
+@pytest.mark.long
+def test_infer_many_and_impute_find_each_rows_covariates(likelihoods, tmp_path_factory):
+    rng = np.random.default_rng(0)
+    gappy = OTHER.assign(y=OTHER.y.where(OTHER.index % 4 > 0))
+    tables = [shuffled(rng, gappy[OUTPUTS]) for _ in range(2)]
+    covariates = [shuffled(rng, gappy[COVARIATES]) for _ in tables]
+    for fitted, table in zip(likelihoods[1].infer_many(0, tables, covariates=covariates), tables):
+        assert_slope(fitted, gappy.dropna())
+        rows = gappy.loc[table.index]
+        effects = 2 * rows.cue.map(CUES.index).astype(float)
+        wanted = rows.y.fillna(fitted.samples["slope"].mean() * rows.dose + effects).to_numpy()
+        for own in fitted, saved_and_loaded(fitted, tmp_path_factory)[1]:
+            filled = own.impute(0, 100)
+            assert filled["key"][0].tolist() == rows.key.cat.codes.tolist()
+            assert filled["y"].mean(axis=0) == pytest.approx(wanted, abs=SIGMAS * 0.55 / 100**0.5)
 
 
 @pytest.mark.long
@@ -282,9 +318,6 @@ def test_numbered_categories_are_read_and_drawn_as_themselves(likelihoods):
 
 @pytest.mark.long
 def test_predict_gives_each_level_its_fitted_code(posterior, tmp_path_factory):
-    def echo(key, params, row):
-        return {"y": row["cue"] + params["slope"] * row["dose"], "key": 0}
-
     def in_text(rng, params, row):
         return 2.0 * (row["cue"] == "valid"), 0
 
