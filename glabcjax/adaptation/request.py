@@ -14,6 +14,7 @@ from glabcjax.kernels.base import require_model
 from glabcjax.kernels.combined.foreign import has_own_step, same_target
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.kernels.transition import Transition, with_each
+from glabcjax.learning import distance
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Family, as_family
 
@@ -117,7 +118,7 @@ class Request:
 
     def weighed(self, weighing: Weighing) -> "Request":
         """The same call on its final target. From here on it counts weights."""
-        if not self.model.is_exact:
+        if not self.model.is_exact and weighing == Weighing():
             return self
         return dataclasses.replace(
             self,
@@ -148,7 +149,7 @@ class Request:
             model = model.without_weight()
         if model.epsilon is None:
             model = model.with_epsilon(kernel.model.epsilon)
-        if isinstance(model.scale, str):
+        if isinstance(model.scale, str) or distance.is_open(self.model):
             model = model.with_flat_scale(kernel.model.comparison.scale)
         is_open = model.comparison.is_unlearned or not model.states_comparison
         if is_open and kernel.model.comparison.learned is not None:

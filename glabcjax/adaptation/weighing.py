@@ -13,10 +13,11 @@ class Weighing:
     """The run itself counts weights, and the user counts their particles."""
 
     num_particles: int = 0  # none for ABC
-    executed: int = 0  # in choosing them
+    executed: int = 0  # in choosing them, or the distance
     failed: int = 0
     refusal: str | None = None  # why a model with a likelihood is left to ABC
     proposal: Defensive | None = None  # for the posterior, if choosing them found that
+    remedy: str | None = None  # if a Euclidean distance would drown some outputs in others
 
     @property
     def each(self) -> int:

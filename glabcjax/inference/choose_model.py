@@ -43,6 +43,7 @@ from glabcjax.results.posterior import NO_NOISE, Posterior
 from glabcjax.results.trust import checks as trust
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
+from glabcjax.results.trust.gaps import require_ignorable_gaps
 from glabcjax.simulators import lengths
 from glabcjax.storage.folder import Folder
 from glabcjax.storage.frozen.summaries import Summaries
@@ -285,6 +286,7 @@ def _simulate(
                     "on a draw from the prior." + first_error(model)
                 )
             draws = describe(model.space, rounds.fitter.draw(learned, state, DRAWS))
+            require_ignorable_gaps(model, paid.decoder(draws.vector[None]))
 
     rng = stream.child("errors").generator()
     design = paid.of_stage(DESIGN_STAGE)

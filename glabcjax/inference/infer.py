@@ -49,6 +49,7 @@ from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import diagnostics
 from glabcjax.results.trust.checks import Check
 from glabcjax.results.trust.checks import failures as failures_of
+from glabcjax.results.trust.gaps import require_ignorable_gaps
 from glabcjax.results.trust.verdict import Verdict, smooth
 
 METHODS = ("exact", "learned")
@@ -104,7 +105,8 @@ def infer(
     if method is None and not robust and is_learnt_by_row(call):
         by_row = infer_by_row(call)
         if isinstance(by_row, GaveUp):
-            by_row = _learned_instead(call, by_row, None)
+            return _announced(_learned_instead(call, by_row, None))
+        require_ignorable_gaps(model, by_row.samples)
         return _announced(by_row)
     if not _tries_exact(call, method, robust):
         looks = count_looks(model.engine)
@@ -230,6 +232,7 @@ def _learned(call: Call, robust: bool) -> Posterior:
             messages.append(OUT_OF_TIME.format(runner.executed, cap))
         conclusion = conclusion._replace(verdict=conclusion.verdict._replace(messages=messages))
         posterior = _posterior(stream, model, conclusion, kept, runner.executed, runner.failed)
+        require_ignorable_gaps(model, posterior.samples, posterior.simulations)
         posterior = dataclasses.replace(posterior, _calls=rounds.paid.witness.calls())
         if saver:
             saver.save_result(posterior.to_record())

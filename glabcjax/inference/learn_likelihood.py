@@ -31,6 +31,7 @@ from glabcjax.results.posterior import NO_NOISE, OUT_OF_TIME
 from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import checks as trust
 from glabcjax.results.trust import diagnostics
+from glabcjax.results.trust.gaps import LOOKED_AT, require_ignorable_gaps
 from glabcjax.simulators import data
 from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, named
@@ -96,6 +97,8 @@ def _of_data_sets(call: Call) -> Likelihood:
                 fits_data=False,
             )
             state = rounds.run(rounds.first_state(budget)._replace(rounds_left=1), budget)
+            vectors = rounds.paid.simulations.vector[None, :LOOKED_AT]
+            require_ignorable_gaps(model, rounds.paid.decoder(vectors))
             runner.announce("learning")
             clock = deadline.share(TRAINING)
             effort = Effort.of(rounds.paid.simulations, is_last=True)

@@ -113,7 +113,7 @@ def sample(
             progress=progress,
         )
         request = request.weighed(weighing)
-        request.model = with_default_distance(request.model, checkpoint)
+        request.model = with_default_distance(request.model, weighing.remedy, checkpoint)
         saving = open_checkpoint(checkpoint, checkpoint_interval, request, stream)
         saver = stack.enter_context(saving)
         sizing = size_warmup(request, deadline, stream.child("timing"), saver)

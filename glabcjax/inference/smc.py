@@ -95,7 +95,7 @@ def smc(
             checkpoint=checkpoint,
             progress=progress,
         )
-        model = with_default_distance(weighing.target(model), checkpoint)
+        model = with_default_distance(weighing.target(model), weighing.remedy, checkpoint)
         stated = model.epsilon
         cap = weighing.weights(cap)
         budget = cap or max(usual_budget(model), USUAL_A_PARTICLE * count)

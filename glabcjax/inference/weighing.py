@@ -1,4 +1,4 @@
-"""Choosing the particles with which `sample`, `smc` and `tune` weigh an exact model."""
+"""How `sample`, `smc` and `tune` weigh: an exact model's particles, or an open distance."""
 
 import os
 
@@ -7,16 +7,20 @@ from tqdm.auto import tqdm
 
 from glabcjax.adaptation.weighing import Weighing
 from glabcjax.basics.streams import Stream
+from glabcjax.chains.runner import SimulationRunner
 from glabcjax.exact import particles
 from glabcjax.exact.importance import GOOD_VARIANCE, ImportanceRounds, Stalled
 from glabcjax.exact.weigher import TOO_FEW, Unaffordable, Weigher
 from glabcjax.kernels.combined.foreign import has_own_step
 from glabcjax.kernels.transition import Transition
+from glabcjax.learning import distance
 from glabcjax.model.decoding import draw_prior
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Defensive
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.storage.folder import Folder
+
+LEAST_TO_LEARN = 2000  # simulations in a budget, with fewer of which no distance is much good
 
 
 def choose_weighing(
@@ -31,14 +35,16 @@ def choose_weighing(
     progress: bool = False,
 ) -> Weighing:
     """The `cap` must leave the run at least `least` weights. A saved run goes on as it began."""
-    if not model.is_exact:
+    if not model.is_exact and not distance.is_open(model):
         return Weighing()
-    assert model.weight is not None
-    if model.num_particles or has_own_step(kernel):
+    if model.is_exact and (model.num_particles or has_own_step(kernel)):
         return _as_stated(model.as_target().num_particles, cap, least)
     manifest = None if checkpoint is None else Folder(checkpoint).read_manifest()
     if manifest is not None:
         return Weighing.from_record(manifest.get("identity", {}))
+    if not model.is_exact:
+        return _of_outputs(model, stream, deadline, cap, least)
+    assert model.weight is not None
     if not model.weight.is_random:
         return Weighing(1)
 
@@ -52,6 +58,21 @@ def choose_weighing(
         except Unaffordable as error:
             return Weighing(0, weigher.executed, weigher.failed, str(error))
     return Weighing(count, weigher.executed, weigher.failed, proposal=proposal)
+
+
+def _of_outputs(
+    model: Model, stream: Stream, deadline: Deadline, cap: int | None, least: int
+) -> Weighing:
+    """Whether a few outputs can be compared as they are."""
+    if model.comparison.present.sum() == 1 or distance.is_long(model):
+        return Weighing()
+    is_tight = cap is not None and cap - distance.PILOT < max(least, LEAST_TO_LEARN)
+    if is_tight or not model.keeps_summaries or (deadline.is_set and model.engine.skips):
+        return Weighing(remedy=distance.SCALED)  # with no pilot, at least the units cancel
+    runner = SimulationRunner(model, distance.PILOT, stage_size=distance.PILOT, deadline=deadline)
+    with runner.working():
+        remedy = distance.choose_remedy(runner, model, stream)
+    return Weighing(0, runner.executed, runner.failed, remedy=remedy)
 
 
 def _as_stated(count: int, cap: int | None, least: int) -> Weighing:

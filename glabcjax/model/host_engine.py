@@ -36,6 +36,10 @@ from glabcjax.simulators.programs.program import Program
 from glabcjax.simulators.worker import Chunk, Job, Reader
 
 FEWEST_SHOWING_A_UNIT = 16  # simulations: a few may lie very near the data by chance
+OUTCOMES = (
+    "If a gap is an outcome, as under a detection limit or a deadline, write it as a number, such "
+    "as the limit, in both the data and the simulator, or fit rows with per_trial and infer."
+)
 
 
 class Reference(NamedTuple):
@@ -284,12 +288,15 @@ def host_engine(
 
 
 def first_error(model: Any) -> str:
-    """A paragraph on why a host simulator failed, if it raised or only ever returned None."""
+    """A paragraph on why a simulator failed, if it raised, only returned None, or may make gaps."""
+    of_gaps = ""
+    if model.comparison.absent is not None and model.trials is None and model.weight is None:
+        of_gaps = f"\n\nNaN where the data have a number is a failure. {OUTCOMES}"
     if not model.engine.skips:
-        return ""
+        return of_gaps
     failures = failures_of(model.engine.simulator)
     if failures.first:
         return f"\n\nThe first exception was:\n{failures.first}"
     if failures.nones == failures.calls > 0:
         return "\n\nThe simulator returned None every time. Is a `return` missing?"
-    return ""
+    return of_gaps

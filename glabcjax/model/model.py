@@ -78,15 +78,16 @@ class Model:
         summary: a function applied to simulated and observed data alike.
         distance: "euclidean", "rms", "mean_absolute", "max", "wasserstein", "energy", or
             `fn(simulated, observed)` on the scaled summaries; or "learned", for one that `sample`
-            learns in warm-up and then freezes. By default it is learned where the model has no
-            summary, epsilon or scale and the data far outnumber the parameters, and else Euclidean.
+            learns in warm-up and then freezes. By default it is Euclidean, unless the model has no
+            summary, epsilon or scale, and its outputs are many or differ widely in their noise.
         weighting: "gaussian", "uniform", "epanechnikov" or "laplace".
         epsilon: the weighting's width. None lets warm-up choose it.
         scale: what to divide the summaries by, or "auto".
         simulation_batch: the most simulations to hold in memory at once. By default it
             follows from the simulator's largest array.
         missing: "ignore" leaves gaps in the observed data out of every comparison. A summary gets
-            NaN in the same places of simulated data.
+            NaN in the same places of simulated data. Except by trial, a fit refuses gaps that the
+            simulator also makes by chance.
         noise: `fn(output, params)` giving the NumPyro distribution of the data about the
             simulator's output, or a dict of them by name. The likelihood is then known. It is JAX
             code, and a host simulator is called here once, to see what it will be given.

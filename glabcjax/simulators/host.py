@@ -1,5 +1,6 @@
 """Simulators that JAX cannot trace: any Python function, here or on workers."""
 
+import collections
 import contextlib
 import contextvars
 import dataclasses
@@ -154,6 +155,7 @@ class HostSimulator:
         failures.timeouts += chunk.timeouts
         failures.calls += len(chunk.distances)
         failures.nones += chunk.nones
+        failures.gaps.update(chunk.gaps)
         doubt = chunk.doubt
         if doubt and not failures.has_doubted:
             failures.has_doubted = True
@@ -168,6 +170,7 @@ class Failures:
     timeouts: int = 0
     calls: int = 0
     nones: int = 0  # calls that returned None
+    gaps: collections.Counter[bytes] = dataclasses.field(default_factory=collections.Counter)
     has_doubted: bool = False  # whether the reading of an output has been warned of
 
 

@@ -3,7 +3,7 @@
 import math
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,6 +94,7 @@ class Chunk(NamedTuple):
     nones: int = 0  # rows for which the simulator returned None
     seconds: float = 0.0
     description: Any = None  # of the last output, if the job asks for one
+    gaps: Sequence[bytes] = ()  # for each success, which of the data's gaps it left as NaN
 
 
 class SimulationTimeout(TimeoutError):
@@ -112,6 +113,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     }
     errors: list[Exception] = []
     doubts: list[str] = []
+    gaps: list[bytes] = []
     raised = None
     description = None
     done = 0
@@ -125,7 +127,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
                 output = _printed_data(job, output, errors, _row(params, row))
             if job.describe is not None:
                 description = None if _has_failed(output) else job.describe(output)
-            elif (summary := _read(job, output, raw[row], errors, params, row)) is not None:
+            elif (summary := _read(job, output, raw[row], errors, gaps, params, row)) is not None:
                 distances[row], flat = _compare(job, summary)
                 summaries[row] = flat[: summaries.shape[1]]
             done = row + 1
@@ -140,7 +142,7 @@ def run_chunk(job: Job, seeds: np.ndarray, params: dict[str, np.ndarray]) -> Chu
     doubt = doubts[0] if doubts else None
     finished = distances[:done], summaries[:done], raw[:done]
     seconds = time.monotonic() - began
-    return Chunk(*finished, first, timeouts, doubt, raised, nones, seconds, description)
+    return Chunk(*finished, first, timeouts, doubt, raised, nones, seconds, description, gaps)
 
 
 def failed_chunk(job: Job, error: Exception) -> Chunk:
@@ -175,6 +177,7 @@ def _read(
     output: Any,
     raw: np.ndarray,
     errors: list[Exception],
+    gaps: list[bytes],
     params: dict[str, np.ndarray],
     row: int,
 ) -> Any:
@@ -188,6 +191,8 @@ def _read(
     simulated, coding = reader.numbers(arranged)
     if not _is_complete(simulated, job.absent, reader.admits_inf):
         return None
+    if job.absent is not None and data.size(simulated) == job.absent.size:
+        gaps.append(np.packbits(np.isnan(data.flatten(simulated))).tobytes())
     if job.raw is not None and data.shapes(simulated) == data.shapes(job.raw):
         raw[:] = data.flatten(simulated)
     if reader.summary is not None:

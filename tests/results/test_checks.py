@@ -24,7 +24,8 @@ def test_a_chosen_epsilon_that_blurs_is_reported_by_parameter():
     def simulator(key, params):
         return (params["theta"] + 0.1 * jax.random.normal(key, (2,))) * jnp.array([1, 1000])
 
-    model = gl.Model({"theta": dist.Normal(0, 1).expand([2])}, simulator, [0.5, 500])
+    prior = {"theta": dist.Normal(0, 1).expand([2])}
+    model = gl.Model(prior, simulator, [0.5, 500], distance="euclidean")
     result, (message,) = listen(gl.sample, 0, model, max_simulations=50_000)
     assert "for theta[0]" in message and "theta[1]" not in message and "infer" in message
     stated, true = (

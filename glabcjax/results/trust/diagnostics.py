@@ -16,6 +16,7 @@ from glabcjax.model.precision import of_parameters
 from glabcjax.model.weightings import log_kernel
 from glabcjax.results.result import Result
 from glabcjax.results.trust.blur import of_target
+from glabcjax.results.trust.gaps import require_ignorable_gaps
 from glabcjax.simulators.host import failures_of
 
 HIGHEST_R_HAT = 1.05  # sound runs with a few hundred effective draws stay below this
@@ -32,6 +33,7 @@ def diagnose(
 ) -> Result:
     """The result with its warnings, which are also raised. `length` names what lengthens a run."""
     assert result.model is not None
+    require_ignorable_gaps(result.model, result.samples)
     parameters = {site.name: result.samples[site.name] for site in result.model.space.sites}
     is_exact = bool(result.num_particles)
     messages = (
