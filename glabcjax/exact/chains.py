@@ -10,8 +10,8 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 from glabcjax.exact.answer import FEWEST_DRAWS, WANTED_DRAWS, Answer, Diagnostic
 from glabcjax.exact.bridge import Evidence, bridge
-from glabcjax.exact.importance import SEARCH_SHARE, Stalled
-from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Unaffordable, Weigher
+from glabcjax.exact.importance import SEARCH_SHARE
+from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Stalled, Unaffordable, Weigher
 
 HIGHEST_R_HAT = 1.05
 SHORTEST_RUN = 64  # sweeps, of a global move and some local ones

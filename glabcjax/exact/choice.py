@@ -7,10 +7,10 @@ import numpy as np
 from glabcjax.basics.streams import Stream
 from glabcjax.exact.answer import Answer
 from glabcjax.exact.hamiltonian import GradientChains
-from glabcjax.exact.importance import ImportanceRounds, Stalled
+from glabcjax.exact.importance import ImportanceRounds
 from glabcjax.exact.population import Population
 from glabcjax.exact.slopes import NoGradient, may_differentiate
-from glabcjax.exact.weigher import Unaffordable, Weigher
+from glabcjax.exact.weigher import Stalled, Unaffordable, Weigher
 from glabcjax.model.candidates import normalise, resample
 
 # The most parameters for each.

@@ -14,11 +14,10 @@ from glabcjax.exact.answer import Diagnostic
 from glabcjax.exact.bridge import Evidence, bridge
 from glabcjax.exact.chains import SHORTEST_RUN, Chains, Run, States
 from glabcjax.exact.hierarchy import Centring
-from glabcjax.exact.importance import Stalled
 from glabcjax.exact.metric import Metric
 from glabcjax.exact.modes import Modes, labels_of_chains
 from glabcjax.exact.slopes import FORCE, GRADIENT, LOC, SCALE, NoGradient, Slopes
-from glabcjax.exact.weigher import Unaffordable, Weigher
+from glabcjax.exact.weigher import Stalled, Unaffordable, Weigher
 from glabcjax.model.decoding import draw_prior
 
 CHAINS = (8, 32)  # the fewest and the most; more of them find more modes

@@ -1,9 +1,6 @@
-"""Global moves alone: adaptive importance sampling, tempered from the prior to the posterior.
+"""Global moves alone: a tempered search from the prior, and then rounds until the draws are enough.
 
-Each round draws candidates from a mixture that was fitted to all those before, and every candidate
-is weighed as a draw from all the proposals together. The likelihood's power rises as fast as
-leaves enough effective points to fit on. At a power of 1, rounds go on until there are enough
-effective draws.
+On the way it follows the noise of the weights, and looks for modes that it would else miss.
 """
 
 import functools
@@ -14,23 +11,23 @@ from scipy.special import logsumexp
 
 from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
 from glabcjax.basics.streams import Stream
-from glabcjax.exact import particles
+from glabcjax.exact import basins, particles, roughness
 from glabcjax.exact.answer import FEWEST_DRAWS, WANTED_DRAWS, Answer, Diagnostic
+from glabcjax.exact.noise_moves import spare_noise_moves
 from glabcjax.exact.optima import find_seed
-from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Unaffordable, Weigher
-from glabcjax.model.candidates import effective_size, normalise, resample
-from glabcjax.proposals import batched
-from glabcjax.proposals.families import PRIOR_SHARE_WITH_TAILS, REACH, Defensive, log_ratios
-from glabcjax.proposals.mixture import fit_tailed
+from glabcjax.exact.tempering import DRAWS_A_POINT, Tempering
+from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Stalled, Unaffordable, Weigher
+from glabcjax.model.candidates import effective_size, normalise
 from glabcjax.proposals.pareto import HIGHEST_PARETO_K, ParetoTail
 
 ROUND_NANOSECONDS = 1e8  # a round of a cheap model grows to this, so that it sees narrow modes
 LARGEST_ROUND = 2**14
-SMALL_ROUND = 2**10  # up to which a search may lose a minor mode
-LOOK_BACK = 5  # rounds
+MOST_RECOVERY = 16  # rounds, in search of modes that were lost
+ROUGH_DRAWS = 2**15  # that look for modes as soon as a likelihood is seen to be rough
+ROUGH_SHARE = 0.25  # of a budget, at most
+ROUGH_PARTICLES = 16  # the fewest, with which they do
+PROBING_RISE = 3.0  # of the power, between two looks at its roughness
 ROUNDS_A_BUDGET = 24
-DRAWS_A_POINT = 6  # candidates in a round, for each effective point that a fit needs
-HEADROOM = 2.0  # the pool stays whole down to this fraction of the power
 MOST_VARIANCE = 2.0  # of the tempered log weight, past which the particles grow
 GOOD_VARIANCE = 1.2  # of the log weight itself, which more particles aim at
 GROWTH = (4, 8)  # of the particles at once, short of that aim: each number is compiled anew
@@ -43,29 +40,28 @@ PATIENCE = 8  # rounds in which the power must double, or the effective size gro
 LEAST_EFFICIENCY = 0.01  # effective draws for each candidate
 
 
-class Stalled(Exception):
-    """This sampler will not reach an answer, though another may. Any text says why."""
-
-
-class ImportanceRounds:
+class ImportanceRounds(Tempering):
     def __init__(self, weigher: Weigher, stream: Stream) -> None:
-        self.weigher = weigher
-        self.stream = stream
-        self.space = weigher.model.space
-        self.proposal: Defensive | None = None
-        self.power = 0.0
-        self.round = 0
+        super().__init__(weigher, stream, 0)
+        self.seen: list[basins.Sighting] = []
         self.variance = 0.0  # of log w, when last measured
         self.measured_at = 0.0  # the power
         self.last_count = 0
+        self.is_rough = False
+        self.probed_at = 0.0  # the power
         self._use(weigher.first_particles)
 
     def run(self) -> Answer:
-        """Optima spare a host its search, and may rescue another's."""
+        """Optima spare a host its search, unless there are too many, and may rescue another's."""
         rng = self.stream.child("optima").generator()
         optimise = functools.partial(find_seed, self.weigher, rng, self._require_room)
         on_host = self.weigher.model.engine.skips
-        seed = optimise() if on_host else None
+        seed = None
+        if on_host:
+            self._require_room()
+            spare_noise_moves(self.weigher, rng)
+            self.advance()
+            seed = None if self.is_rough else optimise()
         try:
             if seed is None or not seed.is_settled:
                 self.search()
@@ -75,39 +71,38 @@ class ImportanceRounds:
                 raise
         if seed is not None:
             self.proposal, self.typical, self.power = seed.proposal, seed.modes, 1.0
-        elif not self.variance and self.size <= SMALL_ROUND:
-            self.look_back()
+        else:
+            self._recover_modes()
         return self.finish()
-
-    def look_back(self) -> None:
-        """Draw again from the last tempered proposals, for a minor mode that small rounds lost."""
-        sources = self.pool.sources[-LOOK_BACK - 1 : -1]
-        if 3 * 2 * self.size * len(sources) < self.weigher.affordable:
-            for _, proposal in sources:
-                assert proposal is None or isinstance(proposal, Defensive)
-                self.proposal = proposal
-                self.draw(2 * self.size)
-            self.refit()
 
     def search(self) -> None:
         """Up to a proposal for the posterior itself."""
         progress: list[float] = []
         climbed = 0.0
         while self.power < 1:
-            self._require_room()
-            best = self._best()
-            self.draw(self.size)
+            best = self.best
             before = self.power
+            self.advance()
             if not self.weigher.weight.is_random and best > -np.inf:
-                climbed += before * max(self._best() - best, 0)
-            self.power = self._next_power()
-            self.refit()
-            self._follow_noise(is_slow=self.power < min(SLOW_RISE * before, 0.5))
+                climbed += before * max(self.best - best, 0)
             # Where the noise's size is unknown, the power waits while the likelihood climbs.
             progress.append(math.log2(self.power or 1e-300) + climbed)
             is_stuck = len(progress) > PATIENCE and progress[-1] < progress[-PATIENCE - 1] + 1
             if is_stuck and self.power < 1:
                 raise Stalled
+
+    def advance(self) -> None:
+        """One round of the search."""
+        self._require_room()
+        before = self.power
+        rows = self.rise().rows(slice(basins.MOST_SEEN))
+        rows = rows._replace(summary=rows.summary[:, :0].copy())
+        self.seen.append(basins.Sighting(rows, self.power, self.proposal))
+        if self.round >= PATIENCE and self.pool.rows.size < self.space.size + 2:
+            raise Unaffordable("almost no parameter set gave the data any weight")
+        if not self.is_rough and self.proposal and self.power > PROBING_RISE * self.probed_at:
+            self._follow_roughness()
+        self._follow_noise(is_slow=self.power < min(SLOW_RISE * before, 0.5))
 
     def finish(self) -> Answer:
         sizes = [0.0]
@@ -118,7 +113,7 @@ class ImportanceRounds:
             try:
                 if sizes[-1] < FEWEST_DRAWS:
                     self._require_time(FEWEST_SHARE)
-                self.draw(count)
+                self.draw(self.proposal, count)
             except Unaffordable as error:
                 return self._cut_short(error)
             weights = self.pool.weights(1.0)
@@ -133,47 +128,34 @@ class ImportanceRounds:
             elif is_slow:
                 raise Stalled
 
-    def draw(self, count: int) -> None:
-        rng = self.stream.child(self.round).generator()
-        drawn = batched.draw_allowed(rng, self.space, self.proposal, count)
-        self.round += 1
-        if not len(drawn.vector):
-            raise Stalled
-        rows = self.weigher.weigh(drawn.vector)
-        rows = rows._replace(log_ratio=log_ratios(self.proposal, rows))
-        tolerance = HEADROOM / self.power if self.power else np.inf
-        self.pool.add(rows, self.proposal, tolerance, count)
-        self.weigher.bar.set_description(f"power {self.power:.2g}" if self.power < 1 else "exact")
+    def _recover_modes(self) -> None:
+        spare = min(self.weigher.affordable / 3, MOST_RECOVERY * self.size)
+        if spare > self.size:
+            for proposal in basins.other_modes(self, self.seen, spare):
+                self.draw(proposal, self.size)
+                self.refit()
 
-    def log_weights(self, power: float) -> np.ndarray:
-        rows = self.pool.rows
-        return rows.log_ratio.astype(float) - power * rows.distance.astype(float)
-
-    def refit(self) -> None:
-        """To the pool at its power. The largest weights are cut, if they leave too few points."""
-        rows = self.pool.rows
-        if rows.size < self.space.size + 2:
-            if self.round >= PATIENCE:
-                raise Unaffordable("almost no parameter set gave the data any weight")
+    def _follow_roughness(self) -> None:
+        """Narrow modes are found by many candidates, and not by many particles."""
+        weigher = self.weigher
+        self.probed_at = self.power
+        self.is_rough = roughness.is_rough(weigher, self.typical, self.power)
+        if not self.is_rough:
             return
-        logs = self.log_weights(self.power)
-        ceiling = np.sort(logs)[-min(int(self.needed / 2), rows.size)]
-        is_uneven = effective_size(normalise(logs)) < self.needed
-        weights = normalise(np.minimum(logs, ceiling) if is_uneven else logs)
-        kept = weights > 0
-        log_prior = rows.log_prior[kept].astype(float)
-        log_target = log_prior - self.power * rows.distance[kept].astype(float)
-        rng = self.stream.child(self.round).child("fit").generator()
-        points = rows.vector[kept].astype(float)
-        mixture = fit_tailed(rng, points, weights[kept], log_target, np.inf, self.power < 1)
-        lowest = np.quantile(log_prior, 1e-3, method="inverted_cdf", weights=weights[kept])
-        floor = float(lowest) - REACH
-        self.proposal = Defensive(self.space, mixture, PRIOR_SHARE_WITH_TAILS, floor, on_host=True)
-        self.typical = points[resample(rng, weights[kept], particles.POINTS)]
-
-    def _best(self) -> float:
-        """The highest log weight in the pool."""
-        return -float(self.pool.rows.distance.min(initial=np.inf)) if self.pool.sources else -np.inf
+        count = weigher.num_particles
+        if count > ROUGH_PARTICLES:
+            variance = particles.variance_at(weigher, self.typical)
+            wanted = particles.rounded(count * variance / GOOD_VARIANCE)
+            count = int(np.clip(wanted, ROUGH_PARTICLES, count))
+        if count < weigher.num_particles:
+            self._use(count)
+        share = ROUGH_SHARE * weigher.planned / count
+        if roughness.cost_of_climb(self.space.size) > share:
+            raise Unaffordable(TOO_FEW)
+        self.draw(self.proposal, int(min(ROUGH_DRAWS, share)))
+        self.draw(roughness.at_peaks(self), 2 * self.size)
+        self.power = self.next_power()
+        self.refit()
 
     def _use(self, num_particles: int) -> None:
         """Weights of different noise are not pooled."""
@@ -183,30 +165,8 @@ class ImportanceRounds:
         cheap = ROUND_NANOSECONDS / (num_particles * weigher.weight.nanoseconds())
         share = weigher.planned / num_particles / ROUNDS_A_BUDGET
         self.size = particles.rounded(max(least, min(cheap, share, LARGEST_ROUND)))
-        self.needed = self.size / DRAWS_A_POINT
         weigher.use(num_particles, self.size)
         self.pool = MultipleImportanceSample(weigher.model)
-
-    def _next_power(self) -> float:
-        """The highest that leaves enough points. The effective size is not monotone in it."""
-        distances = self.pool.rows.distance.astype(float)
-        if len(distances) < 2:
-            return self.power
-        lowest = max(self.power, min(0.01 / (np.ptp(distances) + 1e-300), 1))
-        needed = min(self.needed, len(distances) / 2)
-
-        def passes(power: float) -> bool:
-            return effective_size(normalise(self.log_weights(power))) >= needed
-
-        low = self.power
-        grid = np.geomspace(1, lowest, 24)
-        for _ in range(2):
-            place = next((at for at, power in enumerate(grid) if passes(power)), None)
-            if place is None:
-                break
-            low = float(grid[place])
-            grid = np.geomspace(grid[max(place - 1, 0)], low, 12)
-        return low
 
     def _follow_noise(self, is_slow: bool = False) -> bool:
         """Take more particles if the noise now holds the run back, and say whether it did."""

@@ -109,17 +109,16 @@ class _Search:
 
     def probe(self) -> bool:
         """Whether the output can be repeated, and the noise's density has derivatives."""
-        size = self.space.size
-        points, others = self._draw(2 * PROBES).reshape(2, PROBES, 1, size)
-        moved = points + np.eye(size + 2, size, k=-2) * (others - points)
-        outputs = self.halves.outputs(moved.reshape(-1, size)).reshape(PROBES, size + 2, -1)
-        is_same = (np.nan_to_num(outputs) == np.nan_to_num(outputs[:, :1])).all(axis=2)
-        self.is_free = is_same[:, 2:].all(axis=0)
+        points, others = np.split(self._draw(2 * PROBES), 2)
+        is_free = self.halves.unread(points, others, np.ones(self.space.size, bool))
+        if is_free is None:
+            return False
+        self.is_free = is_free
         try:
-            self._about(points[:, 0], outputs[:, 0])
+            self._about(points[:1], self.halves.outputs(points[:1]))
         except REFUSALS:
             return False
-        return np.allclose(outputs[:, 0], outputs[:, 1], rtol=1e-5, atol=0, equal_nan=True)
+        return True
 
     def starts(self, modes: _Modes | None) -> tuple[np.ndarray, ...]:
         """The best of some draws from the prior, and the best modes with a parameter drawn anew.

@@ -1,5 +1,6 @@
 """A model with `noise=` in two halves: the simulator's output, which is paid for, and the rest."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from glabcjax.internals.tracing import Traced, trace_function
 from glabcjax.model.host_noise import LONGEST_OUTPUT, HostWeight
 from glabcjax.model.space import Position, Space
 from glabcjax.model.weights import measurement
+from glabcjax.model.weights.base import unless_failed
 from glabcjax.model.weights.noise import NoiseWeight
 from glabcjax.simulators import data
 
@@ -78,6 +80,34 @@ class Halves(NamedTuple):
         weigher.bar.update(count)
         return _in_blocks(_outputs, (space, self.simulate), vectors)
 
+    def in_noise(self) -> np.ndarray:
+        """Which coordinates are of a parameter that the noise reads."""
+        is_read = self.log_density.reads()[1]
+        sites = self.weigher.model.space.sites
+        return np.concatenate([np.full(math.prod(s.free_shape), is_read[s.name]) for s in sites])
+
+    def unread(
+        self, points: np.ndarray, others: np.ndarray, among: np.ndarray
+    ) -> np.ndarray | None:
+        """Which of some coordinates leave the output as it is, when they take the others' values.
+
+        None if the output is random.
+        """
+        count, size = points.shape
+        changes = np.vstack([np.zeros((2, size), bool), np.eye(size, dtype=bool)[among]])
+        moved = np.where(changes, others[:, None], points[:, None])
+        outputs = self.outputs(moved.reshape(-1, size)).reshape(count, len(changes), -1)
+        if not np.allclose(outputs[:, 0], outputs[:, 1], rtol=1e-5, atol=0, equal_nan=True):
+            return None
+        is_same = (np.nan_to_num(outputs) == np.nan_to_num(outputs[:, :1])).all(axis=(0, 2))
+        is_same &= np.isfinite(outputs).any()  # failures show nothing
+        return changes[is_same].any(axis=0)
+
+    def log_weights(self, vectors: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        model = self.weigher.model
+        shared = model.space, self.log_density, model.observed
+        return _in_blocks(_log_weights, shared, vectors, outputs)
+
     def quadratic(self, vectors: np.ndarray, outputs: np.ndarray, slopes: np.ndarray) -> Quadratic:
         """`slopes` are shaped (row, parameter, output). The height is -inf unless all is finite."""
         model = self.weigher.model
@@ -98,6 +128,15 @@ def _in_blocks(fn: Callable[..., Array], shared: tuple[Any, ...], *rows: np.ndar
 def _outputs(space: Space, simulate: Traced, vectors: Array) -> Array:
     decoded = jax.vmap(space.decode)(vectors)
     return jax.vmap(simulate)(decoded.position | decoded.derived)
+
+
+@jax.jit
+def _log_weights(space: Space, log_density: Traced, observed: Any, *rows: Array) -> Array:
+    def one(vector: Array, output: Array) -> Array:
+        decoded = space.decode(vector)
+        return unless_failed(log_density(output, decoded.position | decoded.derived, observed))
+
+    return jax.vmap(one)(*rows)
 
 
 @jax.jit

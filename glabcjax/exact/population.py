@@ -10,9 +10,10 @@ import numpy as np
 
 from glabcjax.exact import particles
 from glabcjax.exact.chains import SHORTEST_RUN, Chains, States
-from glabcjax.exact.importance import MOST_VARIANCE, NOISE_MATTERS, Stalled
+from glabcjax.exact.importance import MOST_VARIANCE, NOISE_MATTERS
 from glabcjax.exact.mixture import Mixture
-from glabcjax.exact.weigher import Unaffordable, Weigher
+from glabcjax.exact.noise_moves import spare_noise_moves
+from glabcjax.exact.weigher import Stalled, Unaffordable, Weigher
 from glabcjax.learning.sampling.tempering import longest_step
 from glabcjax.model.candidates import Candidates, normalise, resample
 from glabcjax.proposals import batched
@@ -55,6 +56,7 @@ class Population(Chains):
     def warm_up(self) -> None:
         final = NUM_CHAINS * SHORTEST_RUN * SWEEP
         self.require_room(final + self.members * FIRST_DRAWS * SWEEP)
+        spare_noise_moves(self.weigher, self.rng)
         visited, log_weights = self._first()
         for _ in range(MOST_STAGES):
             before = self.power

@@ -1,6 +1,7 @@
 """Weighing parameter sets in flat blocks, and counting each particle as a simulation."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -36,6 +37,10 @@ class OutOfTime(Unaffordable):
         super().__init__("max_seconds could not pay for an exact answer")
 
 
+class Stalled(Exception):
+    """This sampler will not reach an answer, though another may. Any text says why."""
+
+
 class Weigher:
     """The one way in which an exact run simulates. `model` is weighed by `num_particles`."""
 
@@ -56,6 +61,7 @@ class Weigher:
         self.executed = count_looks(model.engine)
         self.calls = 0
         self.last: Candidates | None = None  # that it weighed
+        self.known: Callable[[np.ndarray], Candidates] | None = None  # reuses a host's outputs
 
     def use(self, num_particles: int, rows: int) -> None:
         """Weigh with this many particles from now on, about `rows` parameter sets at a time."""
@@ -84,6 +90,11 @@ class Weigher:
 
     def weigh(self, vectors: np.ndarray) -> Candidates:
         """Each row's distance is -log w, of a fresh estimate w."""
+        if self.known and self.num_particles == 1:
+            return self.known(vectors)
+        return self.simulate(vectors)
+
+    def simulate(self, vectors: np.ndarray) -> Candidates:
         if self.runner.charge(len(vectors)) > self.affordable:
             raise Unaffordable(TOO_FEW)
         self.calls += 1

@@ -19,6 +19,7 @@ from glabcjax.learning.rounds.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.model.candidates import resample
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
+from glabcjax.model.precision import require_spread
 from glabcjax.results import export
 from glabcjax.results.afterwards import by_value
 from glabcjax.results.afterwards.axes import axes_of
@@ -30,6 +31,7 @@ from glabcjax.results.posterior import Posterior
 from glabcjax.results.provenance import provenance_of
 from glabcjax.results.trust import checks, diagnostics
 from glabcjax.results.trust.checks import Check
+from glabcjax.results.trust.gaps import require_ignorable_gaps
 
 
 class GaveUp(NamedTuple):
@@ -102,8 +104,11 @@ def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -
     space = model.space
     rng = stream.child("draws").generator()
     vectors = answer.vectors[resample(rng, answer.weights, NUM_CHAINS * NUM_DRAWS)]
+    require_spread(space, vectors)
     decoder = BatchDecoder(space)
     samples, rounding = named_draws(space, vectors.reshape(NUM_CHAINS, NUM_DRAWS, -1), decoder)
+    if model.comparison.absent is not None and not weigher.weight.has_states:
+        require_ignorable_gaps(model, samples, weigher.paid.with_noise(stream.child("noise")))
     tests = [Check(*diagnostic) for diagnostic in answer.diagnostics]
     tests.append(checks.agrees_with_prior(checks.PriorSample.of(rng, space), space, vectors))
     criticism, of_filter = _criticised(stream, model, weigher, samples)

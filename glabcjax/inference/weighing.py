@@ -9,8 +9,8 @@ from glabcjax.adaptation.weighing import Weighing
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.exact import particles
-from glabcjax.exact.importance import GOOD_VARIANCE, ImportanceRounds, Stalled
-from glabcjax.exact.weigher import TOO_FEW, Unaffordable, Weigher
+from glabcjax.exact.importance import GOOD_VARIANCE, ImportanceRounds
+from glabcjax.exact.weigher import TOO_FEW, Stalled, Unaffordable, Weigher
 from glabcjax.kernels.combined.foreign import has_own_step
 from glabcjax.kernels.transition import Transition
 from glabcjax.learning import distance

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 NAME = "particle"  # of these keys, and of the axis along which `over_particles` maps
 ROUNDS = 13
 GOLDEN = np.uint32(0x9E3779B1)  # odd, so that a key's children all differ
-CARRIES = np.uint32([0x6C50B47C, 0xB82F1E52])  # even, so that x ^ (x * c) is one to one
+CARRIES = np.array([0x6C50B47C, 0xB82F1E52], np.uint32)  # even, so that x ^ (x * c) is one to one
 HALF = np.uint32(16)
 ALTERNATING = {1: 0x55555555, 2: 0x33333333, 4: 0x0F0F0F0F, 8: 0x00FF00FF, 16: 0x0000FFFF}
 
@@ -66,7 +66,7 @@ def _own_word() -> Array:
     """The particle's number, written backwards: van der Corput's sequence."""
     word = jax.lax.axis_index(NAME).astype(np.uint32)
     for run, pattern in ALTERNATING.items():
-        places, mask = np.uint32([run, pattern])
+        places, mask = np.array([run, pattern], np.uint32)
         word = (word >> places & mask) | (word & mask) << places
     return word
 

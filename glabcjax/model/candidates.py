@@ -31,6 +31,11 @@ class Candidates(NamedTuple):
     def point(self) -> Point:
         return Point(self.vector, self.log_prior, self.distance)
 
+    @property
+    def heights(self) -> np.ndarray:
+        """log(prior w), where a distance is minus the log of a weight w."""
+        return np.fmax(self.log_prior - self.distance.astype(float), -np.inf)
+
     def rows(self, index: Any) -> "Candidates":
         if not isinstance(index, np.ndarray):
             return Candidates(*(column[index] for column in self))

@@ -152,6 +152,20 @@ def require_held(samples: Mapping[str, np.ndarray]) -> None:
             raise needs_64_bits(label, values.mean(), values.std())
 
 
+def require_spread(space: Space, vectors: np.ndarray) -> None:
+    """Refuse a posterior that lies between two neighbouring numbers."""
+    natural = describe(space, vectors[:BLOCK]).natural
+    for column in np.flatnonzero(space.continuous):
+        values = natural[:, column].astype(space.dtype)
+        step = np.spacing(abs(values).max())
+        if values.std(dtype=float) < step / 2:
+            raise ValueError(
+                f"The posterior of {space.labels[column]} is near {values[0]:.9g}, and narrower "
+                f"than the {step:.2g} between {space.dtype} numbers there. Infer its offset from a "
+                f"fixed origin{or_in_64_bits(space.dtype)}."
+            )
+
+
 def of_parameters(samples: Mapping[str, np.ndarray]) -> Iterator[str]:
     """A warning for parameters whose posterior is hardly wider than their rounding."""
     for label, values in scalars(samples, 2).items():

@@ -9,7 +9,8 @@ import pytest
 from scipy import special, stats
 
 import glabcjax as gl
-from glabcjax.exact import choice, hamiltonian, hierarchy, importance
+from glabcjax.exact import choice, hamiltonian, hierarchy
+from glabcjax.exact.weigher import Stalled
 from tests.exact import models
 from tests.exact.models import assert_exact
 
@@ -121,7 +122,7 @@ def stalling(monkeypatch):
             rounds.draw(rounds.size)
             rounds.power = min(rounds._next_power(), 0.3)
             rounds.refit()
-        raise importance.Stalled
+        raise Stalled
 
     monkeypatch.setattr(choice.ImportanceRounds, "run", run)
 

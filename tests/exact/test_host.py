@@ -1,5 +1,6 @@
 """`noise=` about host functions and programs."""
 
+import math
 import sys
 from concurrent import futures
 
@@ -11,6 +12,7 @@ import pytest
 from scipy import special, stats
 
 import glabcjax as gl
+from glabcjax.exact import choice
 from tests.exact.models import assert_exact, assert_unbiased
 from tests.exact.test_infer import PRIOR, X, Y, line_posterior
 
@@ -191,3 +193,30 @@ def test_the_learner_gets_every_call_of_an_attempt_that_gave_up(tmp_path):
     assert 0.8 < posterior.samples["slope"].std() / sd < 1.3
     again = run(line.model(faint), max_simulations=4000, checkpoint=tmp_path)
     assert again.num_simulations == posterior.num_simulations
+
+
+@pytest.mark.long
+def test_a_move_of_the_noise_alone_simulates_nothing(monkeypatch):
+    """Chains make such moves. The prior is conjugate, so each margin is known."""
+    monkeypatch.setattr(choice, "BY_IMPORTANCE", 0)
+    values = np.array([1.2, 0.4, 2.1, 1.6, 0.9, 1.1])
+    means = []
+
+    def level(rng, params):
+        means.extend(params["mean"])
+        return params["mean"]
+
+    prior = {"mean": dist.Uniform(-10, 10), "precision": dist.Gamma(3, 2)}
+    model = gl.Model(
+        prior,
+        gl.host_simulator(level, batched=True),
+        values,
+        noise=lambda output, params: dist.Normal(output, params["precision"] ** -0.5),
+    )
+    posterior = gl.infer(0, model, progress=False)
+    shape, rate = 3 + 5 / 2, 2 + 6 * values.var() / 2
+    evidence = math.lgamma(shape) - shape * np.log(rate) - math.lgamma(3) + 3 * np.log(2)
+    evidence -= 5 / 2 * np.log(2 * np.pi) + np.log(6) / 2 + np.log(20)
+    assert_exact(posterior, "precision", shape / rate, shape**0.5 / rate, evidence)
+    assert posterior.num_simulations == len(means)
+    assert len(set(means)) > 0.98 * len(means)  # the rest are probes, or equal by rounding

@@ -101,3 +101,30 @@ def test_it_learns_instead_within_the_budget():
 def test_a_stated_comparison_keeps_its_method(stated):
     with pytest.raises(ValueError, match="method='exact' needs"):
         gl.infer(0, line(**stated), method="exact")
+
+
+def test_a_posterior_that_floats_cannot_resolve_is_an_error():
+    model = gl.Model(
+        {"level": dist.Normal(1e4, 1)},
+        lambda key, params: params["level"],
+        np.full(400, 1e4),
+        noise=lambda output, params: dist.Normal(output, 0.002),
+    )
+    with pytest.raises(ValueError, match="level is near 10000, and narrower than"):
+        gl.infer(0, model, progress=False)
+
+
+def test_a_gap_that_the_output_may_have_too_is_an_error():
+    def detected(key, params):
+        amounts = params["level"] + jnp.array([2.0, 0.0])
+        return jnp.where(amounts > 0, amounts, jnp.nan)
+
+    model = gl.Model(
+        {"level": dist.Normal()},
+        detected,
+        [2.0, np.nan],
+        noise=lambda output, params: dist.Normal(output, 0.5),
+        missing="ignore",
+    )
+    with pytest.raises(ValueError, match="a gap says something"):
+        gl.infer(0, model, progress=False)

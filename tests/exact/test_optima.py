@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import glabcjax as gl
-from glabcjax.exact.importance import ImportanceRounds, Stalled
+from glabcjax.exact.importance import ImportanceRounds
+from glabcjax.exact.weigher import Stalled
 from tests.exact.models import assert_exact
 
 X = np.linspace(0, 1, 12)

@@ -1,0 +1,109 @@
+"""Modes that a tempered search saw from afar, and lost as its power rose.
+
+A candidate that is higher than all its neighbours may lie in another basin. If there is a valley
+between it and the mode that was found, its side of the valley gets a search of its own.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from glabcjax.exact.tempering import Tempering
+from glabcjax.exact.weigher import Stalled, Weigher
+from glabcjax.model.candidates import Candidates
+from glabcjax.proposals.families import Defensive
+
+MOST_SEEN = 512  # candidates of a round that are remembered
+LEADERS = 16  # that are tried for a valley
+ALONG = np.array([0, 0, 0, 0.15, 0.3, 0.5])  # from a leader to the mode; the repeats show the noise
+DEPTH = 2.0  # of a valley, in log density, beyond three times the range of that noise
+MOST_SEARCHES = 3
+MOST_ROUNDS = 12
+HOPELESS = 10.0  # below the best log weight
+
+
+class Sighting(NamedTuple):
+    """Candidates of one round, with the search as it was after that round."""
+
+    rows: Candidates
+    power: float
+    proposal: Defensive | None
+
+
+class _Side(Tempering):
+    """A search of the points that are nearer to a leader than to any of some others."""
+
+    centres: np.ndarray
+    scale: np.ndarray
+
+    def allowed(self, vectors: np.ndarray) -> np.ndarray:
+        gaps = np.linalg.norm((vectors[:, None] - self.centres) / self.scale, axis=2)
+        return vectors[gaps.argmin(axis=1) == 0]
+
+
+def other_modes(main: Tempering, seen: Sequence[Sighting], most: float) -> Iterator[Defensive]:
+    """A proposal for each that may matter, for at most about so many more weights."""
+    weigher = main.weigher
+    end = weigher.executed + most * weigher.num_particles
+    rows = Candidates.join([own.rows for own in seen])
+    rounds = np.repeat(np.arange(len(seen)), [own.rows.size for own in seen])
+    scale = np.subtract(*np.quantile(seen[0].rows.vector, [0.75, 0.25], axis=0)) + 1e-30
+    tops = main.pool.rows.vector[[main.pool.rows.distance.argmin()]]
+    leaders = _leaders(rows.vector / scale, rows.heights)
+    for search in range(MOST_SEARCHES):
+        if not len(leaders) or weigher.executed >= end:
+            return
+        nearest = np.linalg.norm((rows.vector[leaders, None] - tops) / scale, axis=2).argmin(axis=1)
+        leaders = leaders[_are_cut_off(weigher, rows.vector[leaders], tops[nearest])]
+        if not len(leaders):
+            return
+        leader, leaders = leaders[0], leaders[1:]
+        side = _Side(weigher, main.stream.child("side").child(search), main.size)
+        side.centres = np.vstack([rows.vector[leader], tops])
+        side.scale = scale
+        _, side.power, side.proposal = seen[max(rounds[leader] - 1, 0)]
+        if _reaches_top(side, main.best, end):
+            assert side.proposal is not None
+            yield side.proposal
+        if side.best > -np.inf:
+            tops = np.vstack([tops, side.pool.rows.vector[side.pool.rows.distance.argmin()]])
+
+
+def _leaders(points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Those furthest from any higher point, beside their neighbours' distance. Highest first."""
+    from scipy.spatial import KDTree  # slow to import
+
+    count = min(2 * points.shape[1] + 6, len(points))
+    gaps, neighbours = KDTree(points).query(points, [*range(1, count + 1)], eps=1)
+    is_leader = (heights >= heights[neighbours].max(axis=1)) & (heights > -np.inf)
+    leaders = np.flatnonzero(is_leader & (heights < heights.max()))
+    apart = [
+        np.linalg.norm(points[heights > heights[at]] - points[at], axis=1).min() for at in leaders
+    ]
+    leaders = leaders[np.argsort(gaps[leaders, -1] / np.maximum(apart, 1e-30))[:LEADERS]]
+    return leaders[np.argsort(-heights[leaders])]
+
+
+def _are_cut_off(weigher: Weigher, leaders: np.ndarray, tops: np.ndarray) -> np.ndarray:
+    probes = leaders + ALONG[:, None, None] * (tops - leaders)
+    rows = weigher.weigh(np.concatenate(probes).astype(weigher.model.space.dtype))
+    own, between = np.split(rows.heights.reshape(len(ALONG), -1), [np.sum(ALONG == 0)])
+    with np.errstate(invalid="ignore"):
+        return between.min(axis=0) < own.min(axis=0) - 3 * np.ptp(own, axis=0) - DEPTH
+
+
+def _reaches_top(side: Tempering, best: float, end: float) -> bool:
+    """A tempered draw is about size / (2 power) below its mode, so a poor one shows early."""
+    for _ in range(MOST_ROUNDS):
+        try:
+            side.rise()
+        except Stalled:
+            return False
+        reach = side.space.size / side.power if side.power else math.inf
+        if side.best + reach < best - HOPELESS - side.space.size:
+            return False
+        if side.power == 1 or side.weigher.executed >= end:
+            break
+    return side.proposal is not None
