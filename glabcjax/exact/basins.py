@@ -12,7 +12,7 @@ import numpy as np
 
 from glabcjax.exact.tempering import Tempering
 from glabcjax.exact.weigher import Stalled, Weigher
-from glabcjax.model.candidates import Candidates
+from glabcjax.model.candidates import Candidates, effective_size
 from glabcjax.proposals.families import Defensive
 
 MOST_SEEN = 512  # candidates of a round that are remembered
@@ -21,7 +21,7 @@ ALONG = np.array([0, 0, 0, 0.15, 0.3, 0.5])  # from a leader to the mode; the re
 DEPTH = 2.0  # of a valley, in log density, beyond three times the range of that noise
 MOST_SEARCHES = 3
 MOST_ROUNDS = 12
-HOPELESS = 10.0  # below the best log weight
+NEGLIGIBLE = 0.002  # of the posterior
 
 
 class Sighting(NamedTuple):
@@ -46,6 +46,8 @@ class _Side(Tempering):
 def other_modes(main: Tempering, seen: Sequence[Sighting], most: float) -> Iterator[Defensive]:
     """A proposal for each that may matter, for at most about so many more weights."""
     weigher = main.weigher
+    if main.best == -np.inf:
+        return
     end = weigher.executed + most * weigher.num_particles
     rows = Candidates.join([own.rows for own in seen])
     rounds = np.repeat(np.arange(len(seen)), [own.rows.size for own in seen])
@@ -64,7 +66,7 @@ def other_modes(main: Tempering, seen: Sequence[Sighting], most: float) -> Itera
         side.centres = np.vstack([rows.vector[leader], tops])
         side.scale = scale
         _, side.power, side.proposal = seen[max(rounds[leader] - 1, 0)]
-        if _reaches_top(side, main.best, end):
+        if _may_matter(side, main.log_evidence, end):
             assert side.proposal is not None
             yield side.proposal
         if side.best > -np.inf:
@@ -94,16 +96,17 @@ def _are_cut_off(weigher: Weigher, leaders: np.ndarray, tops: np.ndarray) -> np.
         return between.min(axis=0) < own.min(axis=0) - 3 * np.ptp(own, axis=0) - DEPTH
 
 
-def _reaches_top(side: Tempering, best: float, end: float) -> bool:
-    """A tempered draw is about size / (2 power) below its mode, so a poor one shows early."""
+def _may_matter(side: Tempering, log_evidence: float, end: float) -> bool:
+    """Search until the top, or until the evidence that is left to gain there is too little."""
     for _ in range(MOST_ROUNDS):
         try:
             side.rise()
         except Stalled:
             return False
-        reach = side.space.size / side.power if side.power else math.inf
-        if side.best + reach < best - HOPELESS - side.space.size:
-            return False
+        if side.power and effective_size(side.pool.weights(1 / side.power)) >= side.needed / 2:
+            top = side.best + side.space.size / (2 * side.power)  # the usual draw's gap
+            if side.log_evidence + (1 - side.power) * top < log_evidence + math.log(NEGLIGIBLE):
+                return False
         if side.power == 1 or side.weigher.executed >= end:
             break
     return side.proposal is not None

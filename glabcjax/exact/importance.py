@@ -7,7 +7,6 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import logsumexp
 
 from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
 from glabcjax.basics.streams import Stream
@@ -32,7 +31,7 @@ MOST_VARIANCE = 2.0  # of the tempered log weight, past which the particles grow
 GOOD_VARIANCE = 1.2  # of the log weight itself, which more particles aim at
 GROWTH = (4, 8)  # of the particles at once, short of that aim: each number is compiled anew
 LEAST_VARIANCE = 0.7  # past which they grow if the run is slow
-NOISE_MATTERS = 0.03  # the power from which the noise is measured
+LOW_POWER = 0.25  # under which a rise is the cheaper cure for noise: poor points have most of it
 SEARCH_SHARE = 0.6  # of a budget, at most, to reach the posterior
 FEWEST_SHARE = 0.8  # of a time limit, to have the fewest draws that make an answer
 SLOW_RISE = 1.3  # of the power in a round, under which the noise may be the cause
@@ -130,10 +129,13 @@ class ImportanceRounds(Tempering):
 
     def _recover_modes(self) -> None:
         spare = min(self.weigher.affordable / 3, MOST_RECOVERY * self.size)
-        if spare > self.size:
-            for proposal in basins.other_modes(self, self.seen, spare):
-                self.draw(proposal, self.size)
-                self.refit()
+        if spare < self.size:
+            return
+        if not self.pool.sources:  # the particles have just grown
+            self.draw(self.proposal, self.size)
+        for proposal in basins.other_modes(self, self.seen, spare):
+            self.draw(proposal, self.size)
+            self.refit()
 
     def _follow_roughness(self) -> None:
         """Narrow modes are found by many candidates, and not by many particles."""
@@ -174,16 +176,17 @@ class ImportanceRounds(Tempering):
         count = weigher.num_particles
         if not weigher.weight.is_random or self.proposal is None:
             return False
-        has_moved = (
-            self.power >= min(max(2 * self.measured_at, NOISE_MATTERS), 1) > self.measured_at
-        )
+        if self.power < LOW_POWER and not is_slow:
+            return False
+        has_moved = self.power >= min(2 * self.measured_at, 1) and self.measured_at < 1
         if has_moved or is_slow or self.power**2 * self.variance > MOST_VARIANCE:
             self.variance = particles.variance_at(weigher, self.typical)
             self.measured_at = self.power
         tempered = self.power**2 * self.variance
         if tempered <= (LEAST_VARIANCE if is_slow else MOST_VARIANCE):
             return False
-        growth = min(np.clip(tempered, *GROWTH), max(self.variance / GOOD_VARIANCE, 2))
+        step = np.clip(tempered / MOST_VARIANCE, *GROWTH)
+        growth = min(step, max(self.variance / GOOD_VARIANCE, 2))
         wanted = particles.rounded(count * growth)
         particles.require_within_reach(weigher, wanted, self.variance)
         self.variance *= count / wanted
@@ -222,14 +225,13 @@ class ImportanceRounds(Tempering):
         return self._answer()
 
     def _answer(self) -> Answer:
-        logs = self.log_weights(1.0)
-        weights = normalise(logs)
+        weights = normalise(self.log_weights(1.0))
         size = effective_size(weights)
         total = self.pool.total
         return Answer(
             self.pool.rows.vector,
             weights,
-            float(logsumexp(logs) - np.log(total)),
+            self.log_evidence,
             max(1 / size - 1 / total, 0) ** 0.5,
             [
                 Diagnostic("the effective draws are enough", size, FEWEST_DRAWS),

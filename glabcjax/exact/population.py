@@ -10,7 +10,7 @@ import numpy as np
 
 from glabcjax.exact import particles
 from glabcjax.exact.chains import SHORTEST_RUN, Chains, States
-from glabcjax.exact.importance import MOST_VARIANCE, NOISE_MATTERS
+from glabcjax.exact.importance import MOST_VARIANCE
 from glabcjax.exact.mixture import Mixture
 from glabcjax.exact.noise_moves import spare_noise_moves
 from glabcjax.exact.weigher import Stalled, Unaffordable, Weigher
@@ -28,6 +28,7 @@ MOST_WALKS = 9  # steps of a sweep, which triple while chains mix slowly
 DECADES = 0.5  # by which their size varies either way
 MOVES_A_STAGE = 1.0  # independent ones, that each member's moves must be worth
 SWEEPS_A_STAGE = (2, 24)
+NOISE_MATTERS = 0.03  # the power from which the noise is measured
 MOST_STAGES = 400
 HOPELESS = 1e20  # below the best log weight: no power that is tried tells it from zero
 

@@ -14,7 +14,7 @@ from glabcjax.proposals.tailed import Tailed
 
 STEP = 0.03  # of the way between two typical points
 MOST_BEND = 0.2  # of the tempered log weight over such a step; a normal's is 0.002 a parameter
-OVER_NOISE = 4.0
+OVER_NOISE = 10.0  # which has a heavy tail where a filter may lose its track
 CLIMBERS = 16
 TRIES = 16  # of each, along one axis
 SWEEPS = 4  # over all the axes

@@ -6,6 +6,7 @@ effective points to fit on.
 """
 
 import numpy as np
+from scipy.special import logsumexp
 
 from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
 from glabcjax.basics.streams import Stream
@@ -41,6 +42,11 @@ class Tempering:
     def best(self) -> float:
         """The highest log weight in the pool."""
         return -float(self.pool.rows.distance.min(initial=np.inf)) if self.pool.sources else -np.inf
+
+    @property
+    def log_evidence(self) -> float:
+        """At the present power."""
+        return float(logsumexp(self.log_weights(self.power)) - np.log(self.pool.total))
 
     def allowed(self, vectors: np.ndarray) -> np.ndarray:
         """Those of some candidates that are worth weighing."""

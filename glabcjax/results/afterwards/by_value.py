@@ -122,7 +122,10 @@ def _predicted_by(num_particles: int, num_replicates: int) -> Callable[..., Pred
         assert model.weight is not None
         keys = jax.random.split(key, 1 + num_replicates)
         params = model._one_set(key, params)
-        replicates = jax.vmap(model.simulate, (0, None))(keys[1:], params)
+        if isinstance(model.weight, ParticleFilter):  # which draws its own, and only counts these
+            replicates = np.zeros(num_replicates)
+        else:
+            replicates = jax.vmap(model.simulate, (0, None))(keys[1:], params)
         return model.weight.predicted(keys[0], params, model.observed, num_particles, replicates)
 
     return predicted
