@@ -5,7 +5,7 @@ between it and the mode that was found, its side of the valley gets a search of 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,19 +43,20 @@ class _Side(Tempering):
         return vectors[gaps.argmin(axis=1) == 0]
 
 
-def other_modes(main: Tempering, seen: Sequence[Sighting], most: float) -> Iterator[Defensive]:
-    """A proposal for each that may matter, for at most about so many more weights."""
+def other_modes(
+    main: Tempering, seen: Sequence[Sighting], has_room: Callable[[], bool]
+) -> Iterator[Defensive]:
+    """A proposal for each that may matter."""
     weigher = main.weigher
     if main.best == -np.inf:
         return
-    end = weigher.executed + most * weigher.num_particles
     rows = Candidates.join([own.rows for own in seen])
     rounds = np.repeat(np.arange(len(seen)), [own.rows.size for own in seen])
     scale = np.subtract(*np.quantile(seen[0].rows.vector, [0.75, 0.25], axis=0)) + 1e-30
     tops = main.pool.rows.vector[[main.pool.rows.distance.argmin()]]
     leaders = _leaders(rows.vector / scale, rows.heights)
     for search in range(MOST_SEARCHES):
-        if not len(leaders) or weigher.executed >= end:
+        if not len(leaders) or not has_room():
             return
         nearest = np.linalg.norm((rows.vector[leaders, None] - tops) / scale, axis=2).argmin(axis=1)
         leaders = leaders[_are_cut_off(weigher, rows.vector[leaders], tops[nearest])]
@@ -66,7 +67,7 @@ def other_modes(main: Tempering, seen: Sequence[Sighting], most: float) -> Itera
         side.centres = np.vstack([rows.vector[leader], tops])
         side.scale = scale
         _, side.power, side.proposal = seen[max(rounds[leader] - 1, 0)]
-        if _may_matter(side, main.log_evidence, end):
+        if _may_matter(side, main.log_evidence, has_room):
             assert side.proposal is not None
             yield side.proposal
         if side.best > -np.inf:
@@ -96,7 +97,7 @@ def _are_cut_off(weigher: Weigher, leaders: np.ndarray, tops: np.ndarray) -> np.
         return between.min(axis=0) < own.min(axis=0) - 3 * np.ptp(own, axis=0) - DEPTH
 
 
-def _may_matter(side: Tempering, log_evidence: float, end: float) -> bool:
+def _may_matter(side: Tempering, log_evidence: float, has_room: Callable[[], bool]) -> bool:
     """Search until the top, or until the evidence that is left to gain there is too little."""
     for _ in range(MOST_ROUNDS):
         try:
@@ -107,6 +108,6 @@ def _may_matter(side: Tempering, log_evidence: float, end: float) -> bool:
             top = side.best + side.space.size / (2 * side.power)  # the usual draw's gap
             if side.log_evidence + (1 - side.power) * top < log_evidence + math.log(NEGLIGIBLE):
                 return False
-        if side.power == 1 or side.weigher.executed >= end:
+        if side.power == 1 or not has_room():
             break
     return side.proposal is not None

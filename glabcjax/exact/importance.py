@@ -23,6 +23,7 @@ ROUND_NANOSECONDS = 1e8  # a round of a cheap model grows to this, so that it se
 LARGEST_ROUND = 2**14
 MOST_RECOVERY = 16  # rounds, in search of modes that were lost
 ROUGH_DRAWS = 2**15  # that look for modes as soon as a likelihood is seen to be rough
+ROUGH_ROUNDS = 8  # between which it looks at the clock
 ROUGH_SHARE = 0.25  # of a budget, at most
 ROUGH_PARTICLES = 16  # the fewest, with which they do
 PROBING_RISE = 3.0  # of the power, between two looks at its roughness
@@ -110,8 +111,8 @@ class ImportanceRounds(Tempering):
             if not count:
                 return self._cut_short(Unaffordable(TOO_FEW))
             try:
-                if sizes[-1] < FEWEST_DRAWS:
-                    self._require_time(FEWEST_SHARE)
+                if sizes[-1] < FEWEST_DRAWS and not self._has_time(FEWEST_SHARE):
+                    raise OutOfTime
                 self.draw(self.proposal, count)
             except Unaffordable as error:
                 return self._cut_short(error)
@@ -128,12 +129,18 @@ class ImportanceRounds(Tempering):
                 raise Stalled
 
     def _recover_modes(self) -> None:
-        spare = min(self.weigher.affordable / 3, MOST_RECOVERY * self.size)
-        if spare < self.size:
+        weigher = self.weigher
+        spare = min(weigher.affordable / 3, MOST_RECOVERY * self.size) - self.size
+        end = weigher.executed + spare * weigher.num_particles
+
+        def has_room() -> bool:
+            return weigher.executed < end and self._has_time(SEARCH_SHARE)
+
+        if not has_room():
             return
         if not self.pool.sources:  # the particles have just grown
             self.draw(self.proposal, self.size)
-        for proposal in basins.other_modes(self, self.seen, spare):
+        for proposal in basins.other_modes(self, self.seen, has_room):
             self.draw(proposal, self.size)
             self.refit()
 
@@ -154,7 +161,9 @@ class ImportanceRounds(Tempering):
         share = ROUGH_SHARE * weigher.planned / count
         if roughness.cost_of_climb(self.space.size) > share:
             raise Unaffordable(TOO_FEW)
-        self.draw(self.proposal, int(min(ROUGH_DRAWS, share)))
+        for _ in range(ROUGH_ROUNDS):
+            self.draw(self.proposal, int(min(ROUGH_DRAWS, share) / ROUGH_ROUNDS))
+            self._require_room()
         self.draw(roughness.at_peaks(self), 2 * self.size)
         self.power = self.next_power()
         self.refit()
@@ -200,12 +209,12 @@ class ImportanceRounds(Tempering):
         rest = self.size * (2 if self.round else 4) + 2 * FEWEST_DRAWS
         if weigher.executed > SEARCH_SHARE * weigher.limit or rest > weigher.affordable:
             raise Unaffordable(TOO_FEW)
-        self._require_time(SEARCH_SHARE)
-
-    def _require_time(self, share: float) -> None:
-        deadline = self.weigher.deadline
-        if deadline.is_set and deadline.left < (1 - share) * deadline.seconds:
+        if not self._has_time(SEARCH_SHARE):
             raise OutOfTime
+
+    def _has_time(self, share: float) -> bool:
+        deadline = self.weigher.deadline
+        return not deadline.is_set or deadline.left >= (1 - share) * deadline.seconds
 
     def _next_count(self, sizes: list[float]) -> int:
         """What should complete the sample, within a few rounds' worth and the budget."""
