@@ -166,7 +166,7 @@ def their_chains(name: str, model: gl.Model, reference: pandas.DataFrame, length
         f"{name}: pypomp takes {count} particles, accepts {accepted.mean() / iterations:.0%}, "
         f"compiles in {compiling[0]:.1f} s, and is {shift.max():.2f} sd from the reference"
     )
-    return np.log(np.asarray(draws, float)), seconds
+    return np.log(np.asarray(draws, float)), seconds, compiling
 
 
 def least_effective_size(draws: np.ndarray) -> tuple[float, float]:
@@ -185,7 +185,7 @@ def posteriors(name: str, folder: Path, length: float):
         return posterior.checks.figure["the effective draws are enough"]
 
     ours = {"first": timed(infer, 0), "second": timed(infer, 1)}
-    draws, their_seconds = their_chains(
+    draws, their_seconds, compiling = their_chains(
         name, model, dynamics_models.reference(folder, name), length
     )
     their_size, error = least_effective_size(draws)
@@ -199,6 +199,7 @@ def posteriors(name: str, folder: Path, length: float):
             "pypomp's, compiled": f"{theirs[0]:.1f} ± {error:.0%}",
             "ratio, CPU": size / seconds[0] / theirs[0],
             "ratio, wall": size / seconds[1] / theirs[1],
+            "wall, with its compiling": (compiling[1] + size / theirs[1]) / seconds[1],
         }
 
 

@@ -335,6 +335,7 @@ def test_a_right_posterior_on_a_simplex_has_no_warning():
         assert_right(draws, p, stats.beta.logpdf(p, 1 + count, 44 - count))
 
 
+@pytest.mark.longest
 def test_dependent_outputs_are_not_taken_for_repeats_at_unusual_data():
     """Each value alone shows only the sum of two variances, which these data overstate."""
     curve = np.exp(-(np.subtract.outer(np.arange(8), np.arange(8)) ** 2) / 50)

@@ -123,6 +123,7 @@ def test_a_stated_epsilon_under_your_own_distance():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_hundreds_of_outputs_with_a_noise_parameter_from_a_host_simulator():
     observed = 1e6 * np.random.default_rng(0).normal(2, 0.5, 300)
     simulator = gl.host_simulator(lambda rng, p: 1e6 * rng.normal(p["mu"], p["sigma"], 300))
@@ -136,6 +137,7 @@ def test_hundreds_of_outputs_with_a_noise_parameter_from_a_host_simulator():
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_four_modes_among_irrelevant_heavy_tailed_outputs():
     def simulator(key, params):
         first, second = jax.random.split(key)

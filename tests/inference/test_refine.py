@@ -33,6 +33,7 @@ def spread(key, params):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_bounded_scale_parameter_which_no_line_can_follow():
     observed, grid = np.array([0.3, -0.2, 0.5, -0.1]), np.linspace(0.1, 2, 2001)
     model = gl.Model({"theta": dist.Uniform(0.1, 2)}, spread, observed, epsilon=0.7)

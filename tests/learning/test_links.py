@@ -82,6 +82,7 @@ def test_a_regular_series_has_one_rule_for_each_column_at_any_length(monkeypatch
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_pairs_that_are_shuffled_among_the_outputs(tmp_path):
     """Each output alone is standard normal, so only the pairs tell of their correlation."""
     order = RNG(0).permutation(60)

@@ -93,6 +93,7 @@ def test_it_is_for_wide_tables_whose_rows_are_alike(shape, trend, applies):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_rankings_whose_labels_have_no_order(tmp_path):
     pattern = np.array([0.0, 1.0, -1.0, 0.5, -0.5])
 

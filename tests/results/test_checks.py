@@ -61,6 +61,7 @@ def test_data_that_the_model_cannot_make_are_named(fn, epsilon):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_a_misfit_alone_leaves_the_answer_that_the_likelihood_gives():
     """One reading in sixty is eight standard deviations out."""
     observed = np.r_[RNG(0).normal(size=59), 8.0]

@@ -46,6 +46,7 @@ def test_the_summary_and_the_plot(result):
 
 
 @pytest.mark.long
+@pytest.mark.longest
 def test_the_standard_error_is_the_spread_over_seeds():
     kernel = gl.isir(MODEL, {"theta": dist.Normal(0.5, 1.2)}, batch_size=20)
     runs = [run(MODEL, seed, kernel=kernel, num_draws=40, num_warmup=0) for seed in range(200)]
