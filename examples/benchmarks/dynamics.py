@@ -39,10 +39,13 @@ def fit(folder, name, key, method):
     }
 
 
-def in_new_process(folder, name, key, method):
+def in_new_process(folder, name, key, method, limit):
     command = [sys.executable, __file__, folder, "--one", name, str(key), method]
     began = time.perf_counter()
-    done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
+    try:
+        done = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=limit)
+    except subprocess.TimeoutExpired:
+        return {"method": "stopped", "seconds": limit}
     return json.loads(done.stdout) | {"seconds": time.perf_counter() - began}
 
 
@@ -52,6 +55,9 @@ if __name__ == "__main__":
     parser.add_argument("--models", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--keys", nargs="*", type=int, default=[0, 1, 2])
     parser.add_argument("--learned-keys", nargs="*", type=int, default=[0])
+    parser.add_argument(
+        "--enough", type=float, help="stop the learner at this multiple of the slowest exact fit"
+    )
     parser.add_argument("--results", type=Path, default=Path("output/dynamics.json"))
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -67,7 +73,11 @@ if __name__ == "__main__":
             for name in arguments.models:
                 label = f"{name}, {method}, key {key}"
                 if label not in results:
-                    results[label] = in_new_process(arguments.folder, name, key, method)
+                    limit = None
+                    if method == "learned" and arguments.enough:
+                        fits = (results[f"{name}, default, key {own}"] for own in arguments.keys)
+                        limit = arguments.enough * max(own["seconds"] for own in fits)
+                    results[label] = in_new_process(arguments.folder, name, key, method, limit)
                     arguments.results.write_text(json.dumps(results))
     import pandas
 

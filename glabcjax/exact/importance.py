@@ -102,7 +102,8 @@ class ImportanceRounds(Tempering):
             raise Unaffordable("almost no parameter set gave the data any weight")
         if not self.is_rough and self.proposal and self.power > PROBING_RISE * self.probed_at:
             self._follow_roughness()
-        self._follow_noise(is_slow=self.power < min(SLOW_RISE * before, 0.5))
+        is_new = len(self.pool.sources) == 1  # and so too small to let the power rise
+        self._follow_noise(is_slow=self.power < min(SLOW_RISE * before, 0.5) and not is_new)
 
     def finish(self) -> Answer:
         sizes = [0.0]
