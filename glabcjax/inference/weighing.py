@@ -22,6 +22,8 @@ from glabcjax.storage.folder import Folder
 
 LEAST_TO_LEARN = 2000  # simulations in a budget, with fewer of which no distance is much good
 
+MOST_GROWTH = 4  # of the particles on one measurement: a large variance falls faster than they grow
+
 
 def choose_weighing(
     model: Model,
@@ -98,6 +100,11 @@ def _search(weigher: Weigher, stream: Stream) -> tuple[int, Defensive | None]:
         if rounds.proposal is None:
             raise Unaffordable("almost no parameter set gave the data any weight") from None
     variance = particles.variance_at(weigher, rounds.typical)
+    while variance > MOST_GROWTH * GOOD_VARIANCE:
+        wanted = MOST_GROWTH * weigher.num_particles
+        particles.require_within_reach(weigher, wanted, variance)
+        weigher.use(wanted, rounds.size)
+        variance = particles.variance_at(weigher, rounds.typical)
     count = particles.rounded(weigher.num_particles * max(variance / GOOD_VARIANCE, 1))
     if count > weigher.weight.most_particles:
         raise Unaffordable("its weights are too noisy")

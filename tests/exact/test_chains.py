@@ -119,8 +119,8 @@ def stalling(monkeypatch):
 
     def run(rounds):
         for _ in range(2):
-            rounds.draw(rounds.size)
-            rounds.power = min(rounds._next_power(), 0.3)
+            rounds.draw(rounds.proposal, rounds.size)
+            rounds.power = min(rounds.next_power(), 0.3)
             rounds.refit()
         raise Stalled
 

@@ -85,7 +85,7 @@ class Replay:
                 rows += call.size
                 if self._has_enough(count, rows) or (differing and not self._is_quick):
                     break
-            if count and self._agree(differing, rows // ROWS_A_FLIP):
+            if count and self._agree(differing, rows):
                 return True
             # Rounding or luck decides these calls, or their seeds are lost.
             if not count and self.caller.host is None:
@@ -189,8 +189,9 @@ class Replay:
             repeats = SLOW_REPEATS * (self._chance_of_a_tie**call.size > OFTEN_TIED)
         return any(varies() for _ in range(repeats))
 
-    def _agree(self, differing: list[Repeated], flips: int, can_wobble: bool = True) -> bool:
-        """True if only so many rows differ in any output; False if rounding or luck explains it."""
+    def _agree(self, differing: list[Repeated], rows: int, can_wobble: bool = True) -> bool:
+        """True if hardly any of so many rows differ; False if rounding or luck explains it."""
+        flips = rows // ROWS_A_FLIP
         if not differing:
             return True
         stored = StoredCalls.join([again.call for again in differing])
@@ -210,7 +211,10 @@ class Replay:
                 False
             )
         explained = differs.any(axis=1) & ~unexplained.any(axis=1)
-        if unexplained.sum(axis=0).max() <= flips + (explained & is_erratic).sum():
+        allowed = (explained & is_erratic).sum()
+        if self.model.num_particles > 1:  # rounding gives some particles other parents
+            allowed = explained.mean() * max(rows, len(explained))
+        if unexplained.sum(axis=0).max() <= flips + allowed:
             return False
         row, column = np.argwhere(unexplained)[0]
         named = zip(self.labels[0][:MOST_NAMED], stored.inputs[row])
