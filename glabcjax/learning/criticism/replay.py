@@ -213,7 +213,7 @@ class Replay:
         explained = differs.any(axis=1) & ~unexplained.any(axis=1)
         allowed = (explained & is_erratic).sum()
         if self.model.num_particles > 1:  # rounding gives some particles other parents
-            allowed = explained.mean() * max(rows, len(explained))
+            allowed = explained.mean() * max(rows, stored.size)
         if unexplained.sum(axis=0).max() <= flips + allowed:
             return False
         row, column = np.argwhere(unexplained)[0]
