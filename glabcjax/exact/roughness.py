@@ -32,9 +32,8 @@ def is_rough(weigher: Weigher, points: np.ndarray, power: float) -> bool:
     steps = STEP * (first - second)
     offsets = [-1, 0, 1, 0, 0] if weigher.weight.is_random else [-1, 0, 1]
     probes = np.concatenate([centres + offset * steps for offset in offsets])
-    logs = weigher.weigh(probes.astype(weigher.model.space.dtype)).distance.reshape(
-        len(offsets), -1
-    )
+    rows = weigher.weigh(probes.astype(weigher.model.space.dtype))
+    logs = rows.distance.reshape(len(offsets), -1)
     logs = logs[:, np.isfinite(logs).all(axis=0)].astype(float)
     if logs.shape[1] < len(centres) / 2:
         return False

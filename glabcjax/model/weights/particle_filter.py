@@ -188,9 +188,8 @@ class ParticleFilter:
             state = self.process.next_state(key, state, params, row)
             return state, measurement.total(by_value(state, params, row, values))
 
-        states, log_weights = over_particles(move, step_key, count, (0, self.row_axes(row)))(
-            states, row
-        )
+        move_all = over_particles(move, step_key, count, (0, self.row_axes(row)))
+        states, log_weights = move_all(states, row)
         if count == 1:
             return Weighed(states, row, values, jnp.ones(1), log_weights[0], jnp.zeros(1, np.int32))
         log_mean, weights = log_mean_exp(log_weights)
