@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
+from glabcjax.basics.blocks import round_up
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import PendingBlock, SimulationRunner
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
-from glabcjax.runtime.devices import round_up
 from glabcjax.simulators.categories import require_simulated_values
 
 FIRST_LOOK = 1024  # prior simulations that show whether the outputs' variation is rounded away

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from glabcjax.basics.blocks import round_up
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import loop
 from glabcjax.chains.candidate_stream import CandidateStream
@@ -16,7 +17,6 @@ from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Point
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import log_ratios
-from glabcjax.runtime.devices import round_up
 
 INPUT_ELEMENTS = 2**18  # of one segment's inputs, which then fit a CPU's cache
 SIMULATIONS_A_SEGMENT = 2**19  # bounds the candidates held at once

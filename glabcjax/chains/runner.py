@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
+from glabcjax.basics.blocks import round_up
 from glabcjax.basics.modes import chosen_devices
 from glabcjax.basics.streams import Stream, wrap
 from glabcjax.chains.proposing import Proposed, can_compile, propose, propose_group
@@ -21,7 +22,7 @@ from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Simulation
 from glabcjax.proposals.base import Proposal
 from glabcjax.runtime.deadline import Deadline
-from glabcjax.runtime.devices import ROWS, WHOLE, has_spare_cores, in_thread, round_up, spread
+from glabcjax.runtime.devices import ROWS, WHOLE, has_spare_cores, in_thread, spread
 from glabcjax.runtime.ledger import Booking, Ledger, in_use
 from glabcjax.simulators.cost import CANDIDATE_COST, is_cheap, simulation_cost
 from glabcjax.simulators.dispatch.dispatch import Dispatch

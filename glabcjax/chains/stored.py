@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glabcjax.basics.streams import wrap
 from glabcjax.chains.outputs import STORED, Simulations, as_outputs
-from glabcjax.model.decoding import BatchDecoder, describe, encode_rows, in_blocks
+from glabcjax.model.decoding import BatchDecoder, describe, vectors_at
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
 from glabcjax.proposals.mixture import fit_tailed
@@ -166,13 +165,7 @@ def _vectors(
 ) -> np.ndarray:
     space = model.space
     count = len(positions[space.sites[0].name])
-    keys = in_blocks(rng.integers(2**32, size=(count, 2), dtype=np.uint32))
-    blocks = {name: in_blocks(values.astype(space.dtype)) for name, values in positions.items()}
-    rows = [
-        encode_rows(space, wrap(own), {n: v[at] for n, v in blocks.items()})
-        for at, own in enumerate(keys)
-    ]
-    return np.concatenate(rows)[:count]
+    return vectors_at(space, rng.integers(2**32, size=(count, 2), dtype=np.uint32), positions)
 
 
 def _summaries(model: Model, outputs: Any, count: int) -> tuple[np.ndarray, np.ndarray]:

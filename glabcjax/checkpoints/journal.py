@@ -10,6 +10,7 @@ import math
 import threading
 import time
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,12 @@ MOST_MERGED_BYTES = 2**23
 MOST_CONTROLS = 128  # which the chains have no use for
 
 
+class _Placed(NamedTuple):
+    stream: tuple[int, ...]
+    start: int
+    rows: Candidates
+
+
 def check_chains_simulator(rounds: RoundsCheckpoint, stream: Stream) -> Replay | None:
     """`check_simulator` for `sample` and `smc`, whose `rounds` are those of a learned distance."""
 
@@ -60,7 +67,7 @@ class Journal:
         runner.record(*self.controls)
         self.stored_blocks = _read_blocks(archive)
         self.old_blocks: OldBlocks | None = None
-        self.new_blocks: list[Record] = []
+        self.new_blocks: list[_Placed] = []
         self.counted = (runner.executed, runner.failed)  # what the state and the blocks cover
         self.covered_at = time.monotonic()
 
@@ -94,11 +101,10 @@ class Journal:
         return None if self.old_blocks is None else self.old_blocks.match(keys, vectors, model)
 
     def remember(self, stream: Stream, start: int, block: Block) -> None:
-        rows = records.candidates_to_record(block.rows)
         with self.archive.writing:
             if not self.witness.sees_calls:
                 self._show_witness(stream, start, block)
-            self.new_blocks.append({"stream": stream.entropy, "start": start, "rows": rows})
+            self.new_blocks.append(_Placed(stream.entropy, start, block.rows))
             self._cover()
             if self.is_due:
                 self.flush()
@@ -122,7 +128,7 @@ class Journal:
         with self.archive.writing:
             self._stop_timer()
             if self.new_blocks or self.new_calls:
-                blocks = self.new_blocks
+                blocks = _blocks_to_records(self.new_blocks)
                 self.new_blocks = []
                 self._write({"blocks": blocks}, {}, {})
 
@@ -220,6 +226,25 @@ class Journal:
             "forfeited": self.runner.forfeited,
         }
         self.archive.commit(append=append, replace=replace, entries={**entries, **counts})
+
+
+def _blocks_to_records(blocks: list[_Placed]) -> list[Record]:
+    """Those that follow on in a stream become one, since every array in a file has its cost."""
+    runs: list[list[_Placed]] = []
+    end = None
+    for block in blocks:
+        if (block.stream, block.start) != end:
+            runs.append([])
+        runs[-1].append(block)
+        end = block.stream, block.start + block.rows.size
+    return [
+        {
+            "stream": run[0].stream,
+            "start": run[0].start,
+            "rows": records.candidates_to_record(Candidates.join([block.rows for block in run])),
+        }
+        for run in runs
+    ]
 
 
 def _read_blocks(archive: Archive) -> dict[tuple[int, ...], list[Candidates]]:

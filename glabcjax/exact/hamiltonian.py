@@ -95,7 +95,7 @@ class GradientChains(Chains):
         is_short = sizes <= np.median(sizes)
         self.tried += is_short.sum()
         self.diverged += made.has_diverged[is_short].sum()
-        self.weigher.runner.failed += int(made.has_failed.sum())
+        self.weigher.failed_trajectories += int(made.has_failed.sum())
 
     def retune(self, path: States) -> None:
         if self.diverged > MOST_DIVERGENT * self.tried:

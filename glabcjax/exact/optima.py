@@ -13,6 +13,7 @@ from scipy.special import softmax
 
 from glabcjax.exact.outputs import Halves, Quadratic
 from glabcjax.exact.weigher import Weigher
+from glabcjax.internals.jaxprs import NO_DERIVATIVE
 from glabcjax.model.candidates import resample
 from glabcjax.model.decoding import describe
 from glabcjax.model.space import Space
@@ -39,7 +40,6 @@ DIFFERENCE = 0.1  # of the posterior's spread along one parameter
 DIFFERENCES = (1e-5, 3e-3)  # the least and the most, in the prior's spreads
 FLATTEST = 0.25  # curvature, in the prior's spreads
 WIDENING = 1.5  # of each covariance
-REFUSALS = (ValueError, TypeError, NotImplementedError)  # how JAX says that it has no derivative
 
 
 class Seed(NamedTuple):
@@ -116,7 +116,7 @@ class _Search:
         self.is_free = is_free
         try:
             self._about(points[:1], self.halves.outputs(points[:1]))
-        except REFUSALS:
+        except NO_DERIVATIVE:
             return False
         return True
 

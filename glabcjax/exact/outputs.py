@@ -1,5 +1,6 @@
 """A model with `noise=` in two halves: the simulator's output, which is paid for, and the rest."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from glabcjax.basics.arrays import matmul
+from glabcjax.basics.blocks import map_blocks, round_up
 from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Unaffordable, Weigher
 from glabcjax.internals.tracing import Traced, trace_function
 from glabcjax.model.host_noise import LONGEST_OUTPUT, HostWeight
@@ -71,14 +73,14 @@ class Halves(NamedTuple):
         space = weigher.model.space
         if self.simulate is None:
             return weigher.weigh(vectors.astype(space.dtype)).summary
-        count = BLOCK * -(-len(vectors) // BLOCK)
+        count = round_up(len(vectors), BLOCK)
         if count > weigher.affordable:
             raise Unaffordable(TOO_FEW)
         if not weigher.deadline.check():
             raise OutOfTime
         weigher.executed += count
         weigher.bar.update(count)
-        return _in_blocks(_outputs, (space, self.simulate), vectors)
+        return map_blocks(functools.partial(_outputs, space, self.simulate), vectors, size=BLOCK)
 
     def in_noise(self) -> np.ndarray:
         """Which coordinates are of a parameter that the noise reads."""
@@ -104,24 +106,19 @@ class Halves(NamedTuple):
         return changes[is_same].any(axis=0)
 
     def log_weights(self, vectors: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        model = self.weigher.model
-        shared = model.space, self.log_density, model.observed
-        return _in_blocks(_log_weights, shared, vectors, outputs)
+        return self._about_outputs(_log_weights, vectors, outputs)
 
     def quadratic(self, vectors: np.ndarray, outputs: np.ndarray, slopes: np.ndarray) -> Quadratic:
         """`slopes` are shaped (row, parameter, output). The height is -inf unless all is finite."""
-        model = self.weigher.model
-        shared = model.space, self.log_density, model.observed
-        terms = _in_blocks(_quadratics, shared, vectors, outputs, slopes).astype(float)
+        terms = self._about_outputs(_quadratics, vectors, outputs, slopes).astype(float)
         is_finite = np.isfinite(terms).all(axis=(1, 2))
         terms[~is_finite] = 0
         return Quadratic(np.where(is_finite, terms[:, 0, 0], -np.inf), terms[:, 1], -terms[:, 2:])
 
-
-def _in_blocks(fn: Callable[..., Array], shared: tuple[Any, ...], *rows: np.ndarray) -> np.ndarray:
-    count = len(rows[0])
-    blocks = np.resize(np.arange(count), (-(-count // BLOCK), BLOCK))
-    return np.concatenate([fn(*shared, *(own[at] for own in rows)) for at in blocks])[:count]
+    def _about_outputs(self, fn: Callable[..., Array], *rows: np.ndarray) -> np.ndarray:
+        model = self.weigher.model
+        of_block = functools.partial(fn, model.space, self.log_density, model.observed)
+        return map_blocks(of_block, *rows, size=BLOCK)
 
 
 @jax.jit

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.exact.chains import States
 from glabcjax.exact.hierarchy import Centring, placing
+from glabcjax.exact.kept_slopes import KeptSlopes
 from glabcjax.exact.weigher import TOO_FEW, OutOfTime, Unaffordable, Weigher
+from glabcjax.internals.jaxprs import NO_DERIVATIVE
 from glabcjax.internals.programs import program
 from glabcjax.internals.tracing import Traced
 from glabcjax.model.space import Space
@@ -22,7 +25,6 @@ from glabcjax.simulators.batching import map_rows
 # The rows of a state's `slopes`. The last three are what `Centring.fit` reads.
 FORCE, GRADIENT, LOC, SCALE = range(4)
 MOST_FORWARD = 100  # parameters, each of which costs forward mode about one more evaluation
-REFUSALS = (ValueError, TypeError, NotImplementedError)  # how JAX says that it has no derivative
 
 
 class NoGradient(Exception):
@@ -80,19 +82,17 @@ class Slopes:
         space = model.space
         self.weigher = weigher
         self.block = block
+        self.kept = KeptSlopes(weigher)
         self.centring = Centring.none(space)
         at_once = min(block, model.simulation_batch)
         target = _Target(space, weigher.weight, model.observed, placing(space), at_once, False)
         self.target = jax.device_put(target)
 
     def __call__(self, positions: np.ndarray) -> States:
-        """Any number of rows. The last block is filled with the first of them again."""
-        count, size = positions.shape
         positions = positions.astype(self.target.space.dtype)
-        if count == self.block:
+        if len(positions) == self.block:
             return self._of_block(positions)
-        blocks = np.resize(positions, (-(-count // self.block), self.block, size))
-        return States(*(np.concatenate(own)[:count] for own in zip(*map(self._of_block, blocks))))
+        return map_blocks(self._of_block, positions, size=self.block)
 
     def _of_block(self, positions: np.ndarray) -> States:
         weigher = self.weigher
@@ -100,15 +100,19 @@ class Slopes:
             raise Unaffordable(TOO_FEW)
         if not weigher.deadline.check():
             raise OutOfTime
-        vector, height, log_weight, slopes = map(np.asarray, self._differentiate(positions))
+        states = self.kept.recall(positions)
+        if states is None:
+            vector, height, log_weight, slopes = map(np.asarray, self._differentiate(positions))
+            states = States(positions, vector, height.astype(float), log_weight, slopes)
+            self.kept.remember(states)
         weigher.executed += self.block
         weigher.bar.update(self.block)
-        return States(positions, vector, height.astype(float), log_weight, slopes)
+        return states
 
     def _differentiate(self, positions: np.ndarray) -> tuple[Array, ...]:
         try:
             return _states(self.target, self.centring, positions)
-        except REFUSALS as error:
+        except NO_DERIVATIVE as error:
             if self.target.is_forward or positions.shape[1] > MOST_FORWARD:
                 raise NoGradient from error
         self.target = dataclasses.replace(self.target, is_forward=True)

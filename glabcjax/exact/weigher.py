@@ -59,6 +59,7 @@ class Weigher:
         self.runner = SimulationRunner(model.as_target(), 1, block=1, deadline=deadline)
         self.paid = PaidCalls(model)
         self.executed = count_looks(model.engine)
+        self.failed_trajectories = 0
         self.calls = 0
         self.last: Candidates | None = None  # that it weighed
         self.known: Callable[[np.ndarray], Candidates] | None = None  # reuses a host's outputs
@@ -77,7 +78,7 @@ class Weigher:
     @property
     def failed(self) -> int:
         """Only a weight of one simulation can fail."""
-        return self.runner.failed
+        return self.runner.failed + self.failed_trajectories
 
     @property
     def num_particles(self) -> int:
@@ -116,7 +117,7 @@ class Weigher:
             raise OutOfTime
         runner = self.runner
         rows = runner.at(self.model, vectors, stream)
-        while runner.journal and not _are_alike(rows.vector, vectors):
+        while runner.journal and not are_alike(rows.vector, vectors):
             stream = stream.child("again")
             rows = runner.at(self.model, vectors, stream)
         count = rows.executed.sum() if self.model.engine.skips else runner.charge(len(vectors))
@@ -134,7 +135,7 @@ def first_particles(weight: Weight, limit: int | None) -> int:
     return max(2 ** int(math.log2(max(cheap, 1))), weight.fewest_particles)
 
 
-def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
+def are_alike(first: np.ndarray, second: np.ndarray) -> bool:
     if first.shape != second.shape:
         return False
     second = second.astype(first.dtype)

@@ -19,6 +19,7 @@ PyTree: TypeAlias = Any
 
 CORE = "jax.extend.core"
 LAYOUT = "the layout of a jaxpr"
+NO_DERIVATIVE = (ValueError, TypeError, NotImplementedError)  # how JAX says that it has none
 
 
 def evaluate(jaxpr: Jaxpr, consts: Sequence[ArrayLike], *args: ArrayLike) -> list[Array]:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Numbers
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import wrap
 from glabcjax.model.space import Decoded, Position, Space
@@ -67,9 +68,19 @@ def natural_log_prior(space: Space, vectors: np.ndarray) -> np.ndarray:
     return log_prior - log_jacobian
 
 
-def _described(space: Space, vectors: np.ndarray) -> list[np.ndarray]:
-    blocks = [_describe_block(space, block) for block in in_blocks(vectors.astype(space.dtype))]
-    return [np.concatenate(column)[: len(vectors)] for column in zip(*blocks)]
+def _described(space: Space, vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+    describe_block = functools.partial(_describe_block, space)
+    return map_blocks(describe_block, vectors.astype(space.dtype), size=BLOCK)
+
+
+def vectors_at(space: Space, keys: np.ndarray, positions: Mapping[str, Any]) -> np.ndarray:
+    """Any number of named parameter sets as vectors. A key places each one's integers."""
+
+    def encode_block(keys: np.ndarray, positions: Position) -> Array:
+        return encode_rows(space, wrap(keys), positions)
+
+    positions = {name: np.asarray(values, space.dtype) for name, values in positions.items()}
+    return map_blocks(encode_block, keys, positions, size=BLOCK)
 
 
 def draw_prior(space: Space, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -78,17 +89,12 @@ def draw_prior(space: Space, rng: np.random.Generator, count: int) -> np.ndarray
 
 def prior_rows(space: Space, keys: np.ndarray) -> np.ndarray:
     """A draw for each of any number of keys, with one compilation."""
-    return np.concatenate([_draw_block(space, block) for block in in_blocks(keys)])[: len(keys)]
+    return map_blocks(functools.partial(_draw_block, space), keys, size=BLOCK)
 
 
 @jax.jit
 def _draw_block(space: Space, keys: Array) -> Array:
     return jax.vmap(space.sample)(wrap(keys))
-
-
-def in_blocks(rows: np.ndarray) -> np.ndarray:
-    """Shaped (block, BLOCK, ...), with the first rows again to fill the last block."""
-    return np.resize(rows, (max(1, -(-len(rows) // BLOCK)), BLOCK, *rows.shape[1:]))
 
 
 def parameters_at(space: Space, vector: Array) -> Parameters:

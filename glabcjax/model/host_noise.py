@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.streams import Stream, wrap
 from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.host_engine import HostEngine, Reference
@@ -93,11 +94,9 @@ class HostNoise:
 
     def added_to_rows(self, seeds: np.ndarray, outputs: np.ndarray, params: Any) -> Any:
         """The same for any number of rows, with one compilation."""
-        count = len(seeds)
-        blocks = np.resize(np.arange(count), (-(-count // NOISE_BLOCK), NOISE_BLOCK))
-        rows = seeds, outputs, params
-        done = [_added(self, *jax.tree.map(lambda own, at=at: own[at], rows)) for at in blocks]
-        return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *done)
+        add = functools.partial(_added, self)
+        drawn = map_blocks(add, seeds, outputs, params, size=NOISE_BLOCK)
+        return jax.tree.map(lambda part: part.astype(float), drawn)
 
     def log_density(self, output: Array, params: Position, observed: Any) -> Array:
         """Of the data about a flat output. It is NaN for a failure."""

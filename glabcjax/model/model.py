@@ -14,6 +14,7 @@ from jax import Array
 
 from glabcjax.basics import checks
 from glabcjax.basics.arrays import is_traced
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.modes import lenient
 from glabcjax.internals.tracing import Traced
 from glabcjax.model.comparison import LEARNED, Comparison, flat_scale
@@ -413,8 +414,7 @@ class Model:
     def summarize_rows(self, raw: np.ndarray) -> np.ndarray:
         """The flat summaries of flat data sets, one a row, under a summary written in JAX."""
         rows = min(self.simulation_batch, SUMMARY_BLOCK)  # one shape, so one rounding
-        blocks = np.resize(raw, (-(-len(raw) // rows), rows, raw.shape[1]))
-        return np.concatenate([_summarize_rows(self, block) for block in blocks])[: len(raw)]
+        return map_blocks(functools.partial(_summarize_rows, self), raw, size=rows)
 
     def evaluate(
         self, key: Array, vector: Array, active: Any = True, whole: bool = False

@@ -1,7 +1,6 @@
 """Fitting a proposal of any family, safely."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.checks import one_of
 from glabcjax.model.candidates import Candidates, effective_size, normalise
 from glabcjax.model.decoding import Parameters, prior_rows
@@ -137,10 +137,8 @@ def log_ratios(proposal: Proposal | None, rows: Candidates | Point | Parameters)
         mixture = proposal.vectorised
         log_fitted = mixture.log_prob(vectors.T)
         return mixture.log_ratio(log_fitted, rows.log_prior, float(proposal.floor))
-    num_blocks = math.ceil(len(vectors) / DENSITY_BLOCK)
-    blocks = np.resize(vectors, (num_blocks, DENSITY_BLOCK, vectors.shape[1]))
-    densities = np.concatenate([_log_prob(proposal, block) for block in blocks])
-    return rows.log_prior - densities[: len(vectors)]
+    log_prob = functools.partial(_log_prob, proposal)
+    return rows.log_prior - map_blocks(log_prob, vectors, size=DENSITY_BLOCK)
 
 
 @jax.jit

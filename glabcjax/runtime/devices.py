@@ -110,7 +110,3 @@ def _threads(process: int) -> ThreadPoolExecutor:
 
 def _count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple

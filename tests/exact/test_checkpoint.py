@@ -7,8 +7,11 @@ import pytest
 
 import glabcjax as gl
 from glabcjax.chains.runner import SimulationRunner
+from glabcjax.exact import kept_slopes
+from glabcjax.exact.slopes import Slopes
 from glabcjax.exact.weigher import Weigher
 from tests.exact import models
+from tests.exact.test_chains import regression
 from tests.exact.test_infer import line
 
 
@@ -53,6 +56,44 @@ def test_a_stopped_run_resumes_with_the_same_draws_and_pays_for_nothing_twice(
         np.testing.assert_array_equal(resumed.samples["mean"], whole.samples["mean"])
         assert (len(blocks), resumed.num_simulations) == (2 * needed, whole.num_simulations)
     assert gl.load(tmp_path).log_evidence == whole.log_evidence
+
+
+@pytest.mark.parametrize("is_all_kept", [True, False])
+def test_chains_that_follow_gradients_resume_with_the_same_draws(
+    tmp_path, monkeypatch, is_all_kept
+):
+    model = regression(14)[0]
+    differentiate = Slopes._differentiate
+    computed = []
+    stop_at = None
+
+    def counted(slopes, positions):
+        if len(computed) == stop_at:
+            raise KeyboardInterrupt
+        computed.append(None)
+        return differentiate(slopes, positions)
+
+    monkeypatch.setattr(Slopes, "_differentiate", counted)
+    if not is_all_kept:
+        monkeypatch.setattr(kept_slopes, "FIRST_BYTES", 2**20)
+        monkeypatch.setattr(kept_slopes, "BYTES_A_SECOND", 0)
+    whole = run(None, model)
+    needed = len(computed)
+    stop_at = needed + needed // 2
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path, model)
+    stop_at = None
+    resumed = run(tmp_path, model)
+    np.testing.assert_array_equal(resumed.samples["beta"], whole.samples["beta"])
+    assert resumed.num_simulations == whole.num_simulations
+    if is_all_kept:
+        assert len(computed) == 2 * needed
+    else:
+        assert 2 * needed < len(computed) < 2 * needed + needed // 2
+        sizes = [path.stat().st_size for path in tmp_path.glob("blocks-*")]
+        assert len(sizes) == 2 and max(sizes) < 1.1 * 2**20  # one allowance for each call
+    with pytest.raises(ValueError, match="Nothing was changed"):
+        run(tmp_path, regression(14, through=lambda values: 1.01 * values)[0])
 
 
 def test_another_measurement_or_other_times_are_refused(tmp_path):

@@ -1,5 +1,6 @@
 """What the estimators that learn a density value by value share."""
 
+import functools
 from typing import Self
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.internals.programs import program
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.lesson import Lesson
@@ -82,11 +84,9 @@ class ValueEstimator(Estimator):
     ) -> tuple[np.ndarray, np.ndarray]:
         values = self._coded(outputs)
         inputs = self.coordinates(parameters)
-        count, size = outputs.shape
-        blocks = np.resize(np.arange(count), (-(-count // SETS_AT_ONCE), SETS_AT_ONCE))
-        fitted = jax.device_put((self.sequence, self.networks))
-        tables = [_by_place(*fitted, inputs[at], values[at]) for at in blocks]
-        log_density = np.concatenate(tables)[:count]
+        size = outputs.shape[1]
+        by_place = functools.partial(_by_place, *jax.device_put((self.sequence, self.networks)))
+        log_density = map_blocks(by_place, inputs, values, size=SETS_AT_ONCE)
         log_jacobian = self._coded.log_jacobian(values)
         return self._coded.flat(log_density, size), self._coded.flat(log_jacobian, size)
 

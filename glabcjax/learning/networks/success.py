@@ -1,5 +1,6 @@
 """The chance that a simulation succeeds, which is a factor of the likelihood."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Numbers
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.learning.networks.ensemble import Layers, apply_network, new_networks
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.model.decoding import in_blocks
+from glabcjax.model.decoding import BLOCK
 from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule, train
 
@@ -32,8 +34,7 @@ class Success(NamedTuple):
 
     def logits(self, inputs: np.ndarray) -> np.ndarray:
         """At any number of rows."""
-        blocks = [_logits(self.layers, block) for block in in_blocks(inputs)]
-        return np.concatenate(blocks)[: len(inputs)]
+        return map_blocks(functools.partial(_logits, self.layers), inputs, size=BLOCK)
 
 
 @jax.jit

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from glabcjax.basics.blocks import round_up
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import CONTROL, STORED, Simulations
 from glabcjax.chains.witness import Witness
@@ -102,7 +103,7 @@ def _control(
     remaining = paid.remaining + int((stages == stage).sum())
     room = max(MOST_ELEMENTS // paid.simulations.outputs.shape[1], USUAL)
     count = count_controls(len(index), remaining, min(paid.most_controls, room))
-    charged = -(-count // paid.granule) * paid.granule
+    charged = round_up(count, paid.granule)
     if not 0 < charged <= remaining:
         return
     rng = stream.child(stage).generator()

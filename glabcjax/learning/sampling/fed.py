@@ -1,5 +1,6 @@
 """A likelihood of named parameters, as a function of a prior's vectors."""
 
+import functools
 from collections.abc import Callable
 from typing import Protocol
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.internals.jaxprs import PyTree
 from glabcjax.internals.programs import program
 from glabcjax.model.decoding import Parameters
@@ -65,9 +67,7 @@ def fed_to(feed: Feed, vectors: np.ndarray) -> np.ndarray:
 
 
 def _in_blocks(fn: Callable[..., Array], first: object, vectors: np.ndarray) -> np.ndarray:
-    blocks = np.resize(vectors, (-(-len(vectors) // BLOCK), BLOCK, vectors.shape[1]))
-    first = jax.device_put(first)
-    return np.concatenate([fn(first, block) for block in blocks])[: len(vectors)]
+    return map_blocks(functools.partial(fn, jax.device_put(first)), vectors, size=BLOCK)
 
 
 _by_member = program(Fed.by_member)

@@ -1,6 +1,7 @@
 """Global and local moves for a population of chains on a learned posterior."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.streams import wrap
 from glabcjax.internals.programs import program
 from glabcjax.kernels.combined.global_local import GlobalLocal
@@ -69,10 +71,8 @@ class Mover:
 
     def weigh(self, vectors: np.ndarray) -> Point:
         """Any number of rows."""
-        shape = math.ceil(len(vectors) / self.count), self.count, self.space.size
-        blocks = np.resize(vectors, shape).astype(self.space.dtype)
-        points = [_weigh(self.target, block) for block in blocks]
-        return Point(*(np.concatenate(column)[: len(vectors)] for column in zip(*points)))
+        weigh = functools.partial(_weigh, self.target)
+        return map_blocks(weigh, vectors.astype(self.space.dtype), size=self.count)
 
     def mix(
         self, chains: Point, fitted: Tailed, progress: float, moves: float, adapts: bool = True

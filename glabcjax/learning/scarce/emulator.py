@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import round_up
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.lesson import Lesson, View
 from glabcjax.learning.regression.coordinates import Coordinates
@@ -14,7 +15,6 @@ from glabcjax.learning.scarce.process import Process, fit_kernels
 from glabcjax.learning.scarce.residuals import Residuals, fit_residuals
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
-from glabcjax.runtime.devices import round_up
 from glabcjax.storage.frozen.scaling import Standardiser
 
 SLOTS = 128  # for rows, or a multiple

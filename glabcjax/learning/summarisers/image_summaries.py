@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Either, Numbers, namespace
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.internals.programs import program
 from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.networks.convolution import Convolution, EstimateLoss
@@ -85,9 +86,11 @@ class ImageSummaries:
         if namespace(outputs) is not np:
             return _estimates.fn(self.network, jnp.asarray(self._pixels(outputs)))
         network = jax.device_put(self.network)
-        blocks = np.resize(np.arange(len(outputs)), (-(-len(outputs) // self._batch), self._batch))
-        tables = [np.asarray(_estimates(network, self._pixels(outputs[at]))) for at in blocks]
-        return np.concatenate(tables)[: len(outputs)]
+
+        def of_block(outputs: np.ndarray) -> np.ndarray:
+            return np.asarray(_estimates(network, self._pixels(outputs)))
+
+        return map_blocks(of_block, outputs, size=self._batch)
 
     def _pixels(self, outputs: Either) -> Either:
         xp = namespace(outputs)

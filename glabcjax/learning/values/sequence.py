@@ -1,5 +1,6 @@
 """The likelihood of a whole data set as the product of its values' densities, and its training."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.internals.programs import program
 from glabcjax.learning.regression.standardise import some_rows, whitening
 from glabcjax.learning.summarisers.coded_values import EDGE, FIRST_MASS, KIND, POSITION
@@ -121,10 +123,8 @@ class Past:
         return matmul(self.whiten.T, features - self.mean[:, None])
 
     def of_rows(self, places: Places, values: np.ndarray) -> np.ndarray:
-        count = rows_at_once(values.shape[-1])
-        shape = math.ceil(len(values) / count), count, *values.shape[1:]
-        blocks = [_pasts(self, places, block) for block in np.resize(values, shape)]
-        return np.concatenate(blocks)[: len(values)]
+        pasts = functools.partial(_pasts, self, places)
+        return map_blocks(pasts, values, size=rows_at_once(values.shape[-1]))
 
 
 _pasts = program(jax.vmap(Past.__call__, (None, None, 0)))

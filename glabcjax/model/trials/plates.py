@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
+from glabcjax.basics.blocks import padded_blocks
 from glabcjax.internals.jaxprs import PyTree
 from glabcjax.internals.tracing import Traced, fingerprint, trace_function
 from glabcjax.model.decoding import draw_prior
@@ -136,9 +137,8 @@ def regrouped(trials: Trials, vectors: np.ndarray) -> Trials:
     feed = trials.feed
     if not isinstance(feed, SiteFeed):
         return trials
-    blocks = np.resize(vectors, (-(-len(vectors) // PROBES[0]), PROBES[0], vectors.shape[1]))
-    for block in blocks:
-        params = np.asarray(_of_every_trial(feed.by_trial, block))
+    for block in padded_blocks(len(vectors), PROBES[0]):
+        params = np.asarray(_of_every_trial(feed.by_trial, vectors[block]))
         shared = params[:, feed.first[trials.groups]]
         if not np.allclose(params[:, feed.sources], shared, rtol=1e-5, atol=0, equal_nan=True):
             return ungrouped(trials)

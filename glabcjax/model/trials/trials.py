@@ -1,6 +1,7 @@
 """What the learner needs of such a model: each trial's inputs, and a way to simulate one trial."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Protocol
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.streams import wrap
 from glabcjax.internals.tracing import Traced
 from glabcjax.model.space import Space
@@ -60,10 +62,8 @@ class TracedTrial:
     on_host = False
 
     def __call__(self, keys: np.ndarray, inputs: np.ndarray, on_done: OnDone) -> None:
-        count = len(keys)
-        blocks = np.resize(np.arange(count), (-(-count // AT_ONCE), AT_ONCE))
-        rows = np.concatenate([_simulate(self.fn, keys[own], inputs[own]) for own in blocks])
-        on_done(np.arange(count), rows[:count])
+        rows = map_blocks(functools.partial(_simulate, self.fn), keys, inputs, size=AT_ONCE)
+        on_done(np.arange(len(keys)), rows)
 
 
 @jax.jit

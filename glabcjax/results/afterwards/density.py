@@ -1,6 +1,7 @@
 """A posterior as a density: prior × likelihood, normalised by bridge sampling."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
-from glabcjax.basics.streams import Stream, wrap
+from glabcjax.basics.blocks import map_blocks
+from glabcjax.basics.streams import Stream
 from glabcjax.internals.programs import program
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.sampling.moves import Sampling
 from glabcjax.learning.sampling.placement import blurred
 from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
-from glabcjax.model.decoding import BatchDecoder, Parameters, encode_rows, in_blocks, parameters_at
+from glabcjax.model.decoding import BatchDecoder, Parameters, parameters_at, vectors_at
 from glabcjax.model.space import Space
 from glabcjax.proposals import batched
 from glabcjax.proposals.mixture import fit_tailed
@@ -44,19 +46,12 @@ def vectors_of(space: Space, params: Mapping[str, Any]) -> np.ndarray:
         if leads[-1] + site.shape != shape:
             raise ValueError(f"params[{site.name!r}] has shape {shape}; one has {site.shape}.")
     lead = np.broadcast_shapes(*leads)
-    columns = [
-        np.broadcast_to(np.asarray(params[s.name], space.dtype), lead + s.shape).reshape(
-            -1, *s.shape
-        )
-        for s in space.sites
-    ]
-    count = len(columns[0])
-    keys = Stream((0,)).keys(0, count)
-    blocks = [
-        encode_rows(space, wrap(own), dict(zip(names, values)))
-        for own, *values in zip(*map(in_blocks, (keys, *columns)))
-    ]
-    return np.concatenate(blocks)[:count].reshape(*lead, space.size)
+    count = math.prod(lead)
+    positions = {
+        site.name: np.broadcast_to(params[site.name], lead + site.shape).reshape(count, *site.shape)
+        for site in space.sites
+    }
+    return vectors_at(space, Stream((0,)).keys(0, count), positions).reshape(*lead, space.size)
 
 
 @pytree
@@ -143,14 +138,11 @@ class Density:
 
     def heights(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density of each vector, not normalised, and its log Jacobian."""
-        shape = max(-(-len(vectors) // BLOCK), 1), BLOCK, self.space.size
-        blocks = np.resize(vectors, shape).astype(self.space.dtype)
-        found = [_weigh(self.space, self.log_likelihood, block) for block in blocks]
-        heights, log_jacobians = (np.concatenate(own)[: len(vectors)] for own in zip(*found))
+        weigh = functools.partial(_weigh, self.space, self.log_likelihood)
+        heights, log_jacobians = map_blocks(weigh, vectors.astype(self.space.dtype), size=BLOCK)
         is_inside = np.isfinite(heights)
-        return np.where(is_inside, heights, -np.inf).astype(float), np.where(
-            is_inside, log_jacobians, 0
-        )
+        heights = np.where(is_inside, heights, -np.inf).astype(float)
+        return heights, np.where(is_inside, log_jacobians, 0)
 
 
 def draw_again(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.learning.sampling.fed import Fed, fed_to
 from glabcjax.learning.trials.packets import TrialData
 from glabcjax.model.model import Model
@@ -73,13 +74,14 @@ class KeptLearnt(NamedTuple):
         rows, covariates, groups, _ = self.data
         count = max(AT_ONCE // len(rows), 1)
         params = fed_to(self._feed(space, model), vectors)
-        blocks = np.resize(params, (-(-len(params) // count), count, *params.shape[1:]))
         given = np.tile(covariates, (count, 1)), np.tile(rows, (count, 1))
-        tables = [
-            self.learnt.density.log_prob(own[:, groups].reshape(count * len(rows), -1), *given)
-            for own in blocks
-        ]
-        table = np.concatenate(tables).reshape(-1, len(rows))[: len(vectors)]
+        density = self.learnt.density
+
+        def of_block(params: Any) -> np.ndarray:
+            by_row = params[:, groups].reshape(count * len(rows), -1)
+            return np.reshape(density.log_prob(by_row, *given), (count, len(rows)))
+
+        table = map_blocks(of_block, params, size=count)
         fields = self.learnt.layout.outputs.fields
         name = fields[0].name if len(fields) == 1 else None
         return {

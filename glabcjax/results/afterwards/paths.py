@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.checks import warn
 from glabcjax.basics.modes import is_on_cpu
 from glabcjax.basics.streams import Stream, wrap
@@ -48,13 +49,13 @@ def at_draws(
     keys = stream.keys(0, count)
     lanes = min(model.simulation_batch, MOST_HISTORY // data.size(model.observed))
     calls = math.ceil(count / np.clip(lanes // each, 1, LARGEST_BLOCK))
-    blocks = np.resize(np.arange(count), (calls, math.ceil(count / calls)))
     work = count * each * model.weight.nanoseconds()
     run = _compiled(fn, work < BRIEF_NANOSECONDS, work > LONG_NANOSECONDS)
-    found = [
-        jax.device_get(model.call(run, model, keys[at], taken(draws, at), *others)) for at in blocks
-    ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+    def of_block(keys: np.ndarray, draws: PyTree) -> PyTree:
+        return jax.device_get(model.call(run, model, keys, draws, *others))
+
+    return map_blocks(of_block, keys, draws, size=math.ceil(count / calls))
 
 
 @functools.cache

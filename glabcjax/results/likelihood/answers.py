@@ -8,6 +8,7 @@ from typing import Generic
 import jax
 import numpy as np
 
+from glabcjax.basics.blocks import padded_blocks
 from glabcjax.basics.modes import is_on_cpu
 from glabcjax.basics.streams import Stream
 from glabcjax.learning.regression.standardise import some_rows
@@ -72,8 +73,8 @@ class Answers(Generic[Data]):
         for numbers in by_size.values():
             likelihoods = dict(zip(numbers, self.learnt.at([given[at] for at in numbers])))
             if not follows_gradients(self.space):
-                size = _batch_size(len(numbers))
-                batches = np.resize(numbers, (-(-len(numbers) // size), size)).tolist()
+                blocks = padded_blocks(len(numbers), _batch_size(len(numbers)))
+                batches = np.array(numbers)[blocks].tolist()
                 work = functools.partial(self._batch, given, likelihoods)
                 found |= work(batches[0])  # which compiles for the others
                 for posteriors in side_by_side(work, batches[1:]):
