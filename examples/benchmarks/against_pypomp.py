@@ -1,7 +1,7 @@
 """The filter and `infer`, beside pypomp's filter and particle MCMC: `pip install pypomp`.
 
 `filters` takes pypomp's own models of cholera and measles, at its parameters. `posteriors` takes
-Ricker and Consett from the folder of `dynamics_models.py`. There pypomp's chains are given all
+Ricker and Consett from the folder of `registry/state_spaces.py`. There pypomp's chains are given all
 that can be known: a start at the posterior, its covariance, and a fitting number of particles.
 Run it with no compilation cache, since the time of `infer` includes compiling.
 """
@@ -10,7 +10,6 @@ import argparse
 import time
 from pathlib import Path
 
-import dynamics_models
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ import pomp_models
 import pypomp
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.util import log_density
+from registry import state_spaces
 
 import glabcjax as gl
 
@@ -177,7 +177,7 @@ def least_effective_size(draws: np.ndarray) -> tuple[float, float]:
 
 
 def posteriors(name: str, folder: Path, length: float):
-    model = dynamics_models.MODELS[name](folder)
+    model = state_spaces.BUILDERS[name](folder)
 
     def infer(key):
         posterior = gl.infer(key, model, progress=False)
@@ -186,7 +186,7 @@ def posteriors(name: str, folder: Path, length: float):
 
     ours = {"first": timed(infer, 0), "second": timed(infer, 1)}
     draws, their_seconds, compiling = their_chains(
-        name, model, dynamics_models.reference(folder, name), length
+        name, model, state_spaces.reference(folder, name), length
     )
     their_size, error = least_effective_size(draws)
     theirs = their_size / their_seconds

@@ -16,8 +16,8 @@ from pathlib import Path
 import jax
 import numpy as np
 from records import Records, timed_infer
-from sbibm import c2st
-from sbibm_tasks import TASKS, load
+from registry.sbibm import TASKS, load
+from registry.scores import c2st
 
 BUDGET, DRAWS = 10_000, 10_000
 COMPARED = ["two_moons", "slcp", "lotka_volterra"]

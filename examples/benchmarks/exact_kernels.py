@@ -5,15 +5,15 @@ import time
 from pathlib import Path
 
 import numpy as np
-from dynamics_models import LOG_EVIDENCE, MODELS, reference
 from numpyro.diagnostics import effective_sample_size
+from registry.state_spaces import BUILDERS, LOG_EVIDENCE, reference
 
 import glabcjax as gl
 
 
 def row(folder, name, sampler):
     began = time.process_time()
-    result = sampler(0, MODELS[name](folder), progress=False)
+    result = sampler(0, BUILDERS[name](folder), progress=False)
     seconds = time.process_time() - began
     exact = reference(folder, name)
     draws = [result.samples[own] for own in exact]
@@ -36,7 +36,7 @@ def row(folder, name, sampler):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="with the data and reference of each model")
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=["ricker"])
+    parser.add_argument("--models", nargs="+", choices=BUILDERS, default=["ricker"])
     arguments = parser.parse_args()
     for name in arguments.models:
         for sampler in (gl.sample, gl.smc):

@@ -46,11 +46,16 @@ def timed_infer(seed, model, budget, columns=dict.values):
         posterior = gl.infer(seed, model, max_simulations=budget, progress=False)
     seconds, checks = time.perf_counter() - began, posterior.checks
     failed = checks.figure[checks.verdict == "failed"].round(2).to_dict()
+    method = getattr(posterior, "method", "learned")  # the gate also runs version 0.1.0
+    is_exact = method == "exact"
     draws = {name: v.reshape(-1, *v.shape[2:]) for name, v in posterior.samples.items()}
     return np.hstack([v.reshape(len(v), -1) for v in columns(draws)]).astype(float), {
         "seconds": seconds,
+        "simulations": posterior.num_simulations,
+        "method": method,
+        "log evidence": getattr(posterior, "log_evidence", None),
         "warned": bool(posterior.warnings),
-        "doubted": bool(failed.keys() - ABOUT_THE_MODEL) or not posterior.weights,
+        "doubted": bool(failed.keys() - ABOUT_THE_MODEL) or not (posterior.weights or is_exact),
         "failed": failed,
         "warnings": [text[:60] for text in posterior.warnings],
         "weights": {name: round(weight, 2) for name, weight in posterior.weights.items()},

@@ -2,7 +2,6 @@
 
 import functools
 
-import diffusion
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +10,19 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 import glabcjax as gl
+from registry import diffusion
+from registry.references import Case
 
 
 def by_nuts(program, start):
     kernel = NUTS(program, init_strategy=init_to_value(values=start))
     mcmc = MCMC(kernel, num_warmup=500, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0))
-    return mcmc.get_samples()
+    return np.hstack([own.reshape(len(own), -1) for own in by_name(mcmc.get_samples())])
+
+
+def by_name(draws):
+    return [draws[name] for name in sorted(draws)]
 
 
 def skewed_regression(seed):
@@ -42,7 +47,7 @@ def skewed_regression(seed):
     truth = {"beta": jnp.array([3.0, 0.1, -2.0, 1.0]), "scale": 1.5}
     observed = noise(truth, table).sample(jax.random.key(seed))
     trial = gl.per_trial(lambda key, params, row: noise(params, row).sample(key), table)
-    return gl.Model(prior, trial, observed), functools.partial(by_nuts, exact, truth)
+    return Case(gl.Model(prior, trial, observed), lambda: by_nuts(exact, truth), by_name)
 
 
 def hierarchy(params_of, simulator, log_density, truth, seed):
@@ -62,7 +67,7 @@ def hierarchy(params_of, simulator, log_density, truth, seed):
         numpyro.handlers.seed(numpyro.handlers.substitute(learnt, truth), seed)(None)
     start = {name: site["value"] for name, site in trace.items() if site["type"] == "sample"}
     observed = start.pop("y")
-    return gl.from_numpyro(learnt, args=(observed,)), functools.partial(by_nuts, exact, start)
+    return Case(gl.from_numpyro(learnt, args=(observed,)), lambda: by_nuts(exact, start), by_name)
 
 
 def subjects(seed):

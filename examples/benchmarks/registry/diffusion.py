@@ -2,16 +2,32 @@
 
 A particle starts at w a, drifts at rate v with unit diffusion, and stops at 0 or a. The series are
 those of Navarro and Fuss (2009).
+
+The folder holds <number>/trials.csv and reference.csv.bz2, from the task of Boelts, Lueckmann, Gao
+and Macke (2022). Data sets 201 to 203 have 100 trials, and 301 to 303 have 1,000.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+
+import glabcjax as gl
+from registry.references import from_table
 
 SMALL = np.arange(-2, 3)
 LARGE = np.arange(1, 6)
 SWITCH = 0.3  # of the time over a², under which the first series converges faster
 GRID = np.geomspace(2e-3, 4, 160)  # of the same
+PRIOR = {
+    "v": dist.Uniform(-2, 2),
+    "a": dist.Uniform(0.5, 2),
+    "w": dist.Uniform(0.3, 0.7),
+    "ndt": dist.Uniform(0.2, 1.8),
+}
 
 
 def _log_unit_density(time, w):
@@ -48,3 +64,13 @@ def signed_time(key, params):
     is_upper, cell = jnp.divmod(jnp.sum(cumulative < level * cumulative[-1]), len(times))
     time = a**2 * GRID[0] * (GRID[1] / GRID[0]) ** (cell + share)
     return (2 * is_upper - 1) * (time + params["ndt"])
+
+
+def case(name, key, folder):
+    observed = pd.read_csv(folder / name / "trials.csv").signed_time.to_numpy()
+    model = gl.Model(PRIOR, gl.per_trial(signed_time), observed)
+    return from_table(model, pd.read_csv(folder / name / "reference.csv.bz2"))
+
+
+NAMES = "201", "202", "203", "301", "302", "303"
+MODELS = {name: functools.partial(case, name) for name in NAMES}

@@ -1,4 +1,10 @@
-"""The tasks of Lueckmann and others, Benchmarking Simulation-Based Inference (2021), in JAX."""
+"""The tasks of Lueckmann and others, Benchmarking Simulation-Based Inference (2021), in JAX.
+
+The folder holds <task>/<number>/observation.csv and reference_posterior_samples.csv.bz2, from
+github.com/sbi-benchmark/sbibm. Keys 0, 1 and 2 take observations 1, 2 and 3.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +13,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import glabcjax as gl
+from registry.references import Case
 
 
 def two_moons(key, params):
@@ -132,3 +139,11 @@ def load(folder, task, observation):
         )
     )
     return gl.Model({"theta": prior}, simulator, observed[0]), reference
+
+
+def case(task, key, folder):
+    model, reference = load(folder, task, 1 + key % 3)
+    return Case(model, lambda: reference)
+
+
+MODELS = {task: functools.partial(case, task) for task in TASKS}

@@ -5,6 +5,7 @@ draws to the reference's columns. Priors that Stan leaves flat are too wide to m
 """
 
 import bz2
+import functools
 import json
 
 import jax
@@ -15,6 +16,7 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import glabcjax as gl
+from registry.references import Case
 
 
 def regression(design, observed, beta, sigma):
@@ -170,7 +172,7 @@ def gauss_mix(data):
     return prior, simulator, data["y"], columns
 
 
-MODELS = {
+SIMULATED = {
     fn.__name__: fn
     for fn in (
         *(kidiq, earnings, mesquite, blr, diamonds, arma),
@@ -186,8 +188,10 @@ def read(folder, name):
     return data, pd.read_csv(folder / name / "reference.csv.bz2").to_numpy()
 
 
-def load(folder, name):
-    """The model, the map from its draws to columns, and the reference draws."""
+def case(name, key, folder):
     data, reference = read(folder, name)
-    prior, simulator, observed, columns = MODELS[name](data)
-    return gl.Model(prior, simulator, observed), columns, reference
+    prior, simulator, observed, columns = SIMULATED[name](data)
+    return Case(gl.Model(prior, simulator, observed), lambda: reference, columns)
+
+
+MODELS = {name: functools.partial(case, name) for name in SIMULATED}
