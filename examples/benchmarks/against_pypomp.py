@@ -1,7 +1,7 @@
 """The filter and `infer`, beside pypomp's filter and particle MCMC: `pip install pypomp`.
 
 `filters` takes pypomp's own models of cholera and measles, at its parameters. `posteriors` takes
-Ricker and Consett from the folder of `registry/state_spaces.py`. There pypomp's chains are given all
+Ricker and Consett from the folder of their data. There pypomp's chains are given all
 that can be known: a start at the posterior, its covariance, and a fitting number of particles.
 Run it with no compilation cache, since the time of `infer` includes compiling.
 """
