@@ -12,6 +12,7 @@ import pytest
 from packaging.requirements import Requirement
 
 PACKAGE = Path(__file__).parents[1] / "glabcjax"
+LEGACY = "glabcjax.storage.legacy"  # which rebuilds runs, and so stands with the checkpoints
 LAYERS = [
     "basics",
     "storage",
@@ -38,7 +39,7 @@ LAYERS = [
 
 def rank(module):
     """The layer of a dotted name. A name that only `glabcjax` itself exports is above them all."""
-    name = [*module.split("."), ""][1]
+    name = [*module.replace(LEGACY, "glabcjax.checkpoints").split("."), ""][1]
     if name in LAYERS:
         return LAYERS.index(name)
     return 1 if name != "__init__" and (PACKAGE / f"{name}.py").exists() else len(LAYERS) - 1
@@ -108,6 +109,12 @@ def test_no_import_runs_upward():
 )
 def test_a_planted_import_is_found(line):
     assert upward_imports("glabcjax.kernels.mala", line)
+
+
+def test_only_the_checkpoints_know_of_old_formats():
+    for path in PACKAGE.rglob("*.py"):
+        if LEGACY in path.read_text(encoding="utf-8"):
+            assert path.parent.name in ("checkpoints", "legacy"), path
 
 
 def test_every_folder_is_a_layer():

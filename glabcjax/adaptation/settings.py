@@ -98,13 +98,11 @@ class Tuning:
 
     @classmethod
     def from_record(cls, record: Record) -> "Tuning":
-        # Saved results of formats 2 to 4 hold a trial as a dict, in the same order.
-        rows = [row.values() if isinstance(row, dict) else row for row in record["trials"]]
         return cls(
             tolerances=list(record["tolerances"]),
             simulations=list(record["simulations"]),
             gamma=record["gamma"],
             batch_size=record["batch_size"],
             step_size=record["step_size"],
-            trials=[Trial(*row) for row in rows],
+            trials=[Trial(*row) for row in record["trials"]],
         )

@@ -13,6 +13,7 @@ import jax
 from glabcjax.basics.checks import within
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.witness import Witness
+from glabcjax.checkpoints.reading import read_manifest, read_record
 from glabcjax.model.decoding import prior_rows
 from glabcjax.model.identity import describe_prior, describe_target, differences
 from glabcjax.model.model import Model
@@ -20,6 +21,7 @@ from glabcjax.results import export
 from glabcjax.results.provenance import provenance_of
 from glabcjax.storage import outline
 from glabcjax.storage.folder import FORMAT, Arrays, Folder, Manifest
+from glabcjax.storage.legacy.records import forget_rounded_summaries
 
 GROWING = ("simulations",)  # kinds of file that `save` adds to; it replaces the others
 SAVE_SECONDS = 10  # between saves: well under 1% of a run's time
@@ -54,12 +56,9 @@ class Archive:
     def has(self, kind: str) -> bool:
         return bool(self.manifest["files"].get(kind))
 
-    def read(self, kind: str) -> Iterator[Arrays]:
-        return map(self.folder.read, self.manifest["files"].get(kind, []))
-
     def records(self, kind: str) -> Iterator[Any]:
         for entry in self.manifest["files"].get(kind, []):
-            yield outline.read(self.folder, entry)
+            yield read_record(self.folder, self.manifest, kind, entry)
 
     def record(self, kind: str) -> Any:
         """The one record of a kind that each save replaces, or None."""
@@ -124,13 +123,13 @@ def open_archive(
     folder = Folder(path)
     interval = within("checkpoint_interval", interval, 0, math.inf)
     with folder.lock() if jax.process_index() == 0 else contextlib.nullcontext():
-        stored = folder.read_manifest()
+        stored = read_manifest(folder)
         if stored is None:
             probes = prior_rows(model.space, stream.keys(0, NUM_PROBES)).tolist()
         else:
             _require_kind(folder, stored, kind)
-            _forget_class_names(stored)
-            _forget_rounded_summaries(stored, options)
+            if options.get("simulations") == SUMMARIZED:
+                forget_rounded_summaries(stored, SUMMARIZED)
             probes = stored["probes"]
         identity = {
             "key": list(stream.entropy),
@@ -141,10 +140,9 @@ def open_archive(
         }
         manifest = stored or _new_manifest(kind, model, identity, probes, max_simulations)
         _require_same_run(folder, manifest, identity, max_simulations)
-        manifest.pop("simulator", None)  # formats 1 to 5 kept a digest of its code
-        for entries in manifest["files"].values():  # find damage before anything is written
+        for own, entries in manifest["files"].items():  # find damage before anything is written
             for entry in entries:
-                outline.read(folder, entry)
+                read_record(folder, manifest, own, entry)
         manifest["provenance"] = provenance_of(stream)
         manifest.setdefault("begun", {} if stored else manifest["provenance"])
         archive = Archive(folder, manifest, interval)
@@ -174,28 +172,12 @@ def _new_manifest(
 
 
 def _require_kind(folder: Folder, manifest: Manifest, kind: str) -> None:
-    found = manifest.get("kind", "sample")
+    found = manifest["kind"]
     if found != kind:
         raise ValueError(
             f"{folder.path} holds a {found!r}, and not a run of {kind}. Nothing was changed. "
             "Choose another folder."
         )
-
-
-def _forget_class_names(manifest: Manifest) -> None:
-    """Formats 1 to 4 began the description of each of a kernel's moves with its class."""
-    described = manifest["identity"].get("kernel")
-    if described and manifest["format"] < 5:
-        *moves, numbers = described
-        manifest["identity"]["kernel"] = [*(move.partition(" ")[2] for move in moves), numbers]
-
-
-def _forget_rounded_summaries(manifest: Manifest, options: dict[str, Any]) -> None:
-    """Formats 2 to 5 knew stored simulations by a digest of their summaries, however rounded."""
-    identity = manifest["identity"]
-    is_older = manifest["format"] < 6 and identity.get("simulations")
-    if is_older and options.get("simulations") == SUMMARIZED:
-        identity["simulations"] = SUMMARIZED
 
 
 def _split(identity: dict[str, Any]) -> dict[str, Any]:

@@ -27,7 +27,6 @@ from glabcjax.checkpoints import snapshot
 from glabcjax.checkpoints.archive import Archive, open_archive
 from glabcjax.checkpoints.journal import Journal, check_chains_simulator
 from glabcjax.checkpoints.load import read_draws, read_recycled
-from glabcjax.checkpoints.migration import OLD_KINDS, Migration, OldBlocks
 from glabcjax.checkpoints.rounds import RoundsCheckpoint
 from glabcjax.checkpoints.sources import Sources
 from glabcjax.kernels.importance import ImportanceKernel
@@ -40,6 +39,7 @@ from glabcjax.results.afterwards.axes import as_group
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
 from glabcjax.storage.folder import Arrays, prefixed, under
+from glabcjax.storage.legacy.chains import OLD_KINDS, Migration, OldBlocks
 
 
 class Sizing(NamedTuple):

@@ -17,9 +17,8 @@ import numpy as np
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import Block, SimulationRunner
 from glabcjax.chains.witness import Witness
-from glabcjax.checkpoints import older_calls, records
+from glabcjax.checkpoints import records
 from glabcjax.checkpoints.archive import Archive
-from glabcjax.checkpoints.migration import OldBlocks
 from glabcjax.checkpoints.rounds import RoundsCheckpoint
 from glabcjax.checkpoints.simulator import check_simulator
 from glabcjax.learning.criticism.replay import Replay
@@ -28,6 +27,8 @@ from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Simulation
 from glabcjax.runtime.ledger import Calls, Ledger
 from glabcjax.storage.folder import Entry
+from glabcjax.storage.legacy import calls as legacy_calls
+from glabcjax.storage.legacy.chains import OldBlocks
 from glabcjax.storage.outline import Record
 
 EARLY = 0.9  # of the interval: a state that is saved then spares writing the calls before it
@@ -49,7 +50,7 @@ def check_chains_simulator(rounds: RoundsCheckpoint, stream: Stream) -> Replay |
     def add_older(witness: Witness) -> None:
         rounds.add_older(witness, stream.child("learn"))
         if not witness.count:
-            older_calls.add_chains(witness, rounds.archive, stream)
+            legacy_calls.add_chains(witness, rounds.archive, stream)
 
     return check_simulator(rounds.archive, rounds.witness, add_older)
 

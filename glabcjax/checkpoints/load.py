@@ -9,6 +9,7 @@ from glabcjax.adaptation.settings import Tuning
 from glabcjax.adaptation.weighing import Weighing
 from glabcjax.basics.checks import warn
 from glabcjax.checkpoints import results
+from glabcjax.checkpoints.reading import read_manifest, read_record
 from glabcjax.kernels.base import require_model
 from glabcjax.model.model import Model
 from glabcjax.results.afterwards.axes import OBSERVED_NAME
@@ -17,8 +18,10 @@ from glabcjax.results.posterior import Posterior
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result, counted
 from glabcjax.results.trust import diagnostics
-from glabcjax.storage import outline
-from glabcjax.storage.folder import MANIFEST, Arrays, Entry, Folder, Manifest, under
+from glabcjax.storage.folder import MANIFEST, Arrays, Folder, Manifest, under
+from glabcjax.storage.outline import Record
+
+PHASES = ("warmup/", "posterior/")
 
 
 def load(
@@ -35,8 +38,8 @@ def load(
             be built on the same data, in the same order.
     """
     source = Folder(folder)
-    manifest = source.read_manifest()
-    is_chains = manifest is not None and manifest.get("kind", "sample") == "sample"
+    manifest = read_manifest(source)
+    is_chains = manifest is not None and manifest["kind"] == "sample"
     if manifest is None or (is_chains and "model" not in manifest["files"]):
         raise FileNotFoundError(f"{source.path} holds no run: {MANIFEST} is missing or names none.")
     if not is_chains and "result" not in manifest["files"]:
@@ -49,9 +52,9 @@ def load(
         if is_chains:
             result = _read_run(source, manifest)
         else:
-            result = results.from_record(outline.read(source, manifest["files"]["result"][0]))
+            result = results.from_record(_only(source, manifest, "result"))
     except (ValueError, FileNotFoundError):
-        if source.read_manifest() == manifest:
+        if read_manifest(source) == manifest:
             raise
         return load(folder, model=model)  # the run replaced a file while it was being read
     if model is not None:
@@ -71,21 +74,20 @@ def _with_model(result: Result | Posterior | Likelihood, model: Model) -> Poster
 def read_draws(source: Folder, manifest: Manifest) -> Iterator[Arrays]:
     """Each saved piece, under names such as "posterior/samples/theta"."""
     for entry in manifest["files"].get("draws", []):
-        piece = _read_named(source, manifest, entry)
-        # Formats 1 to 4 kept the recycled candidates in the same files.
-        yield {name: array for name, array in piece.items() if not name.startswith("candidates/")}
+        piece = read_record(source, manifest, "draws", entry)
+        yield {name: array for name, array in piece.items() if name.startswith(PHASES)}
 
 
 def read_recycled(source: Folder, manifest: Manifest) -> Recycled | None:
     if "recycled" not in manifest["files"]:
         return None
-    arrays = _read_named(source, manifest, manifest["files"]["recycled"][0])
+    arrays = _only(source, manifest, "recycled")
     return Recycled.from_arrays(arrays, manifest["identity"]["weighting"], _epsilon(manifest))
 
 
 def _read_run(source: Folder, manifest: Manifest) -> Result:
     identity = manifest["identity"]
-    layout = _read_named(source, manifest, manifest["files"]["model"][0])
+    layout = _only(source, manifest, "model")
     pieces = list(read_draws(source, manifest))
 
     def joined(phase: str, group: str) -> Arrays:
@@ -129,19 +131,9 @@ def _read_run(source: Folder, manifest: Manifest) -> Result:
     return counted(result, weighing)
 
 
+def _only(source: Folder, manifest: Manifest, kind: str) -> Record:
+    return read_record(source, manifest, kind, manifest["files"][kind][0])
+
+
 def _epsilon(manifest: Manifest) -> float:
     return float(manifest["epsilon"].replace("None", "nan"))
-
-
-def _read_named(source: Folder, manifest: Manifest, entry: Entry) -> Arrays:
-    """Formats 1 to 4 named a zip's members after parameters, and Windows turned their \\ into /."""
-    record = outline.read(source, entry)
-    parameters = manifest["parameters"]
-    stored = {name.replace("\\", "/"): name for name in parameters}
-    mended = {}
-    for path, array in record.items():
-        group, separator, name = path.partition("samples/")
-        if separator and name not in parameters:
-            name = stored.get(name, name)
-        mended[group + separator + name] = array
-    return mended

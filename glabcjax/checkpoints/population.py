@@ -65,11 +65,11 @@ class PopulationCheckpoint:
         if record is None:
             return None
         self.journal.restore_counts()
-        if "recycling" in record:  # formats 2 to 4 stored no proposals or candidates
+        if record["recycling"] is not None:
             self.sources.restore_recycling(runner.recycling, record["recycling"])
         return SmcState(
             model=records.target_from_record(record, self.model),
-            proposal=self.sources.proposal(record.get("proposal")),
+            proposal=self.sources.proposal(record["proposal"]),
             tuning=tuning_from_record(record["tuning"], self.sources),
             population=_population_from_record(record["population"]),
         )
@@ -122,8 +122,8 @@ def _population_from_record(record: Record | None) -> Population | None:
         stage=record["stage"],
         tolerance=record["tolerance"],
         rate=MoveRate(record["rate"]["moves"], record["rate"]["local_is_better"]),
-        owed=record.get("owed", 0.0),
-        path=records.trajectory_from_record(record.get("path")),
+        owed=record["owed"],
+        path=records.trajectory_from_record(record["path"]),
     )
 
 

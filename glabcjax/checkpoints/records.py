@@ -1,9 +1,4 @@
-"""Objects as plain records, and back. The keys here are the stored format, and never change.
-
-Formats 2 to 4 stored the same keys under the names of classes, so their records are read alike.
-"""
-
-import numpy as np
+"""Objects as plain records, and back. The keys here are the stored format, and never change."""
 
 from glabcjax.chains.chains import Trajectory
 from glabcjax.model.candidates import Candidates
@@ -68,8 +63,8 @@ def proposal_from_record(record: Record | None, space: Space) -> Defensive | Non
         space,
         mixture,
         record["prior_share"],
-        record.get("floor", -np.inf),
-        record.get("on_host", False),
+        record["floor"],
+        record["on_host"],
     )
 
 

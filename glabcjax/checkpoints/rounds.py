@@ -13,10 +13,9 @@ from os import PathLike
 import numpy as np
 
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.outputs import Simulations, as_outputs
+from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.stored import StoredSimulations
 from glabcjax.chains.witness import Witness
-from glabcjax.checkpoints import older_calls
 from glabcjax.checkpoints.archive import SAVE_SECONDS, SUMMARIZED, Archive, open_archive
 from glabcjax.checkpoints.records import proposal_from_record, proposal_to_record
 from glabcjax.checkpoints.simulator import check_simulator
@@ -33,6 +32,8 @@ from glabcjax.model.space import Space
 from glabcjax.simulators import lengths
 from glabcjax.storage import outline
 from glabcjax.storage.frozen.summaries import Summaries
+from glabcjax.storage.legacy import calls as legacy_calls
+from glabcjax.storage.legacy import simulations as legacy_simulations
 from glabcjax.storage.outline import Record
 
 UNSAVED_SECONDS = 5.0  # that a finished simulation waits for others to be saved with
@@ -54,27 +55,21 @@ class RoundsCheckpoint:
 
     def simulations(self, model: Model) -> list[Piece]:
         """Each saved batch, with its raw outputs."""
-        pieces: list[Piece] = []
-        counts: dict[int, int] = {}
-        for arrays in self.archive.read("simulations"):
-            for record, raw in outline.from_arrays(arrays):
-                if "gaps" in record:
-                    record = _from_format_4(record, model, counts)
-                pieces.append((_simulations_from_record(record), raw))
-        return pieces
+        stored = (batch for piece in self.archive.records("simulations") for batch in piece)
+        batches = legacy_simulations.upgraded(stored, model)
+        return [(_simulations_from_record(record), raw) for record, raw in batches]
 
     def add_older(self, witness: Witness, stream: Stream, is_by_trial: bool = False) -> None:
-        """Give a witness the simulations of a format that kept none."""
+        """Give a witness the simulations of a folder that kept none."""
         if pieces := self.simulations(witness.model):
             first, _ = self.archive.record("simulations")[0]
             rows = Simulations.join([rows for rows, _ in pieces])
-            older_calls.add_rounds(witness, rows, stream, "gaps" not in first, is_by_trial)
+            is_seeded = legacy_simulations.has_seeds(first)
+            legacy_calls.add_rounds(witness, rows, stream, is_seeded, is_by_trial)
 
     def state(self) -> RoundState | None:
-        arrays = next(self.archive.read("round"), None)
-        return (
-            None if arrays is None else _state_from_record(outline.from_arrays(arrays), self.space)
-        )
+        record = self.archive.record("round")
+        return None if record is None else _state_from_record(record, self.space)
 
     def num_concluded(self) -> int | None:
         """The simulations behind the saved result, if there is one."""
@@ -214,15 +209,6 @@ def _simulations_from_record(record: Record) -> Simulations:
     )
 
 
-def _from_format_4(record: Record, model: Model, counts: dict[int, int]) -> Record:
-    """Up to format 4 a batch held gaps from the data, and batches of a stage came in order."""
-    stage = int(record["stage"][0])
-    first = counts.get(stage, 0)
-    counts[stage] = first + len(record["stage"])
-    outputs = as_outputs(model, record["gaps"] + model.comparison.origin)
-    return record | {"outputs": outputs, "number": np.arange(first, counts[stage])}
-
-
 def _state_to_record(state: RoundState) -> Record:
     error = state.error
     return {
@@ -246,11 +232,11 @@ def _state_from_record(record: Record, space: Space) -> RoundState:
         stage=record["stage"],
         rounds_left=record["rounds_left"],
         proposal=proposal_from_record(record["proposal"], space),
-        warm_starts=record.get("warm_starts", {}),
-        resting=record.get("resting", ()),
+        warm_starts=record["warm_starts"],
+        resting=record["resting"],
         summaries=record["summaries"] and Summaries.from_record(record["summaries"]),
         draws=record["draws"],
-        surprise=Surprise(*record["surprise"]) if record.get("surprise") else None,
-        owed=_simulations_from_record(record["owed"]) if record.get("owed") else None,
+        surprise=Surprise(*record["surprise"]) if record["surprise"] else None,
+        owed=_simulations_from_record(record["owed"]) if record["owed"] else None,
         error=error and MeasurementError(error["scale"], error["order"], error["weighting"]),
     )

@@ -99,7 +99,7 @@ def tuning_to_record(tuning: Tuning, sources: Sources) -> Record:
 
 def tuning_from_record(record: Record, sources: Sources) -> Tuning:
     tuning = Tuning.from_record(record)
-    tuning.proposals.extend(sources.proposal(number) for number in record.get("proposals", []))
+    tuning.proposals.extend(sources.proposal(number) for number in record["proposals"])
     return tuning
 
 
@@ -123,7 +123,7 @@ def tuned_from_record(
         model=target_from_record(record["target"], model),
         proposal=sources.proposal(record["proposal"]),
         step_factor=record["step_factor"],
-        gradient_sizes=tuple(record.get("gradient_sizes", ())),
+        gradient_sizes=tuple(record["gradient_sizes"]),
     )
     if tuning is not None:
         tuning = tuning | {"proposals": record["proposals"]}

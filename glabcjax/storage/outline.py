@@ -11,57 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.storage.folder import Arrays, Entry, Folder, damaged
+from glabcjax.storage.folder import Arrays
 
 Record = dict[str, Any]
 OUTLINE = "outline"
 
-# Formats 2 to 4 tagged each object with the name of its class. They are read as plain dicts.
-OLD_CLASSES = frozenset(
-    {
-        "Candidates",
-        "Check",
-        "Defensive",
-        "Features",
-        "Gaussians",
-        "MeasurementError",
-        "MoveRate",
-        "OutputTransform",
-        "PointMasses",
-        "Population",
-        "RoundState",
-        "Run",
-        "Shape",
-        "Simulations",
-        "StandardFeatures",
-        "Standardiser",
-        "Summaries",
-        "Tailed",
-        "Trajectory",
-        "Trial",
-        "Tuning",
-    }
-)
-
 
 class UnknownTag(ValueError):
     """An outline holds a kind of value that this release cannot read."""
-
-
-def read(folder: Folder, entry: Entry) -> Any:
-    """The record in a file. Formats 1 to 4 wrote some with no outline: those are flat dicts."""
-    arrays = folder.read(entry)
-    if OUTLINE not in arrays:
-        return arrays
-    try:
-        return from_arrays(arrays)
-    except UnknownTag as error:
-        raise ValueError(
-            f"{folder.path / entry['name']} cannot be read. {error} Nothing was changed, and the "
-            "folder is safe. Open it with the release that wrote it, or a newer one."
-        ) from None
-    except (KeyError, TypeError, ValueError):
-        raise damaged(folder.path / entry["name"], "is damaged") from None
 
 
 def to_arrays(record: object) -> Arrays:
@@ -95,9 +52,9 @@ def from_arrays(arrays: Arrays) -> Any:
             return [build(item) for item in content]
         if tag == "tuple":
             return tuple(build(item) for item in content)
-        if tag in ("value", "space"):  # old formats marked where the parameter space belonged
+        if tag == "value":
             return content
-        if tag == "dict" or tag in OLD_CLASSES:
+        if tag == "dict":
             return {key: build(value) for key, value in content.items()}
         raise UnknownTag(f"The outline holds a {tag!r}, which this glabcjax does not know.")
 

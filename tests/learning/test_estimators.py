@@ -47,12 +47,29 @@ class StraightLine(Estimator):
         return -0.5 * (misses[None] / self.noise) ** 2
 
 
-def test_an_estimator_is_one_class_and_one_line(monkeypatch):
-    assert fitter.ESTIMATORS is estimators.ESTIMATORS
-    monkeypatch.setattr(fitter, "ESTIMATORS", [StraightLine])
+@pytest.fixture
+def only_a_line():
+    usual = list(estimators.ESTIMATORS)
+    estimators.ESTIMATORS[:] = [StraightLine]
+    yield
+    estimators.ESTIMATORS[:] = usual
+
+
+def test_an_estimator_is_one_class_and_one_line(only_a_line, tmp_path):
     posterior = infer(PLAIN)
     assert list(posterior.weights) == ["line"]
     assert_learnt(posterior.samples["theta"], 0.5, 0.5**0.5)
+    posterior.save(tmp_path)
+    points = {"theta": np.array([-0.5, 1.0])}
+    np.testing.assert_allclose(gl.load(tmp_path).log_prob(points), posterior.log_prob(points), 1e-5)
+
+
+def test_it_also_serves_a_likelihood_of_any_data(only_a_line, tmp_path):
+    gl.learn_likelihood(0, PLAIN, max_simulations=3000, progress=False).save(tmp_path)
+    assert_learnt(gl.load(tmp_path).infer(0, -2.0).samples["theta"], -1, 0.5**0.5)
+    estimators.ESTIMATORS.clear()
+    with pytest.raises(ValueError, match="holds a 'line'"):
+        gl.load(tmp_path)
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import pytest
 
 from glabcjax.model.candidates import Candidates
 from glabcjax.storage import outline
+from glabcjax.storage.legacy.records import record_in
 
 
 def of_outline(node):
@@ -32,6 +33,6 @@ def test_a_class_is_not_stored():
 
 def test_an_old_class_is_read_as_a_dict_and_an_unknown_one_is_named():
     old = ["MoveRate", {"moves": ["value", 0.5], "space": ["space", None]}]
-    assert outline.from_arrays(of_outline(old)) == {"moves": 0.5, "space": None}
+    assert record_in(of_outline(old)) == {"moves": 0.5, "space": None}
     with pytest.raises(ValueError, match="'Gizmo'"):
-        outline.from_arrays(of_outline(["Gizmo", {}]))
+        record_in(of_outline(["Gizmo", {}]))

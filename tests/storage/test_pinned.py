@@ -9,15 +9,16 @@ import numpy as np
 import pytest
 
 import glabcjax as gl
-from glabcjax.results.likelihood.parts import PARTS
-from glabcjax.storage import outline
+from glabcjax.results.likelihood.parts import stored_classes
 from glabcjax.storage.folder import FORMAT
+from glabcjax.storage.legacy.records import record_in
 from tests.exact.models import assert_exact, drifting_model, drifting_posterior
 from tests.helpers import assert_learnt, assert_moments, listen, normal_posterior
 from tests.storage.pinned import EXACT, PINNED, STOPPED, densities
 from tests.storage.released_runs import Simulator, normal_mean
 from tests.storage.stopping import CALLS_REPEATED, manifest
 
+PARTS = stored_classes()
 HERE = Path(__file__).parent
 NEWEST = HERE / f"format-{FORMAT}"
 ANSWERS = sorted(path.parent for path in HERE.glob("format-*/*/result-*.npz"))
@@ -32,7 +33,7 @@ def label(folder):
 def stored_record(folder):
     (path,) = folder.glob("result-*.npz")
     with np.load(path) as arrays:
-        return outline.from_arrays(dict(arrays))
+        return record_in(dict(arrays))
 
 
 def parts_in(record):

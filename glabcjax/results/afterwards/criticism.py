@@ -38,8 +38,8 @@ class Criticism(NamedTuple):
             record["axes"],
             record["p values"],
             record["left out"],
-            record.get("of data", True),
-            record.get("weighed"),
+            record["of data"],
+            record["weighed"],
         )
 
     def to_record(self) -> Record:

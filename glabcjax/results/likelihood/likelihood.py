@@ -172,9 +172,9 @@ class Likelihood:
             record["num_simulations"],
             tests,
             record["warnings"],
-            record.get("provenance", {}),
+            record["provenance"],
             _stored_prior=record["prior"],
-            _target=record.get("target"),
+            _target=record["target"],
         )
 
     def __repr__(self) -> str:

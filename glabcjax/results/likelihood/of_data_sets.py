@@ -103,8 +103,8 @@ class OfDataSets(NamedTuple):
             record["is logged"],
         )
         params, outputs = (Columns.from_record(record[name]) for name in ("params", "outputs"))
-        epsilon = record.get("epsilon", 0.0)
-        schema = Schema.from_record(record.get("schema"))
+        epsilon = record["epsilon"]
+        schema = Schema.from_record(record["schema"])
         return cls(
             params, outputs, record["present"], amortised, record["reference"], epsilon, schema
         )

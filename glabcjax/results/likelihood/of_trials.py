@@ -135,9 +135,9 @@ class OfTrials(NamedTuple):
         names = "params", "covariates", "outputs"
         layout = Layout(*(Columns.from_record(record[name]) for name in names))
         density = parts.from_record(record["density"])
-        rows = Labels.from_record(record["row labels"]) if "row labels" in record else NONE
+        rows = Labels.from_record(record["row labels"]) if record["row labels"] else NONE
         usual = record["usual covariates"]
-        return cls(layout, density, usual, record["allows gaps"], rows, record.get("learnt at"))
+        return cls(layout, density, usual, record["allows gaps"], rows, record["learnt at"])
 
     def to_record(self) -> Record:
         return {

@@ -1,7 +1,7 @@
 """A fitted likelihood's parts as plain records, and back.
 
 The tags here, and the names of those classes' fields, are the stored format. A change to a field,
-or to what a class computes from it, needs a migration in `from_record`.
+or to what a class computes from it, needs a new format, and a migration of the old.
 """
 
 import dataclasses
@@ -11,17 +11,7 @@ from typing import Any
 import numpy as np
 
 from glabcjax.learning import fit, region
-from glabcjax.learning.estimators import (
-    adjusted_sample,
-    dependent_values,
-    image_density,
-    independent_values,
-    normal_values,
-    output_density,
-    row_density,
-    summary_density,
-    table_values,
-)
+from glabcjax.learning.estimators import ESTIMATORS, adjusted_sample
 from glabcjax.learning.networks import convolution, mixture_density, success
 from glabcjax.learning.regression import adjustment, bend, coordinates, trend
 from glabcjax.learning.scarce import emulator, process, residuals
@@ -61,10 +51,8 @@ PARTS: dict[str, type] = {
     "success": success.Success,
     "coordinates": coordinates.Coordinates,
     "scales": coordinates.Scales,
-    "outputs": output_density.OutputDensity,
     "relevant outputs": relevant_outputs.RelevantOutputs,
     "output transform": scaling.OutputTransform,
-    "summaries": summary_density.SummaryDensity,
     "regression summaries": regression_summaries.RegressionSummaries,
     "mixture density": mixture_density.MixtureDensity,
     "mixture shape": mixture_density.Shape,
@@ -73,10 +61,7 @@ PARTS: dict[str, type] = {
     "adjusted sample": adjusted_sample.AdjustedSample,
     "adjustment": adjustment.Adjustment,
     "conditioned": fit.Conditioned,
-    "normal": normal_values.NormalValues,
     "mean patterns": mean_patterns.MeanPatterns,
-    "values": independent_values.IndependentValues,
-    "series": dependent_values.DependentValues,
     "coded values": coded_values.CodedValues,
     "value kinds": coded_values.Kind,
     "sequence density": sequence.SequenceDensity,
@@ -89,14 +74,11 @@ PARTS: dict[str, type] = {
     "places": density.Places,
     "baseline": baseline.Baseline,
     "log scale": scale.LogScale,
-    "table": table_values.TableValues,
     "coded table": coded_table.CodedTable,
     "table density": table.TableDensity,
     "table form": table.TableForm,
-    "image": image_density.ImageDensity,
     "image summaries": image_summaries.ImageSummaries,
     "convolution": convolution.Convolution,
-    "rows": row_density.RowDensity,
     "repeated rows": repeated_rows.RepeatedRows,
     "emulator": emulator.Emulator,
     "summary emulator": emulator.SummaryEmulator,
@@ -104,13 +86,18 @@ PARTS: dict[str, type] = {
     "process kernels": process.Kernels,
     "residuals": residuals.Residuals,
 }
-TAGS = {kind: tag for tag, kind in PARTS.items()}
+
+
+def stored_classes() -> dict[str, type]:
+    """By tag. An estimator's is its name, unless it is listed above."""
+    return {kind.name: kind for kind in ESTIMATORS} | PARTS
 
 
 def to_record(part: Any) -> Any:
-    if type(part) in TAGS:
+    tags = {kind: tag for tag, kind in stored_classes().items()}
+    if type(part) in tags:
         names = getattr(part, "_fields", None) or [own.name for own in dataclasses.fields(part)]
-        return {TAGS[type(part)]: {name: to_record(getattr(part, name)) for name in names}}
+        return {tags[type(part)]: {name: to_record(getattr(part, name)) for name in names}}
     if isinstance(part, Summaries):
         return {"frozen summaries": part.to_record()}
     if isinstance(part, np.dtype):
@@ -132,6 +119,7 @@ def from_record(record: Any) -> Any:
         return Summaries.from_record(content)
     if tag == "dtype":
         return np.dtype(content)
-    if tag != "dict" and tag not in PARTS:
+    kinds = stored_classes() | {"dict": dict}
+    if tag not in kinds:
         raise UnknownTag(f"The likelihood holds a {tag!r}, which this glabcjax does not know.")
-    return PARTS.get(tag, dict)(**{name: from_record(own) for name, own in content.items()})
+    return kinds[tag](**{name: from_record(own) for name, own in content.items()})
