@@ -22,10 +22,10 @@ if TYPE_CHECKING:
     from glabcjax.inference.smc import smc
     from glabcjax.inference.tune import pilot_proposal, tune
     from glabcjax.kernels.base import Kernel
-    from glabcjax.kernels.combined.cycle import cycle
-    from glabcjax.kernels.combined.early_rejection import early_rejection
-    from glabcjax.kernels.combined.global_local import global_local
+    from glabcjax.kernels.cycle import cycle
+    from glabcjax.kernels.early_rejection import early_rejection
     from glabcjax.kernels.gibbs import gibbs
+    from glabcjax.kernels.global_local import global_local
     from glabcjax.kernels.isir import isir
     from glabcjax.kernels.mala import mala
     from glabcjax.kernels.metropolis import metropolis
@@ -101,11 +101,11 @@ _HOMES = {
     "calibrate": "inference.calibrate",
     "choose_model": "inference.choose_model",
     "compare_models": "results.compare",
-    "cycle": "kernels.combined.cycle",
-    "early_rejection": "kernels.combined.early_rejection",
+    "cycle": "kernels.cycle",
+    "early_rejection": "kernels.early_rejection",
     "from_numpyro": "model.numpyro_model",
     "gibbs": "kernels.gibbs",
-    "global_local": "kernels.combined.global_local",
+    "global_local": "kernels.global_local",
     "host_simulator": "simulators.host",
     "independent": "kernels.multiple_try",
     "infer": "inference.infer",

@@ -16,7 +16,7 @@ from glabcjax.adaptation.tolerance import keep_effective_share
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains, Trajectory
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.kernels.combined.global_local import GlobalLocal
+from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.kernels.transition import Transition

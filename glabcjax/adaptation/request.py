@@ -11,7 +11,7 @@ from glabcjax.adaptation.weighing import Weighing
 from glabcjax.basics.checks import require_untraced, whole
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.kernels.base import require_model
-from glabcjax.kernels.combined.foreign import has_own_step, same_target
+from glabcjax.kernels.foreign import has_own_step, same_target
 from glabcjax.kernels.importance import ImportanceKernel
 from glabcjax.kernels.transition import Transition, with_each
 from glabcjax.learning import distance

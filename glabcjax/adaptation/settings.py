@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.adaptation.choosing.search import Trial
+from glabcjax.adaptation.search import Trial
 from glabcjax.basics import checks
 from glabcjax.proposals.families import Family, as_family
 from glabcjax.storage.outline import Record

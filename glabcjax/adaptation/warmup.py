@@ -6,16 +6,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from glabcjax.adaptation.choosing.gradient_sizes import choose_gradient_sizes, with_gradient_sizes
-from glabcjax.adaptation.choosing.jumps import JumpEstimator
 from glabcjax.adaptation.continual import ContinualAdaptation
+from glabcjax.adaptation.gradient_sizes import choose_gradient_sizes, with_gradient_sizes
+from glabcjax.adaptation.jumps import JumpEstimator
 from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Adaptation, Tuning
 from glabcjax.adaptation.stages import Fit, Stages, StageState
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import starts
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.kernels.combined.global_local import GlobalLocal
+from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.importance import with_proposal
 from glabcjax.kernels.multiple_try import PersistentMultipleTry
 from glabcjax.kernels.parts.surrogate import Surrogate

@@ -35,7 +35,7 @@ from glabcjax.kernels.transition import Transition
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.identity import describe_target, digest
 from glabcjax.model.model import Model, Point
-from glabcjax.results.afterwards.axes import as_group
+from glabcjax.results.prediction.axes import as_group
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
 from glabcjax.storage.folder import Arrays, prefixed, under

@@ -12,12 +12,12 @@ from glabcjax.checkpoints import results
 from glabcjax.checkpoints.reading import read_manifest, read_record
 from glabcjax.kernels.base import require_model
 from glabcjax.model.model import Model
-from glabcjax.results.afterwards.axes import OBSERVED_NAME
+from glabcjax.results.diagnostics import advice
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.prediction.axes import OBSERVED_NAME
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result, counted
-from glabcjax.results.trust import diagnostics
 from glabcjax.storage.folder import MANIFEST, Arrays, Folder, Manifest, under
 from glabcjax.storage.outline import Record
 
@@ -105,8 +105,8 @@ def _read_run(source: Folder, manifest: Manifest) -> Result:
     messages: list[str] = []
     if stats["moved"].size:
         parameters = {name: samples[name] for name in manifest["parameters"]}
-        messages += diagnostics.of_failures(manifest["failed"], manifest["executed"])
-        messages += diagnostics.of_chains(
+        messages += advice.of_failures(manifest["failed"], manifest["executed"])
+        messages += advice.of_chains(
             parameters, stats, identity["weighting"], epsilon, is_exact=weighing.num_particles > 0
         )
     observed = under("observed", layout)

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.chains.calls import StoredCalls
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.results.afterwards.basis import Basis
-from glabcjax.results.afterwards.criticism import Criticism
-from glabcjax.results.afterwards.kept import KeptFit, KeptLikelihood, KeptPrior, Smoothed
-from glabcjax.results.afterwards.kept_learnt import KeptLearnt
-from glabcjax.results.afterwards.origin import Origin
+from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.prediction.basis import Basis
+from glabcjax.results.prediction.criticism import Criticism
+from glabcjax.results.prediction.kept import KeptFit, KeptLikelihood, KeptPrior, Smoothed
+from glabcjax.results.prediction.kept_learnt import KeptLearnt
+from glabcjax.results.prediction.origin import Origin
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
-from glabcjax.results.trust.checks import Check
 from glabcjax.storage.outline import Record
 
 

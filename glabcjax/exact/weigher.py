@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 from glabcjax.basics.modes import is_on_cpu
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
-from glabcjax.exact.paid import PaidCalls
+from glabcjax.exact.store import CallStore
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.host_noise import count_looks
 from glabcjax.model.model import Model
@@ -57,7 +57,7 @@ class Weigher:
         self.planned = self.limit  # which sizes follow, so that a raised limit extends a run
         self.first_particles = first_particles(model.weight, limit)
         self.runner = SimulationRunner(model.as_target(), 1, block=1, deadline=deadline)
-        self.paid = PaidCalls(model)
+        self.store = CallStore(model)
         self.executed = count_looks(model.engine)
         self.failed_trajectories = 0
         self.calls = 0
@@ -123,7 +123,7 @@ class Weigher:
         count = rows.executed.sum() if self.model.engine.skips else runner.charge(len(vectors))
         self.executed += int(count) * self.num_particles
         self.bar.update(int(count) * self.num_particles)
-        self.paid.add(rows)
+        self.store.add(rows)
         return rows
 
 

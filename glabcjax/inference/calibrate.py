@@ -15,11 +15,11 @@ from glabcjax.basics.modes import lenient
 from glabcjax.basics.streams import Stream
 from glabcjax.inference.sample import sample
 from glabcjax.kernels.base import require_model
-from glabcjax.learning.summarisers.misfit import fit_misfit
+from glabcjax.learning.summaries.misfit import fit_misfit
 from glabcjax.model.decoding import BatchDecoder, prior_rows, scalars
 from glabcjax.model.model import Model
-from glabcjax.results.afterwards.prediction import simulate_at
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.prediction.predictive import simulate_at
 from glabcjax.results.result import Result
 from glabcjax.simulators import data
 

@@ -27,23 +27,23 @@ from glabcjax.inference.evidence import EXACT, by_evidence, weigh_each
 from glabcjax.inference.infer import METHODS
 from glabcjax.kernels.base import require_model
 from glabcjax.learning.criticism.classifier import Classified, classify
-from glabcjax.learning.lesson import Observation
 from glabcjax.learning.measurement import is_noise
 from glabcjax.learning.rounds.loop import Rounds
 from glabcjax.learning.rounds.schedule import require_room, usual_budget
+from glabcjax.learning.training_set import Observation
 from glabcjax.model.decoding import describe
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.identity import describe_target, differences
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import log_ratios
-from glabcjax.results.afterwards.axes import OBSERVED_NAME
 from glabcjax.results.choice import Choice
 from glabcjax.results.compare import prior_weights
+from glabcjax.results.diagnostics import advice
+from glabcjax.results.diagnostics import checks as trust
+from glabcjax.results.diagnostics.checks import Check
+from glabcjax.results.diagnostics.gaps import require_ignorable_gaps
 from glabcjax.results.posterior import NO_NOISE, Posterior
-from glabcjax.results.trust import checks as trust
-from glabcjax.results.trust import diagnostics
-from glabcjax.results.trust.checks import Check
-from glabcjax.results.trust.gaps import require_ignorable_gaps
+from glabcjax.results.prediction.axes import OBSERVED_NAME
 from glabcjax.simulators import lengths
 from glabcjax.storage.folder import Folder
 from glabcjax.storage.frozen.summaries import Summaries
@@ -270,7 +270,7 @@ def _simulate(
             rounds = Rounds(
                 runner, model, stream, saver, deadline, None, None, model.allows_any_length
             )
-            paid = rounds.paid
+            store = rounds.store
             finding = int(FINDING * budget)
             state = rounds.run((saver and saver.state()) or rounds.first_state(finding), finding)
             runner.announce(f"simulating {name}")
@@ -278,7 +278,7 @@ def _simulate(
                 state._replace(stage=PRIOR_STAGE, proposal=None), int(FROM_PRIOR * budget), deadline
             )
             state = state._replace(stage=DESIGN_STAGE)
-            rounds.simulate(state, int(runner.remaining) + paid.count(DESIGN_STAGE), deadline)
+            rounds.simulate(state, int(runner.remaining) + store.count(DESIGN_STAGE), deadline)
             learned = rounds.fitter.fit(state, is_last=True, without=PRIOR_STAGE)
             if learned is None:
                 raise ValueError(
@@ -286,19 +286,19 @@ def _simulate(
                     "on a draw from the prior." + first_error(model)
                 )
             draws = describe(model.space, rounds.fitter.draw(learned, state, DRAWS))
-            require_ignorable_gaps(model, paid.decoder(draws.vector[None]))
+            require_ignorable_gaps(model, store.decoder(draws.vector[None]))
 
     rng = stream.child("errors").generator()
-    design = paid.of_stage(DESIGN_STAGE)
+    design = store.of_stage(DESIGN_STAGE)
     # Stored ratios include the share of the proposal that fell inside the prior's support.
     inside = np.median(design.log_ratio - log_ratios(state.proposal, design.parameters))
     log_mean = logsumexp(-log_ratios(state.proposal, draws) - inside) - np.log(len(draws.vector))
-    outputs = [paid.of_stage(PRIOR_STAGE).outputs, design.outputs]
+    outputs = [store.of_stage(PRIOR_STAGE).outputs, design.outputs]
     if state.error is not None:
         outputs = [state.error(rng, own) for own in outputs]
     labels = lengths.labels(model.comparison.target, OBSERVED_NAME)
     gaps = rounds.fitter.observation.gaps(learned.rows.outputs[-DRAWS:])
-    failures = list(diagnostics.of_failures(runner.failed, runner.executed, model))
+    failures = list(advice.of_failures(runner.failed, runner.executed, model))
     if state.error is not None and not model.epsilon:
         failures.append(NO_NOISE)
     return _Simulated(

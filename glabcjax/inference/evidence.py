@@ -15,8 +15,8 @@ from glabcjax.inference.exact import GaveUp, infer_exactly
 from glabcjax.inference.learned.by_trial import Call
 from glabcjax.model.model import Model
 from glabcjax.results.choice import Choice
+from glabcjax.results.diagnostics.checks import Check, failures
 from glabcjax.results.posterior import Posterior
-from glabcjax.results.trust.checks import Check, failures
 
 EXACT = "exact"  # the subfolder of a checkpoint
 MOST_ERROR = 0.05  # in a probability

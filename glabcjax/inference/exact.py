@@ -21,17 +21,17 @@ from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.model.precision import require_spread
 from glabcjax.results import export
-from glabcjax.results.afterwards import by_value
-from glabcjax.results.afterwards.axes import axes_of
-from glabcjax.results.afterwards.basis import Basis
-from glabcjax.results.afterwards.criticism import Criticism
-from glabcjax.results.afterwards.kept import KeptPrior
+from glabcjax.results.diagnostics import advice, checks
+from glabcjax.results.diagnostics.checks import Check
+from glabcjax.results.diagnostics.gaps import require_ignorable_gaps
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.prediction import by_value
+from glabcjax.results.prediction.axes import axes_of
+from glabcjax.results.prediction.basis import Basis
+from glabcjax.results.prediction.criticism import Criticism
+from glabcjax.results.prediction.kept import KeptPrior
 from glabcjax.results.provenance import provenance_of
-from glabcjax.results.trust import checks, diagnostics
-from glabcjax.results.trust.checks import Check
-from glabcjax.results.trust.gaps import require_ignorable_gaps
 
 
 class GaveUp(NamedTuple):
@@ -66,8 +66,8 @@ def infer_exactly(call: Call, saver: WeightsCheckpoint | None) -> Posterior | Ga
             left = deadline.left if deadline.is_set else None
             is_final = call.cap is not None or not isinstance(error, OutOfTime)
             reason = _with_collapse(stream, call.model, weigher, error)
-            paid = weigher.paid.with_noise(stream.child("noise"))
-            return GaveUp(reason, weigher.executed, weigher.failed, left, is_final, paid)
+            store = weigher.store.with_noise(stream.child("noise"))
+            return GaveUp(reason, weigher.executed, weigher.failed, left, is_final, store)
     return _posterior(call.stream, call.model, weigher, answer)
 
 
@@ -108,12 +108,12 @@ def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -
     decoder = BatchDecoder(space)
     samples, rounding = named_draws(space, vectors.reshape(NUM_CHAINS, NUM_DRAWS, -1), decoder)
     if model.comparison.absent is not None and not weigher.weight.has_states:
-        require_ignorable_gaps(model, samples, weigher.paid.with_noise(stream.child("noise")))
+        require_ignorable_gaps(model, samples, weigher.store.with_noise(stream.child("noise")))
     tests = [Check(*diagnostic) for diagnostic in answer.diagnostics]
     tests.append(checks.agrees_with_prior(checks.PriorSample.of(rng, space), space, vectors))
     criticism, of_filter = _criticised(stream, model, weigher, samples)
     tests += of_filter + ([] if criticism is None else [criticism.check()])
-    failures = diagnostics.of_failures(weigher.failed, weigher.executed, model)
+    failures = advice.of_failures(weigher.failed, weigher.executed, model)
     return Posterior(
         samples=samples,
         num_simulations=weigher.executed,

@@ -32,10 +32,11 @@ from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.host_noise import count_looks
 from glabcjax.model.model import Model
 from glabcjax.results import export
-from glabcjax.results.afterwards.axes import axes_of
-from glabcjax.results.afterwards.basis import Basis
-from glabcjax.results.afterwards.by_value import COLLAPSES
-from glabcjax.results.afterwards.kept import KeptPrior
+from glabcjax.results.diagnostics import advice
+from glabcjax.results.diagnostics.checks import Check
+from glabcjax.results.diagnostics.checks import failures as failures_of
+from glabcjax.results.diagnostics.gaps import require_ignorable_gaps
+from glabcjax.results.diagnostics.verdict import Verdict, smooth
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
 from glabcjax.results.posterior import (
     FEW_SIMULATIONS,
@@ -45,12 +46,11 @@ from glabcjax.results.posterior import (
     ROUGH,
     Posterior,
 )
+from glabcjax.results.prediction.axes import axes_of
+from glabcjax.results.prediction.basis import Basis
+from glabcjax.results.prediction.by_value import COLLAPSES
+from glabcjax.results.prediction.kept import KeptPrior
 from glabcjax.results.provenance import provenance_of
-from glabcjax.results.trust import diagnostics
-from glabcjax.results.trust.checks import Check
-from glabcjax.results.trust.checks import failures as failures_of
-from glabcjax.results.trust.gaps import require_ignorable_gaps
-from glabcjax.results.trust.verdict import Verdict, smooth
 
 METHODS = ("exact", "learned")
 FRESH_SHARE = 0.03  # of the simulations, which come from the answer itself and only check it
@@ -185,7 +185,7 @@ def _learned(call: Call, robust: bool) -> Posterior:
     rng = stream.child("stored").generator()
     stored = None if simulations is None else read_simulations(rng, model, simulations)
     require_enough(
-        model, budget, 0 if stored is None else stored.rows.size, SETTINGS.scarce.least_budget
+        model, budget, 0 if stored is None else stored.rows.size, SETTINGS.few.least_budget
     )
 
     kind = "robust infer" if robust else "infer"
@@ -212,18 +212,18 @@ def _learned(call: Call, robust: bool) -> Posterior:
                 may_emulate=True,
             )
             fresh = runner.charge(min(int(np.clip(FRESH_SHARE * budget, *FRESH)), budget // 6))
-            if rounds.fitter.is_scarce:
+            if rounds.fitter.is_emulated:
                 fresh = 0
             state = rounds.run(_starting_state(rounds, saver, budget, fresh), budget - fresh)
             runner.announce("learning")
             conclusion = conclude(rounds, state, fresh)
             runner.announce("done", runner.executed)
-        failures = diagnostics.of_failures(runner.failed, runner.executed, model)
+        failures = advice.of_failures(runner.failed, runner.executed, model)
         messages = [*failures, *conclusion.verdict.messages]
         if state.error is not None and not model.epsilon:
             messages.append(NO_NOISE)
-        if rounds.fitter.is_scarce:
-            messages.append(FEW_SIMULATIONS.format(rounds.paid.simulations.size))
+        if rounds.fitter.is_emulated:
+            messages.append(FEW_SIMULATIONS.format(rounds.store.simulations.size))
         if rounds.fitter.was_rough:
             messages.append(ROUGH)
         if rounds.fitter.was_hurried:
@@ -233,7 +233,7 @@ def _learned(call: Call, robust: bool) -> Posterior:
         conclusion = conclusion._replace(verdict=conclusion.verdict._replace(messages=messages))
         posterior = _posterior(stream, model, conclusion, kept, runner.executed, runner.failed)
         require_ignorable_gaps(model, posterior.samples, posterior.simulations)
-        posterior = dataclasses.replace(posterior, _calls=rounds.paid.witness.calls())
+        posterior = dataclasses.replace(posterior, _calls=rounds.store.witness.calls())
         if saver:
             saver.save_result(posterior.to_record())
     return posterior
@@ -248,12 +248,12 @@ def _announced(posterior: Posterior) -> Posterior:
 def _starting_state(
     rounds: Rounds, saver: RoundsCheckpoint | None, budget: int, fresh: int
 ) -> RoundState:
-    paid = rounds.paid
-    least_more = 2 * max(fresh, paid.granule)
+    store = rounds.store
+    least_more = 2 * max(fresh, store.granule)
     state = saver.state() if saver else None
     if state is None:
         state = rounds.first_state(budget)
-        if not paid.count(STORED):
+        if not store.count(STORED):
             return state
         rounds_left = state.rounds_left
     elif saver and _had_ended(rounds, saver, state) and rounds.runner.remaining > least_more:
@@ -267,10 +267,10 @@ def _starting_state(
 
 
 def _had_ended(rounds: Rounds, saver: RoundsCheckpoint, state: RoundState) -> bool:
-    paid = rounds.paid
-    if paid.count(fresh_stage(state.stage)):
+    store = rounds.store
+    if store.count(fresh_stage(state.stage)):
         return True
-    return paid.count(state.stage) > 0 and saver.num_concluded() == rounds.runner.executed
+    return store.count(state.stage) > 0 and saver.num_concluded() == rounds.runner.executed
 
 
 def _from_chains(stream: Stream, model: Model, simulations: Any, **options: Any) -> Posterior:

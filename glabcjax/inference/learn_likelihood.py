@@ -15,23 +15,23 @@ from glabcjax.chains.timing import supervised
 from glabcjax.checkpoints.rounds import of_stored, open_rounds
 from glabcjax.inference.learned.by_trial import Call, learn_by_trial
 from glabcjax.kernels.base import require_model
-from glabcjax.learning.lesson import Effort
+from glabcjax.learning.amortised import learn_amortised
 from glabcjax.learning.measurement import is_noise
-from glabcjax.learning.reusable.amortised import learn_amortised
 from glabcjax.learning.rounds.loop import Rounds
 from glabcjax.learning.rounds.schedule import require_enough, rows_in_time, usual_budget
 from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.scales import resolve_scale
 from glabcjax.learning.scoring.audit import posterior_ranks
+from glabcjax.learning.training_set import FitConfig
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
+from glabcjax.results.diagnostics import advice
+from glabcjax.results.diagnostics import checks as trust
+from glabcjax.results.diagnostics.gaps import LOOKED_AT, require_ignorable_gaps
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.posterior import NO_NOISE, OUT_OF_TIME
 from glabcjax.results.provenance import provenance_of
-from glabcjax.results.trust import checks as trust
-from glabcjax.results.trust import diagnostics
-from glabcjax.results.trust.gaps import LOOKED_AT, require_ignorable_gaps
 from glabcjax.simulators import data
 from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, named
@@ -97,18 +97,18 @@ def _of_data_sets(call: Call) -> Likelihood:
                 fits_data=False,
             )
             state = rounds.run(rounds.first_state(budget)._replace(rounds_left=1), budget)
-            vectors = rounds.paid.simulations.vector[None, :LOOKED_AT]
-            require_ignorable_gaps(model, rounds.paid.decoder(vectors))
+            vectors = rounds.store.simulations.vector[None, :LOOKED_AT]
+            require_ignorable_gaps(model, rounds.store.decoder(vectors))
             runner.announce("learning")
             clock = deadline.share(TRAINING)
-            effort = Effort.of(rounds.paid.simulations, is_last=True)
-            width = rounds.paid.width
-            effort = effort.within(rows_in_time(clock.left, model.space.size, width), width)
+            config = FitConfig.of(rounds.store.simulations, is_last=True)
+            width = rounds.store.width
+            config = config.within(rows_in_time(clock.left, model.space.size, width), width)
             try:
-                learnt, tests = _fit(rounds, state, effort._replace(keep_going=clock.check))
+                learnt, tests = _fit(rounds, state, config._replace(keep_going=clock.check))
             finally:
                 clock.expire()  # after an interruption, the other threads' training must end too
-        messages = list(diagnostics.of_failures(runner.failed, runner.executed, model))
+        messages = list(advice.of_failures(runner.failed, runner.executed, model))
         messages += trust.failures(tests)
         if state.error is not None and not model.epsilon:
             messages.append(NO_NOISE)
@@ -121,15 +121,17 @@ def _of_data_sets(call: Call) -> Likelihood:
     return likelihood
 
 
-def _fit(rounds: Rounds, state: RoundState, effort: Effort) -> tuple[OfDataSets, list[trust.Check]]:
+def _fit(
+    rounds: Rounds, state: RoundState, config: FitConfig
+) -> tuple[OfDataSets, list[trust.Check]]:
     model = rounds.model
-    rows = rounds.paid.simulations
+    rows = rounds.store.simulations
     columns, params = _named_parameters(rounds, rows)
     counts = {site.name: site.categories for site in model.space.sites}
     categories = np.array([counts.get(str(field.name), 0) for field in columns.each])
     stream = rounds.stream.child("fit")
     found = learn_amortised(
-        stream, params, categories, rows, rounds.fitter.observation, effort, state.error
+        stream, params, categories, rows, rounds.fitter.observation, config, state.error
     )
     if found is None:
         raise ValueError(
@@ -159,7 +161,7 @@ def _fit(rounds: Rounds, state: RoundState, effort: Effort) -> tuple[OfDataSets,
 def _named_parameters(rounds: Rounds, rows: Simulations) -> tuple[Columns, np.ndarray]:
     """The prior's sites, and its fixed parameters, which another prior must not change unseen."""
     space = rounds.model.space
-    values = rounds.paid.decoder(rows.vector)
+    values = rounds.store.decoder(rows.vector)
     names = [site.name for site in space.sites]
     names += [name for name in space.derived if np.all(values[name] == values[name][0])]
     columns = Columns.like({name: space.example[name] for name in names})

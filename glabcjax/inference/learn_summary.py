@@ -18,12 +18,12 @@ from glabcjax.learning.regression.ridge import grouped_ridge, ridge
 from glabcjax.learning.regression.standardise import fit_standardiser
 from glabcjax.learning.regression.transforms import fit_transform
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.summarisers.feature_regression import fit_features
+from glabcjax.learning.summaries.feature_regression import fit_features
 from glabcjax.model.comparison import LEARNED
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import as_proposal
 from glabcjax.pytrees import Closure, pytree, static
-from glabcjax.results.trust.diagnostics import of_failures
+from glabcjax.results.diagnostics.advice import of_failures
 from glabcjax.simulators import data
 from glabcjax.storage.frozen.scaling import Standardiser
 from glabcjax.storage.frozen.summaries import StandardFeatures

@@ -21,7 +21,7 @@ from glabcjax.kernels.base import (
     require_resolved,
     to_state,
 )
-from glabcjax.kernels.combined.foreign import as_kernel
+from glabcjax.kernels.foreign import as_kernel
 from glabcjax.kernels.transition import with_targets
 from glabcjax.model.space import Position
 from glabcjax.simulators.batching import map_rows

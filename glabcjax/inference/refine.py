@@ -11,13 +11,13 @@ from glabcjax.chains.outputs import Simulations, as_outputs
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
 from glabcjax.learning.learner import learn
-from glabcjax.learning.lesson import Effort, Observation
-from glabcjax.learning.region import Region
 from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
+from glabcjax.learning.training_set import FitConfig, Observation
+from glabcjax.learning.truncation import Truncation
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.model import Model
+from glabcjax.results.diagnostics.verdict import Evidence, draw_inside, judge, smooth
 from glabcjax.results.result import Result
-from glabcjax.results.trust.verdict import Evidence, draw_inside, judge, smooth
 
 METHODS = {  # the estimators that each uses
     "auto": ("summaries", "outputs", "adjustment"),
@@ -81,9 +81,16 @@ def _refined(
     if adjusts or result.num_failed:  # smoothing too must keep out of where simulations fail
         wanted = names if adjusts else METHODS["linear"]
         kinds = [kind for kind in ESTIMATORS if kind.name in wanted]
-        region = Region.proposed(rng, model.space.size, proposal)
+        truncation = Truncation.proposed(rng, model.space.size, proposal)
         learned = learn(
-            stream, model.space, rows, observation, region, kinds, {}, Effort.of(rows, is_last=True)
+            stream,
+            model.space,
+            rows,
+            observation,
+            truncation,
+            kinds,
+            {},
+            FitConfig.of(rows, is_last=True),
         )
     if learned is None or not adjusts:
         fit = None if learned is None else learned.fit

@@ -18,12 +18,12 @@ from glabcjax.checkpoints.checkpoint import open_checkpoint
 from glabcjax.inference.run import resume_run, size_warmup, start_run
 from glabcjax.inference.weighing import choose_weighing
 from glabcjax.kernels.base import Kernel, require_model
-from glabcjax.kernels.combined.foreign import as_kernel
+from glabcjax.kernels.foreign import as_kernel
 from glabcjax.learning.distance import with_default_distance
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
+from glabcjax.results.diagnostics import advice
 from glabcjax.results.result import Result, counted
-from glabcjax.results.trust import diagnostics
 from glabcjax.simulators.labels import as_mapping
 
 
@@ -144,4 +144,4 @@ def sample(
             saver.finish(result)
     others = [*starts.of_starts(run.chains.kernel, run.sampling.starts), *run.of_time(request)]
     others += run.of_gibbs()
-    return diagnostics.diagnose(result, stated=model.epsilon, others=others)
+    return advice.diagnose(result, stated=model.epsilon, others=others)

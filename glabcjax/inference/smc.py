@@ -27,8 +27,8 @@ from glabcjax.learning.scales import resolve_scale
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.proposals.families import Family, as_family
+from glabcjax.results.diagnostics import advice
 from glabcjax.results.result import Result, counted, from_chains
-from glabcjax.results.trust import diagnostics
 
 USUAL_A_PARTICLE = 250  # simulations: the default cap
 LEAST_A_PARTICLE = 4
@@ -103,7 +103,7 @@ def smc(
         saving = open_population(checkpoint, model, fit_family, stream, options, cap)
         saver = stack.enter_context(saving)
         if saver and (finished := saver.finished(budget)):
-            return diagnostics.diagnose(finished, stated=stated, length="num_particles")
+            return advice.diagnose(finished, stated=stated, length="num_particles")
         planned = min(budget / 4, PLANNED_A_PARTICLE * count)
         runner = SimulationRunner(
             model, planned, limit=budget, progress=progress, deadline=deadline
@@ -140,7 +140,7 @@ def smc(
         result = counted(result, weighing)
         if saver:
             saver.finish(state, stage.fit, result, None if stage.is_cut else budget)
-    return diagnostics.diagnose(result, stated=stated, length="num_particles")
+    return advice.diagnose(result, stated=stated, length="num_particles")
 
 
 def _speed(runner: SimulationRunner, model: Model, count: int, stream: Stream) -> float:

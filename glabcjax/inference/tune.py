@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.adaptation.choosing.search import (
+from glabcjax.adaptation.search import (
     Settings,
     Trial,
     best,
@@ -24,8 +24,8 @@ from glabcjax.chains.chains import Chains
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.inference.weighing import choose_weighing
 from glabcjax.kernels.base import Kernel, require_model, require_resolved
-from glabcjax.kernels.combined.foreign import as_kernel
-from glabcjax.kernels.combined.global_local import global_local
+from glabcjax.kernels.foreign import as_kernel
+from glabcjax.kernels.global_local import global_local
 from glabcjax.kernels.isir import isir
 from glabcjax.kernels.random_walk import random_walk
 from glabcjax.kernels.transition import Transition, with_each

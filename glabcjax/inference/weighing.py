@@ -11,7 +11,7 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.exact import particles
 from glabcjax.exact.importance import GOOD_VARIANCE, ImportanceRounds
 from glabcjax.exact.weigher import TOO_FEW, Stalled, Unaffordable, Weigher
-from glabcjax.kernels.combined.foreign import has_own_step
+from glabcjax.kernels.foreign import has_own_step
 from glabcjax.kernels.transition import Transition
 from glabcjax.learning import distance
 from glabcjax.model.decoding import draw_prior

@@ -10,9 +10,9 @@ from jax import Array
 
 from glabcjax.basics.arrays import Either, Numbers
 from glabcjax.learning.estimators.base import Estimator
-from glabcjax.learning.networks.success import Success
-from glabcjax.learning.region import Region
+from glabcjax.learning.networks.validity import ValidityClassifier
 from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.learning.truncation import Truncation
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 
@@ -25,9 +25,9 @@ class Fit:
     exponents: dict[str, float]
     coordinates: Coordinates
     tilt: Numbers  # coefficients on the coordinates
-    region: Region
-    success: Success | None
-    can_fail: bool  # whether `success` applies, or only keeps its place
+    truncation: Truncation
+    validity: ValidityClassifier | None
+    can_fail: bool  # whether `validity` applies, or only keeps its place
 
     @jax.jit
     def log_likelihood(self, parameters: Parameters, outputs: Array) -> Array:
@@ -48,7 +48,7 @@ class Fit:
         values: dict[str, Numbers] = {
             name: own.read(outputs[None]) for name, own in self.estimators.items()
         }
-        bare = {name: own.without_summariser() for name, own in self.estimators.items()}
+        bare = {name: own.without_statistics() for name, own in self.estimators.items()}
         return Conditioned(dataclasses.replace(self, estimators=bare), values, power)
 
     def shaped_like(self, earlier: "Fit | None") -> "Fit":
@@ -66,19 +66,19 @@ class Fit:
             self,
             estimators=estimators,
             exponents={name: self.exponents.get(name, 0.0) for name in estimators},
-            success=self.success or (None if earlier is None else earlier.success),
+            validity=self.validity or (None if earlier is None else earlier.validity),
         )
 
     def can_succeed(self, parameters: Parameters) -> np.ndarray:
         """Which rows are not ruled out by the simulator's failures."""
-        if self.success is None or not self.can_fail:
+        if self.validity is None or not self.can_fail:
             return np.ones(len(parameters.vector), bool)
-        return self.success.logits(self.coordinates(parameters)) > self.success.edge
+        return self.validity.logits(self.coordinates(parameters)) > self.validity.edge
 
 
 @pytree
 class Conditioned:
-    """A fit at one data set. Its shapes do not depend on the summarisers'."""
+    """A fit at one data set. Its shapes do not depend on the statistics'."""
 
     fit: Fit
     values: dict[str, Numbers]
@@ -93,9 +93,9 @@ class Conditioned:
         for name, exponent in fit.exponents.items():
             term = functools.partial(self._term, name, parameters)
             total += exponent * jax.lax.cond(exponent > 0, term, idle)
-        total = self.power * total + jax.vmap(fit.region.log_penalty)(parameters.vector)
-        if fit.success is not None:
-            total += jnp.where(fit.can_fail, fit.success.log_chance(inputs), 0)
+        total = self.power * total + jax.vmap(fit.truncation.log_penalty)(parameters.vector)
+        if fit.validity is not None:
+            total += jnp.where(fit.can_fail, fit.validity.log_chance(inputs), 0)
         return total
 
     def _term(self, name: str, parameters: Parameters) -> Array:

@@ -14,16 +14,23 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators.base import Estimator, WarmStart
 from glabcjax.learning.fit import Fit
-from glabcjax.learning.lesson import Effort, Lesson, Observation, Role, View, roles
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.learning.networks.success import Success, fit_success
-from glabcjax.learning.region import Region
+from glabcjax.learning.networks.validity import ValidityClassifier, fit_validity
 from glabcjax.learning.regression.adjustment import adjust_nearest
-from glabcjax.learning.scoring.judge import Judge
+from glabcjax.learning.scoring.stacking import Stacking
 from glabcjax.learning.scoring.tables import crossed
 from glabcjax.learning.scoring.tilt import fit_tilt
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.summarisers.regression_summaries import RegressionSummaries
+from glabcjax.learning.summaries.regression_summaries import RegressionSummaries
+from glabcjax.learning.training_set import (
+    Embedding,
+    FitConfig,
+    Observation,
+    Role,
+    TrainingSet,
+    roles,
+)
+from glabcjax.learning.truncation import Truncation
 from glabcjax.model.decoding import Parameters
 from glabcjax.model.space import Space
 from glabcjax.runtime.blas import one_blas_thread
@@ -56,16 +63,16 @@ def learn(
     space: Space,
     simulations: Simulations,
     observation: Observation,
-    region: Region,
+    truncation: Truncation,
     kinds: Sequence[type[Estimator]],
     warm_starts: Mapping[str, WarmStart],
-    effort: Effort,
+    config: FitConfig,
     error: MeasurementError | None = None,
 ) -> Learned | None:
     """None if too few simulations have succeeded, or no estimator applies."""
     rng = stream.child("rows").generator()
     role = roles(simulations)
-    chosen = _choose_rows(simulations, role, region, effort.most_rows)
+    chosen = _choose_rows(simulations, role, truncation, config.most_rows)
 
     def successes(index: np.ndarray) -> Simulations:
         rows = simulations.rows(index[simulations.succeeded[index]])
@@ -77,50 +84,52 @@ def learn(
     if trains.sum() < SETTINGS.least_successes or (~trains).sum() < 2:
         return None
     is_teaching = simulations.succeeded & (role == Role.TRAIN)
-    wider = simulations.rows(np.flatnonzero(is_teaching)[: min(effort.most_rows, WIDER_ROWS)])
+    wider = simulations.rows(np.flatnonzero(is_teaching)[: min(config.most_rows, WIDER_ROWS)])
     others = np.setdiff1d(np.flatnonzero(is_teaching), chosen)
-    room = 2 * effort.most_elements // simulations.outputs.shape[1]
+    room = 2 * config.most_elements // simulations.outputs.shape[1]
     elsewhere = simulations.rows(others[:: 1 + len(others) // min(room, MOST_ELSEWHERE)])
-    lesson = Lesson(stream, rows, wider, elsewhere, observation, effort, space)
-    estimators = _fit_estimators(lesson, kinds, warm_starts)
+    training_set = TrainingSet(stream, rows, wider, elsewhere, observation, config, space)
+    estimators = _fit_estimators(training_set, kinds, warm_starts)
     if not estimators:
         return None
     first = simulations.outputs[:, :1]  # which shows a failure, and spares copying the rest
-    success = fit_chance_of_success(lesson, simulations._replace(outputs=first).rows(tried))
+    validity = fit_validity_classifier(
+        training_set, simulations._replace(outputs=first).rows(tried)
+    )
 
-    view = lesson.view(RegressionSummaries)
-    assert view is not None and isinstance(view.summariser, RegressionSummaries)
-    gaps = view.values - view.summariser(observation.values[None])
+    embedding = training_set.embed(RegressionSummaries)
+    assert embedding is not None and isinstance(embedding.statistics, RegressionSummaries)
+    gaps = embedding.values - embedding.statistics(observation.values[None])
     bank = rows.parameters.rows(rng.permutation(np.flatnonzero(trains))[: SETTINGS.bank])
-    judged = _like_the_data(rng, lesson, view, rows.rows(~trains), effort.judged)
-    judge = Judge(rng, space, lesson, estimators, bank, view.values)
-    weights, scores = judge.choose(judged)
+    judged = _like_the_data(rng, training_set, embedding, rows.rows(~trains), config.judged)
+    stacking = Stacking(rng, space, training_set, estimators, bank, embedding.values)
+    weights, scores = stacking.choose(judged)
     exponents = dict(zip(estimators, weights.tolist()))
 
-    tilt = np.zeros(lesson.inputs.shape[1])
-    if effort.tilts and not any(
+    tilt = np.zeros(training_set.inputs.shape[1])
+    if config.tilts and not any(
         own.is_density and exponents[own.name] for own in estimators.values()
     ):
-        table = functools.partial(_table, lesson, estimators, exponents)
-        tilt = fit_tilt(rng, table, lesson.inputs, gaps)
+        table = functools.partial(_table, training_set, estimators, exponents)
+        tilt = fit_tilt(rng, table, training_set.inputs, gaps)
     fit = Fit(
         estimators=estimators,
         exponents=exponents,
-        coordinates=lesson.coordinates,
+        coordinates=training_set.coordinates,
         tilt=tilt.astype(np.float32),
-        region=region,
-        success=success,
-        can_fail=success is not None,
+        truncation=truncation,
+        validity=validity,
+        can_fail=validity is not None,
     )
     checking = successes(chosen[role[chosen] == Role.CHECK])
-    checking = _like_the_data(rng, lesson, view, checking, effort.judged)
+    checking = _like_the_data(rng, training_set, embedding, checking, config.judged)
     lost = np.nan
-    if effort.is_last:
-        lost = judge.lost_information(checking.rows(slice(SECOND_LOOK)), weights)
+    if config.is_last:
+        lost = stacking.lost_information(checking.rows(slice(SECOND_LOOK)), weights)
     return Learned(
         fit=fit,
         scores=dict(zip(estimators, scores.tolist())),
-        summaries=view.summariser.summaries,
+        summaries=embedding.statistics.summaries,
         guesses=adjust_nearest(rows.vector, gaps),
         rows=rows,
         bank=bank,
@@ -130,10 +139,10 @@ def learn(
 
 
 def _choose_rows(
-    simulations: Simulations, role: np.ndarray, region: Region, most: int
+    simulations: Simulations, role: np.ndarray, truncation: Truncation, most: int
 ) -> np.ndarray:
     """The newest rows in the region, which is widened if it holds too few."""
-    depths = region.depth(simulations.vector)
+    depths = truncation.depth(simulations.vector)
     fewest = SETTINGS.fewest_rows + 10 * simulations.vector.shape[1]
     usable = simulations.succeeded & (role != Role.CHECK)
     lowest = np.sort(depths[usable])[::-1][:fewest].min(initial=0)
@@ -141,67 +150,79 @@ def _choose_rows(
 
 
 def _fit_estimators(
-    lesson: Lesson, kinds: Sequence[type[Estimator]], warm_starts: Mapping[str, WarmStart]
+    training_set: TrainingSet,
+    kinds: Sequence[type[Estimator]],
+    warm_starts: Mapping[str, WarmStart],
 ) -> dict[str, Estimator]:
     """Side by side, since training one leaves a core idle."""
 
     def fit(kind: type[Estimator]) -> Estimator | None:
-        rng = lesson.stream.child(kind.name).generator()
-        return kind.fit(rng, lesson, warm_starts.get(kind.name))
+        rng = training_set.stream.child(kind.name).generator()
+        return kind.fit(rng, training_set, warm_starts.get(kind.name))
 
     fitted = side_by_side(fit, kinds)
     return {own.name: own for own in fitted if own is not None}
 
 
-def fit_chance_of_success(lesson: Lesson, tried: Simulations) -> Success | None:
+def fit_validity_classifier(
+    training_set: TrainingSet, tried: Simulations
+) -> ValidityClassifier | None:
     if tried.succeeded.all():
         return None
     training = roles(tried) == Role.TRAIN
     training[-1] &= not training.all()  # something must stop the training
-    return fit_success(
-        lesson.stream.child("success").generator(),
-        lesson.coordinates(tried.parameters),
+    return fit_validity(
+        training_set.stream.child("success").generator(),
+        training_set.coordinates(tried.parameters),
         tried.succeeded,
         training,
-        Schedule(lesson.effort.steps, lesson.effort.keep_going),
+        Schedule(training_set.config.steps, training_set.config.keep_going),
     )
 
 
 def _like_the_data(
-    rng: np.random.Generator, lesson: Lesson, view: View, rows: Simulations, most: int
+    rng: np.random.Generator,
+    training_set: TrainingSet,
+    embedding: Embedding,
+    rows: Simulations,
+    most: int,
 ) -> Simulations:
     """Some of the rows that are near the data, in their summaries and in their outputs.
 
     Either alone would let in some that have exploded or died out.
     """
-    if not rows.size or not lesson.effort.is_focused:
+    if not rows.size or not training_set.config.is_focused:
         return rows.rows(slice(most))
     rows = rows.rows(rng.permutation(rows.size)[: CANDIDATES * most])
-    gaps = view.summariser(rows.outputs) - view.summariser(lesson.observation.values[None])
-    far = remoteness(lesson.transform, lesson.observation.gaps(rows.outputs))
+    gaps = embedding.statistics(rows.outputs) - embedding.statistics(
+        training_set.observation.values[None]
+    )
+    far = remoteness(training_set.transform, training_set.observation.gaps(rows.outputs))
     ranks = [own.argsort().argsort() for own in (np.linalg.norm(gaps, axis=1), far)]
     nearest_first = np.maximum(*ranks).argsort()
     alike = nearest_first[: max(int(LIKE_THE_DATA * rows.size), 100)]
     return rows.rows(rng.permutation(alike)[:most])
 
 
-def _values(lesson: Lesson, estimator: Estimator, index: np.ndarray) -> np.ndarray:
+def _values(training_set: TrainingSet, estimator: Estimator, index: np.ndarray) -> np.ndarray:
     """What an estimator reads of these rows: for training rows, as if each had been left out."""
-    view = lesson.view(type(estimator.summariser))
-    assert view is not None
-    return estimator.padded(view.values[index])
+    embedding = training_set.embed(type(estimator.statistics))
+    assert embedding is not None
+    return estimator.padded(embedding.values[index])
 
 
 def _table(
-    lesson: Lesson,
+    training_set: TrainingSet,
     estimators: Mapping[str, Estimator],
     exponents: Mapping[str, float],
     index: np.ndarray,
 ) -> np.ndarray:
     """The log likelihood of each of these rows' outputs at each one's parameters."""
     total = np.zeros((len(index), len(index)))
-    parameters = lesson.rows.parameters.rows(index)
+    parameters = training_set.rows.parameters.rows(index)
     for name, own in estimators.items():
         if exponents[name]:
-            total += exponents[name] * crossed(own, parameters, _values(lesson, own, index)).mean(0)
+            total += exponents[name] * crossed(
+                own, parameters, _values(training_set, own, index)
+            ).mean(0)
     return total

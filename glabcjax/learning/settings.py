@@ -42,7 +42,7 @@ class ByTrial(NamedTuple):
     settled: float = 0.35  # a change in a design's log width, or in its centre over that width
 
 
-class Scarce(NamedTuple):
+class FewSimulations(NamedTuple):
     """For a run with too few simulations to train networks on."""
 
     budget: int = 400  # under which a run is one; from about 600, networks do as well
@@ -59,7 +59,7 @@ class Scarce(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Settings:
     trials: ByTrial = ByTrial()
-    scarce: Scarce = Scarce()
+    few: FewSimulations = FewSimulations()
 
     # Of every `role_cycle` simulations, these many tune and check. The rest train.
     role_cycle: int = 20

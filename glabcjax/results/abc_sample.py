@@ -13,17 +13,17 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.recycling import WeightedCandidates
 from glabcjax.kernels.importance import pick_winner
 from glabcjax.kernels.multiple_try import MultipleTry
-from glabcjax.learning.lesson import Observation
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.regression.adjustment import abc_weights, choose_width
+from glabcjax.learning.training_set import Observation
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.results import export
+from glabcjax.results.diagnostics.checks import LEAST_ESS
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
-from glabcjax.results.trust.checks import LEAST_ESS
 from glabcjax.storage.frozen.summaries import Summaries
 
 NUM_CHAINS = 4

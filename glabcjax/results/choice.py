@@ -5,7 +5,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from glabcjax.results.trust.checks import Check, table
+from glabcjax.results.diagnostics.checks import Check, table
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

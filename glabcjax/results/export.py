@@ -15,8 +15,8 @@ from glabcjax.basics.streams import Stream
 from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.model import Model
 from glabcjax.model.space import Space
-from glabcjax.results.afterwards.axes import Axes, as_group, axes_of, filled
-from glabcjax.results.afterwards.prediction import simulate_at
+from glabcjax.results.prediction.axes import Axes, as_group, axes_of, filled
+from glabcjax.results.prediction.predictive import simulate_at
 from glabcjax.simulators import data
 
 PRIOR_DRAWS = 1000

@@ -21,17 +21,17 @@ from glabcjax.model.space import Space
 from glabcjax.model.weights.base import Path
 from glabcjax.model.weights.state_space import StateSpace
 from glabcjax.results import export, report
-from glabcjax.results.afterwards import by_value, gaps, onwards, paths, prediction, reweighing
-from glabcjax.results.afterwards.axes import Axes, as_group
-from glabcjax.results.afterwards.basis import Basis, flat_vectors
-from glabcjax.results.afterwards.criticism import Criticism
-from glabcjax.results.afterwards.density import Density
-from glabcjax.results.afterwards.kept_learnt import KeptLearnt
-from glabcjax.results.afterwards.origin import Origin
+from glabcjax.results.diagnostics.checks import Check, failures, table
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
+from glabcjax.results.prediction import by_value, gaps, onwards, paths, predictive, reweighing
+from glabcjax.results.prediction.axes import Axes, as_group
+from glabcjax.results.prediction.basis import Basis, flat_vectors
+from glabcjax.results.prediction.criticism import Criticism
+from glabcjax.results.prediction.density import Density
+from glabcjax.results.prediction.kept_learnt import KeptLearnt
+from glabcjax.results.prediction.origin import Origin
 from glabcjax.results.provenance import Provenance, provenance_of
 from glabcjax.results.result import Result
-from glabcjax.results.trust.checks import Check, failures, table
 from glabcjax.simulators import data
 from glabcjax.storage import saved
 from glabcjax.storage.outline import Record
@@ -209,7 +209,7 @@ class Posterior:
         """
         if ahead is not None:
             return self._go_on(key, num_draws, simulator, ahead)[1]
-        draws = prediction.spaced(self.samples, whole("num_draws", num_draws))
+        draws = predictive.spaced(self.samples, whole("num_draws", num_draws))
         if isinstance(simulator, StateSpace):
             simulator = onwards.over_the_data(
                 simulator, self.model, self._axes, draws, self.observed
@@ -217,8 +217,8 @@ class Posterior:
         if simulator is None and self.model is None:
             raise ValueError("This posterior has no model. Pass its simulator to predict.")
         simulator = self.model if simulator is None else simulator
-        model = prediction.model_of(simulator, draws, self.observed, self._origin.schema)
-        return model.engine.coding.decode(prediction.simulate_at(model, key, draws))
+        model = predictive.model_of(simulator, draws, self.observed, self._origin.schema)
+        return model.engine.coding.decode(predictive.simulate_at(model, key, draws))
 
     @lenient()
     def states(

@@ -19,7 +19,7 @@ from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.identity import describe_target
 from glabcjax.model.model import Model
 from glabcjax.results import export, report
-from glabcjax.results.afterwards.origin import require_same_run
+from glabcjax.results.prediction.origin import require_same_run
 from glabcjax.results.provenance import Provenance, provenance_of
 from glabcjax.results.recycled import Recycled
 from glabcjax.storage import saved

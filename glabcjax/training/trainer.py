@@ -111,7 +111,7 @@ def train(
     leaves, structure = jax.tree.flatten(start)
     flat_loss = _FlatLoss(jax.device_put(loss), structure, tuple(own.shape[1:] for own in leaves))
     held = rng.permutation(np.flatnonzero(~training))[: schedule.validation]
-    course = _Course(
+    training_run = _TrainingRun(
         loss=flat_loss,
         size=int(training.sum()) if supply is None else supply.size,
         validation=jax.device_put(examples[np.resize(held, schedule.validation)].T),
@@ -128,11 +128,11 @@ def train(
             None if own is None else _flatten(own)[groups[index]] for own in (start, warm)
         )
         assert first is not None
-        return _Group(np.random.default_rng(seeds[index]), course, first, earlier)
+        return _Group(np.random.default_rng(seeds[index]), training_run, first, earlier)
 
     learners = on_own_cores(begin, range(len(groups)))
     if supply is None:
-        _teach(learners, examples, np.flatnonzero(training), course.stages)
+        _teach(learners, examples, np.flatnonzero(training), training_run.stages)
     while supply is not None and not all(own.is_done for own in learners):
         table = next(supply.tables)
         stages = max(round(len(table) / (STEPS_AT_ONCE * schedule.batch)), 1)
@@ -140,7 +140,8 @@ def train(
 
     if plain is not None:
         gains = [
-            course.losses(_flatten(plain)[at]) - own.lowest for at, own in zip(groups, learners)
+            training_run.losses(_flatten(plain)[at]) - own.lowest
+            for at, own in zip(groups, learners)
         ]
         if np.mean(gains) < min(CLEAR_GAIN / len(held), MATERIAL_GAIN):
             return plain
@@ -151,7 +152,7 @@ def _teach(learners: list["_Group"], examples: np.ndarray, rows: np.ndarray, sta
     on_own_cores(lambda own: own.learn(examples, rows, stages), learners)
 
 
-class _Course(NamedTuple):
+class _TrainingRun(NamedTuple):
     """What every member of an ensemble is judged on, and for how long it trains."""
 
     loss: _FlatLoss[Any]
@@ -188,14 +189,18 @@ class _Group:
     """Members that one program trains, with their best weights and lowest held-out losses."""
 
     def __init__(
-        self, rng: np.random.Generator, course: _Course, first: np.ndarray, warm: np.ndarray | None
+        self,
+        rng: np.random.Generator,
+        training_run: _TrainingRun,
+        first: np.ndarray,
+        warm: np.ndarray | None,
     ) -> None:
         self.rng = rng
-        self.course = course
+        self.training_run = training_run
         self.best = first
-        self.lowest = course.losses(first)
+        self.lowest = training_run.losses(first)
         if warm is not None:
-            losses = course.losses(warm)
+            losses = training_run.losses(warm)
             self.best = np.where(losses < self.lowest, warm, first)
             first = np.where(losses < self.lowest + WARM_SLACK, warm, first)
             self.lowest = np.minimum(losses, self.lowest)
@@ -206,22 +211,22 @@ class _Group:
 
     def learn(self, examples: np.ndarray, rows: np.ndarray, stages: int) -> None:
         """For at most so many stages, from these rows. None comes again until all have come."""
-        course = self.course
-        count = STEPS_AT_ONCE * course.schedule.batch
+        training_run = self.training_run
+        count = STEPS_AT_ONCE * training_run.schedule.batch
         orders = [_shuffled(self.rng, rows, count) for _ in self.best]
         for _ in range(stages):
             if self.is_done:
                 return
             picks = np.stack([next(order).reshape(STEPS_AT_ONCE, -1) for order in orders], axis=1)
-            self.state, losses = course.advance(self.state, examples[picks], self.stage)
+            self.state, losses = training_run.advance(self.state, examples[picks], self.stage)
             self.stage += 1
-            is_fresh = self.stage * count <= FRESH_PASSES * course.size
+            is_fresh = self.stage * count <= FRESH_PASSES * training_run.size
             is_better = losses < self.lowest + OVERFIT * is_fresh
             self.best = np.where(is_better, np.asarray(self.state.average), self.best)
             self.lowest = np.where(is_better, losses, self.lowest)
             self.overfits = self.overfits + 1 if (losses > self.lowest + OVERFIT).all() else 0
-            is_over = self.stage == course.stages or self.overfits >= PATIENCE
-            self.is_done = not course.schedule.keep_going() or is_over
+            is_over = self.stage == training_run.stages or self.overfits >= PATIENCE
+            self.is_done = not training_run.schedule.keep_going() or is_over
 
 
 def _shuffled(rng: np.random.Generator, rows: np.ndarray, count: int) -> Iterator[np.ndarray]:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from glabcjax.adaptation.choosing.search import best, esjd, sequential_search
+from glabcjax.adaptation.search import best, esjd, sequential_search
 from glabcjax.adaptation.tolerance import count_alive, weigh_alive
 
 

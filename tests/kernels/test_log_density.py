@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
 
-from glabcjax.kernels.combined.global_local import GlobalLocal
+from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.isir import Isir
 from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.kernels.target import LogDensity

@@ -14,11 +14,11 @@ from glabcjax.learning import estimators
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.estimators.image_density import ImageDensity
 from glabcjax.learning.learner import learn
-from glabcjax.learning.lesson import Effort, Lesson, Observation, Role, roles
-from glabcjax.learning.region import Region
 from glabcjax.learning.rounds import fitter, loop
-from glabcjax.learning.summarisers.image_summaries import ImageSummaries
-from glabcjax.learning.summarisers.relevant_outputs import RelevantOutputs
+from glabcjax.learning.summaries.image_summaries import ImageSummaries
+from glabcjax.learning.summaries.relevant_outputs import RelevantOutputs
+from glabcjax.learning.training_set import FitConfig, Observation, Role, TrainingSet, roles
+from glabcjax.learning.truncation import Truncation
 from glabcjax.model.decoding import Parameters, describe
 from glabcjax.pytrees import pytree
 from tests.helpers import SIGMAS, Compilations, assert_learnt, infer, listen, normal_model
@@ -36,11 +36,12 @@ class StraightLine(Estimator):
     noise: np.ndarray
 
     @classmethod
-    def fit(cls, rng, lesson, previous):
-        view = lesson.view(RelevantOutputs)
-        theta, values = lesson.rows.natural[lesson.training, 0], view.values[lesson.training, 0]
+    def fit(cls, rng, training_set, previous):
+        embedding = training_set.embed(RelevantOutputs)
+        theta = training_set.rows.natural[training_set.is_train, 0]
+        values = embedding.values[training_set.is_train, 0]
         line = np.polyfit(theta, values, 1)
-        return cls(view.summariser, line, np.std(values - np.polyval(line, theta)))
+        return cls(embedding.statistics, line, np.std(values - np.polyval(line, theta)))
 
     def log_prob(self, parameters, values):
         misses = values[:, 0] - jnp.polyval(self.line, parameters.natural[:, 0])
@@ -132,9 +133,9 @@ def test_rows_that_check_shape_nothing():
 
     def fit_without(role):
         spoilt = rows._replace(outputs=np.where((roles(rows) == role)[:, None], -outputs, outputs))
-        effort = Effort.of(rows, is_last=True)._replace(steps=100)
-        region = Region.proposed(rng, 1, None)
-        arguments = Observation.of(PLAIN), region, estimators.ESTIMATORS, {}, effort
+        config = FitConfig.of(rows, is_last=True)._replace(steps=100)
+        truncation = Truncation.proposed(rng, 1, None)
+        arguments = Observation.of(PLAIN), truncation, estimators.ESTIMATORS, {}, config
         return jax.tree.leaves(learn(Stream.from_key(0), PLAIN.space, spoilt, *arguments).fit)
 
     whole = fit_without(None)
@@ -161,10 +162,12 @@ def test_a_convolution_finds_what_may_lie_anywhere_in_an_image():
         *parameters, np.array(images).reshape(2100, -1), 0 * sides, 0 * sides, numbers
     )
     known = rows.rows(slice(2000))
-    effort = Effort.of(known, is_last=True)
-    lesson = Lesson(Stream.from_key(0), known, known, known, Observation.of(model), effort)
-    summariser = lesson.view(ImageSummaries).summariser
-    estimates = summariser(rows.outputs[2000:])[:, 0]  # the network's come first
+    config = FitConfig.of(known, is_last=True)
+    training_set = TrainingSet(
+        Stream.from_key(0), known, known, known, Observation.of(model), config
+    )
+    statistics = training_set.embed(ImageSummaries).statistics
+    estimates = statistics(rows.outputs[2000:])[:, 0]  # the network's come first
     assert np.mean((estimates > 0) == sides[2000:]) > 0.5 + SIGMAS * 0.5 / 100**0.5  # not guessing
 
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
-from glabcjax.learning.scarce.process import Process, fit_kernels
-from glabcjax.learning.scarce.residuals import fit_residuals
+from glabcjax.learning.gaussian_process.process import Process, fit_kernels
+from glabcjax.learning.gaussian_process.residuals import fit_residuals
 from tests.helpers import NORMAL_PRIOR, SIGMAS, add_noise, assert_learnt, listen
 
 PLAIN = gl.Model(NORMAL_PRIOR, add_noise, 1.0)
@@ -31,11 +31,11 @@ def test_leaving_a_row_out_is_the_same_as_fitting_without_it():
     rng = np.random.default_rng(0)
     inputs, outputs = curve(rng, 30)
     kernels = fit_kernels(inputs, outputs)
-    rivals = rng.normal(size=(20, 3, 2))
-    found = Process.of(kernels, inputs, outputs, np.ones(30)).without_own(rivals)
+    negatives = rng.normal(size=(20, 3, 2))
+    found = Process.of(kernels, inputs, outputs, np.ones(30)).without_own(negatives)
     for row in (0, 17):
         others = (np.delete(table, 10 + row, axis=0) for table in (inputs, outputs))
-        expected = Process.of(kernels, *others, np.ones(29))(rivals[row])
+        expected = Process.of(kernels, *others, np.ones(29))(negatives[row])
         np.testing.assert_allclose([part[row] for part in found], expected, rtol=1e-6)
 
 

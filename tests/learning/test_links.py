@@ -8,8 +8,8 @@ import pytest
 from scipy import special, stats
 
 import glabcjax as gl
+from glabcjax.learning.autoregressive.links import Residuals, fit_links
 from glabcjax.learning.regression import stepwise
-from glabcjax.learning.values.links import Residuals, fit_links
 from tests.helpers import SIGMAS, assert_learnt, infer
 
 RNG = np.random.default_rng

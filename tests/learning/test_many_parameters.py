@@ -11,10 +11,10 @@ from scipy import special, stats
 
 import glabcjax as gl
 from glabcjax.kernels.target import LogDensity
-from glabcjax.learning.region import blank_mixture
 from glabcjax.learning.regression.terms import hubs_first
 from glabcjax.learning.sampling import moves
 from glabcjax.learning.sampling.tempering import TemperedChains
+from glabcjax.learning.truncation import blank_mixture
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.space import Space
 from glabcjax.proposals.families import Defensive

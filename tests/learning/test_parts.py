@@ -10,26 +10,26 @@ from jax.tree_util import Partial
 from scipy import stats
 
 from glabcjax.basics.modes import lenient
-from glabcjax.learning import gate
+from glabcjax.learning import screening
 from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.networks.ensemble import new_networks
 from glabcjax.learning.networks.mixture_density import MixtureDensity, Shape, fit_mixture_density
-from glabcjax.learning.networks.success import fit_success
+from glabcjax.learning.networks.validity import fit_validity
 from glabcjax.learning.regression.adjustment import adjust_nearest
-from glabcjax.learning.regression.bend import BUMPS, Bend
 from glabcjax.learning.regression.coordinates import Coordinates
 from glabcjax.learning.regression.directions import strong_directions
+from glabcjax.learning.regression.radial_basis import BUMPS, RadialBasis
 from glabcjax.learning.regression.ridge import grouped_ridge, ridge
 from glabcjax.learning.regression.transforms import fit_transform
 from glabcjax.learning.regression.trend import Trend
 from glabcjax.learning.sampling.tempering import TemperedChains
-from glabcjax.learning.summarisers.feature_regression import fit_summaries
+from glabcjax.learning.summaries.feature_regression import fit_summaries
 from glabcjax.model.decoding import Parameters, describe
 from glabcjax.model.priors.sites import from_distributions
 from glabcjax.model.space import Space
 from glabcjax.model.weightings import log_kernel
-from glabcjax.results.afterwards.kept import Smoothed
+from glabcjax.results.prediction.kept import Smoothed
 from glabcjax.runtime import devices
 from glabcjax.training.trainer import Schedule
 from tests.helpers import SIGMAS, assert_mean, assert_moments
@@ -183,7 +183,7 @@ def test_failures_at_random_rule_out_no_parameters(failures):
     rng = np.random.default_rng(failures)
     inputs, succeeded = rng.normal(size=(2000, 2)).astype("f"), np.arange(2000) >= failures
     for steps in (0, 300):
-        fit = fit_success(rng, inputs, succeeded, np.arange(2000) % 8 > 0, Schedule(steps))
+        fit = fit_validity(rng, inputs, succeeded, np.arange(2000) % 8 > 0, Schedule(steps))
         assert np.isfinite(fit.log_chance(inputs)).all()
 
 
@@ -192,7 +192,7 @@ def test_a_region_is_ruled_out_only_if_nothing_succeeds_inside_it(chance):
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(2000, 2)).astype("f")
     succeeded = (inputs[:, 0] < 0) | (rng.random(2000) < chance)
-    fit = fit_success(rng, inputs, succeeded, np.arange(2000) % 8 > 0, Schedule(300))
+    fit = fit_validity(rng, inputs, succeeded, np.arange(2000) % 8 > 0, Schedule(300))
     inside = fit.log_chance(inputs)[inputs[:, 0] > 0.1]
     assert np.all(np.isfinite(inside) == (chance > 0))
 
@@ -210,22 +210,24 @@ def test_an_amplitude_keeps_its_own_scale_and_a_noise_level_takes_its_logarithm(
 def test_a_common_data_set_that_is_much_like_the_data_has_not_died_out():
     rng = np.random.default_rng(0)
     outputs = (rng.random((500, 20)) < rng.uniform(0.6, 1, (500, 1)) ** 0.6).astype(float)
-    assert outputs.all(axis=1).mean() > gate.EXTINCT
-    assert not gate._has_died_out(outputs, outputs, np.r_[0.0, 0, np.ones(18)]).any()
+    assert outputs.all(axis=1).mean() > screening.EXTINCT
+    assert not screening._has_died_out(outputs, outputs, np.r_[0.0, 0, np.ones(18)]).any()
     is_extinct = np.arange(500) < 100
     outbreaks = rng.poisson(20, (500, 20)) * ~is_extinct[:, None]
-    assert np.array_equal(gate._has_died_out(outbreaks, outbreaks, np.full(20, 20)), is_extinct)
+    assert np.array_equal(
+        screening._has_died_out(outbreaks, outbreaks, np.full(20, 20)), is_extinct
+    )
 
 
 def test_a_bend_takes_up_a_smooth_mean_and_leaves_noise_alone():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(2000, 2)).astype(np.float32)
     noise = rng.normal(size=(2000, 3)).astype(np.float32)
-    assert not Bend.fit(inputs, noise)[0].coefficients.any()
+    assert not RadialBasis.fit(inputs, noise)[0].coefficients.any()
     means = 5 * np.sin(2 * inputs[:, :1]) * np.ones(3, np.float32)
     means -= means.mean(axis=0)
-    bend, left_out = Bend.fit(inputs, means + noise)
-    assert np.mean((bend(inputs) - means) ** 2) < BUMPS / 2000  # the error of least squares
+    radial_basis, left_out = RadialBasis.fit(inputs, means + noise)
+    assert np.mean((radial_basis(inputs) - means) ** 2) < BUMPS / 2000  # the error of least squares
     assert left_out.var() == pytest.approx(1, abs=0.1)
 
 

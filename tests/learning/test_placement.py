@@ -9,9 +9,9 @@ import pytest
 from scipy import special
 
 import glabcjax as gl
-from glabcjax.learning.region import Region
 from glabcjax.learning.sampling.placement import AT_THE_EDGE, following, share_at_the_edge
 from glabcjax.learning.sampling.tempering import fit_proposal
+from glabcjax.learning.truncation import Truncation
 
 SPACE = gl.Model({"m": dist.Normal()}, lambda k, p: p["m"] + jax.random.normal(k), 8.0).space
 GRID = np.linspace(-4, 12, 8001)[:, None]
@@ -19,8 +19,8 @@ GRID = np.linspace(-4, 12, 8001)[:, None]
 
 def next_proposal(rng, proposal):
     """With the posterior's mass inside the region that it began from."""
-    region = Region.proposed(rng, 1, proposal)
-    depth = region.depth(GRID)
+    truncation = Truncation.proposed(rng, 1, proposal)
+    depth = truncation.depth(GRID)
 
     def logs(power):
         return -(GRID[:, 0] ** 2) / 2 - power * (GRID[:, 0] - 8) ** 2 / 2
@@ -29,7 +29,7 @@ def next_proposal(rng, proposal):
         chances = special.softmax(logs(power) + np.minimum(depth, 0))
         return rng.choice(GRID, 512, p=chances).astype(np.float32)
 
-    fit = SimpleNamespace(exponents={"exact": 1.0}, estimators={}, region=region)
+    fit = SimpleNamespace(exponents={"exact": 1.0}, estimators={}, truncation=truncation)
     proposal = following(rng, SPACE, proposal, fit, 1, tempered, lambda: tempered(1.0))[0]
     return proposal, special.softmax(logs(1.0))[depth > 0].sum()
 
@@ -53,5 +53,5 @@ def test_draws_like_the_proposals_own_are_not_at_its_edge(size):
     rng = np.random.default_rng(size)
     space = gl.Model({"m": dist.Normal().expand([size])}, lambda k, p: p["m"], np.zeros(size)).space
     points, draws = rng.normal(size=(2, 512, size))
-    region = Region.proposed(rng, size, fit_proposal(rng, space, points, np.ones(512)))
-    assert abs(share_at_the_edge(region, points.mean(axis=0), draws)) < AT_THE_EDGE / 3
+    truncation = Truncation.proposed(rng, size, fit_proposal(rng, space, points, np.ones(512)))
+    assert abs(share_at_the_edge(truncation, points.mean(axis=0), draws)) < AT_THE_EDGE / 3

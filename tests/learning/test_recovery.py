@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import glabcjax as gl
-from glabcjax.learning.scoring.judge import Judge
+from glabcjax.learning.scoring.stacking import Stacking
 from tests.helpers import assert_learnt, listen
 
 pytestmark = pytest.mark.long
@@ -27,7 +27,7 @@ def test_a_run_finds_the_few_parameters_at_which_a_vague_prior_can_be_simulated(
 
 
 def test_slight_flattening_does_not_slide_an_answer_down_a_steep_prior(monkeypatch):
-    choose = Judge.choose
+    choose = Stacking.choose
 
     def flattening(self, rows):
         weights, scores = choose(self, rows)
@@ -36,7 +36,7 @@ def test_slight_flattening_does_not_slide_an_answer_down_a_steep_prior(monkeypat
     def simulator(key, params):
         return params["theta"] + 0.5 * jax.random.normal(key)
 
-    monkeypatch.setattr(Judge, "choose", flattening)
+    monkeypatch.setattr(Stacking, "choose", flattening)
     model = gl.Model({"theta": dist.Normal()}, simulator, 5.0)
     posterior, _ = listen(gl.infer, 0, model, max_simulations=5000)
     # Flattened, its mean would be 3.75. An error in the noise's variance shifts it by 1.8 times as

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
-from glabcjax.learning.summarisers.repeated_rows import find_repeats
+from glabcjax.learning.summaries.repeated_rows import find_repeats
 from tests.helpers import assert_learnt, infer
 
 

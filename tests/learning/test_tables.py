@@ -13,8 +13,8 @@ import glabcjax as gl
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators.table_values import TableValues
-from glabcjax.learning.lesson import Effort, Lesson, Observation
-from glabcjax.learning.summarisers.coded_table import CodedTable
+from glabcjax.learning.summaries.coded_table import CodedTable
+from glabcjax.learning.training_set import FitConfig, Observation, TrainingSet
 from glabcjax.model.decoding import Parameters
 from glabcjax.results.likelihood.parts import from_record, to_record
 from tests.helpers import assert_learnt, infer
@@ -24,7 +24,7 @@ COUNT = 1000
 THETA = RNG(0).normal(size=(COUNT, 1)).astype(np.float32)
 
 
-def lesson_of(tables, gaps=()):
+def training_set_of(tables, gaps=()):
     outputs = tables.reshape(COUNT, -1).astype(np.float32)
     parameters = Parameters(THETA, np.zeros(COUNT, np.float32), THETA)
     numbers = np.arange(COUNT)
@@ -32,8 +32,8 @@ def lesson_of(tables, gaps=()):
     layout = [np.arange(outputs.shape[1]).reshape(tables.shape[1:])]
     observation = Observation(outputs[0].astype(float), layout, np.dtype(np.float32))
     observation = observation.without(np.isin(layout[0].ravel(), gaps))
-    effort = Effort.of(rows, is_last=False)._replace(steps=600)
-    return Lesson(Stream.from_key(0), rows, rows, rows.rows(slice(0)), observation, effort)
+    config = FitConfig.of(rows, is_last=False)._replace(steps=600)
+    return TrainingSet(Stream.from_key(0), rows, rows, rows.rows(slice(0)), observation, config)
 
 
 def mixed_tables():
@@ -57,12 +57,12 @@ def mixed_tables():
 
 def test_columns_of_every_kind_get_their_densities_and_a_gap_gets_none():
     tables, exact = mixed_tables()
-    lesson = lesson_of(tables, gaps=[59])
-    fitted = TableValues.fit(RNG(0), lesson, None)
-    held = lesson.rows.rows(~lesson.training)
+    training_set = training_set_of(tables, gaps=[59])
+    fitted = TableValues.fit(RNG(0), training_set, None)
+    held = training_set.rows.rows(~training_set.is_train)
     terms = fitted.by_output(held.parameters, held.outputs)[0].reshape(-1, 12, 5)
     # Ignoring the earlier columns would lose at least 0.25 nats in each column but the first.
-    losses = (exact[~lesson.training] - terms)[:, :-1].mean(axis=(0, 1))
+    losses = (exact[~training_set.is_train] - terms)[:, :-1].mean(axis=(0, 1))
     assert abs(losses).max() < 0.05
     assert not terms[:, -1, -1].any()
     for estimator in (fitted, from_record(to_record(fitted))):
@@ -72,12 +72,12 @@ def test_columns_of_every_kind_get_their_densities_and_a_gap_gets_none():
 
 def test_the_chances_of_all_rows_of_labels_add_up_to_one_and_spare_the_impossible():
     orders = np.argsort(RNG(1).random((COUNT, 25, 5)), axis=2) + 1
-    lesson = lesson_of(orders)
-    fitted = TableValues.fit(RNG(0), lesson, None)
+    training_set = training_set_of(orders)
+    fitted = TableValues.fit(RNG(0), training_set, None)
     rows = np.array(list(itertools.product(range(1, 6), repeat=5)), np.float32)
-    parameters = lesson.rows.parameters.rows(np.zeros(125, int))
+    parameters = training_set.rows.parameters.rows(np.zeros(125, int))
     member = jax.tree.map(lambda leaf: leaf[:1], fitted.networks)
-    alone = TableValues(fitted.summariser, fitted.coordinates, fitted.sequence, member)
+    alone = TableValues(fitted.statistics, fitted.coordinates, fitted.sequence, member)
     chances = np.exp(alone.by_output(parameters, rows.reshape(125, -1))[0].reshape(-1, 5).sum(1))
     assert chances.sum() == pytest.approx(1, abs=1e-4)
     assert chances[(np.sort(rows) == np.arange(1, 6)).all(axis=1)].sum() > 0.95
@@ -89,7 +89,7 @@ def test_the_chances_of_all_rows_of_labels_add_up_to_one_and_spare_the_impossibl
 )
 def test_it_is_for_wide_tables_whose_rows_are_alike(shape, trend, applies):
     tables = RNG(1).normal(size=(COUNT, *shape)) + trend * np.arange(shape[0])[:, None]
-    assert (lesson_of(tables).view(CodedTable) is not None) == applies
+    assert (training_set_of(tables).embed(CodedTable) is not None) == applies
 
 
 @pytest.mark.long

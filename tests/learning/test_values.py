@@ -12,9 +12,13 @@ from scipy import stats
 import glabcjax as gl
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import Simulations
+from glabcjax.learning.autoregressive.arrangement import Arrangement
+from glabcjax.learning.autoregressive.density import _log_cell
+from glabcjax.learning.autoregressive.history import NUM_LINEAR, has_memory, history
+from glabcjax.learning.autoregressive.pooling import denoised, pooled
+from glabcjax.learning.autoregressive.recurrence import fit_recurrence
 from glabcjax.learning.estimators.independent_values import IndependentValues
-from glabcjax.learning.lesson import Effort, Lesson, Observation
-from glabcjax.learning.summarisers.coded_values import (
+from glabcjax.learning.summaries.coded_values import (
     EXTENT,
     FIRST_MASS,
     HIGHEST_COUNT,
@@ -24,11 +28,7 @@ from glabcjax.learning.summarisers.coded_values import (
     POSITION,
     CodedValues,
 )
-from glabcjax.learning.values.arrangement import Arrangement
-from glabcjax.learning.values.density import _log_cell
-from glabcjax.learning.values.history import NUM_LINEAR, has_memory, history
-from glabcjax.learning.values.pooling import denoised, pooled
-from glabcjax.learning.values.recurrence import fit_recurrence
+from glabcjax.learning.training_set import FitConfig, Observation, TrainingSet
 from glabcjax.model.decoding import Parameters
 from glabcjax.training.trainer import Schedule
 from tests.helpers import SIGMAS, assert_learnt, infer
@@ -122,17 +122,17 @@ def test_pooling_keeps_what_differs_and_removes_noise():
     assert (error**2).sum() < 520 * (1 + SIGMAS * (2 / 520) ** 0.5)  # a rank of one's freedom
 
 
-def lesson_of(theta, outputs, observed):
+def training_set_of(theta, outputs, observed):
     size = len(theta)
     parameters = Parameters(theta, np.zeros(size), theta)
     rows = Simulations(*parameters, outputs, np.zeros(size), np.zeros(size), np.arange(size))
     observation = Observation(observed.astype(float), [np.arange(len(observed))], outputs.dtype)
-    effort = Effort.of(rows, is_last=False)._replace(steps=50)
-    return Lesson(Stream.from_key(0), rows, rows, rows, observation, effort)
+    config = FitConfig.of(rows, is_last=False)._replace(steps=50)
+    return TrainingSet(Stream.from_key(0), rows, rows, rows, observation, config)
 
 
 def coding_of(outputs, observed):
-    return CodedValues.fit(RNG(0), lesson_of(np.zeros((len(outputs), 1)), outputs, observed))
+    return CodedValues.fit(RNG(0), training_set_of(np.zeros((len(outputs), 1)), outputs, observed))
 
 
 @pytest.mark.parametrize(("simulated", "given"), [("f8", "f4"), ("f4", "f8")])
@@ -169,12 +169,12 @@ def test_it_is_a_normalised_density_of_the_raw_outputs(kind):
         outputs = (amounts * (rng.random(amounts.shape) < 0.7)).astype(np.float32)
         grid = np.r_[0, np.exp(np.linspace(-9, 9, 600))]
         widths = np.r_[1, grid[1:] * 18 / 599]
-    lesson = lesson_of(theta, outputs, outputs[0])
-    fitted = IndependentValues.fit(rng, lesson, None)
+    training_set = training_set_of(theta, outputs, outputs[0])
+    fitted = IndependentValues.fit(rng, training_set, None)
 
     # With every value equal, the likelihood of the 24, which are alike, is that of one to the 24th.
     values = fitted.read(np.repeat(grid[:, None], 24, axis=1))
-    first = lesson.rows.parameters.rows(slice(1))
+    first = training_set.rows.parameters.rows(slice(1))
     logs = jax.jit(IndependentValues.log_prob)(fitted, first, values) / 24
     assert fitted.is_density
     np.testing.assert_allclose(np.exp(logs) @ widths, 1, atol=2e-3)

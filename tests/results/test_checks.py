@@ -11,9 +11,9 @@ import glabcjax as gl
 from glabcjax.learning.estimators import NormalValues, SummaryDensity
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.rounds import fitter
-from glabcjax.learning.scoring.judge import Judge
-from glabcjax.learning.scoring.stacking import Contrast
-from glabcjax.results.trust import checks
+from glabcjax.learning.scoring.contrastive import ContrastiveScore
+from glabcjax.learning.scoring.stacking import Stacking
+from glabcjax.results.diagnostics import checks
 from tests.helpers import NORMAL_PRIOR, add_noise, assert_learnt, listen, normal_model, run
 
 RNG = np.random.default_rng
@@ -84,7 +84,7 @@ def test_information_that_the_winning_estimator_lost_shows(monkeypatch):
         weights = np.array([own.name == "normal" for own in self.estimators], float)
         return weights, np.zeros(len(weights))
 
-    monkeypatch.setattr(Judge, "choose", blind)
+    monkeypatch.setattr(Stacking, "choose", blind)
     monkeypatch.setattr(fitter, "ESTIMATORS", [NormalValues, SummaryDensity])
     prior = NORMAL_PRIOR | {"carry": dist.Uniform(-0.8, 0.8)}
     model = gl.Model(prior, simulator, RNG(0).normal(size=100))
@@ -163,9 +163,9 @@ def test_held_out_simulations_find_a_likelihood_of_the_wrong_width(sd, exponent,
     own, bank = 6 * RNG(0).normal(size=(2, 1000))
     x = own + RNG(1).normal(size=1000)
     table = -0.5 * (np.column_stack([x - own, x[:, None] - bank]) / sd) ** 2
-    contrast = Contrast((table - table[:, :1])[None].astype(np.float32))
-    assert contrast.best_weights()[0] == pytest.approx(exponent, rel=4.5 * (2 / 1000) ** 0.5)
-    ranks = contrast.ranks(RNG(2), np.ones(1), own[:, None], bank[:, None])
+    contrastive = ContrastiveScore((table - table[:, :1])[None].astype(np.float32))
+    assert contrastive.best_weights()[0] == pytest.approx(exponent, rel=4.5 * (2 / 1000) ** 0.5)
+    ranks = contrastive.ranks(RNG(2), np.ones(1), own[:, None], bank[:, None])
     assert checks.covers("", ranks, ["theta"]).passed == covers
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from glabcjax.chains.outputs import Simulations
-from glabcjax.results.trust import verdict
+from glabcjax.results.diagnostics import verdict
 
 BATCH = 64
 

@@ -52,11 +52,13 @@ def small_learner(names):
     patches = {
         "learning.networks.ensemble.new_networks.__defaults__": (WIDTH, 2),
         "learning.networks.convolution.WIDTHS": (4, 4, 4),
-        "learning.reusable.amortised.ESTIMATORS": kinds,
+        "learning.amortised.ESTIMATORS": kinds,
         "learning.rounds.fitter.ESTIMATORS": kinds,
-        "learning.scoring.judge.Judge.choose": choose_all,
-        "learning.scoring.stacking.Contrast.best_weights": lambda c: equal_exponents(len(c.table)),
-        "results.trust.verdict.failures": lambda checks: [],  # so that the fit is always kept
+        "learning.scoring.stacking.Stacking.choose": choose_all,
+        "learning.scoring.contrastive.ContrastiveScore.best_weights": lambda c: equal_exponents(
+            len(c.table)
+        ),
+        "results.diagnostics.verdict.failures": lambda checks: [],  # so that the fit is always kept
         "inference.learn_likelihood.REFERENCE": REFERENCE,
     }
     with contextlib.ExitStack() as stack:

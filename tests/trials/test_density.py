@@ -10,12 +10,12 @@ from scipy import stats
 
 from glabcjax.learning.networks.ensemble import new_networks
 from glabcjax.learning.trials.coding import Coding
-from glabcjax.learning.trials.column import Course
+from glabcjax.learning.trials.column import TrainingRun
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.features import Features, Inputs
 from glabcjax.learning.trials.johnson import NUM_HEADS
 from glabcjax.learning.trials.packets import TrialData, likelihoods
-from glabcjax.results.trust.by_trial import tails_of
+from glabcjax.results.diagnostics.by_trial import tails_of
 from glabcjax.simulators.trials.columns import Columns, Field
 
 RNG = np.random.default_rng(0)
@@ -39,7 +39,7 @@ def untrained(*names):
     given, columns = of_params(PARAMS), []
     for name in names:
         values = COLUMNS[name]
-        column = Course.of(Coding.of(values, False), given, values, 1).untrained
+        column = TrainingRun.of(Coding.of(values, False), given, values, 1).untrained
         bias = rng.normal(0, 0.4, (2, column.form.num_kinds + NUM_HEADS * column.form.has_others))
         bias[:, column.coding.gap] = -30
         *hidden, (last, shift) = new_networks(rng, given.tamed.shape[1], bias)

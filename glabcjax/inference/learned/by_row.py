@@ -18,11 +18,11 @@ from glabcjax.model.model import Model
 from glabcjax.model.weights.particle_filter import FEWEST_PARTICLES
 from glabcjax.model.weights.state_space import Process
 from glabcjax.proposals.mixture import local_covariance
-from glabcjax.results.afterwards.basis import flat_vectors
+from glabcjax.results.diagnostics import by_trial, checks
+from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.prediction.basis import flat_vectors
 from glabcjax.results.provenance import provenance_of
-from glabcjax.results.trust import by_trial, checks
-from glabcjax.results.trust.checks import Check
 from glabcjax.simulators import data
 from glabcjax.training.trainer import Schedule
 

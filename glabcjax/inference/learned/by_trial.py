@@ -16,26 +16,26 @@ from glabcjax.learning.criticism.tails import p_values_of, tails_of
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.rounds.schedule import MOST_PARAMETERS, USUAL_BUDGET
 from glabcjax.learning.sampling.design import draw_posterior, follows_gradients
-from glabcjax.learning.sampling.fed import fed_to
+from glabcjax.learning.sampling.potential import fed_to
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.trials.coverage import Coverage
 from glabcjax.learning.trials.density import TrialDensity, gap_patterns
-from glabcjax.learning.trials.paid import PaidTrials, as_simulations
 from glabcjax.learning.trials.rounds import SMALLEST_ROUND, TrialRounds, TrialState
+from glabcjax.learning.trials.store import TrialStore, as_simulations
 from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.trials.trials import Trials
 from glabcjax.results import export
-from glabcjax.results.afterwards.basis import Basis
-from glabcjax.results.afterwards.criticism import Criticism
-from glabcjax.results.afterwards.kept import KeptPrior
-from glabcjax.results.afterwards.kept_learnt import KeptLearnt
+from glabcjax.results.diagnostics import advice, by_trial, checks
 from glabcjax.results.draws import named_draws
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.posterior import HURRIED, OUT_OF_TIME, Posterior
+from glabcjax.results.prediction.basis import Basis
+from glabcjax.results.prediction.criticism import Criticism
+from glabcjax.results.prediction.kept import KeptPrior
+from glabcjax.results.prediction.kept_learnt import KeptLearnt
 from glabcjax.results.provenance import provenance_of
-from glabcjax.results.trust import by_trial, checks, diagnostics
 from glabcjax.simulators.data import size as flat_size
 from glabcjax.simulators.data import unflatten
 from glabcjax.simulators.trials.columns import Table
@@ -69,21 +69,21 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
             Coverage(layout.covariates, learnt_at).require(rounds.trials.covariates)
         state = rounds.run((saver and saver.trial_state()) or rounds.first_state())
         rounds.require_categories()
-        rounds.paid.bar.set_description("learning")
+        rounds.store.bar.set_description("learning")
         density, checking = rounds.fit(state, True, rounds.has_gaps)
         rng = call.stream.child("draws").generator()
         while True:
-            fed = rounds.fed(density)
-            count = OfTrials.num_draws(fed.likelihood)
-            draws = draw_posterior(rng, space, fed, state.design, count, rounds.clock(0.8))
+            potential = rounds.potential(density)
+            count = OfTrials.num_draws(potential.likelihood)
+            draws = draw_posterior(rng, space, potential, state.design, count, rounds.clock(0.8))
             vectors = some_rows(draws.vectors.reshape(-1, space.size), AUDITED)
             # Each of these is true a few times at most.
             if not rounds.regroup(vectors) and not rounds.leave_out(density, vectors):
                 break
 
         data = rounds.data
-        by_member = fed.table(vectors)
-        params = fed_to(fed.feed, vectors)
+        by_member = potential.table(vectors)
+        params = fed_to(potential.feed, vectors)
         best = params[by_member[:, 0].argmax(), data.groups]
         tails = tails_of(rng, density, best, data.covariates, data.rows)
         criticism = _criticism(rounds, density, best)
@@ -106,14 +106,14 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
         if draws.was_hurried:
             messages.append(HURRIED)
         learnt = OfTrials(layout, density, data.covariates, model.ignores_gaps)
-        kept = KeptLearnt.of(learnt, data, fed.feed, rounds.trials.site)
+        kept = KeptLearnt.of(learnt, data, potential.feed, rounds.trials.site)
         posterior = Posterior(
             samples=samples,
-            num_simulations=rounds.paid.num_data_sets,
+            num_simulations=rounds.store.num_data_sets,
             num_failed=-(-_count_failures(rounds) // len(data.rows)),
             observed=model.observed,
             abc=None,
-            simulations=_exported(rounds.trials, rounds.paid.simulations),
+            simulations=_exported(rounds.trials, rounds.store.simulations),
             tests=by_trial.with_the_rest(tests),
             weights={"trials": 1.0},
             warnings=tuple(checks.with_one_misfit(messages)),
@@ -123,7 +123,7 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
             _basis=Basis(kept, KeptPrior(space)),
             _criticism=criticism,
             _axes=criticism.axes,
-            _calls=rounds.paid.witness.calls(),
+            _calls=rounds.store.witness.calls(),
         )
         if saver:
             saver.save_result(posterior.to_record())
@@ -134,7 +134,7 @@ def learn_by_trial(call: Call) -> Likelihood:
     with _rounds(call, "learn_likelihood by trial") as (rounds, saver):
         trials = rounds.trials
         state = rounds.run(TrialState())
-        rounds.paid.bar.set_description("learning")
+        rounds.store.bar.set_description("learning")
         density, checking = rounds.fit(state, True, call.model.ignores_gaps)
         rng = call.stream.child("checks").generator()
         tests = [by_trial.fits_held_out(rng, density, checking, trials.layout, trials.count)]
@@ -143,7 +143,7 @@ def learn_by_trial(call: Call) -> Likelihood:
         messages = [*_of_run(call, rounds), *checks.failures(tests)]
         provenance = provenance_of(call.stream)
         likelihood = Likelihood(
-            learnt, rounds.paid.num_data_sets, tests, tuple(messages), provenance, call.model
+            learnt, rounds.store.num_data_sets, tests, tuple(messages), provenance, call.model
         )
         if saver:
             saver.save_result(likelihood.to_record())
@@ -165,19 +165,19 @@ def _rounds(call: Call, kind: str) -> Iterator[tuple[TrialRounds, RoundsCheckpoi
         supervised(model, call.max_seconds, call.checkpoint) as deadline,
         open_rounds(call.checkpoint, model, call.stream, kind, options, cap) as saver,
     ):
-        paid = PaidTrials(model, call.stream.child("trials"), budget, saver, stored, call.progress)
-        with paid.bar:
-            yield TrialRounds(model, paid, call.stream, saver, deadline), saver
+        store = TrialStore(model, call.stream.child("trials"), budget, saver, stored, call.progress)
+        with store.bar:
+            yield TrialRounds(model, store, call.stream, saver, deadline), saver
 
 
 def _learnt_at(rounds: TrialRounds) -> np.ndarray | None:
     """The covariates of stored trials and of any new ones. None if they are the model's alone."""
     trials = rounds.trials
-    rows = rounds.paid.simulations
+    rows = rounds.store.simulations
     stored = rows.vector[rows.stage == STORED, trials.layout.params.size :]
     if not stored.size:
         return None
-    own = trials.covariates if rounds.paid.limit else trials.covariates[:0]
+    own = trials.covariates if rounds.store.limit else trials.covariates[:0]
     return np.vstack([some_rows(stored), own])
 
 
@@ -219,17 +219,17 @@ def _require_enough(trials: Trials, budget: int, stored: int) -> None:
 
 def _count_failures(rounds: TrialRounds) -> int:
     """A trial with gaps that the data have too is an outcome, and no failure."""
-    rows = rounds.paid.simulations
+    rows = rounds.store.simulations
     patterns = gap_patterns(rows.outputs[rows.stage != STORED])
     return int(np.sum((patterns > 0) & ~np.isin(patterns, gap_patterns(rounds.given))))
 
 
 def _of_run(call: Call, rounds: TrialRounds) -> Iterator[str]:
-    paid = rounds.paid
-    for message in diagnostics.of_failures(_count_failures(rounds), paid.executed, call.model):
+    store = rounds.store
+    for message in advice.of_failures(_count_failures(rounds), store.executed, call.model):
         yield message.replace("simulations", "trials", 1)
-    if call.cap and paid.executed < paid.limit:
-        yield OUT_OF_TIME.format(paid.num_data_sets, call.cap)
+    if call.cap and store.executed < store.limit:
+        yield OUT_OF_TIME.format(store.num_data_sets, call.cap)
 
 
 def _exported(trials: Trials, rows: Simulations) -> tuple[dict[str, np.ndarray], Table]:

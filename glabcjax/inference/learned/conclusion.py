@@ -18,12 +18,12 @@ from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe
 from glabcjax.model.host_engine import first_error
 from glabcjax.results.abc_sample import abc_result, weigh
-from glabcjax.results.afterwards.criticism import Criticism
-from glabcjax.results.afterwards.kept import KeptFit
+from glabcjax.results.diagnostics.checks import with_one_misfit
+from glabcjax.results.diagnostics.verdict import FEWEST_PREDICTIONS, Evidence, Verdict, judge
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
+from glabcjax.results.prediction.criticism import Criticism
+from glabcjax.results.prediction.kept import KeptFit
 from glabcjax.results.result import Result
-from glabcjax.results.trust.checks import with_one_misfit
-from glabcjax.results.trust.verdict import FEWEST_PREDICTIONS, Evidence, Verdict, judge
 
 FEWEST_FOR_ABC = 20  # successes in the last round, with which it alone gives the ABC sample
 
@@ -40,7 +40,7 @@ class Conclusion(NamedTuple):
 def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
     """`fresh` simulations are drawn from the answer, to check it."""
     model = rounds.model
-    paid = rounds.paid
+    store = rounds.store
     rng = rounds.stream.child("checks").generator()
     checking_stage = fresh_stage(state.stage)
     if rounds.is_robust and state.surprise is None:  # there was time for only one round
@@ -51,17 +51,17 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
     learned = rounds.fitter.fit(state, is_last=True, without=checking_stage)
     if learned is None:
         raise ValueError(
-            f"Only {paid.simulations.succeeded.sum():,} of {paid.simulations.size:,} "
+            f"Only {store.simulations.succeeded.sum():,} of {store.simulations.size:,} "
             "simulations succeeded, which is too few to learn from. Check the simulator and the "
             "summary on a draw from the prior." + first_error(model)
         )
     count = NUM_CHAINS * NUM_DRAWS
     learned, draws = rounds.fitter.answer(learned, state, count)
-    fresh = int(min(fresh, rounds.runner.remaining + paid.count(checking_stage)))
-    fresh -= fresh % paid.granule
+    fresh = int(min(fresh, rounds.runner.remaining + store.count(checking_stage)))
+    fresh -= fresh % store.granule
     if fresh:
         chosen = describe(model.space, draws[rng.permutation(count)[np.arange(fresh) % count]])
-        paid.simulate(chosen, np.full(fresh, -np.inf), checking_stage, rounds.deadline.share(0.4))
+        store.simulate(chosen, np.full(fresh, -np.inf), checking_stage, rounds.deadline.share(0.4))
 
     def as_learnt(rows: Simulations) -> Simulations:
         rows = rounds.fitter.comparable(rows, state)
@@ -69,14 +69,14 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
             return rows
         return rows._replace(outputs=state.error(rng, rows.outputs))
 
-    last = paid.of_stage(state.stage)
+    last = store.of_stage(state.stage)
     abc = None
     summaries = state.summaries
     if state.surprise is not None:  # they measure from the stand-ins of a round before
         summaries = learned.summaries
     # The exact kernels take the model's own data, and simulations of their shape.
-    if last.size and state.left_out is None and not paid.vary_in_length:
-        abc = abc_result(rng, model, last, state.proposal, summaries, paid.decoder)
+    if last.size and state.left_out is None and not store.vary_in_length:
+        abc = abc_result(rng, model, last, state.proposal, summaries, store.decoder)
     near = as_learnt(last)
     if near.succeeded.sum() <= FEWEST_FOR_ABC:
         near = learned.rows
@@ -84,9 +84,9 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
         observation=observation,
         abc_vectors=near.vector,
         abc_weights=weigh(near, observation, summaries or learned.summaries).weights,
-        fresh=as_learnt(paid.of_stage(checking_stage)),
+        fresh=as_learnt(store.of_stage(checking_stage)),
         earlier=state.draws,
-        stored=0 if rounds.runner.executed else paid.count(STORED),
+        stored=0 if rounds.runner.executed else store.count(STORED),
         keep_going=rounds.deadline.check,
     )
     draw_tempered = functools.partial(rounds.fitter.draw, learned, state, count)

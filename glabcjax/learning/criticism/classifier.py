@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from scipy.special import log_softmax
 
-from glabcjax.learning.lesson import Observation
 from glabcjax.learning.networks.ensemble import Layers, apply_network, new_networks
 from glabcjax.learning.regression.standardise import fit_standardiser, whitening
 from glabcjax.learning.regression.transforms import fit_transform
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.summarisers.feature_regression import fit_summaries
+from glabcjax.learning.summaries.feature_regression import fit_summaries
+from glabcjax.learning.training_set import Observation
 from glabcjax.pytrees import pytree
 from glabcjax.storage.frozen.scaling import OutputTransform
 from glabcjax.storage.frozen.summaries import Summaries, row_blocks
@@ -84,13 +84,15 @@ def _features(
     own, values = fit_summaries(
         marks, gaps, transform, observation.values, observation.layout, training
     )
-    views: list[Summaries | OutputTransform] = list(summaries)
+    embeddings: list[Summaries | OutputTransform] = list(summaries)
     if gaps.shape[1] <= FEW_OUTPUTS:
-        views.append(transform)
-    others = [np.hstack([view(gaps[at]) for view in views]) for at in row_blocks(*gaps.shape)]
+        embeddings.append(transform)
+    others = [
+        np.hstack([embed(gaps[at]) for embed in embeddings]) for at in row_blocks(*gaps.shape)
+    ]
     table = np.hstack([values, np.concatenate(others)])
     nothing = np.zeros_like(gaps[:1])
-    observed = np.hstack([own(nothing), *(view(nothing) for view in views)])
+    observed = np.hstack([own(nothing), *(embed(nothing) for embed in embeddings)])
     standard = fit_standardiser(table)
     return standard(table), standard(observed)
 

@@ -16,7 +16,7 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.calls import DISTANCES, SUMMARIES, TRIALS, Caller, StoredCalls, labels_of
 from glabcjax.learning.criticism.two_samples import difference, rounding
 from glabcjax.learning.rounds.controls import CHANGED, IN_DISTRIBUTION, MOST_REPEATS
-from glabcjax.learning.sampling.fed import fed_to
+from glabcjax.learning.sampling.potential import fed_to
 from glabcjax.model.model import Model
 from glabcjax.simulators.cost import simulation_cost
 

@@ -13,8 +13,8 @@ from scipy.special import logsumexp
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.learner import Learned
-from glabcjax.learning.lesson import Observation
 from glabcjax.learning.regression.standardise import outlyingness, some_rows
+from glabcjax.learning.training_set import Observation
 from glabcjax.model.decoding import Parameters
 from glabcjax.storage.frozen.scaling import tame
 
@@ -117,7 +117,7 @@ def _calibrating_rows(learned: Learned) -> Simulations:
     """From the inner half of the newest, where the density is at its best."""
     count = int(np.clip(CALIBRATING[0] // learned.rows.outputs.shape[1], *CALIBRATING[1:]))
     newest = learned.rows.rows(slice(-2 * count, None))
-    return newest.rows(np.argsort(-learned.fit.region.depth(newest.vector))[:count])
+    return newest.rows(np.argsort(-learned.fit.truncation.depth(newest.vector))[:count])
 
 
 class Scorer(Protocol):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Either
-from glabcjax.learning.lesson import Lesson, Summariser
+from glabcjax.learning.training_set import Statistics, TrainingSet
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 
@@ -27,11 +27,11 @@ class Estimator:
     # Whether, if direct, it may lose a little on held-out rows and still be used for unusual data.
     may_trail: ClassVar[bool] = True
 
-    summariser: Summariser
+    statistics: Statistics
 
     @classmethod
     def fit(
-        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+        cls, rng: np.random.Generator, training_set: TrainingSet, previous: WarmStart | None
     ) -> Self | None:
         """None if it does not apply to these simulations."""
         raise NotImplementedError
@@ -79,17 +79,17 @@ class Estimator:
         return {}
 
     def padded(self, values: Either) -> Either:
-        """The summariser's values, in the fixed shape that `log_prob` takes."""
+        """The statistics' values, in the fixed shape that `log_prob` takes."""
         return values
 
     def read(self, outputs: Either) -> Either:
-        return self.padded(self.summariser(outputs))
+        return self.padded(self.statistics(outputs))
 
     @jax.jit
     def log_likelihood(self, parameters: Parameters, outputs: Array) -> Array:
         """Of one flat data set at one parameter set."""
         return self.log_prob(parameters.rows(None), self.read(outputs[None])).mean()
 
-    def without_summariser(self) -> Self:
-        """All that `log_prob` needs. A summariser's shapes change with the simulations."""
-        return dataclasses.replace(self, summariser=None)  # type: ignore[arg-type]
+    def without_statistics(self) -> Self:
+        """All that `log_prob` needs. The statistics' shapes change with the simulations."""
+        return dataclasses.replace(self, statistics=None)  # type: ignore[arg-type]

@@ -8,9 +8,9 @@ import numpy as np
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.estimators.mixture_estimator import MixtureEstimator
 from glabcjax.learning.estimators.summary_density import SPREAD_SUMMARIES
-from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.summarisers.image_summaries import ImageSummaries
+from glabcjax.learning.summaries.image_summaries import ImageSummaries
+from glabcjax.learning.training_set import TrainingSet
 from glabcjax.pytrees import pytree
 
 
@@ -22,17 +22,17 @@ class ImageDensity(MixtureEstimator):
 
     @classmethod
     def fit(
-        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+        cls, rng: np.random.Generator, training_set: TrainingSet, previous: WarmStart | None
     ) -> Self | None:
-        view = lesson.view(ImageSummaries, (previous or {}).get("filters"))
-        if view is None:
+        embedding = training_set.embed(ImageSummaries, (previous or {}).get("filters"))
+        if embedding is None:
             return None
-        size = lesson.inputs.shape[1]
-        spare = max(2 * size + SPREAD_SUMMARIES - view.values.shape[1], 0)
+        size = training_set.inputs.shape[1]
+        spare = max(2 * size + SPREAD_SUMMARIES - embedding.values.shape[1], 0)
         correlated = size <= SETTINGS.most_correlated
-        return cls.of(rng, lesson, view, previous, correlated=correlated, spare=spare)
+        return cls.of(rng, training_set, embedding, previous, correlated=correlated, spare=spare)
 
     def warm_start(self) -> WarmStart:
-        assert isinstance(self.summariser, ImageSummaries)
-        filters = jax.tree.leaves(self.summariser.network.filters)
+        assert isinstance(self.statistics, ImageSummaries)
+        filters = jax.tree.leaves(self.statistics.network.filters)
         return MixtureEstimator.warm_start(self) | {"filters": filters}

@@ -4,10 +4,10 @@ from typing import Self
 
 import numpy as np
 
+from glabcjax.learning.autoregressive.preparation import prepare
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.estimators.value_estimator import ValueEstimator
-from glabcjax.learning.lesson import Lesson
-from glabcjax.learning.values.preparation import prepare
+from glabcjax.learning.training_set import TrainingSet
 from glabcjax.pytrees import pytree
 
 
@@ -17,7 +17,7 @@ class IndependentValues(ValueEstimator):
 
     @classmethod
     def fit(
-        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+        cls, rng: np.random.Generator, training_set: TrainingSet, previous: WarmStart | None
     ) -> Self | None:
-        prepared = lesson.shared(prepare)
-        return None if prepared is None else cls.of(rng, lesson, prepared, prepared.sequence)
+        prepared = training_set.shared(prepare)
+        return None if prepared is None else cls.of(rng, training_set, prepared, prepared.sequence)

@@ -7,7 +7,6 @@ from jax import Array
 
 from glabcjax.basics.arrays import Either
 from glabcjax.learning.estimators.base import Estimator, WarmStart
-from glabcjax.learning.lesson import Lesson, View
 from glabcjax.learning.networks.mixture_density import (
     MixtureDensity,
     Shape,
@@ -15,6 +14,7 @@ from glabcjax.learning.networks.mixture_density import (
     pad,
 )
 from glabcjax.learning.regression.coordinates import Coordinates
+from glabcjax.learning.training_set import Embedding, TrainingSet
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule
@@ -29,8 +29,8 @@ class MixtureEstimator(Estimator):
     def of(
         cls,
         rng: np.random.Generator,
-        lesson: Lesson,
-        view: View,
+        training_set: TrainingSet,
+        embedding: Embedding,
         previous: WarmStart | None,
         *,
         correlated: bool,
@@ -40,8 +40,8 @@ class MixtureEstimator(Estimator):
 
         A simulation may have several vectors of values, along a second axis.
         """
-        size = view.values.shape[-1]
-        repeats = view.values[0].size // size
+        size = embedding.values.shape[-1]
+        repeats = embedding.values[0].size // size
         shape = Shape(size + spare + (size + spare) % 2, correlated)
         previous = previous or {}
         earlier = Shape(previous.get("size", 0), previous.get("correlated", correlated))
@@ -49,14 +49,14 @@ class MixtureEstimator(Estimator):
             shape = earlier
         density = fit_mixture_density(
             rng,
-            np.repeat(lesson.inputs, repeats, axis=0),
-            view.values.reshape(-1, size),
-            np.repeat(lesson.training, repeats),
+            np.repeat(training_set.inputs, repeats, axis=0),
+            embedding.values.reshape(-1, size),
+            np.repeat(training_set.is_train, repeats),
             shape,
             previous.get("layers"),
-            Schedule(lesson.effort.steps, lesson.effort.keep_going),
+            Schedule(training_set.config.steps, training_set.config.keep_going),
         )
-        return cls(view.summariser, lesson.coordinates, density)
+        return cls(embedding.statistics, training_set.coordinates, density)
 
     def log_prob(self, parameters: Parameters, values: Array) -> Array:
         return self.density.log_prob(self.coordinates(parameters), values)

@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Either
+from glabcjax.learning.autoregressive.baseline import Baseline
+from glabcjax.learning.autoregressive.preparation import prepare
+from glabcjax.learning.autoregressive.scale import OUTLIER, LogScale
 from glabcjax.learning.estimators.base import Estimator, WarmStart
-from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.regression.coordinates import Coordinates
 from glabcjax.learning.regression.terms import terms_of
-from glabcjax.learning.summarisers.coded_values import POSITION, CodedValues
-from glabcjax.learning.summarisers.mean_patterns import MeanPatterns
-from glabcjax.learning.values.baseline import Baseline
-from glabcjax.learning.values.preparation import prepare
-from glabcjax.learning.values.scale import OUTLIER, LogScale
+from glabcjax.learning.summaries.coded_values import POSITION, CodedValues
+from glabcjax.learning.summaries.mean_patterns import MeanPatterns
+from glabcjax.learning.training_set import TrainingSet
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 
@@ -37,22 +37,22 @@ class NormalValues(Estimator):
 
     @classmethod
     def fit(
-        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+        cls, rng: np.random.Generator, training_set: TrainingSet, previous: WarmStart | None
     ) -> Self | None:
-        view = lesson.view(MeanPatterns)
-        prepared = lesson.shared(prepare)
-        if view is None or prepared is None:
+        embedding = training_set.embed(MeanPatterns)
+        prepared = training_set.shared(prepare)
+        if embedding is None or prepared is None:
             return None
         count = float(np.sum(prepared.sequence.places.used))
         baseline = prepared.sequence.density.baseline
-        variances = _squares(baseline, baseline(lesson.inputs)[0], view.values) / count
-        terms = terms_of(lesson.inputs)
-        log_scale = LogScale.fit(terms[lesson.training], variances[lesson.training])
+        variances = _squares(baseline, baseline(training_set.inputs)[0], embedding.values) / count
+        terms = terms_of(training_set.inputs)
+        log_scale = LogScale.fit(terms[training_set.is_train], variances[training_set.is_train])
         # The means lie closer to the rows that they were fitted to than they will to the data.
-        ratios = (variances * np.exp(-2 * log_scale(terms)))[~lesson.training]
+        ratios = (variances * np.exp(-2 * log_scale(terms)))[~training_set.is_train]
         typical = np.minimum(ratios, OUTLIER * np.median(ratios)).mean()
         baseline = baseline._replace(log_scale=log_scale.shifted(np.log(typical + 1e-30) / 2))
-        return cls(view.summariser, lesson.coordinates, baseline, count)
+        return cls(embedding.statistics, training_set.coordinates, baseline, count)
 
     def log_prob(self, parameters: Parameters, values: Array) -> Array:
         factors, log_scale = self.baseline(jnp.asarray(self.coordinates(parameters)))
@@ -79,8 +79,8 @@ class NormalValues(Estimator):
 
     @property
     def _coded(self) -> CodedValues:
-        assert isinstance(self.summariser, MeanPatterns)
-        return self.summariser.coded
+        assert isinstance(self.statistics, MeanPatterns)
+        return self.statistics.coded
 
 
 def _squares(baseline: Baseline, factors: Either, values: Either) -> Either:

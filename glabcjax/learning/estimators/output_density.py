@@ -6,9 +6,9 @@ import numpy as np
 
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.estimators.mixture_estimator import MixtureEstimator
-from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.summarisers.relevant_outputs import RelevantOutputs
+from glabcjax.learning.summaries.relevant_outputs import RelevantOutputs
+from glabcjax.learning.training_set import TrainingSet
 from glabcjax.pytrees import pytree
 
 
@@ -19,19 +19,19 @@ class OutputDensity(MixtureEstimator):
 
     @classmethod
     def fit(
-        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+        cls, rng: np.random.Generator, training_set: TrainingSet, previous: WarmStart | None
     ) -> Self | None:
-        view = lesson.view(RelevantOutputs)
-        if view is None:
+        embedding = training_set.embed(RelevantOutputs)
+        if embedding is None:
             return None
-        correlated = view.values.shape[1] <= SETTINGS.most_correlated
-        return cls.of(rng, lesson, view, previous, correlated=correlated)
+        correlated = embedding.values.shape[1] <= SETTINGS.most_correlated
+        return cls.of(rng, training_set, embedding, previous, correlated=correlated)
 
     @property
     def is_direct(self) -> bool:
         """A few outputs picked from many are free of the noise that the others would add."""
-        assert isinstance(self.summariser, RelevantOutputs)
-        is_picked = len(self.summariser.origin) > SETTINGS.most_correlated
+        assert isinstance(self.statistics, RelevantOutputs)
+        is_picked = len(self.statistics.origin) > SETTINGS.most_correlated
         return self.density.shape.correlated and (is_picked or self.is_plain)
 
     @property

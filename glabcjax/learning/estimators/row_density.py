@@ -8,9 +8,9 @@ from jax import Array
 
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.estimators.mixture_estimator import MixtureEstimator
-from glabcjax.learning.lesson import Lesson
-from glabcjax.learning.summarisers.coded_values import CodedValues
-from glabcjax.learning.summarisers.repeated_rows import RepeatedRows
+from glabcjax.learning.summaries.coded_values import CodedValues
+from glabcjax.learning.summaries.repeated_rows import RepeatedRows
+from glabcjax.learning.training_set import TrainingSet
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 
@@ -23,13 +23,15 @@ class RowDensity(MixtureEstimator):
 
     @classmethod
     def fit(
-        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+        cls, rng: np.random.Generator, training_set: TrainingSet, previous: WarmStart | None
     ) -> Self | None:
         """Unless a row is one value, and the densities by value apply."""
-        view = lesson.view(RepeatedRows)
-        if view is None or (view.values.shape[2] == 1 and lesson.view(CodedValues)):
+        embedding = training_set.embed(RepeatedRows)
+        if embedding is None or (
+            embedding.values.shape[2] == 1 and training_set.embed(CodedValues)
+        ):
             return None
-        return cls.of(rng, lesson, view, previous, correlated=True)
+        return cls.of(rng, training_set, embedding, previous, correlated=True)
 
     @property
     def is_direct(self) -> bool:

@@ -4,11 +4,11 @@ from typing import Self
 
 import numpy as np
 
+from glabcjax.learning.autoregressive.table import TableDensity
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.estimators.value_estimator import ValueEstimator, schedule_for
-from glabcjax.learning.lesson import Lesson
-from glabcjax.learning.summarisers.coded_table import CodedTable
-from glabcjax.learning.values.table import TableDensity
+from glabcjax.learning.summaries.coded_table import CodedTable
+from glabcjax.learning.training_set import TrainingSet
 from glabcjax.pytrees import pytree
 
 
@@ -19,13 +19,15 @@ class TableValues(ValueEstimator):
 
     @classmethod
     def fit(
-        cls, rng: np.random.Generator, lesson: Lesson, previous: WarmStart | None
+        cls, rng: np.random.Generator, training_set: TrainingSet, previous: WarmStart | None
     ) -> Self | None:
-        view = lesson.view(CodedTable)
-        if view is None:
+        embedding = training_set.embed(CodedTable)
+        if embedding is None:
             return None
-        assert isinstance(view.summariser, CodedTable)
-        density = TableDensity.of(view.summariser)
-        schedule = schedule_for(lesson, view.values.shape[-1])
-        networks = density.train(rng, lesson.inputs, view.values, lesson.training, schedule)
-        return cls(view.summariser, lesson.coordinates, density, networks)
+        assert isinstance(embedding.statistics, CodedTable)
+        density = TableDensity.of(embedding.statistics)
+        schedule = schedule_for(training_set, embedding.values.shape[-1])
+        networks = density.train(
+            rng, training_set.inputs, embedding.values, training_set.is_train, schedule
+        )
+        return cls(embedding.statistics, training_set.coordinates, density, networks)

@@ -10,15 +10,15 @@ from jax import Array
 
 from glabcjax.basics.blocks import map_blocks
 from glabcjax.internals.programs import program
+from glabcjax.learning.autoregressive.density import Networks
+from glabcjax.learning.autoregressive.preparation import Prepared
+from glabcjax.learning.autoregressive.sequence import PACKET, PACKETS_A_STEP, SequenceDensity
+from glabcjax.learning.autoregressive.table import TableDensity
 from glabcjax.learning.estimators.base import Estimator
-from glabcjax.learning.lesson import Lesson
 from glabcjax.learning.regression.coordinates import Coordinates
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.summarisers.coded_values import CodedValues
-from glabcjax.learning.values.density import Networks
-from glabcjax.learning.values.preparation import Prepared
-from glabcjax.learning.values.sequence import PACKET, PACKETS_A_STEP, SequenceDensity
-from glabcjax.learning.values.table import TableDensity
+from glabcjax.learning.summaries.coded_values import CodedValues
+from glabcjax.learning.training_set import TrainingSet
 from glabcjax.model.decoding import Parameters
 from glabcjax.pytrees import pytree
 from glabcjax.training.trainer import Schedule
@@ -29,18 +29,18 @@ LATE_FACTOR = 5  # the most of what other estimators take, in the fit before the
 STEP_FACTORS = (0.6, 2)  # the least and the most of what other estimators take
 
 
-def schedule_for(lesson: Lesson, size: int) -> Schedule:
+def schedule_for(training_set: TrainingSet, size: int) -> Schedule:
     """For data sets of so many values."""
-    steps = lesson.effort.steps
-    one_pass = lesson.training.sum() * size / (PACKET * PACKETS_A_STEP)
-    if lesson.effort.is_before_last:
+    steps = training_set.config.steps
+    one_pass = training_set.is_train.sum() * size / (PACKET * PACKETS_A_STEP)
+    if training_set.config.is_before_last:
         steps = int(np.clip(one_pass, steps, LATE_FACTOR * steps))
-    if lesson.effort.is_last:  # errors add up over the values, so long data need more
+    if training_set.config.is_last:  # errors add up over the values, so long data need more
         wanted: float = SETTINGS.steps_a_value * size
         steps = int(steps * np.clip(wanted / SETTINGS.last_fit.steps[1], *STEP_FACTORS))
-        wanted = max(STEPS_A_ROW * lesson.rows.size, one_pass)
+        wanted = max(STEPS_A_ROW * training_set.rows.size, one_pass)
         steps = max(steps, int(np.clip(wanted, *SETTINGS.value_steps)))
-    return Schedule(steps, lesson.effort.keep_going)
+    return Schedule(steps, training_set.config.keep_going)
 
 
 Product = SequenceDensity | TableDensity
@@ -57,14 +57,23 @@ class ValueEstimator(Estimator):
 
     @classmethod
     def of(
-        cls, rng: np.random.Generator, lesson: Lesson, prepared: Prepared, sequence: SequenceDensity
+        cls,
+        rng: np.random.Generator,
+        training_set: TrainingSet,
+        prepared: Prepared,
+        sequence: SequenceDensity,
     ) -> Self:
-        view = prepared.view
-        schedule = schedule_for(lesson, view.values.shape[-1])
+        embedding = prepared.embedding
+        schedule = schedule_for(training_set, embedding.values.shape[-1])
         networks = sequence.train(
-            rng, lesson.inputs, view.values, lesson.training, prepared.residuals, schedule
+            rng,
+            training_set.inputs,
+            embedding.values,
+            training_set.is_train,
+            prepared.residuals,
+            schedule,
         )
-        return cls(view.summariser, lesson.coordinates, sequence, networks)
+        return cls(embedding.statistics, training_set.coordinates, sequence, networks)
 
     @property
     def num_terms(self) -> int:
@@ -99,8 +108,8 @@ class ValueEstimator(Estimator):
 
     @property
     def _coded(self) -> CodedValues:
-        assert isinstance(self.summariser, CodedValues)
-        return self.summariser
+        assert isinstance(self.statistics, CodedValues)
+        return self.statistics
 
 
 @program

@@ -13,7 +13,7 @@ from jax import Array
 
 from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
 from glabcjax.learning.networks.ensemble import Layers, apply_network, fits, log_sum, new_networks
-from glabcjax.learning.regression.bend import MOST_INPUTS, Bend
+from glabcjax.learning.regression.radial_basis import MOST_INPUTS, RadialBasis
 from glabcjax.learning.regression.standardise import whitening
 from glabcjax.learning.regression.trend import Trend
 from glabcjax.learning.settings import SETTINGS
@@ -80,7 +80,7 @@ class MixtureDensity:
     whiten: Numbers  # a matrix, or one factor an entry
     used: Numbers  # 1 for each entry in use
     layers: Layers
-    bend: Bend | None = None
+    radial_basis: RadialBasis | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -89,7 +89,7 @@ class MixtureDensity:
 
     def log_prob(self, inputs: np.ndarray, values: Array) -> Array:
         """Up to a constant, shaped (member, row). One row of either serves all the other's."""
-        means = self.trend(inputs) + (0 if self.bend is None else self.bend(inputs))
+        means = self.trend(inputs) + (0 if self.radial_basis is None else self.radial_basis(inputs))
         residuals = _white(values - means, self.whiten).T
         outputs = apply_network(self.layers, jnp.asarray(inputs).T)
         return jax.vmap(self.shape.log_density, (0, None, None))(outputs, residuals, self.used)
@@ -118,11 +118,13 @@ def fit_mixture_density(
     size = values.shape[1]
     trend, left_out = Trend.fit(inputs[training], values[training])
     residuals = values - trend(inputs)
-    bend = None
+    radial_basis = None
     if shape.correlated and inputs.shape[1] <= MOST_INPUTS:
-        bend, left_out = Bend.fit(inputs[training], left_out)
-        residuals -= bend(inputs)
-        bend = bend._replace(coefficients=pad(np.asarray(bend.coefficients), shape.size))
+        radial_basis, left_out = RadialBasis.fit(inputs[training], left_out)
+        residuals -= radial_basis(inputs)
+        radial_basis = radial_basis._replace(
+            coefficients=pad(np.asarray(radial_basis.coefficients), shape.size)
+        )
     floor = FLOOR * values[training].std(axis=0) + 1e-9
     if shape.correlated:
         whiten = whitening(left_out, FLOOR)
@@ -146,7 +148,7 @@ def fit_mixture_density(
     layers = train(rng, _Loss(shape, used), start, examples, training, schedule, previous, plain)
     trend = Trend(*(pad(np.asarray(part), shape.size) for part in trend))
     whiten = np.pad(whiten, (0, shape.size - size)).astype(np.float32)
-    return MixtureDensity(shape, trend, whiten, used, layers, bend)
+    return MixtureDensity(shape, trend, whiten, used, layers, radial_basis)
 
 
 def pad(values: Either, size: int) -> Either:

@@ -55,7 +55,7 @@ class SimulationsJournal(Protocol):
     def add(self, rows: Simulations, raw: np.ndarray) -> None: ...
 
 
-class Paid(Protocol):
+class Store(Protocol):
     """The simulations of a run, whole or by trial."""
 
     journal: SimulationsJournal | None
@@ -82,49 +82,49 @@ def count_controls(earlier: int, remaining: int, most: int) -> int:
     return min(wanted, MOST_REPEATS * earlier, most)
 
 
-def require_one_simulator(paid: Paid, stream: Stream, deadline: Deadline) -> None:
+def require_one_simulator(store: Store, stream: Stream, deadline: Deadline) -> None:
     """Before anything else is simulated, refuse earlier rows that another simulator made."""
-    rows = paid.simulations
+    rows = store.simulations
     is_given = rows.stage == STORED
-    if paid.journal is not None and paid.journal.is_in_doubt:
+    if store.journal is not None and store.journal.is_in_doubt:
         stage = min(int(rows.stage.min(initial=0)), CONTROL) - 1
-        _control(paid, ~is_given, stage, stream, deadline, NOT_AS_SAVED)
-    stages = paid.simulations.stage
+        _control(store, ~is_given, stage, stream, deadline, NOT_AS_SAVED)
+    stages = store.simulations.stage
     has_passed = (stages == CONTROL).any() and (stages > STORED).any()
     if is_given.any() and not has_passed:
-        _control(paid, stages == STORED, CONTROL, stream, deadline, NOT_AS_GIVEN)
+        _control(store, stages == STORED, CONTROL, stream, deadline, NOT_AS_GIVEN)
 
 
 def _control(
-    paid: Paid, which: np.ndarray, stage: int, stream: Stream, deadline: Deadline, message: str
+    store: Store, which: np.ndarray, stage: int, stream: Stream, deadline: Deadline, message: str
 ) -> None:
-    stages = paid.simulations.stage
+    stages = store.simulations.stage
     index = np.flatnonzero(which)
-    remaining = paid.remaining + int((stages == stage).sum())
-    room = max(MOST_ELEMENTS // paid.simulations.outputs.shape[1], USUAL)
-    count = count_controls(len(index), remaining, min(paid.most_controls, room))
-    charged = round_up(count, paid.granule)
+    remaining = store.remaining + int((stages == stage).sum())
+    room = max(MOST_ELEMENTS // store.simulations.outputs.shape[1], USUAL)
+    count = count_controls(len(index), remaining, min(store.most_controls, room))
+    charged = round_up(count, store.granule)
     if not 0 < charged <= remaining:
         return
     rng = stream.child(stage).generator()
-    earlier = paid.simulations.rows(rng.permutation(index)[: min(room, 2 * MOST_ROWS)])
+    earlier = store.simulations.rows(rng.permutation(index)[: min(room, 2 * MOST_ROWS)])
     partners = np.arange(charged) % earlier.size
 
     # A folder that holds a run gets nothing until it is known to be this simulator's.
-    journal = paid.journal
+    journal = store.journal
     held = None
     if journal and (journal.has_fitted or not np.isin(stages, (STORED, stage)).all()):
         held = _Held(journal)
-    paid.journal = held or journal
+    store.journal = held or journal
     try:
-        paid.repeat(earlier.rows(partners), stage, deadline.share(TIME_SHARE))
+        store.repeat(earlier.rows(partners), stage, deadline.share(TIME_SHARE))
     finally:
-        paid.journal = journal
-    rows = paid.simulations
+        store.journal = journal
+    rows = store.simulations
     new = rows.rows((rows.stage == stage) & (rows.number < count))
     stored, outputs = np.split(lengths.join([earlier.outputs, new.outputs]), [earlier.size])
-    inputs = paid.inputs_of(earlier)
-    if how := difference(rng, inputs, stored, partners[new.number], outputs, paid.labels):
+    inputs = store.inputs_of(earlier)
+    if how := difference(rng, inputs, stored, partners[new.number], outputs, store.labels):
         raise ValueError(message.format(count=new.size, how=how))
     if held is not None:
         held.release()

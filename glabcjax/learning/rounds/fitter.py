@@ -11,12 +11,9 @@ from glabcjax.learning.criticism.surprise import find_surprise
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.fit import Fit
-from glabcjax.learning.gate import gated
+from glabcjax.learning.gaussian_process.learner import learn_from_few
 from glabcjax.learning.learner import Learned, learn
-from glabcjax.learning.lesson import Effort, Observation
 from glabcjax.learning.networks.mixture_density import SHORT
-from glabcjax.learning.region import Region
-from glabcjax.learning.rounds.paid import PaidSimulations
 from glabcjax.learning.rounds.schedule import (
     FIT_SECONDS,
     LAST_FITS,
@@ -24,12 +21,15 @@ from glabcjax.learning.rounds.schedule import (
     rows_in_time,
 )
 from glabcjax.learning.rounds.state import RoundState
+from glabcjax.learning.rounds.store import SimulationStore
 from glabcjax.learning.sampling import placement
 from glabcjax.learning.sampling.moves import Sampling
-from glabcjax.learning.sampling.rehearsal import rehearse
+from glabcjax.learning.sampling.precompilation import precompile
 from glabcjax.learning.sampling.tempering import TemperedChains
-from glabcjax.learning.scarce.learner import learn_from_few
+from glabcjax.learning.screening import screened
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.training_set import FitConfig, Observation
+from glabcjax.learning.truncation import Truncation
 from glabcjax.model.decoding import describe
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.runtime.devices import has_spare_cores, in_own_thread
@@ -42,12 +42,12 @@ UNHURRIED = 5.0  # seconds that a sampler may take however late it is, compiling
 
 class RoundFitter:
     def __init__(
-        self, paid: PaidSimulations, stream: Stream, deadline: Deadline, may_emulate: bool
+        self, store: SimulationStore, stream: Stream, deadline: Deadline, may_emulate: bool
     ) -> None:
         """With `may_emulate`, a run of few simulations is learnt by `learn_from_few`."""
-        self.paid = paid
-        self.model = paid.model
-        self.runner = paid.runner
+        self.store = store
+        self.model = store.model
+        self.runner = store.runner
         self.stream = stream
         self.deadline = deadline
         self.may_emulate = may_emulate
@@ -61,12 +61,12 @@ class RoundFitter:
 
     @property
     def observation(self) -> Observation:
-        return Observation.of(self.model).widened(self.paid.width)
+        return Observation.of(self.model).widened(self.store.width)
 
     @property
-    def is_scarce(self) -> bool:
-        count = max(self.expected, self.runner.executed) + self.paid.count(STORED)
-        return self.may_emulate and count < SETTINGS.scarce.budget
+    def is_emulated(self) -> bool:
+        count = max(self.expected, self.runner.executed) + self.store.count(STORED)
+        return self.may_emulate and count < SETTINGS.few.budget
 
     def believed(self, state: RoundState) -> Observation:
         """The data that are fitted. Suspect values have stand-ins, until some are left out."""
@@ -79,29 +79,29 @@ class RoundFitter:
 
     def fit(self, state: RoundState, is_last: bool, without: int | None = None) -> Learned | None:
         """To all simulations but those of the stage `without`."""
-        simulations = self.paid.simulations
-        if without is not None and self.paid.count(without):
+        simulations = self.store.simulations
+        if without is not None and self.store.count(without):
             simulations = simulations.rows(simulations.stage != without)
         simulations = self.comparable(simulations, state)
         share = TRAINING if is_last else 1 / state.rounds_left
         compiling = UNHURRIED if self.sampled is None else 0
         clock = self.deadline.share(share, (LAST_FITS - 2) * self.fit_seconds + compiling)
         seconds = max(clock.left, 1)
-        effort = self._effort(simulations, state, is_last, seconds)
+        config = self._config(simulations, state, is_last, seconds)
         affordable = [kind for kind in self.kinds if self.seconds_for(kind) <= seconds]
         self.was_rough = affordable != self.kinds
         stream = self.stream.child("fits").child(state.stage)
         rng = stream.child("region").generator()
-        region = Region.proposed(rng, self.model.space.size, state.proposal)
+        truncation = Truncation.proposed(rng, self.model.space.size, state.proposal)
 
-        effort = effort._replace(keep_going=clock.check)
-        given = stream, self.model.space, simulations, self.believed(state), region
+        config = config._replace(keep_going=clock.check)
+        given = stream, self.model.space, simulations, self.believed(state), truncation
 
         def attempt(resting: tuple[str, ...]) -> Learned | None:
-            if self.is_scarce:
-                return learn_from_few(*given, effort, state.error)
+            if self.is_emulated:
+                return learn_from_few(*given, config, state.error)
             kinds = [kind for kind in affordable if not (kind.may_rest and kind.name in resting)]
-            return learn(*given, kinds, state.warm_starts, effort, state.error)
+            return learn(*given, kinds, state.warm_starts, config, state.error)
 
         try:
             learned = attempt(state.resting)
@@ -111,29 +111,29 @@ class RoundFitter:
 
     def seconds_for(self, kind: type[Estimator]) -> float:
         """The least in which a fit can afford it."""
-        return kind.cost * least_fit_seconds(self.model.space.size, self.paid.width)
+        return kind.cost * least_fit_seconds(self.model.space.size, self.store.width)
 
-    def _effort(
+    def _config(
         self, rows: Simulations, state: RoundState, is_last: bool, seconds: float
-    ) -> Effort:
+    ) -> FitConfig:
         size = self.model.space.size
         width = rows.outputs.shape[1]
-        effort = Effort.of(rows, is_last)
+        config = FitConfig.of(rows, is_last)
         if is_last and self.deadline.left < 3 * LAST_FITS * self.fit_seconds:
-            effort = effort._replace(most_rows=Effort.of(rows, False).most_rows, tilts=False)
+            config = config._replace(most_rows=FitConfig.of(rows, False).most_rows, tilts=False)
         if not is_last and state.rounds_left <= SETTINGS.late_rounds:
-            effort = effort.for_parameters(size, width)
+            config = config.for_parameters(size, width)
         if not is_last and state.rounds_left == 2:
-            effort = effort.before_last(width)
-        return effort.within(rows_in_time(seconds, size, width), width)
+            config = config.before_last(width)
+        return config.within(rows_in_time(seconds, size, width), width)
 
     def comparable(self, rows: Simulations, state: RoundState) -> Simulations:
         """With those that are nothing like the data as failures."""
-        latest = self.paid.of_stage(state.stage)
+        latest = self.store.of_stage(state.stage)
         if not latest.succeeded.any():
-            latest = self.paid.simulations
+            latest = self.store.simulations
         values = self.believed(state._replace(left_out=None)).values
-        rows = gated(rows, latest, values[: self.model.comparison.scale.size])
+        rows = screened(rows, latest, values[: self.model.comparison.scale.size])
         if state.left_out is None:
             return rows
         return rows._replace(outputs=np.where(state.left_out, 0 * rows.outputs, rows.outputs))
@@ -171,15 +171,15 @@ class RoundFitter:
         draws = self.answer(learned, state, SETTLING * self.sampling.chains)[1]
         return draws[SETTLING - 1 :: SETTLING]
 
-    def rehearsal(self, state: RoundState) -> Future[Fit | None] | None:
+    def precompilation(self, state: RoundState) -> Future[Fit | None] | None:
         """Before a run's first fit, where compiling will be most of its time."""
-        rows = self.paid.simulations
-        is_small = rows.outputs.shape[1] <= SHORT and not self.is_scarce
+        rows = self.store.simulations
+        is_small = rows.outputs.shape[1] <= SHORT and not self.is_emulated
         if self.sampled is not None or not is_small or not has_spare_cores(self.runner.devices):
             return None
         rows = self.comparable(rows, state)
         arguments = self.model.space, rows, self.believed(state), self.kinds, self.sampling
-        return in_own_thread(functools.partial(rehearse, *arguments))
+        return in_own_thread(functools.partial(precompile, *arguments))
 
     def cleaned(self, learned: Learned, state: RoundState) -> RoundState:
         """Errors mask each other, so the data are judged again until no more are found."""

@@ -15,23 +15,23 @@ from glabcjax.learning.learner import Learned
 from glabcjax.learning.measurement import TWINS, MeasurementError, error_if_noise_free
 from glabcjax.learning.rounds.controls import require_one_simulator
 from glabcjax.learning.rounds.fitter import RoundFitter
-from glabcjax.learning.rounds.paid import PaidSimulations
 from glabcjax.learning.rounds.schedule import (
     COMPILE_SECONDS,
     LAST_FITS,
     can_go_on,
+    count_emulator_rounds,
     count_rounds,
-    count_scarce_rounds,
+    emulator_share,
     least_fit_seconds,
     round_lag,
     round_share,
     rounds_in_time,
     rows_in_time,
-    scarce_share,
 )
 from glabcjax.learning.rounds.state import RoundsJournal, RoundState
+from glabcjax.learning.rounds.store import SimulationStore
 from glabcjax.learning.sampling import placement
-from glabcjax.learning.sampling.rehearsal import rehearse_moves
+from glabcjax.learning.sampling.precompilation import precompile_moves
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.model import Model
 from glabcjax.proposals import batched
@@ -70,9 +70,9 @@ class Rounds:
         self.journal = journal
         self.deadline = deadline.inner()
         seeds = stream.child("seeds")
-        self.paid = PaidSimulations(runner, model, seeds, journal, kept, stored, any_length)
-        require_one_simulator(self.paid, stream.child("controls"), self.deadline)
-        self.fitter = RoundFitter(self.paid, stream, self.deadline, may_emulate)
+        self.store = SimulationStore(runner, model, seeds, journal, kept, stored, any_length)
+        require_one_simulator(self.store, stream.child("controls"), self.deadline)
+        self.fitter = RoundFitter(self.store, stream, self.deadline, may_emulate)
         self._has_fitted = False
         self._left = runner.remaining  # when the latest fit began
 
@@ -81,86 +81,90 @@ class Rounds:
         return RoundState(rounds_left=self._count_rounds(budget), error=error)
 
     def _count_rounds(self, budget: int) -> int:
-        return count_scarce_rounds(budget) if self.fitter.is_scarce else count_rounds(budget)
+        return count_emulator_rounds(budget) if self.fitter.is_emulated else count_rounds(budget)
 
     def run(self, state: RoundState, budget: int) -> RoundState:
         """All rounds, up to the last one's simulations. Its fit is left to the caller."""
         if has_spare_cores(self.runner.devices):
-            in_own_thread(functools.partial(rehearse_moves, self.model.space, self.fitter.sampling))
-        with self.paid.working():
+            in_own_thread(
+                functools.partial(precompile_moves, self.model.space, self.fitter.sampling)
+            )
+        with self.store.working():
             if state.owed is not None:
-                self.paid.resume(state.owed, budget, self.deadline)
+                self.store.resume(state.owed, budget, self.deadline)
             try:
                 state = self._run(state._replace(owed=None), budget)
             except BaseException:
                 self.deadline.signalled = True  # which ends a fit in another thread
                 raise
-            self.paid.settle()
+            self.store.settle()
         return self._at_width(state)
 
     def _at_width(self, state: RoundState) -> RoundState:
         """Without what was fitted before the rows had columns for their lengths."""
-        if state.summaries is None or len(state.summaries.transform.reference) == self.paid.width:
+        if state.summaries is None or len(state.summaries.transform.reference) == self.store.width:
             return state
         self.fitter.sampled = None
         return state._replace(summaries=None, surprise=None)
 
     def _run(self, state: RoundState, budget: int) -> RoundState:
-        paid = self.paid
+        store = self.store
         while True:
             self.runner.announce(f"round {state.stage + 1}")
             left, size, clock = self._plan(state, budget)
             lag = round_lag(size, budget) if left > 1 else 0
             state = self.simulate(state._replace(rounds_left=left), size, clock, lag)
             state = self._at_width(state)
-            if paid.was_cut:
-                expected = self.runner.executed + (left - 1) * paid.count(state.stage)
+            if store.was_cut:
+                expected = self.runner.executed + (left - 1) * store.count(state.stage)
                 self.fitter.expected = min(expected, self.runner.limit)
                 state = state._replace(rounds_left=min(left, self._count_rounds(expected)))
             if state.rounds_left == 1:
                 return state
 
             began = time.monotonic()
-            self._left = self.runner.limit - (self.runner.executed if paid.was_cut else paid.spent)
-            state = paid.meanwhile(functools.partial(self.refit, state))
+            self._left = self.runner.limit - (
+                self.runner.executed if store.was_cut else store.spent
+            )
+            state = store.meanwhile(functools.partial(self.refit, state))
             seconds = time.monotonic() - began
             if not self._has_fitted:
                 seconds = min(seconds, max(self.fitter.fit_seconds, seconds - COMPILE_SECONDS))
             self.fitter.fit_seconds = seconds
             self._has_fitted = state.summaries is not None
             if self.journal:
-                self.journal.save(state._replace(owed=paid.owed))
+                self.journal.save(state._replace(owed=store.owed))
 
     def _plan(self, state: RoundState, budget: int) -> tuple[int, int, Deadline]:
         """The rounds that there is time for, and the size and the clock of this one."""
-        paid = self.paid
+        store = self.store
         seconds = self.deadline.left
         fit_seconds = self.fitter.fit_seconds
-        untimed = 0.0 if self._has_fitted else least_fit_seconds(self.model.space.size, paid.width)
+        untimed = 0.0 if self._has_fitted else least_fit_seconds(self.model.space.size, store.width)
         spare = seconds - max(untimed, *map(self.fitter.seconds_for, self.fitter.kinds))
         left = rounds_in_time(state.rounds_left, spare, fit_seconds)
-        share_of = scarce_share if self.fitter.is_scarce else round_share
+        share_of = emulator_share if self.fitter.is_emulated else round_share
         share = share_of(state.stage, left, budget)
-        done = paid.count(state.stage)
+        done = store.count(state.stage)
         # However cheap simulations are, the fits and the checks must read them.
-        most = rows_in_time(seconds / 2, self.model.space.size, paid.width)
-        size = min(share * (budget - paid.spent + done), done + most)
+        most = rows_in_time(seconds / 2, self.model.space.size, store.width)
+        size = min(share * (budget - store.spent + done), done + most)
         reserve = (left - 1 + LAST_FITS) * fit_seconds + min(untimed, seconds / 2)
         return left, int(size), self.deadline.share(max(share, 1 / left) * SIMULATING, reserve)
 
     def refit(self, state: RoundState) -> RoundState:
         """The state for the next round."""
-        rehearsal = self.fitter.rehearsal(state)
+        precompilation = self.fitter.precompilation(state)
         learned = self.fitter.fit(state, is_last=False)
-        if rehearsal is not None:
-            self.fitter.sampled = rehearsal.result()
+        if precompilation is not None:
+            self.fitter.sampled = precompilation.result()
         if learned is not None and self.is_robust:
             state = self.fitter.cleaned(learned, state)
         following = state._replace(stage=state.stage + 1, rounds_left=state.rounds_left - 1)
         space = self.model.space
         rng = self.stream.child("mixtures").child(state.stage).generator()
         if learned is None:
-            rows = self.fitter.comparable(self.paid.simulations, state)
+            rows = self.fitter.comparable(self.store.simulations, state)
             proposal = placement.searching(rng, space, rows.vector[rows.succeeded])
             return following._replace(proposal=proposal)
 
@@ -183,7 +187,7 @@ class Rounds:
         if change < SETTINGS.settled:
             if learned.fit.is_density:  # what lost to that in this region would lose again
                 resting += state.resting
-            if rounds_left > 2 and not self.fitter.is_scarce:
+            if rounds_left > 2 and not self.fitter.is_emulated:
                 rounds_left -= 1
         elif change > SETTINGS.moving and can_go_on(state.stage, state.rounds_left, self._left):
             rounds_left += 1
@@ -198,9 +202,9 @@ class Rounds:
         )
 
     def simulate(self, state: RoundState, size: int, clock: Deadline, lag: int = 0) -> RoundState:
-        size -= size % self.paid.granule
+        size -= size % self.store.granule
         if size <= 0:
-            self.paid.settle()
+            self.store.settle()
             return state
         rng = self.stream.child("proposals").child(state.stage).generator()
         parameters, ratios = batched.draw(rng, self.model.space, state.proposal, size)
@@ -209,11 +213,11 @@ class Rounds:
             index = np.r_[:TWINS, :TWINS, 2 * TWINS : size]
             parameters = parameters.rows(index)
             ratios = ratios[index]
-        self.paid.simulate(parameters, ratios, state.stage, clock, lag)
-        outputs = self.paid.of_stage(state.stage).outputs
+        self.store.simulate(parameters, ratios, state.stage, clock, lag)
+        outputs = self.store.of_stage(state.stage).outputs
         self.model.require_resolved(outputs[-LOOK:], state.stage == 0)
         if state.stage == 0:
-            self.paid.require_variety()
+            self.store.require_variety()
             self._require_no_underflow(outputs[-LOOK:])
             self._require_categories(outputs)
         return state._replace(error=error_if_noise_free(outputs)) if has_twins else state
@@ -224,8 +228,8 @@ class Rounds:
             return
         if self.model.comparison.summary is None:
             require_simulated_values(self.model.observed, outputs)
-        elif self.paid.kept is not None:
-            require_simulated_values(self.model.observed, self.paid.kept.raw())
+        elif self.store.kept is not None:
+            require_simulated_values(self.model.observed, self.store.kept.raw())
 
     def _require_no_underflow(self, outputs: np.ndarray) -> None:
         """Each output counts in its own unit, so none may be lost in narrowing."""

@@ -29,21 +29,21 @@ def usual_budget(model: Model) -> int:
 
 
 def count_rounds(budget: float) -> int:
-    if budget < SETTINGS.scarce.budget:
+    if budget < SETTINGS.few.budget:
         return SETTINGS.rounds[0]
     return int(np.clip(2 * np.log10(budget) + 2.5, *SETTINGS.rounds))
 
 
-def count_scarce_rounds(budget: float) -> int:
-    later = budget - scarce_share(0, 2, budget) * budget
-    return int(np.clip(1 + later // SETTINGS.scarce.fewest_a_round, 1, SETTINGS.scarce.rounds))
+def count_emulator_rounds(budget: float) -> int:
+    later = budget - emulator_share(0, 2, budget) * budget
+    return int(np.clip(1 + later // SETTINGS.few.fewest_a_round, 1, SETTINGS.few.rounds))
 
 
-def scarce_share(stage: int, rounds_left: int, budget: float) -> float:
+def emulator_share(stage: int, rounds_left: int, budget: float) -> float:
     """Of what is left."""
     if stage > 0 or rounds_left == 1:
         return 1 / rounds_left
-    return min(max(SETTINGS.scarce.first_share, SETTINGS.scarce.fewest_first / max(budget, 1)), 1)
+    return min(max(SETTINGS.few.first_share, SETTINGS.few.fewest_first / max(budget, 1)), 1)
 
 
 def round_share(stage: int, rounds_left: int, budget: int) -> float:
@@ -64,7 +64,7 @@ def can_go_on(stage: int, rounds_left: int, simulations_left: float) -> bool:
 
 def round_lag(size: int, budget: int) -> int:
     """The last rows of a host simulator's round, which keep its workers busy during the fit."""
-    return 0 if budget < SETTINGS.scarce.budget else int(LAG * size)
+    return 0 if budget < SETTINGS.few.budget else int(LAG * size)
 
 
 def rounds_in_time(rounds_left: int, seconds: float, fit_seconds: float) -> int:

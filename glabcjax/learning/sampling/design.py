@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.learning.sampling import nuts, placement
-from glabcjax.learning.sampling.fed import Fed, LogPosterior
 from glabcjax.learning.sampling.moves import Sampling
+from glabcjax.learning.sampling.potential import LogPosterior, Potential
 from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import describe, draw_prior
@@ -52,18 +52,20 @@ def follows_gradients(space: Space) -> bool:
 def next_design(
     rng: np.random.Generator,
     space: Space,
-    fed: Fed,
+    potential: Potential,
     power: float,
     earlier: Design | None,
     clock: Deadline,
 ) -> Design:
     """Wider than the posterior, so that the likelihood's slopes show."""
     if follows_gradients(space):
-        chains = _warm_chains(rng, space, fed, earlier, WINDOWS[earlier is None], clock)
+        chains = _warm_chains(rng, space, potential, earlier, WINDOWS[earlier is None], clock)
         return Design(chains.advance().vector.reshape(-1, space.size), WIDENING * chains.factor)
 
     def draw(power: float) -> np.ndarray:
-        chains = _population(rng, space, dataclasses.replace(fed, power=power), earlier, clock)
+        chains = _population(
+            rng, space, dataclasses.replace(potential, power=power), earlier, clock
+        )
         return chains.draw(chains.num_chains)
 
     points = draw(power)
@@ -78,19 +80,19 @@ def next_design(
 def draw_posterior(
     rng: np.random.Generator,
     space: Space,
-    fed: Fed,
+    potential: Potential,
     earlier: Design | None,
     count: int,
     clock: Deadline,
 ) -> Draws:
     """`count` draws from a population, or as many as gradient chains need."""
     if not follows_gradients(space):
-        population = _population(rng, space, fed, earlier, clock)
+        population = _population(rng, space, potential, earlier, clock)
         vectors = population.draw(count)[:count].reshape(NUM_CHAINS, -1, space.size)
         return Draws(vectors, population.mover.was_hurried)
     from numpyro import diagnostics
 
-    chains = _warm_chains(rng, space, fed, earlier, WINDOWS[1] + 2 * (earlier is None), clock)
+    chains = _warm_chains(rng, space, potential, earlier, WINDOWS[1] + 2 * (earlier is None), clock)
     path = chains.advance()
     for done in range(1, BLOCKS[1]):
         is_due = done >= BLOCKS[0] and done % 5 == 0
@@ -105,20 +107,24 @@ def draw_posterior(
 
 
 def _population(
-    rng: np.random.Generator, space: Space, fed: Fed, earlier: Design | None, clock: Deadline
+    rng: np.random.Generator,
+    space: Space,
+    potential: Potential,
+    earlier: Design | None,
+    clock: Deadline,
 ) -> TemperedChains:
     broad = None
     if earlier is not None:
         points = earlier.draw(rng, space, SETTINGS.chains[1])
         broad = fit_proposal(rng, space, points, np.ones(len(points)))
     chains = POPULATION if space.size < SETTINGS.fewest_for_gradients else SETTINGS.chains[1]
-    return TemperedChains(rng, space, fed, broad, Sampling(chains, SETTINGS.leaps[0]), clock)
+    return TemperedChains(rng, space, potential, broad, Sampling(chains, SETTINGS.leaps[0]), clock)
 
 
 def _warm_chains(
     rng: np.random.Generator,
     space: Space,
-    fed: Fed,
+    potential: Potential,
     earlier: Design | None,
     windows: int,
     clock: Deadline,
@@ -126,11 +132,11 @@ def _warm_chains(
     if earlier is None:
         points = draw_prior(space, rng, POPULATION)
         factor = np.ptp(np.quantile(points, [0.16, 0.84], axis=0), axis=0) / 2
-        heights = np.nan_to_num(fed.table(points)[:, 0], nan=-np.inf)
+        heights = np.nan_to_num(potential.table(points)[:, 0], nan=-np.inf)
         starts = points[np.argsort(-heights)[:NUM_CHAINS]]
     else:
         starts = earlier.points[np.linspace(0, len(earlier.points) - 1, NUM_CHAINS).astype(int)]
         factor = earlier.factor / WIDENING
-    chains = nuts.GradientChains(rng, LogPosterior(space, fed), starts, factor, clock)
+    chains = nuts.GradientChains(rng, LogPosterior(space, potential), starts, factor, clock)
     chains.warm_up(windows)
     return chains

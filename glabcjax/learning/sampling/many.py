@@ -13,7 +13,7 @@ from jax import Array
 from glabcjax.basics.arrays import matmul
 from glabcjax.basics.streams import wrap
 from glabcjax.internals.jaxprs import PyTree
-from glabcjax.learning.sampling.fed import Fed
+from glabcjax.learning.sampling.potential import Potential
 from glabcjax.model.space import Space
 
 POPULATION = 512
@@ -48,21 +48,21 @@ class Sampled(NamedTuple):
 
 
 @jax.jit
-def draw_many(space: Space, fed: Fed, packed: PyTree, keys: Array) -> Sampled:
-    """`packed` has the data of each likelihood along a first axis, as `fed.likelihood` takes it."""
+def draw_many(space: Space, potential: Potential, packed: PyTree, keys: Array) -> Sampled:
+    """`packed` has the data of each likelihood along a first axis, as the potential's takes it."""
 
     def one(data: PyTree, key: Array) -> Sampled:
-        return _draw(space, Fed(fed.feed, fed.likelihood.at(data)), key)
+        return _draw(space, Potential(potential.feed, potential.likelihood.at(data)), key)
 
     return jax.vmap(one)(packed, wrap(keys))
 
 
-def _draw(space: Space, fed: Fed, key: Array) -> Sampled:
+def _draw(space: Space, potential: Potential, key: Array) -> Sampled:
     first_key, key = jax.random.split(key)
 
     def weigh(vectors: Array) -> Chains:
         log_prior = jax.vmap(space.decode)(vectors).log_prior
-        logs = fed.by_member(vectors)
+        logs = potential.by_member(vectors)
         return Chains(vectors, log_prior, jnp.where(jnp.isnan(logs), -jnp.inf, logs))
 
     def sweep(state: _State) -> _State:

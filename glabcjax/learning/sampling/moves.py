@@ -12,14 +12,14 @@ from jax import Array
 from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.streams import wrap
 from glabcjax.internals.programs import program
-from glabcjax.kernels.combined.global_local import GlobalLocal
+from glabcjax.kernels.global_local import GlobalLocal
 from glabcjax.kernels.metropolis import Move, accept
 from glabcjax.kernels.multiple_try import MultipleTry
 from glabcjax.kernels.random_walk import RandomWalk
 from glabcjax.kernels.target import LogDensity
-from glabcjax.learning.region import blank_mixture
 from glabcjax.learning.sampling.hamiltonian import trajectories
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.truncation import blank_mixture
 from glabcjax.model.model import Point
 from glabcjax.proposals.mixture import mean_covariance
 from glabcjax.proposals.tailed import Tailed
@@ -99,7 +99,7 @@ class Mover:
                 break
         return chains
 
-    def rehearse(self) -> None:
+    def precompile(self) -> None:
         """Compile all of a move but the weighing."""
         vectors = np.zeros((self.count, self.space.size), self.space.dtype)
         chains = Point(vectors, vectors[:, 0], vectors[:, 0])

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from glabcjax.learning.fit import Fit
-from glabcjax.learning.region import Region
+from glabcjax.learning.gaussian_process.acquisition import knows_its_doubt, worth_of
 from glabcjax.learning.regression.coordinates import opposite, share_of
 from glabcjax.learning.regression.standardise import whitening
 from glabcjax.learning.sampling.tempering import defended, fit_proposal
-from glabcjax.learning.scarce.acquisition import knows_its_doubt, worth_of
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.truncation import Truncation
 from glabcjax.model.decoding import describe
 from glabcjax.model.space import Space
 from glabcjax.proposals import batched
@@ -54,7 +54,7 @@ def following(
         weights = worth_of(rng, space, fit, points, posterior())
     proposal = fit_proposal(rng, space, points, weights)
     moved = change(old, proposal, points)
-    if old is not None and is_crawling(old, proposal, fit.region, draws):
+    if old is not None and is_crawling(old, proposal, fit.truncation, draws):
         points = reaching_ahead(rng, space, old, points)
         proposal = fit_proposal(rng, space, points, np.ones(len(points)))
     return proposal, moved
@@ -109,7 +109,7 @@ def across_seams(rng: np.random.Generator, space: Space, points: np.ndarray) -> 
     return np.concatenate([points, moved.astype(points.dtype)])
 
 
-def is_crawling(old: Defensive, new: Defensive, region: Region, draws: np.ndarray) -> bool:
+def is_crawling(old: Defensive, new: Defensive, truncation: Truncation, draws: np.ndarray) -> bool:
     """Whether the proposal has moved about as far as a fit can see, and hardly narrowed.
 
     A fit in a wrong place is steep at the data, so its posterior is narrow, and each round would
@@ -120,15 +120,17 @@ def is_crawling(old: Defensive, new: Defensive, region: Region, draws: np.ndarra
         return False
     centre, spread = _moments(old)
     strides = abs(_moments(new)[0] - centre) / spread
-    return bool(strides.max() > STRIDE) or share_at_the_edge(region, centre, draws) > AT_THE_EDGE
+    return (
+        bool(strides.max() > STRIDE) or share_at_the_edge(truncation, centre, draws) > AT_THE_EDGE
+    )
 
 
-def share_at_the_edge(region: Region, start: np.ndarray, draws: np.ndarray) -> float:
+def share_at_the_edge(truncation: Truncation, start: np.ndarray, draws: np.ndarray) -> float:
     """How many more of the draws leave the region if nudged away from `start` than towards it."""
     way = draws.mean(axis=0, dtype=float) - start
     length = np.linalg.norm(way @ whitening(draws - draws.mean(axis=0)))
     nudge = NUDGE * way / (length + 1e-30)
-    onward, back = (np.mean(region.depth(draws + step) < 0) for step in (nudge, -nudge))
+    onward, back = (np.mean(truncation.depth(draws + step) < 0) for step in (nudge, -nudge))
     return float(onward - back)
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from glabcjax.kernels.target import LogDensity
-from glabcjax.learning.region import blank_mixture
 from glabcjax.learning.sampling.moves import AMPLE, Mover, Sampling
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.truncation import blank_mixture
 from glabcjax.model.candidates import effective_size, normalise, resample
 from glabcjax.model.decoding import Parameters, describe
 from glabcjax.model.model import Point

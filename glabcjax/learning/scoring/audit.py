@@ -4,7 +4,7 @@ import numpy as np
 
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.fit import Fit
-from glabcjax.learning.scoring.stacking import Contrast
+from glabcjax.learning.scoring.contrastive import ContrastiveScore
 from glabcjax.learning.scoring.tables import crossed
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import Parameters
@@ -28,9 +28,9 @@ def posterior_ranks(
     readings = [(own, own.read(rows.outputs)) for own in active.values()]
     own_tilt = fit.coordinates(rows.parameters) @ fit.tilt
     tilts = np.column_stack([0 * own_tilt, fit.coordinates(bank) @ fit.tilt - own_tilt[:, None]])
-    contrast = Contrast.of(readings, rows.parameters, bank)._replace(offsets=tilts)
+    contrastive = ContrastiveScore.of(readings, rows.parameters, bank)._replace(offsets=tilts)
     exponents = np.array([fit.exponents[name] for name in active])
-    return contrast.ranks(rng, exponents, rows.natural, bank.natural)
+    return contrastive.ranks(rng, exponents, rows.natural, bank.natural)
 
 
 def disagreement(fit: Fit, draws: Parameters, observed: np.ndarray) -> float:

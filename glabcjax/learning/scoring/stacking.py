@@ -1,157 +1,125 @@
-"""Judging likelihoods on simulations that did not train them.
+"""Choosing the estimators' exponents on tuning rows, and asking checking rows what that missed."""
 
-A held-out data set is shown its own parameters among a bank of others from the same design. Under
-the true likelihood, the chance that each made it is proportional to its likelihood. That scores
-any estimator, of whatever view of the data, and needs neither the design's density nor a sampler.
-"""
-
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
 
+from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators.base import Estimator
-from glabcjax.learning.scoring.tables import against, crossed, paired
+from glabcjax.learning.scoring.contrastive import ContrastiveScore
+from glabcjax.learning.scoring.negatives import nearby_negatives
+from glabcjax.learning.scoring.tables import crossed
+from glabcjax.learning.training_set import TrainingSet
 from glabcjax.model.decoding import Parameters
-from glabcjax.runtime.devices import side_by_side
+from glabcjax.model.space import Space
 
-MISSES = 0.01  # the share of data sets that may be misjudged outright without ruling the score
-TRUST = 3.0  # how firmly the weights are held to a sum of 1, in log likelihood
-LEAST_EVIDENCE = 1.0  # in log likelihood, for a lower sum: less is the held-out rows' own noise
-POWERS = (1.0, 0.3, 0.1)  # at which an estimator alone is tried
-CLEARLY = 2.0  # standard errors
-IMMATERIAL = 0.01  # nats a data set
-MATERIAL = 0.1  # the same, however few data sets show it
-AS_SHARP = 0.88  # the share of the best exponents' sum that a subset's must reach
-NEGLIGIBLE = 0.08  # a weight that is not worth evaluating its likelihood for
+AMPLE_ROWS = 100  # for each output, with which a Gaussian cannot be overfitted
+MOST_FOR_A_BANK = 12  # parameters, beyond which no set in a bank competes with a data set's own
+TOLERABLE = 0.3  # nats that a density may trail by, and still be taken for atypical data
+# With these, two answers' distance at the data is ranked among those at simulations.
+NUM_SETS = 31
+BANK = 128
+ATYPICAL = 0.95
+WRONG_SHAPE = 0.001  # nats a value, which these many held-out values show clearly:
+SHAPE_VALUES = 2**15
 
 
-class Contrast(NamedTuple):
-    """Log likelihoods of held-out data sets, shaped (estimator, data set, 1 + bank): own first."""
+class Stacking:
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        space: Space,
+        training_set: TrainingSet,
+        estimators: Mapping[str, Estimator],
+        bank: Parameters,
+        summaries: np.ndarray,
+    ) -> None:
+        """`bank` is from the rows that train, and `summaries` are those of all rows."""
+        self.rng = rng
+        self.space = space
+        self.training_set = training_set
+        self.estimators = list(estimators.values())
+        self.bank = bank
+        self.design = (
+            training_set.rows.vector[training_set.is_train],
+            summaries[training_set.is_train],
+        )
 
-    table: np.ndarray
-    offsets: np.ndarray | float = 0.0  # known log factors, shaped (data set, 1 + bank)
+    def choose(self, rows: Simulations) -> tuple[np.ndarray, np.ndarray]:
+        """Each estimator's exponent, and its score alone.
 
-    @classmethod
-    def of(
-        cls, readings: Sequence[tuple[Estimator, np.ndarray]], own: Parameters, bank: Parameters
-    ) -> "Contrast":
-        """Each estimator comes with its values of the data sets, which the `own` rows made."""
+        Real data are never quite the model's. A whole data set may then lie outside all
+        simulations, where summaries extrapolate, while each of its values is still ordinary. So
+        densities of the outputs are preferred unless clearly worse, and even then if the data show
+        such an extrapolation.
+        """
+        contrastive = self._contrastive(rows)
+        is_plain = np.array([own.is_plain for own in self.estimators])
+        is_direct = np.array([own.is_direct for own in self.estimators])
+        direct = np.flatnonzero(is_direct)
+        is_ample = self.training_set.is_train.sum() > AMPLE_ROWS * rows.outputs.shape[1]
 
-        def table(reading: tuple[Estimator, np.ndarray]) -> np.ndarray:
-            estimator, values = reading
-            truths = paired(estimator, own, values)[:, None]
-            return np.hstack([truths, crossed(estimator, bank, values).mean(axis=0)]) - truths
+        def best_of(subset: np.ndarray) -> np.ndarray:
+            weights = contrastive.best_within(subset)
+            if is_ample and not weights[~is_plain].any():
+                # It is surer than the few rows that would flatten it.
+                return weights / weights.sum()
+            return weights
 
-        tables = np.array(side_by_side(table, readings))
-        return cls(np.clip(np.nan_to_num(tables, nan=-1e4), -1e4, 1e4).astype(np.float32))
+        subsets = [np.array([index]) for index in self._truest_first(direct, rows)]
+        if len(direct) > 1:
+            subsets.append(direct)
+        weights = contrastive.first_as_good(map(best_of, subsets))
+        may_trail = np.flatnonzero(is_direct & [own.may_trail for own in self.estimators])
+        if may_trail.size and weights[~is_direct].any():
+            safer = best_of(may_trail)
+            loss = contrastive.score(weights)[0] - contrastive.score(safer)[0]
+            if loss < TOLERABLE and self._part_at_the_data(rows, weights, safer):
+                weights = safer
+        return weights, contrastive.scores()
 
-    @classmethod
-    def nearby(
-        cls,
-        readings: Sequence[tuple[Estimator, np.ndarray]],
-        rivals: Parameters,
-        log_design: np.ndarray,
-    ) -> "Contrast":
-        """Against each data set's own row of `rivals`, which begins with the truth."""
+    def lost_information(self, rows: Simulations, weights: np.ndarray) -> float:
+        """What the estimators that have no part in the answer would surely add, in nats."""
+        if weights.all() or rows.size < NUM_SETS:
+            return np.nan
+        contrastive = self._contrastive(rows)
+        own = contrastive.best_within(np.flatnonzero(weights))
+        return max(contrastive.sure_gain(contrastive.best_weights(), own), 0.0)
 
-        def table(reading: tuple[Estimator, np.ndarray]) -> np.ndarray:
-            estimator, values = reading
-            return against(estimator, rivals, values).mean(axis=0)
+    def _truest_first(self, direct: np.ndarray, rows: Simulations) -> list[int]:
+        """In their usual order, but with the simplest density last if its shape is wrong.
 
-        return cls.of_tables(np.array(side_by_side(table, readings)), log_design)
+        A wrong shape costs each answer too little for a contrast to show, but every value shows it.
+        """
+        densities = [index for index in direct if self.estimators[index].is_density][:2]
+        if len(densities) < 2 or not self.training_set.config.is_last:
+            return list(direct)
+        rows = rows.rows(slice(max(SHAPE_VALUES // rows.outputs.shape[1], NUM_SETS)))
+        simplest, other = (
+            self.estimators[index].by_output(rows.parameters, rows.outputs)[0].mean(axis=1)
+            for index in densities
+        )
+        is_wrong = np.median(other - simplest) > WRONG_SHAPE
+        return sorted(direct, key=lambda index: bool(is_wrong and index == densities[0]))
 
-    @classmethod
-    def of_tables(cls, tables: np.ndarray, log_design: np.ndarray) -> "Contrast":
-        tables = np.nan_to_num(tables - tables[..., :1], nan=-1e4)
-        return cls(np.clip(tables, -1e4, 1e4).astype(np.float32), log_design)
+    def _contrastive(self, rows: Simulations) -> ContrastiveScore:
+        readings = [(own, own.read(rows.outputs)) for own in self.estimators]
+        has_density = any(own.is_density for own in self.estimators)
+        if not has_density and self.space.size <= MOST_FOR_A_BANK:
+            return ContrastiveScore.of(readings, rows.parameters, self.bank)
+        negatives = nearby_negatives(self.rng, self.space, rows.vector, *self.design)
+        return ContrastiveScore.nearby(readings, *negatives)
 
-    def chances(self, weights: np.ndarray) -> np.ndarray:
-        logs = np.tensordot(weights.astype(np.float32), self.table, 1) + self.offsets
-        chances = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -50))
-        return chances / chances.sum(axis=1, keepdims=True)
-
-    def score(self, weights: np.ndarray) -> tuple[float, np.ndarray]:
-        """The information gained about the parameters, in nats a data set, and its gradient."""
-        chances = self.chances(weights)
-        size = self.table.shape[2]
-        own = chances[:, 0].astype(float)
-        floored = own + MISSES / size
-        slopes = -np.einsum("kij,ij->ki", self.table, chances) * own / floored
-        return float(np.log(floored * size).mean()), slopes.mean(axis=1)
-
-    def scores(self) -> np.ndarray:
-        """Of each estimator alone, flattened if that helps."""
-        return self._scores_at_powers().max(axis=1)
-
-    def _scores_at_powers(self) -> np.ndarray:
-        ones = np.eye(len(self.table))
-        return np.array([[self.score(power * one)[0] for power in POWERS] for one in ones])
-
-    def best_weights(self) -> np.ndarray:
-        """Exponents for the estimators' product. A sum below 1 widens an overconfident one."""
-        from scipy import optimize
-
-        size, count = self.table.shape[:2]
-
-        def cost(weights: np.ndarray) -> tuple[float, np.ndarray]:
-            (score, slope) = self.score(weights)
-            slack = 1 - weights.sum()
-            return TRUST / count * slack**2 - score, -2 * TRUST / count * slack - slope
-
-        first, power = divmod(int(self._scores_at_powers().argmax()), len(POWERS))
-        start = 0.9 * POWERS[power] * np.eye(size)[first]
-        limit = optimize.LinearConstraint(np.ones(size), 0.05, 1)
-        options = {"ftol": 1e-4, "maxiter": 25}
-        found = optimize.minimize(
-            cost,
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=[(0, 1)] * size,
-            constraints=limit,
-            options=options,
-        ).x
-        kept = found * (found >= NEGLIGIBLE * found.sum())
-        if not kept.any() or cost(found)[0] > cost(start)[0]:  # steep slopes can throw it far
-            return start
-        whole = kept / kept.sum()
-        flattened = whole * found.sum()
-        gain = self.score(flattened)[0] - self.score(whole)[0]
-        return flattened if count * gain > LEAST_EVIDENCE else whole
-
-    def best_within(self, subset: np.ndarray) -> np.ndarray:
-        """The best weights that leave out all other estimators."""
-        weights = np.zeros(len(self.table))
-        weights[subset] = self._replace(table=self.table[subset]).best_weights()
-        return weights
-
-    def sure_gain(self, weights: np.ndarray, others: np.ndarray) -> float:
-        """The score of `weights` over that of `others`, less what chance could explain."""
-        gains = self._log_chances(weights) - self._log_chances(others)
-        return float(gains.mean() - CLEARLY * gains.std() / len(gains) ** 0.5)
-
-    def first_as_good(self, candidates: Iterable[np.ndarray]) -> np.ndarray:
-        """The first of these weights that are not clearly worse than the best; or else those."""
-        best = self.best_weights()
-        for weights in candidates:
-            gains = self._log_chances(best) - self._log_chances(weights)
-            allowance = min(CLEARLY * gains.std() / len(gains) ** 0.5 + IMMATERIAL, MATERIAL)
-            if gains.mean() <= allowance and weights.sum() >= AS_SHARP * best.sum():
-                return weights
-        return best
-
-    def _log_chances(self, weights: np.ndarray) -> np.ndarray:
-        return np.log(self.chances(weights)[:, 0] + MISSES / self.table.shape[2])
-
-    def ranks(
-        self, rng: np.random.Generator, weights: np.ndarray, own: np.ndarray, bank: np.ndarray
-    ) -> np.ndarray:
-        """Where each data set's own parameters fall in its posterior. Uniform if that is right."""
-        chances = self.chances(weights)
-        ranks = []
-        for truth, others in zip(own.T, np.moveaxis(bank, -1, 0)):
-            below = (chances[:, 1:] * (others < truth[:, None])).sum(axis=1)
-            tied = chances[:, 0] + (chances[:, 1:] * (others == truth[:, None])).sum(axis=1)
-            ranks.append(below + rng.random(len(truth)) * tied)
-        return np.column_stack(ranks)
+    def _part_at_the_data(self, rows: Simulations, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether two sets of exponents give answers further apart there than at simulations."""
+        bank = self.bank.rows(slice(BANK))
+        outputs = np.vstack([self.training_set.observation.values, rows.outputs[:NUM_SETS]])
+        logs = np.zeros((2, len(outputs), len(bank.vector)))
+        for estimator, *powers in zip(self.estimators, first, second):
+            if any(powers):
+                table = crossed(estimator, bank, estimator.read(outputs)).mean(axis=0)
+                logs += np.multiply.outer(powers, np.nan_to_num(table, nan=-1e30))
+        chances = np.exp(logs - logs.max(axis=2, keepdims=True))
+        means = chances @ self.training_set.coordinates(bank) / chances.sum(axis=2, keepdims=True)
+        distances = np.linalg.norm(means[0] - means[1], axis=1)
+        return bool(distances[0] > np.quantile(distances[1:], ATYPICAL))

@@ -9,7 +9,7 @@ from jax import Array
 from glabcjax.basics.blocks import map_blocks, padded_blocks
 from glabcjax.internals.programs import program
 from glabcjax.learning.estimators.base import Estimator
-from glabcjax.learning.scoring.nearby import RIVALS
+from glabcjax.learning.scoring.negatives import NEGATIVES
 from glabcjax.model.decoding import Parameters
 from glabcjax.runtime.devices import on_own_cores
 
@@ -23,10 +23,10 @@ def crossed(estimator: Estimator, parameters: Parameters, values: np.ndarray) ->
     if estimator.num_terms > 1:  # a whole block of it would not fit in memory
         tables = [
             against(estimator, parameters.rows(np.tile(own, (len(values), 1))), values)
-            for own in padded_blocks(count, RIVALS)
+            for own in padded_blocks(count, NEGATIVES)
         ]
         return np.concatenate(tables, axis=2)[..., :count]
-    bare = jax.device_put(estimator.without_summariser())
+    bare = jax.device_put(estimator.without_statistics())
     banks = [parameters.rows(index) for index in padded_blocks(count, SIDE)]
     blocks = padded_blocks(len(values), SIDE)
 
@@ -40,7 +40,7 @@ def crossed(estimator: Estimator, parameters: Parameters, values: np.ndarray) ->
 def paired(estimator: Estimator, parameters: Parameters, values: np.ndarray) -> np.ndarray:
     """Each row of `values` at its own parameter set, averaged over the members."""
     if estimator.num_terms > 1:
-        own = np.repeat(np.arange(len(values))[:, None], RIVALS, axis=1)
+        own = np.repeat(np.arange(len(values))[:, None], NEGATIVES, axis=1)
         return against(estimator, parameters.rows(own), values)[..., 0].mean(axis=0)
 
     def diagonal(parameters: Parameters, values: np.ndarray) -> np.ndarray:
@@ -49,16 +49,16 @@ def paired(estimator: Estimator, parameters: Parameters, values: np.ndarray) -> 
     return map_blocks(diagonal, parameters, values, size=SIDE)
 
 
-def against(estimator: Estimator, rivals: Parameters, values: np.ndarray) -> np.ndarray:
-    """Each row of `values` at its own row of rivals, shaped (member, value, rival)."""
-    bare = jax.device_put(estimator.without_summariser())
-    table = map_blocks(functools.partial(_against, bare), rivals, values, size=SETS_AT_ONCE)
+def against(estimator: Estimator, negatives: Parameters, values: np.ndarray) -> np.ndarray:
+    """Each row of `values` at its own row of negatives, shaped (member, value, negative)."""
+    bare = jax.device_put(estimator.without_statistics())
+    table = map_blocks(functools.partial(_against, bare), negatives, values, size=SETS_AT_ONCE)
     return table.swapaxes(0, 1)
 
 
 @program
-def _against(estimator: Estimator, rivals: Parameters, values: Array) -> Array:
-    return jax.lax.map(lambda own: estimator.log_prob(own[0], own[1][None]), (rivals, values))
+def _against(estimator: Estimator, negatives: Parameters, values: Array) -> Array:
+    return jax.lax.map(lambda own: estimator.log_prob(own[0], own[1][None]), (negatives, values))
 
 
 @program

@@ -122,14 +122,16 @@ class ColumnDensity:
         return apply_network(self.layers, jnp.asarray(inputs.tamed).T)
 
 
-class Course(NamedTuple):
+class TrainingRun(NamedTuple):
     """A column whose networks are yet to be trained, and their examples."""
 
     untrained: ColumnDensity
     examples: np.ndarray  # the inputs, and then the reading's residual
 
     @classmethod
-    def of(cls, coding: Coding, inputs: Inputs, values: np.ndarray, num_params: int) -> "Course":
+    def of(
+        cls, coding: Coding, inputs: Inputs, values: np.ndarray, num_params: int
+    ) -> "TrainingRun":
         column = ColumnDensity(coding, Trend.flat(inputs, num_params), [])
         if coding.has_others:
             column = _with_best_scale(column, inputs, values, num_params)

@@ -14,7 +14,7 @@ from glabcjax.basics.streams import Stream
 from glabcjax.learning.networks.ensemble import Layers, log_sum
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.trials.coding import RAREST_ATOM, Coding, Reading
-from glabcjax.learning.trials.column import ColumnDensity, Course
+from glabcjax.learning.trials.column import ColumnDensity, TrainingRun
 from glabcjax.learning.trials.features import Features, Inputs
 from glabcjax.pytrees import pytree, static
 from glabcjax.runtime.devices import side_by_side
@@ -125,25 +125,25 @@ def fit_density(
     order = sorted(range(len(codings)), key=lambda place: codings[place].has_others)
 
     rng = stream.child("gaps").generator()
-    courses = []
+    training_runs = []
     for place in order:
-        courses.append(Course.of(codings[place], given, rows[:, place], num_params))
-        coding = courses[-1].untrained.coding
+        training_runs.append(TrainingRun.of(codings[place], given, rows[:, place], num_params))
+        coding = training_runs[-1].untrained.coding
         is_known = rng.random(len(rows)) >= HIDDEN * has_gaps
         given = Inputs.join([given, coding.context(coding.read(rows[:, place]), is_known)])
 
     def member(job: tuple[int, int]) -> Layers:
-        course = courses[job[0]]
-        steps = schedule.steps if course.untrained.coding.has_others else schedule.steps // 2
+        training_run = training_runs[job[0]]
+        steps = schedule.steps if training_run.untrained.coding.has_others else schedule.steps // 2
         rng = stream.child(str(job)).generator()
-        return course.member(rng, training, schedule._replace(steps=steps))
+        return training_run.member(rng, training, schedule._replace(steps=steps))
 
     members = range(SETTINGS.trials.members)
-    jobs = list(itertools.product(reversed(range(len(courses))), members))
+    jobs = list(itertools.product(reversed(range(len(training_runs))), members))
     trained = dict(zip(jobs, side_by_side(member, jobs)))
     columns = [
-        course.trained([trained[index, own] for own in members])
-        for index, course in enumerate(courses)
+        training_run.trained([trained[index, own] for own in members])
+        for index, training_run in enumerate(training_runs)
     ]
     counts = np.bincount(gap_patterns(rows), minlength=2 ** len(order))
     makes_gaps = counts > max(RAREST_ATOM * len(rows), 1)

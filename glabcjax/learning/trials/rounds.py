@@ -9,14 +9,14 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import STORED, Simulations
 from glabcjax.learning.criticism.surprise import MOST_OUTLIERS, NAMED, gross, surprising
 from glabcjax.learning.criticism.tails import p_values_of
-from glabcjax.learning.lesson import Role, roles
 from glabcjax.learning.rounds.controls import SimulationsJournal, require_one_simulator
 from glabcjax.learning.sampling.design import Design, next_design
-from glabcjax.learning.sampling.fed import Fed, fed_to
+from glabcjax.learning.sampling.potential import Potential, fed_to
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.training_set import Role, roles
 from glabcjax.learning.trials.density import TrialDensity, fit_density
 from glabcjax.learning.trials.packets import TrialData, likelihoods
-from glabcjax.learning.trials.paid import PaidTrials
+from glabcjax.learning.trials.store import TrialStore
 from glabcjax.model.decoding import draw_prior
 from glabcjax.model.host_engine import first_error
 from glabcjax.model.model import Model
@@ -48,7 +48,7 @@ class TrialsJournal(SimulationsJournal, Protocol):
     def save_trial_state(self, state: TrialState) -> None: ...
 
 
-class Taught(NamedTuple):
+class TrialFit(NamedTuple):
     density: TrialDensity
     checking: Simulations  # trials of the same design that shaped nothing
 
@@ -57,15 +57,15 @@ class TrialRounds:
     def __init__(
         self,
         model: Model,
-        paid: PaidTrials,
+        store: TrialStore,
         stream: Stream,
         journal: TrialsJournal | None,
         deadline: Deadline,
     ) -> None:
         self.model = model
         self.space = model.space
-        self.trials = trials = paid.trials
-        self.paid = paid
+        self.trials = trials = store.trials
+        self.store = store
         self.stream = stream
         self.journal = journal
         self.deadline = deadline
@@ -75,31 +75,33 @@ class TrialRounds:
         self.is_robust = False
         self._is_cleaning = False
         self.fit_seconds = FIT_SECONDS
-        require_one_simulator(paid, stream.child("controls"), deadline)
+        require_one_simulator(store, stream.child("controls"), deadline)
 
     def first_state(self) -> TrialState:
         """Stored trials take the place of a round from the prior."""
-        if self.paid.count(STORED) >= SMALLEST_ROUND:
+        if self.store.count(STORED) >= SMALLEST_ROUND:
             return self._refit(TrialState(size=0))
         return TrialState(size=self._round_size(spent=0))
 
     def run(self, state: TrialState) -> TrialState:
         """All rounds, up to the last one's trials. Its fit is left to the caller."""
         while True:
-            self.paid.bar.set_description(f"round {state.stage + 1}")
+            self.store.bar.set_description(f"round {state.stage + 1}")
             reserve = min(LAST_FITS * self.fit_seconds, self.deadline.left / 2)
             if state.size is None or self.deadline.left < (LAST_FITS + 3) * self.fit_seconds:
-                size = self.paid.limit - self.paid.executed + self.paid.count(state.stage)
-                self.paid.simulate(state.design, state.stage, size, self.deadline.share(1, reserve))
+                size = self.store.limit - self.store.executed + self.store.count(state.stage)
+                self.store.simulate(
+                    state.design, state.stage, size, self.deadline.share(1, reserve)
+                )
                 return state
             clock = self.deadline.share(SPARE_SHARE, reserve)
-            self.paid.simulate(state.design, state.stage, state.size, clock)
+            self.store.simulate(state.design, state.stage, state.size, clock)
             began = time.monotonic()
             state = self._refit(state)
             seconds = time.monotonic() - began
             self.fit_seconds = seconds if state.stage > 1 else max(seconds / 3, FIT_SECONDS)
 
-    def fit(self, state: TrialState, is_last: bool, has_gaps: bool) -> Taught:
+    def fit(self, state: TrialState, is_last: bool, has_gaps: bool) -> TrialFit:
         settings = SETTINGS.trials
         self.data = self.data._replace(rows=self.given, withheld=self.trials.masked)
         self._is_cleaning = self.is_robust
@@ -136,7 +138,7 @@ class TrialRounds:
             )
         finally:
             clock.expire()  # after an interruption, the other threads' training must end too
-        return Taught(density, rows.rows(role == Role.CHECK))
+        return TrialFit(density, rows.rows(role == Role.CHECK))
 
     @property
     def has_gaps(self) -> bool:
@@ -144,20 +146,20 @@ class TrialRounds:
         is_gap = np.isnan(self.given)
         return bool(np.any(is_gap.any(axis=1) & ~is_gap.all(axis=1)))
 
-    def fed(self, density: TrialDensity) -> Fed:
-        return Fed(self.trials.feed, likelihoods(density, [self.data])[0])
+    def potential(self, density: TrialDensity) -> Potential:
+        return Potential(self.trials.feed, likelihoods(density, [self.data])[0])
 
     def require_categories(self) -> None:
         """The data must write them as the simulator does."""
         outputs = self.trials.layout.outputs
-        simulated = self.paid.simulations.outputs
+        simulated = self.store.simulations.outputs
         for place, (label, field) in enumerate(zip(outputs.labels("observed"), outputs.each)):
             require_among(label, self.given[:, place], simulated[:, place], field.levels)
 
     def regroup(self, vectors: np.ndarray) -> bool:
         """Whether the groups of trials failed to hold at these vectors, and were given up."""
         before = self.trials
-        self.trials = self.paid.trials = regrouped(before, vectors)
+        self.trials = self.store.trials = regrouped(before, vectors)
         self.data = self.data._replace(groups=self.trials.groups)
         return self.trials is not before
 
@@ -169,7 +171,7 @@ class TrialRounds:
         """
         if not self._is_cleaning:
             return False
-        best = vectors[[self.fed(density).table(vectors)[:, 0].argmax()]]
+        best = vectors[[self.potential(density).table(vectors)[:, 0].argmax()]]
         params = fed_to(self.trials.feed, best)[0, self.data.groups]
         p_values = p_values_of(density, params, self.data.covariates, self.given)
         was_wrong = (np.isnan(self.data.rows) & ~np.isnan(self.given)).any(axis=1)
@@ -196,14 +198,14 @@ class TrialRounds:
         rng = self.stream.child("designs").child(state.stage).generator()
         power = min(settings.temper, settings.tempered_trials / self.trials.count)
         while True:
-            fed = self.fed(density)
-            design = next_design(rng, self.space, fed, power, state.design, self.clock(0.1))
+            potential = self.potential(density)
+            design = next_design(rng, self.space, potential, power, state.design, self.clock(0.1))
             if not self.leave_out(density, design.points):
                 break
         change = _change(self._look(state.design), self._look(design))
         is_last = change < settings.settled or state.stage + 2 >= MOST_ROUNDS
         state = TrialState(
-            state.stage + 1, None if is_last else self._round_size(self.paid.executed), design
+            state.stage + 1, None if is_last else self._round_size(self.store.executed), design
         )
         if self.journal:
             self.journal.save_trial_state(state)
@@ -211,10 +213,12 @@ class TrialRounds:
 
     def _round_size(self, spent: int) -> int | None:
         settings = SETTINGS.trials
-        spare = (1 - settings.last_share) * self.paid.limit - spent
-        size = min(settings.round_share * self.paid.limit, SPARE_SHARE * spare)
+        spare = (1 - settings.last_share) * self.store.limit - spent
+        size = min(settings.round_share * self.store.limit, SPARE_SHARE * spare)
         size = max(min(size, settings.round_trials), SMALLEST_ROUND)
-        granule = self.paid.block if size > 2 * self.paid.block else 1  # whole blocks compile once
+        granule = (
+            self.store.block if size > 2 * self.store.block else 1
+        )  # whole blocks compile once
         return int(size // granule * granule) if size <= spare else None
 
     def _look(self, design: Design | None) -> np.ndarray:
@@ -226,7 +230,7 @@ class TrialRounds:
 
     def _near(self, state: TrialState) -> Simulations:
         """Trials are chosen by their parameters alone, so their likelihood needs no weights."""
-        rows = self.paid.simulations
+        rows = self.store.simulations
         if state.design is None:
             return rows
         low, high = np.quantile(self._look(state.design), [0.005, 0.995], axis=0)

@@ -14,21 +14,21 @@ from glabcjax.basics.streams import Stream
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.sampling import many
 from glabcjax.learning.sampling.design import Draws, draw_posterior, follows_gradients
-from glabcjax.learning.sampling.fed import AtData, Fed, fed_to
+from glabcjax.learning.sampling.potential import AtData, Potential, fed_to
 from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.space import Space
 from glabcjax.model.trials.trials import Feed
 from glabcjax.results import export
-from glabcjax.results.afterwards.basis import Basis
-from glabcjax.results.afterwards.criticism import Criticism
-from glabcjax.results.afterwards.kept import KeptPrior
-from glabcjax.results.afterwards.kept_learnt import KeptLearnt
+from glabcjax.results.diagnostics import by_trial, checks
+from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.draws import named_draws
 from glabcjax.results.likelihood.learnt import Data, Learnt
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.prediction.basis import Basis
+from glabcjax.results.prediction.criticism import Criticism
+from glabcjax.results.prediction.kept import KeptPrior
+from glabcjax.results.prediction.kept_learnt import KeptLearnt
 from glabcjax.results.provenance import provenance_of
-from glabcjax.results.trust import by_trial, checks
-from glabcjax.results.trust.checks import Check
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.runtime.devices import side_by_side
 from glabcjax.simulators.data import flatten
@@ -58,11 +58,11 @@ class Answers(Generic[Data]):
 
     def one(self, data: Data, likelihood: AtData, number: int = 0) -> Posterior:
         rng = self.stream.child(number).generator()
-        fed = Fed(self.feed, likelihood)
+        potential = Potential(self.feed, likelihood)
         count = self.learnt.num_draws(likelihood)
-        draws = draw_posterior(rng, self.space, fed, None, count, Deadline())
+        draws = draw_posterior(rng, self.space, potential, None, count, Deadline())
         audited = some_rows(draws.vectors.reshape(-1, self.space.size), AUDITED)
-        return self._checked(rng, data, draws, audited, fed.table(audited))
+        return self._checked(rng, data, draws, audited, potential.table(audited))
 
     def each(self, given: dict[int, Data]) -> dict[int, Posterior]:
         """By number. A posterior that the batched sampler cannot mix is drawn again alone."""
@@ -97,8 +97,8 @@ class Answers(Generic[Data]):
     ) -> dict[int, Posterior]:
         packed = jax.tree.map(lambda *own: np.stack(own), *(likelihoods[at].data for at in numbers))
         keys = np.concatenate([self.stream.child("many").keys(at, 1) for at in numbers])
-        fed = Fed(self.feed, likelihoods[numbers[0]])
-        vectors, last, is_done = jax.device_get(many.draw_many(self.space, fed, packed, keys))
+        potential = Potential(self.feed, likelihoods[numbers[0]])
+        vectors, last, is_done = jax.device_get(many.draw_many(self.space, potential, packed, keys))
         return {
             number: self._checked(
                 self.stream.child(number).generator(),

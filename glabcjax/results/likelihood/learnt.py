@@ -7,10 +7,10 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from glabcjax.basics.arrays import Numbers
-from glabcjax.learning.sampling.fed import AtData
+from glabcjax.learning.sampling.potential import AtData
 from glabcjax.learning.trials.features import Range
 from glabcjax.model.model import Model
-from glabcjax.results.trust.checks import Check
+from glabcjax.results.diagnostics.checks import Check
 from glabcjax.simulators.labels import Labels
 from glabcjax.simulators.schema import Schema
 from glabcjax.simulators.trials.columns import Columns, Table

@@ -18,7 +18,8 @@ from glabcjax.model.model import Model, as_prior
 from glabcjax.model.space import Space
 from glabcjax.model.trials.plates import named_leaves
 from glabcjax.model.trials.trials import Feed, NamedFeed
-from glabcjax.results.afterwards.axes import axes_of
+from glabcjax.results.diagnostics.by_trial import why_held_back
+from glabcjax.results.diagnostics.checks import Check, table
 from glabcjax.results.likelihood import rounding, stored_prior, surrogates
 from glabcjax.results.likelihood.answers import Answers
 from glabcjax.results.likelihood.learnt import Learnt, fixed_of
@@ -26,9 +27,8 @@ from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.likelihood.surrogates import AtVector
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.prediction.axes import axes_of
 from glabcjax.results.provenance import Provenance
-from glabcjax.results.trust.by_trial import why_held_back
-from glabcjax.results.trust.checks import Check, table
 from glabcjax.runtime.code_memory import make_room_to_compile
 from glabcjax.simulators.data import size
 from glabcjax.simulators.labels import Labels, is_frame

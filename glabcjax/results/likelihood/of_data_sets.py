@@ -11,18 +11,18 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from glabcjax.basics.arrays import Numbers
+from glabcjax.learning.amortised import Amortised, DataSetLikelihood
 from glabcjax.learning.regression.standardise import whitening
-from glabcjax.learning.reusable.amortised import Amortised, DataSetLikelihood
-from glabcjax.learning.sampling.fed import AtData
+from glabcjax.learning.sampling.potential import AtData
 from glabcjax.learning.trials.features import Range
 from glabcjax.model.model import Model
 from glabcjax.model.trials.simulated import OverReals
 from glabcjax.pytrees import Constant
-from glabcjax.results.afterwards.axes import OBSERVED_NAME
+from glabcjax.results.diagnostics import checks
+from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.likelihood import parts
-from glabcjax.results.trust import checks
-from glabcjax.results.trust.checks import Check
+from glabcjax.results.prediction.axes import OBSERVED_NAME
 from glabcjax.simulators import data, labels
 from glabcjax.simulators.categories import require_simulated_values
 from glabcjax.simulators.labels import NONE, Labels

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from glabcjax.basics.arrays import Numbers, is_traced, namespace
 from glabcjax.learning.criticism.tails import p_values_of, tails_of
-from glabcjax.learning.sampling.fed import AtData
+from glabcjax.learning.sampling.potential import AtData
 from glabcjax.learning.trials.coverage import Coverage
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.features import Range
@@ -20,10 +20,10 @@ from glabcjax.model.model import Model
 from glabcjax.model.trials.simulated import OverReals
 from glabcjax.model.trials.trials import Trials
 from glabcjax.pytrees import Constant
+from glabcjax.results.diagnostics import by_trial
+from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.likelihood import parts
-from glabcjax.results.trust import by_trial
-from glabcjax.results.trust.checks import Check
 from glabcjax.simulators import labels
 from glabcjax.simulators.categories import require_values
 from glabcjax.simulators.labels import NONE, Labels

@@ -10,12 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from glabcjax.learning import fit, region
+from glabcjax.learning import fit, truncation
+from glabcjax.learning.autoregressive import (
+    baseline,
+    density,
+    links,
+    recurrence,
+    scale,
+    sequence,
+    table,
+)
 from glabcjax.learning.estimators import ESTIMATORS, adjusted_sample
-from glabcjax.learning.networks import convolution, mixture_density, success
-from glabcjax.learning.regression import adjustment, bend, coordinates, trend
-from glabcjax.learning.scarce import emulator, process, residuals
-from glabcjax.learning.summarisers import (
+from glabcjax.learning.gaussian_process import emulator, process, residuals
+from glabcjax.learning.networks import convolution, mixture_density, validity
+from glabcjax.learning.regression import adjustment, coordinates, radial_basis, trend
+from glabcjax.learning.summaries import (
     coded_table,
     coded_values,
     image_summaries,
@@ -27,7 +36,6 @@ from glabcjax.learning.summarisers import (
 from glabcjax.learning.trials import coding, column, features
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.trend import Trend as TrialTrend
-from glabcjax.learning.values import baseline, density, links, recurrence, scale, sequence, table
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.tailed import Tailed
 from glabcjax.storage.frozen import scaling
@@ -45,10 +53,10 @@ PARTS: dict[str, type] = {
     "column trend": TrialTrend,
     # A whole data set.
     "fit": fit.Fit,
-    "region": region.Region,
+    "region": truncation.Truncation,
     "tailed mixture": Tailed,
     "gaussians": Gaussians,
-    "success": success.Success,
+    "success": validity.ValidityClassifier,
     "coordinates": coordinates.Coordinates,
     "scales": coordinates.Scales,
     "relevant outputs": relevant_outputs.RelevantOutputs,
@@ -57,7 +65,7 @@ PARTS: dict[str, type] = {
     "mixture density": mixture_density.MixtureDensity,
     "mixture shape": mixture_density.Shape,
     "trend": trend.Trend,
-    "bend": bend.Bend,
+    "bend": radial_basis.RadialBasis,
     "adjusted sample": adjusted_sample.AdjustedSample,
     "adjustment": adjustment.Adjustment,
     "conditioned": fit.Conditioned,
@@ -86,6 +94,14 @@ PARTS: dict[str, type] = {
     "process kernels": process.Kernels,
     "residuals": residuals.Residuals,
 }
+# Fields that are stored under another name than their own.
+KEYS = {
+    "truncation": "region",
+    "validity": "success",
+    "radial_basis": "bend",
+    "statistics": "summariser",
+}
+FIELDS = {key: name for name, key in KEYS.items()}
 
 
 def stored_classes() -> dict[str, type]:
@@ -97,7 +113,8 @@ def to_record(part: Any) -> Any:
     tags = {kind: tag for tag, kind in stored_classes().items()}
     if type(part) in tags:
         names = getattr(part, "_fields", None) or [own.name for own in dataclasses.fields(part)]
-        return {tags[type(part)]: {name: to_record(getattr(part, name)) for name in names}}
+        fields = {KEYS.get(name, name): to_record(getattr(part, name)) for name in names}
+        return {tags[type(part)]: fields}
     if isinstance(part, Summaries):
         return {"frozen summaries": part.to_record()}
     if isinstance(part, np.dtype):
@@ -119,7 +136,9 @@ def from_record(record: Any) -> Any:
         return Summaries.from_record(content)
     if tag == "dtype":
         return np.dtype(content)
-    kinds = stored_classes() | {"dict": dict}
+    if tag == "dict":
+        return {name: from_record(own) for name, own in content.items()}
+    kinds = stored_classes()
     if tag not in kinds:
         raise UnknownTag(f"The likelihood holds a {tag!r}, which this glabcjax does not know.")
-    return kinds[tag](**{name: from_record(own) for name, own in content.items()})
+    return kinds[tag](**{FIELDS.get(key, key): from_record(own) for key, own in content.items()})

@@ -10,8 +10,8 @@ from jax import Array
 from glabcjax.basics.arrays import Numbers, is_traced
 from glabcjax.internals.tracing import Traced
 from glabcjax.kernels.parts.surrogate import Examples
-from glabcjax.learning.reusable.amortised import Amortised
-from glabcjax.learning.sampling.fed import AtData, Fed
+from glabcjax.learning.amortised import Amortised
+from glabcjax.learning.sampling.potential import AtData, Potential
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.packets import TrialData
 from glabcjax.model.model import Model
@@ -28,10 +28,10 @@ MOST_TRIALS = 2**18  # in all the examples
 
 @pytree
 class AtVector:
-    fed: Fed
+    potential: Potential
 
     def __call__(self, vector: Array) -> Array:
-        return self.fed.by_member(vector[None])[0, 0]
+        return self.potential.by_member(vector[None])[0, 0]
 
 
 @pytree
@@ -71,7 +71,7 @@ def of_data_sets(
     params, outputs = (own.astype(model.space.dtype) for own in learnt.reference)
     summaries = _summaries(model, outputs) if is_raw else jnp.asarray(outputs)
     examples = Examples(_levels(likelihood, params[:, None]), summaries, learnt.epsilon)
-    return AtVector(Fed(_named_feed(model, fixed, learnt.params), likelihood)), examples
+    return AtVector(Potential(_named_feed(model, fixed, learnt.params), likelihood)), examples
 
 
 def of_trials(learnt: OfTrials, model: Model) -> tuple[AtVector, Examples]:
@@ -89,7 +89,7 @@ def of_trials(learnt: OfTrials, model: Model) -> tuple[AtVector, Examples]:
     given = TrialData(trials.rows(model.observed), trials.covariates, trials.groups, trials.masked)
     likelihood: AtData
     likelihood = TrialByTrial(learnt.density, given) if is_traced(given) else learnt.at([given])[0]
-    fed = Fed(trials.feed, likelihood)
+    potential = Potential(trials.feed, likelihood)
 
     count = int(np.clip(MOST_TRIALS // trials.count, 64, MOST_EXAMPLES))
     prior_key, trial_key = jax.random.split(jax.random.key(0))
@@ -102,7 +102,9 @@ def of_trials(learnt: OfTrials, model: Model) -> tuple[AtVector, Examples]:
         return data.flatten(table if trials.site is None else model.observed | {trials.site: table})
 
     outputs = jax.vmap(as_data)(rows.reshape(count, trials.count, -1))
-    return AtVector(fed), Examples(_levels(likelihood, params) + others, _summaries(model, outputs))
+    return AtVector(potential), Examples(
+        _levels(likelihood, params) + others, _summaries(model, outputs)
+    )
 
 
 def _named_feed(model: Model, fixed: dict[str, np.ndarray], params: Columns) -> NamedFeed:

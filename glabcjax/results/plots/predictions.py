@@ -7,11 +7,11 @@ import numpy as np
 
 from glabcjax.basics.checks import whole
 from glabcjax.model.model import Model
-from glabcjax.results.afterwards.axes import Axes, Axis, as_group, as_text, axes_of, filled
-from glabcjax.results.afterwards.prediction import simulate_at, spaced
 from glabcjax.results.plots.labels import PLAIN, label, note_left_out
 from glabcjax.results.plots.posterior import BINS, POSTERIOR, require_draws
 from glabcjax.results.posterior import Posterior
+from glabcjax.results.prediction.axes import Axes, Axis, as_group, as_text, axes_of, filled
+from glabcjax.results.prediction.predictive import simulate_at, spaced
 from glabcjax.results.result import Result
 from glabcjax.simulators import data
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from glabcjax.adaptation.choosing.search import best
+from glabcjax.adaptation.search import best
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.basics.modes import lenient
 from glabcjax.model.candidates import normalise

@@ -1,1 +1,0 @@
-"""Kernels that are made of other kernels."""

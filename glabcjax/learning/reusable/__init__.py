@@ -1,1 +1,0 @@
-"""Whole-data fits that serve any data set under any prior."""
