@@ -19,7 +19,6 @@ from glabcjax.model.space import Position, Space
 from glabcjax.model.trials.trials import HostTrial
 from glabcjax.simulators import data, lengths
 from glabcjax.simulators.host import HostSimulator
-from glabcjax.storage.outline import Record
 
 # What a call's outputs are. These words are part of the stored format.
 SUMMARIES = "summaries"
@@ -48,19 +47,6 @@ class StoredCalls(NamedTuple):
             np.concatenate(seeds),
             np.concatenate(numbers),
         )
-
-    @classmethod
-    def from_record(cls, record: Record) -> "StoredCalls":
-        return cls(*(record[name] for name in ("kind", "inputs", "outputs", "seeds", "number")))
-
-    def to_record(self) -> Record:
-        return {
-            "kind": self.kind,
-            "inputs": self.inputs,
-            "outputs": self.outputs,
-            "seeds": self.seeds,
-            "number": self.number,
-        }
 
     @property
     def size(self) -> int:

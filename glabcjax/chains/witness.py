@@ -26,6 +26,7 @@ from glabcjax.model.host_noise import NoisyEngine
 from glabcjax.model.model import Model
 from glabcjax.runtime.ledger import Calls
 from glabcjax.simulators import data
+from glabcjax.storage.codec import decode, encode
 from glabcjax.storage.outline import Record
 
 RAW = "raw"  # a kind of outputs that a summary written in JAX has yet to read
@@ -58,11 +59,11 @@ class Witness:
         self.count = record["count"]
         self.lacks_failures = record["lacks failures"]
         for piece in record["pieces"]:
-            calls = StoredCalls.from_record(piece)
+            calls = decode(StoredCalls, piece)
             self.pieces.append(((calls.kind, piece["vectors"]), calls))
 
     def to_record(self) -> Record:
-        pieces = [calls.to_record() | {"vectors": form[1]} for form, calls in self._joined()]
+        pieces = [encode(calls) | {"vectors": form[1]} for form, calls in self._joined()]
         return {
             "pieces": pieces,
             "seen": self.seen,

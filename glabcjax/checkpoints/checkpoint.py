@@ -38,6 +38,7 @@ from glabcjax.model.model import Model, Point
 from glabcjax.results.prediction.axes import as_group
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
+from glabcjax.storage.codec import decode, encode
 from glabcjax.storage.folder import Arrays, prefixed, under
 from glabcjax.storage.legacy.chains import OLD_KINDS, Migration, OldBlocks
 
@@ -89,7 +90,7 @@ class Checkpoint:
 
     @property
     def plan(self) -> Plan:
-        return snapshot.plan_from_record(self.manifest["plan"])
+        return decode(Plan, self.manifest["plan"])
 
     @property
     def asks_as_before(self) -> bool:
@@ -184,7 +185,7 @@ class Checkpoint:
         tuned, starts, chains, continual, plan, kept = self.sampling
         buffer = self.runner.recycling
         entries = {
-            "plan": snapshot.plan_to_record(plan),
+            "plan": encode(plan),
             "asked": self.asked,
             "cut": chains.iteration < plan.iterations,
             "epsilon": repr(chains.model.epsilon),

@@ -17,7 +17,6 @@ import numpy as np
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import Block, SimulationRunner
 from glabcjax.chains.witness import Witness
-from glabcjax.checkpoints import records
 from glabcjax.checkpoints.archive import Archive
 from glabcjax.checkpoints.rounds import RoundsCheckpoint
 from glabcjax.checkpoints.simulator import check_simulator
@@ -26,6 +25,7 @@ from glabcjax.learning.rounds.controls import FEWEST, TIME_SHARE, count_controls
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Simulation
 from glabcjax.runtime.ledger import Calls, Ledger
+from glabcjax.storage.codec import decode, decode_optional, encode
 from glabcjax.storage.folder import Entry
 from glabcjax.storage.legacy import calls as legacy_calls
 from glabcjax.storage.legacy.chains import OldBlocks
@@ -242,7 +242,7 @@ def _blocks_to_records(blocks: list[_Placed]) -> list[Record]:
         {
             "stream": run[0].stream,
             "start": run[0].start,
-            "rows": records.candidates_to_record(Candidates.join([block.rows for block in run])),
+            "rows": encode(Candidates.join([block.rows for block in run])),
         }
         for run in runs
     ]
@@ -255,7 +255,7 @@ def _read_blocks(archive: Archive) -> dict[tuple[int, ...], list[Candidates]]:
     for piece in archive.records("blocks"):
         for record in piece:
             stream = record["stream"]
-            rows = records.candidates_from_record(record["rows"])
+            rows = decode_optional(Candidates, record["rows"])
             if rows is not None and record["start"] == sizes[stream]:
                 blocks.setdefault(stream, []).append(rows)
                 sizes[stream] += rows.size
@@ -267,23 +267,11 @@ def _calls_to_records(pieces: list[Calls]) -> list[Record]:
     for piece in pieces:
         by_width[piece.outputs.shape[1]].append(piece)
     joined = (Calls(*map(np.concatenate, zip(*alike))) for alike in by_width.values())
-    return [
-        {
-            "seeds": calls.seeds,
-            "parameters": calls.parameters,
-            "distances": calls.distances,
-            "outputs": calls.outputs,
-        }
-        for calls in joined
-    ]
+    return [encode(calls) for calls in joined]
 
 
 def _read_calls(archive: Archive) -> list[Calls]:
-    return [
-        Calls(record["seeds"], record["parameters"], record["distances"], record["outputs"])
-        for piece in archive.records("calls")
-        for record in piece
-    ]
+    return [decode(Calls, record) for piece in archive.records("calls") for record in piece]
 
 
 def _are_scattered(files: list[Entry]) -> bool:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from glabcjax.adaptation.population import MoveRate, Population
+from glabcjax.adaptation.population import Population
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.adaptation.stages import Fit
 from glabcjax.basics.streams import Stream
@@ -23,6 +23,7 @@ from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Family
 from glabcjax.results.result import Result
+from glabcjax.storage.codec import decode_optional, encode
 from glabcjax.storage.outline import Record
 
 
@@ -71,7 +72,7 @@ class PopulationCheckpoint:
             model=records.target_from_record(record, self.model),
             proposal=self.sources.proposal(record["proposal"]),
             tuning=tuning_from_record(record["tuning"], self.sources),
-            population=_population_from_record(record["population"]),
+            population=decode_optional(Population, record["population"]),
         )
 
     def save(self, state: SmcState, fit: Fit | None = None) -> None:
@@ -88,7 +89,7 @@ class PopulationCheckpoint:
         record = records.target_to_record(state.model) | {
             "proposal": self.sources.number(state.proposal),
             "tuning": tuning_to_record(state.tuning, self.sources),
-            "population": _population_to_record(state.population),
+            "population": encode(state.population),
             "recycling": self.sources.recycling_to_record(self.runner.recycling),
         }
         self.journal.save_state(
@@ -96,35 +97,6 @@ class PopulationCheckpoint:
             replace={"population": record, **more},
             entries={"finished": finished},
         )
-
-
-def _population_to_record(population: Population | None) -> Record | None:
-    if population is None:
-        return None
-    rate = population.rate
-    return {
-        "particles": records.candidates_to_record(population.particles),
-        "stage": population.stage,
-        "tolerance": population.tolerance,
-        "rate": {"moves": rate.moves, "local_is_better": rate.local_is_better},
-        "owed": population.owed,
-        "path": records.trajectory_to_record(population.path),
-    }
-
-
-def _population_from_record(record: Record | None) -> Population | None:
-    if record is None:
-        return None
-    particles = records.candidates_from_record(record["particles"])
-    assert particles is not None
-    return Population(
-        particles=particles,
-        stage=record["stage"],
-        tolerance=record["tolerance"],
-        rate=MoveRate(record["rate"]["moves"], record["rate"]["local_is_better"]),
-        owed=record["owed"],
-        path=records.trajectory_from_record(record["path"]),
-    )
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from glabcjax.results.prediction.kept_learnt import KeptLearnt
 from glabcjax.results.prediction.origin import Origin
 from glabcjax.results.recycled import Recycled
 from glabcjax.results.result import Result
+from glabcjax.storage.codec import decode, decode_optional
 from glabcjax.storage.outline import Record
 
 
@@ -58,7 +59,7 @@ def posterior_from_record(record: Record) -> Posterior:
         observed=record["observed"],
         abc=None if abc is None else result_from_record(abc),
         simulations=record["simulations"],
-        tests=[Check.from_record(check) for check in record["tests"]],
+        tests=[decode(Check, check) for check in record["tests"]],
         weights=record["weights"],
         method=record["method"],
         log_evidence=record["log evidence"],
@@ -71,7 +72,7 @@ def posterior_from_record(record: Record) -> Posterior:
         _criticism=Criticism.from_record(record["criticism"]) if record["criticism"] else None,
         _error=MeasurementError(*record["error"]) if record["error"] else None,
         _axes=record["axes"],
-        _calls=StoredCalls.from_record(record["calls"]) if record["calls"] else None,
+        _calls=decode_optional(StoredCalls, record["calls"]),
         _stored_origin=Origin.from_record(record["origin"]) if record["origin"] else None,
     )
 

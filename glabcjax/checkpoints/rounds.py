@@ -31,6 +31,7 @@ from glabcjax.model.model import Model
 from glabcjax.model.space import Space
 from glabcjax.simulators import lengths
 from glabcjax.storage import outline
+from glabcjax.storage.codec import decode, decode_optional, encode
 from glabcjax.storage.frozen.summaries import Summaries
 from glabcjax.storage.legacy import calls as legacy_calls
 from glabcjax.storage.legacy import simulations as legacy_simulations
@@ -57,7 +58,7 @@ class RoundsCheckpoint:
         """Each saved batch, with its raw outputs."""
         stored = (batch for piece in self.archive.records("simulations") for batch in piece)
         batches = legacy_simulations.upgraded(stored, model)
-        return [(_simulations_from_record(record), raw) for record, raw in batches]
+        return [(decode(Simulations, record), raw) for record, raw in batches]
 
     def add_older(self, witness: Witness, stream: Stream, is_by_trial: bool = False) -> None:
         """Give a witness the simulations of a folder that kept none."""
@@ -116,7 +117,7 @@ class RoundsCheckpoint:
             if self._unsaved:
                 rows = Simulations.join([rows for rows, _ in self._unsaved])
                 raw = lengths.join([raw for _, raw in self._unsaved])
-                groups["simulations"] = outline.to_arrays([(_simulations_to_record(rows), raw)])
+                groups["simulations"] = outline.to_arrays([(encode(rows), raw)])
             self._save_counted(groups)
             self._unsaved = []
             self._has_failed = False
@@ -185,58 +186,31 @@ def open_rounds(
             saver.save()
 
 
-def _simulations_to_record(rows: Simulations) -> Record:
-    return {
-        "vector": rows.vector,
-        "log_prior": rows.log_prior,
-        "natural": rows.natural,
-        "outputs": rows.outputs,
-        "log_ratio": rows.log_ratio,
-        "stage": rows.stage,
-        "number": rows.number,
-    }
-
-
-def _simulations_from_record(record: Record) -> Simulations:
-    return Simulations(
-        vector=record["vector"],
-        log_prior=record["log_prior"],
-        natural=record["natural"],
-        outputs=record["outputs"],
-        log_ratio=record["log_ratio"],
-        stage=record["stage"],
-        number=record["number"],
-    )
-
-
 def _state_to_record(state: RoundState) -> Record:
-    error = state.error
     return {
         "stage": state.stage,
         "rounds_left": state.rounds_left,
         "proposal": proposal_to_record(state.proposal),
         "warm_starts": state.warm_starts,
         "resting": state.resting,
-        "summaries": state.summaries and state.summaries.to_record(),
+        "summaries": encode(state.summaries),
         "draws": state.draws,
         "surprise": state.surprise and tuple(state.surprise),
-        "owed": state.owed and _simulations_to_record(state.owed),
-        "error": error
-        and {"scale": error.scale, "order": error.order, "weighting": error.weighting},
+        "owed": encode(state.owed),
+        "error": encode(state.error),
     }
 
 
 def _state_from_record(record: Record, space: Space) -> RoundState:
-    error = record["error"]
     return RoundState(
         stage=record["stage"],
         rounds_left=record["rounds_left"],
         proposal=proposal_from_record(record["proposal"], space),
         warm_starts=record["warm_starts"],
         resting=record["resting"],
-        summaries=record["summaries"] and Summaries.from_record(record["summaries"]),
+        summaries=decode_optional(Summaries, record["summaries"]),
         draws=record["draws"],
         surprise=Surprise(*record["surprise"]) if record["surprise"] else None,
-        owed=_simulations_from_record(record["owed"]) if record["owed"] else None,
-        error=error and MeasurementError(error["scale"], error["order"], error["weighting"]),
+        owed=decode_optional(Simulations, record["owed"]),
+        error=decode_optional(MeasurementError, record["error"]),
     )

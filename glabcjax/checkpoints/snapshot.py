@@ -6,20 +6,19 @@ import numpy as np
 
 from glabcjax.adaptation.continual import ContinualState
 from glabcjax.adaptation.multiple_importance import MultipleImportanceSample
-from glabcjax.adaptation.plan import Plan
 from glabcjax.adaptation.settings import Tuning
 from glabcjax.adaptation.stages import StageState
 from glabcjax.adaptation.warmup import Tuned, WarmupState
 from glabcjax.chains.chains import ChainState
 from glabcjax.checkpoints.records import (
-    candidates_from_record,
-    candidates_to_record,
     target_from_record,
     target_to_record,
 )
 from glabcjax.checkpoints.sources import Sources
+from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model, Point
 from glabcjax.proposals.families import Defensive
+from glabcjax.storage.codec import decode_optional, encode
 from glabcjax.storage.folder import Arrays, prefixed, under
 from glabcjax.storage.outline import Record
 
@@ -59,7 +58,7 @@ def _stages_to_record(state: StageState, sources: Sources) -> Record:
         last = last._replace(summary=last.summary[:, :0])
     return {
         "sources": [(count, sources.number(proposal)) for count, proposal in pooled.sources],
-        "rows": candidates_to_record(pooled.rows) if pooled.sources else None,
+        "rows": encode(pooled.rows) if pooled.sources else None,
         "latest_log_ratio": pooled.latest.log_ratio if pooled.sources else None,
         "proposal": sources.number(state.proposal),
         "tuning": tuning_to_record(state.tuning, sources),
@@ -68,7 +67,7 @@ def _stages_to_record(state: StageState, sources: Sources) -> Record:
         "widest": state.widest,
         "tolerance": state.tolerance,
         "epsilon": state.epsilon,
-        "last": candidates_to_record(last),
+        "last": encode(last),
     }
 
 
@@ -76,7 +75,7 @@ def _stages_from_record(record: Record, model: Model, sources: Sources) -> Stage
     pooled = MultipleImportanceSample(model)
     pooled.sources = [(count, sources.proposal(number)) for count, number in record["sources"]]
     pooled.total = sum(count for count, _ in pooled.sources)
-    rows = candidates_from_record(record["rows"])
+    rows = decode_optional(Candidates, record["rows"])
     if rows is not None:
         pooled.rows = rows
         pooled.latest = rows._replace(log_ratio=record["latest_log_ratio"])
@@ -89,7 +88,7 @@ def _stages_from_record(record: Record, model: Model, sources: Sources) -> Stage
         widest=record["widest"],
         tolerance=record["tolerance"],
         epsilon=record["epsilon"],
-        last=candidates_from_record(record["last"]),
+        last=decode_optional(Candidates, record["last"]),
     )
 
 
@@ -132,14 +131,6 @@ def tuned_from_record(
     return tuned, Point(starts[:, :-2], starts[:, -2], starts[:, -1])
 
 
-def plan_to_record(plan: Plan) -> Record:
-    return {"num_warmup": plan.num_warmup, "thin": plan.thin, "num_draws": plan.num_draws}
-
-
-def plan_from_record(record: Record) -> Plan:
-    return Plan(record["num_warmup"], record["thin"], record["num_draws"])
-
-
 def chains_to_record(state: ChainState, continual: ContinualState) -> Arrays:
     """Flat, as every format has it."""
     record = {
@@ -152,7 +143,7 @@ def chains_to_record(state: ChainState, continual: ContinualState) -> Arrays:
     groups = {f"spare{index}": spare for index, spare in enumerate(state.spare)}
     groups |= {"collected": continual.collected, "trained_on": continual.trained_on}
     for name, rows in groups.items():
-        record |= prefixed(name, candidates_to_record(rows) or {})
+        record |= prefixed(name, encode(rows) or {})
     return record
 
 
@@ -164,10 +155,10 @@ def chains_from_record(record: Arrays) -> tuple[ChainState, ContinualState]:
         memories=list(under("memory", record).values()),
         produced=record["produced"].tolist(),
         recycled=record["recycled"].tolist(),
-        spare=[candidates_from_record(under(f"spare{index}", record)) for index in streams],
+        spare=[decode_optional(Candidates, under(f"spare{index}", record)) for index in streams],
     )
     continual = ContinualState(
-        collected=candidates_from_record(under("collected", record)),
-        trained_on=candidates_from_record(under("trained_on", record)),
+        collected=decode_optional(Candidates, under("collected", record)),
+        trained_on=decode_optional(Candidates, under("trained_on", record)),
     )
     return chains, continual

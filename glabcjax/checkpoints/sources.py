@@ -13,10 +13,12 @@ from glabcjax.chains.recycling import RecyclingBuffer
 from glabcjax.checkpoints import records
 from glabcjax.checkpoints.archive import Archive
 from glabcjax.kernels.transition import Transition
+from glabcjax.model.candidates import Candidates
 from glabcjax.model.model import Model
 from glabcjax.proposals.base import Proposal
 from glabcjax.proposals.families import Defensive, Family, refit
 from glabcjax.proposals.tailed import Tailed
+from glabcjax.storage.codec import decode, encode
 from glabcjax.storage.outline import Record
 
 GIVEN = -1  # the number of a fitted proposal that came inside the user's kernel
@@ -46,7 +48,7 @@ class Sources:
         self.unsaved.append(
             {
                 "key": np.asarray(jax.random.key_data(fit.key)),
-                "rows": records.candidates_to_record(fit.rows),
+                "rows": encode(fit.rows),
                 "tolerance": fit.tolerance,
             }
         )
@@ -100,6 +102,5 @@ def _is_default(proposal: Proposal) -> bool:
 def _from_record(record: Record, model: Model, family: Family) -> Proposal | None:
     if "mixture" in record:
         return records.proposal_from_record(record["mixture"], model.space)
-    rows = records.candidates_from_record(record["rows"])
-    assert rows is not None
+    rows = decode(Candidates, record["rows"])
     return refit(family, wrap(record["key"]), model, rows, record["tolerance"])

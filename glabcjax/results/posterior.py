@@ -34,6 +34,7 @@ from glabcjax.results.provenance import Provenance, provenance_of
 from glabcjax.results.result import Result
 from glabcjax.simulators import data
 from glabcjax.storage import saved
+from glabcjax.storage.codec import encode
 from glabcjax.storage.outline import Record
 
 USUAL_DRAWS = 1000
@@ -327,7 +328,7 @@ class Posterior:
             "observed": self.observed,
             "abc": None if self.abc is None else self.abc.to_record(),
             "simulations": self.simulations,
-            "tests": [test.to_record() for test in self.tests],
+            "tests": encode(list(self.tests)),
             "weights": self.weights,
             "method": self.method,
             "log evidence": self.log_evidence,
@@ -340,7 +341,7 @@ class Posterior:
             "criticism": None if self._criticism is None else self._criticism.to_record(),
             "axes": self._axes,
             "origin": self._origin.to_record(),
-            "calls": self._calls and self._calls.to_record(),
+            "calls": encode(self._calls),
             "error": self._error and tuple(self._error),
         }
 

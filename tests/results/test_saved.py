@@ -46,7 +46,7 @@ def assert_same(loaded, result):
             assert_same(loaded.abc, value)
         elif name == "recycled":
             np.testing.assert_equal(loaded.recycled.to_arrays(), value.to_arrays())
-        elif name in ("_basis", "_criticism", "_calls"):
+        elif name in ("_basis", "_criticism"):
             np.testing.assert_equal(getattr(loaded, name).to_record(), value.to_record())
         elif name == "_stored_origin":
             np.testing.assert_equal(loaded._origin.to_record(), result._origin.to_record())

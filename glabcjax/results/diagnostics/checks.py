@@ -14,7 +14,6 @@ from glabcjax.model.decoding import draw_prior, natural_log_prior
 from glabcjax.model.space import Space
 from glabcjax.proposals.mixture import fit_tailed
 from glabcjax.storage.frozen.summaries import Summaries
-from glabcjax.storage.outline import Record
 
 MISFIT = "The model does not reproduce the data"
 NOMINAL = 0.9
@@ -44,19 +43,6 @@ class Check(NamedTuple):
     limit: float
     passed: bool = True
     message: str = ""  # what a failure means
-
-    @classmethod
-    def from_record(cls, record: Record) -> "Check":
-        return cls(*(record[key] for key in ("name", "figure", "limit", "passed", "message")))
-
-    def to_record(self) -> Record:
-        return {
-            "name": self.name,
-            "figure": self.figure,
-            "limit": self.limit,
-            "passed": self.passed,
-            "message": self.message,
-        }
 
 
 def failures(tests: Sequence[Check]) -> list[str]:

@@ -34,6 +34,7 @@ from glabcjax.simulators.data import size
 from glabcjax.simulators.labels import Labels, is_frame
 from glabcjax.simulators.trials.columns import Table, named
 from glabcjax.storage import saved
+from glabcjax.storage.codec import decode, encode
 from glabcjax.storage.outline import Record
 
 MOST_NAMED = 8  # data sets, in one warning
@@ -155,7 +156,7 @@ class Likelihood:
         return {
             "learnt": self._learnt.to_record(),
             "num_simulations": self.num_simulations,
-            "checks": [test.to_record() for test in self._tests],
+            "checks": encode(list(self._tests)),
             "warnings": self.warnings,
             "provenance": self.provenance,
             "prior": prior,
@@ -165,7 +166,7 @@ class Likelihood:
     @classmethod
     def from_record(cls, record: Record) -> "Likelihood":
         kind = OfTrials if record["learnt"]["of"] == "trials" else OfDataSets
-        tests = [Check.from_record(test) for test in record["checks"]]
+        tests = [decode(Check, test) for test in record["checks"]]
         learnt = kind.from_record(record["learnt"])
         return cls(
             learnt,

@@ -4,7 +4,6 @@ The tags here, and the names of those classes' fields, are the stored format. A 
 or to what a class computes from it, needs a new format, and a migration of the old.
 """
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -38,6 +37,7 @@ from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.trend import Trend as TrialTrend
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.tailed import Tailed
+from glabcjax.storage import codec
 from glabcjax.storage.frozen import scaling
 from glabcjax.storage.frozen.summaries import Summaries
 from glabcjax.storage.outline import UnknownTag
@@ -112,11 +112,11 @@ def stored_classes() -> dict[str, type]:
 def to_record(part: Any) -> Any:
     tags = {kind: tag for tag, kind in stored_classes().items()}
     if type(part) in tags:
-        names = getattr(part, "_fields", None) or [own.name for own in dataclasses.fields(part)]
+        names = codec.fields_of(type(part))
         fields = {KEYS.get(name, name): to_record(getattr(part, name)) for name in names}
         return {tags[type(part)]: fields}
     if isinstance(part, Summaries):
-        return {"frozen summaries": part.to_record()}
+        return {"frozen summaries": codec.encode(part)}
     if isinstance(part, np.dtype):
         return {"dtype": part.name}
     if isinstance(part, Mapping):
@@ -133,7 +133,7 @@ def from_record(record: Any) -> Any:
         return record
     ((tag, content),) = record.items()
     if tag == "frozen summaries":
-        return Summaries.from_record(content)
+        return codec.decode(Summaries, content)
     if tag == "dtype":
         return np.dtype(content)
     if tag == "dict":

@@ -1,7 +1,7 @@
 """Summaries that are a linear map of features of the outputs, and their stored form."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -111,27 +111,6 @@ class Summaries(NamedTuple):
         excess = xp.maximum(remoteness(self.transform, gaps) / self.radius - 1, 0)
         return xp.column_stack([self(gaps) - self(origin), 10 * excess])
 
-    def to_record(self) -> dict[str, Any]:
-        return _plain(self)
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> "Summaries":
-        standardised = record["features"]
-        fields = dict(standardised["features"])
-        fields["transform"] = _transform(fields["transform"])
-        fields["runs"] = [Run(**run) for run in fields["runs"]]
-        if fields.get("masses") is not None:
-            fields["masses"] = PointMasses(**fields["masses"])
-        fields["spectra"] = [
-            Spectrum(Run(**own["run"]), own["mean"], own["bands"])
-            for own in fields.get("spectra", ())
-        ]
-        features = StandardFeatures(
-            Features(**fields), Standardiser(**standardised["standard"]), standardised["mean"]
-        )
-        transform = _transform(record["transform"])
-        return cls(transform, features, record["coefficients"], record["radius"])
-
 
 def remoteness(transform: OutputTransform, gaps: Either) -> Either:
     change = transform(gaps) - transform(namespace(gaps).zeros_like(gaps[:1]))
@@ -141,15 +120,3 @@ def remoteness(transform: OutputTransform, gaps: Either) -> Either:
 def row_blocks(count: int, width: int, least: int = 1) -> list[slice]:
     size = max(1, least, BLOCK_ELEMENTS // width)
     return [slice(start, start + size) for start in range(0, max(count, 1), size)]
-
-
-def _transform(record: Mapping[str, Any]) -> OutputTransform:
-    return OutputTransform(**{**record, "standard": Standardiser(**record["standard"])})
-
-
-def _plain(node: Any) -> Any:
-    if hasattr(node, "_fields"):
-        return {name: _plain(value) for name, value in node._asdict().items()}
-    if isinstance(node, list):
-        return [_plain(item) for item in node]
-    return node

@@ -12,11 +12,11 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.calls import SUMMARIES, TRIALS
 from glabcjax.chains.outputs import Simulations
 from glabcjax.chains.witness import Witness
-from glabcjax.checkpoints import records
 from glabcjax.checkpoints.archive import Archive
 from glabcjax.model.candidates import Candidates
 from glabcjax.model.decoding import describe, prior_rows
 from glabcjax.runtime.ledger import Calls
+from glabcjax.storage.codec import decode, decode_optional
 from glabcjax.storage.folder import Arrays, under
 
 MOST_ROWS = 512  # from any one kind of file
@@ -53,7 +53,7 @@ def add_chains(witness: Witness, archive: Archive, stream: Stream) -> None:
 def _add_host_calls(witness: Witness, archive: Archive) -> None:
     for piece in archive.records("calls"):
         for record in piece:
-            calls = Calls(*(record[name] for name in Calls._fields))
+            calls = decode(Calls, record)
             rows = calls.rows(_evenly(len(calls.seeds), calls.outputs.shape[1]))
             witness.add_host_calls(rows, are_seeded=not witness.is_batched)
 
@@ -63,8 +63,7 @@ def _add_first_particles(witness: Witness, archive: Archive) -> None:
     record = archive.record("population")
     population = record and record["population"]
     if population and population["tolerance"] == np.inf:
-        rows = records.candidates_from_record(population["particles"])
-        assert rows is not None
+        rows = decode(Candidates, population["particles"])
         rows = rows.rows(_evenly(rows.size, rows.summary.shape[1]))
         witness.add_candidates(rows, rows.distance == np.inf, None)
 
@@ -102,7 +101,7 @@ def _add_candidates(witness: Witness, archive: Archive, stream: Stream) -> None:
 def _add_blocks(witness: Witness, archive: Archive) -> None:
     for piece in archive.records("blocks"):
         for record in piece:
-            rows = records.candidates_from_record(record["rows"])
+            rows = decode_optional(Candidates, record["rows"])
             if rows is not None and witness.count < MOST_ROWS:
                 index = _evenly(rows.size, rows.summary.shape[1])
                 source = Stream(record["stream"]).child("seeds")

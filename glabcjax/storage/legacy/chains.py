@@ -24,7 +24,9 @@ from glabcjax.model.identity import digest
 from glabcjax.model.model import Model, Point, Simulation
 from glabcjax.proposals.families import refit
 from glabcjax.proposals.mixture import local_covariance
+from glabcjax.storage.codec import decode_optional
 from glabcjax.storage.folder import Arrays, prefixed, under
+from glabcjax.storage.frozen.summaries import Summaries
 
 OLD_KINDS = ("warmup", "scale")  # of file, which a migrated run no longer needs
 ROUNDING = 1e-4  # of the range of a block's log priors
@@ -104,7 +106,7 @@ class Migration:
         if request.model.comparison.is_unlearned:
             learnt = archive.record("round")
             self.start = WarmupState(
-                request.model.with_learned(records.summaries_from_record(learnt["summaries"])),
+                request.model.with_learned(decode_optional(Summaries, learnt["summaries"])),
                 records.proposal_from_record(learnt["proposal"], request.model.space),
             )
         model = self.start.model.with_flat_scale(archive.record("scale")["scale"])

@@ -142,9 +142,7 @@ def _round(record: Record) -> Record:
 
 def _population(record: Record) -> Record:
     """Formats 2 to 4 stored no proposals or candidates."""
-    population = record["population"] and {"owed": 0.0, "path": None} | record["population"]
-    changed = {"population": population, "tuning": _tuning(record["tuning"])}
-    return {"proposal": None, "recycling": None} | record | changed
+    return {"proposal": None, "recycling": None} | record | {"tuning": _tuning(record["tuning"])}
 
 
 def _kernel(record: Record) -> Record:
