@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.adaptation.settings import Tuning
-from glabcjax.adaptation.stages import Fit
+from glabcjax.adaptation.stages import ProposalFit
 from glabcjax.adaptation.tolerance import keep_effective_share
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains, Trajectory
@@ -64,7 +64,7 @@ class Stage(NamedTuple):
     chains: Chains
     path: Trajectory
     tolerance: float
-    fit: Fit | None  # None if too few particles carried the weight
+    fit: ProposalFit | None  # None if too few particles carried the weight
     is_last: bool
     is_cut: bool  # whether only the clock made it so
 
@@ -121,7 +121,7 @@ class Smc:
         target = model.with_epsilon(tolerance)
         fit = None
         if fitted := refit(self.family, own.key(), target, particles, tolerance):
-            fit = Fit(fitted, own.key(), particles, tolerance)
+            fit = ProposalFit(fitted, own.key(), particles, tolerance)
             proposal = fitted
         if not now.owed:
             tuning.note(tolerance, self.runner.executed, proposal)

@@ -34,7 +34,7 @@ WANTED_ESS = 1200  # from the chains, when epsilon is chosen
 LEAST_GAIN = 1.05  # in efficiency, for which another stage is worth running
 
 
-class Fit(NamedTuple):
+class ProposalFit(NamedTuple):
     """A proposal, with what it takes to fit it again."""
 
     proposal: Proposal
@@ -110,7 +110,7 @@ class Stages:
         usual = min(max(2 * self.needed, self.budget / FIRST_STAGES), 8 * self.needed)
         return self.runner.charge(self.fixed_size or int(usual))
 
-    def run(self, state: StageState) -> Iterator[Fit | None]:
+    def run(self, state: StageState) -> Iterator[ProposalFit | None]:
         """Advance `state` to its last stage, giving each stage's new fit as it ends."""
         most = self.adaptation.max_refits or MOST_STAGES
         clock = self.runner.deadline.share(LARGEST_SHARE)
@@ -164,7 +164,7 @@ class Stages:
         assert state.epsilon is not None
         return state.epsilon
 
-    def _fit(self, state: StageState, stream: Stream) -> Fit | None:
+    def _fit(self, state: StageState, stream: Stream) -> ProposalFit | None:
         if self.family is None:
             return None
         key = stream.key()
@@ -172,7 +172,7 @@ class Stages:
         # The time of a long run of a cheap model is the sampler's own, so early fits are quick.
         rough = self.runner.is_long_and_cheap and state.tolerance > ARRIVED * self._final(state)
         proposal = refit(self.family, key, self.model, rows, state.tolerance, rough=rough)
-        return None if proposal is None else Fit(proposal, key, rows, state.tolerance)
+        return None if proposal is None else ProposalFit(proposal, key, rows, state.tolerance)
 
     def _plan_another(self, state: StageState, batch: Candidates, previous: float) -> bool:
         """Size the next stage, and say whether it is worth running."""

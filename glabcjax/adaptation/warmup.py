@@ -11,7 +11,7 @@ from glabcjax.adaptation.gradient_sizes import choose_gradient_sizes, with_gradi
 from glabcjax.adaptation.jumps import JumpEstimator
 from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Adaptation, Tuning
-from glabcjax.adaptation.stages import Fit, Stages, StageState
+from glabcjax.adaptation.stages import ProposalFit, Stages, StageState
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import starts
 from glabcjax.chains.runner import SimulationRunner
@@ -50,10 +50,12 @@ class WarmupJournal(Protocol):
 
     def warmup_state(self) -> WarmupState | None: ...
 
-    def save_warmup(self, state: WarmupState, fit: Fit | None) -> None: ...
+    def save_warmup(self, state: WarmupState, fit: ProposalFit | None) -> None: ...
 
 
-Save = Callable[[WarmupState, Fit | None], None]  # is given each state, and any new fit in it
+Save = Callable[
+    [WarmupState, ProposalFit | None], None
+]  # is given each state, and any new fit in it
 
 
 class Tuned(NamedTuple):
@@ -103,7 +105,7 @@ def warm_up(
     return tune(runner, request, stream, state, save)
 
 
-def _save_nothing(state: WarmupState, fit: Fit | None) -> None:
+def _save_nothing(state: WarmupState, fit: ProposalFit | None) -> None:
     pass
 
 

@@ -47,7 +47,7 @@ class Block(NamedTuple):
 PendingBlock = Callable[[], Block]  # waits for a block that is being worked on
 
 
-class Journal(Protocol):
+class BlockJournal(Protocol):
     """Keeps the blocks that were paid for since a run's state was last saved."""
 
     def recall(self, stream: Stream) -> Candidates | None:
@@ -91,7 +91,7 @@ class SimulationRunner:
         if model.engine.skips:
             vars(failures_of(model.engine.simulator)).update(vars(Failures()))
         self.recycling = RecyclingBuffer(model)
-        self.journal: Journal | None = None
+        self.journal: BlockJournal | None = None
         self.ledger: Ledger | None = None
         self.deadline = deadline or Deadline()
         self.simulator = model.engine.simulator if model.engine.skips else None

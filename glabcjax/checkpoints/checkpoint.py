@@ -16,7 +16,7 @@ import numpy as np
 from glabcjax.adaptation.continual import ContinualAdaptation, ContinualState
 from glabcjax.adaptation.plan import Plan
 from glabcjax.adaptation.request import Request
-from glabcjax.adaptation.stages import Fit
+from glabcjax.adaptation.stages import ProposalFit
 from glabcjax.adaptation.warmup import Tuned, WarmupState
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.chains import Chains
@@ -133,7 +133,7 @@ class Checkpoint:
         self.sources.restore_recycling(self.runner.recycling, record["recycling"])
         return snapshot.warmup_from_record(record, self.request.model, self.sources)
 
-    def save_warmup(self, state: WarmupState, fit: Fit | None) -> None:
+    def save_warmup(self, state: WarmupState, fit: ProposalFit | None) -> None:
         self.sources.add(fit)
         record = snapshot.warmup_to_record(state, self.sources)
         record["recycling"] = self.sources.recycling_to_record(self.runner.recycling)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from glabcjax.adaptation.population import Population
 from glabcjax.adaptation.settings import Tuning
-from glabcjax.adaptation.stages import Fit
+from glabcjax.adaptation.stages import ProposalFit
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.witness import Witness
@@ -75,15 +75,21 @@ class PopulationCheckpoint:
             population=decode_optional(Population, record["population"]),
         )
 
-    def save(self, state: SmcState, fit: Fit | None = None) -> None:
+    def save(self, state: SmcState, fit: ProposalFit | None = None) -> None:
         self._save(state, fit, {}, None)
 
-    def finish(self, state: SmcState, fit: Fit | None, result: Result, budget: int | None) -> None:
+    def finish(
+        self, state: SmcState, fit: ProposalFit | None, result: Result, budget: int | None
+    ) -> None:
         """`budget` is the one that the run is complete for, unless the clock ended it."""
         self._save(state, fit, {"result": result.to_record()}, budget)
 
     def _save(
-        self, state: SmcState, fit: Fit | None, more: dict[str, Record], finished: int | None
+        self,
+        state: SmcState,
+        fit: ProposalFit | None,
+        more: dict[str, Record],
+        finished: int | None,
     ) -> None:
         self.sources.add(fit)
         record = records.target_to_record(state.model) | {

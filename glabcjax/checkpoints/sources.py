@@ -7,7 +7,7 @@ as the points that it was fitted to, and is fitted again.
 import jax
 import numpy as np
 
-from glabcjax.adaptation.stages import Fit
+from glabcjax.adaptation.stages import ProposalFit
 from glabcjax.basics.streams import wrap
 from glabcjax.chains.recycling import RecyclingBuffer
 from glabcjax.checkpoints import records
@@ -41,7 +41,7 @@ class Sources:
         given = (getattr(move, "proposal", None) for move in moves)
         self.given = next((p for p in given if isinstance(p, Defensive)), None)
 
-    def add(self, fit: Fit | None) -> None:
+    def add(self, fit: ProposalFit | None) -> None:
         if fit is None or _is_default(fit.proposal):
             return
         self.proposals.append(fit.proposal)

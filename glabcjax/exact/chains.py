@@ -74,7 +74,7 @@ class Mixing(NamedTuple):
         return max(wanted / self.ess, min((self.r_hat - 1) / (HIGHEST_R_HAT - 1), 1e3))
 
 
-class Run:
+class ChainRun:
     """What chains did under one tuning."""
 
     def __init__(self) -> None:
@@ -105,7 +105,7 @@ class Run:
         return bridge(np.array(self.candidates), np.array(settled))
 
 
-class Chains(abc.ABC):
+class CheckedChains(abc.ABC):
     """Nothing adapts within a run. One that mixes slowly is dropped, and tunes the next."""
 
     states: States
@@ -134,7 +134,7 @@ class Chains(abc.ABC):
         """Of the local moves since the last tuning. Each figure must stay under its limit."""
         return []
 
-    def evidence(self, run: Run) -> Evidence:
+    def evidence(self, run: ChainRun) -> Evidence:
         return run.evidence()
 
     @property
@@ -146,7 +146,7 @@ class Chains(abc.ABC):
         self.warm_up()
         length = SHORTEST_RUN * max(32 // self.count, 1)
         for retunings in range(MOST_RETUNINGS + 1):
-            run = Run()
+            run = ChainRun()
             if mixing := self._sample(run, length, may_retune=retunings < MOST_RETUNINGS):
                 return self._answer(run, mixing)
             self.retune(run.path)
@@ -180,7 +180,7 @@ class Chains(abc.ABC):
         if deadline.is_set and deadline.left < (1 - SEARCH_SHARE) * deadline.seconds:
             raise OutOfTime
 
-    def _sample(self, run: Run, length: int, may_retune: bool) -> Mixing | None:
+    def _sample(self, run: ChainRun, length: int, may_retune: bool) -> Mixing | None:
         """Lengthen the run until it passes. None if a new tuning would do better."""
         weigher = self.weigher
         executed, affordable, seconds = weigher.executed, weigher.affordable, weigher.deadline.left
@@ -222,7 +222,7 @@ class Chains(abc.ABC):
         is_sound = all(test.figure <= test.limit for test in self.own_tests())
         return is_sound and mixing.shortfall(FEWEST_DRAWS) <= 1
 
-    def _answer(self, run: Run, mixing: Mixing) -> Answer:
+    def _answer(self, run: ChainRun, mixing: Mixing) -> Answer:
         vectors = run.path.vector.reshape(-1, self.space.size)
         tests = [
             Diagnostic("the effective draws are enough", mixing.ess, FEWEST_DRAWS),

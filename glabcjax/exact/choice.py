@@ -8,7 +8,7 @@ from glabcjax.basics.streams import Stream
 from glabcjax.exact.answer import Answer
 from glabcjax.exact.hamiltonian import GradientChains
 from glabcjax.exact.importance import ImportanceRounds
-from glabcjax.exact.population import Population
+from glabcjax.exact.population import TemperedPopulation
 from glabcjax.exact.slopes import NoGradient, may_differentiate
 from glabcjax.exact.weigher import Stalled, Unaffordable, Weigher
 from glabcjax.model.candidates import normalise, resample
@@ -49,6 +49,6 @@ def sample_exactly(weigher: Weigher, stream: Stream) -> Answer:
         with contextlib.suppress(NoGradient, Stalled):
             return GradientChains(weigher, rng, starts).run()
     try:
-        return Population(weigher, rng, pool, power).run()
+        return TemperedPopulation(weigher, rng, pool, power).run()
     except Stalled as error:
         raise Unaffordable(str(error)) from None

@@ -12,7 +12,7 @@ import numpy as np
 
 from glabcjax.exact.answer import Diagnostic
 from glabcjax.exact.bridge import Evidence, bridge
-from glabcjax.exact.chains import SHORTEST_RUN, Chains, Run, States
+from glabcjax.exact.chains import SHORTEST_RUN, ChainRun, CheckedChains, States
 from glabcjax.exact.hierarchy import Centring
 from glabcjax.exact.metric import Metric
 from glabcjax.exact.modes import Modes, labels_of_chains
@@ -51,7 +51,7 @@ class Trajectories(NamedTuple):
     has_turned: np.ndarray  # back towards its start: shaped (step, chain)
 
 
-class GradientChains(Chains):
+class GradientChains(CheckedChains):
     most_steps = 2**16
     guide: Modes
     metric: Metric
@@ -111,7 +111,7 @@ class GradientChains(Chains):
         share = float(self.diverged / max(self.tried, 1))
         return [Diagnostic("few trajectories diverge", share, MOST_DIVERGENT)]
 
-    def evidence(self, run: Run) -> Evidence:
+    def evidence(self, run: ChainRun) -> Evidence:
         """Where the guide is far from the posterior, by annealing from the metric's Gaussian."""
         best = run.evidence()
         centre = run.path.position.mean(axis=(0, 1), dtype=float)

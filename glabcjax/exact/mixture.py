@@ -8,7 +8,7 @@ from glabcjax.proposals.mixture import fit_tailed, mean_covariance
 WALK_DECADES = (-0.6, 0.1)  # about the best size for a Gaussian
 
 
-class Mixture:
+class MixtureGuide:
     """The default proposal without its tails, since a chain has local moves to reach those."""
 
     def __init__(

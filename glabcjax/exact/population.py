@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from glabcjax.exact import particles
-from glabcjax.exact.chains import SHORTEST_RUN, Chains, States
+from glabcjax.exact.chains import SHORTEST_RUN, CheckedChains, States
 from glabcjax.exact.importance import MOST_VARIANCE
-from glabcjax.exact.mixture import Mixture
+from glabcjax.exact.mixture import MixtureGuide
 from glabcjax.exact.noise_moves import spare_noise_moves
 from glabcjax.exact.weigher import Stalled, Unaffordable, Weigher
 from glabcjax.learning.sampling.tempering import longest_step
@@ -33,9 +33,9 @@ MOST_STAGES = 400
 HOPELESS = 1e20  # below the best log weight: no power that is tried tells it from zero
 
 
-class Population(Chains):
+class TemperedPopulation(CheckedChains):
     most_steps = 2**15
-    guide: Mixture
+    guide: MixtureGuide
 
     def __init__(
         self,
@@ -127,7 +127,7 @@ class Population(Chains):
 
     def _fit(self, points: np.ndarray, weights: np.ndarray, rough: bool = False) -> None:
         self.seen = points
-        self.guide = Mixture(self.rng, points[weights > 0], weights[weights > 0], rough)
+        self.guide = MixtureGuide(self.rng, points[weights > 0], weights[weights > 0], rough)
 
     def _mix(self) -> tuple[States, int]:
         """Move until the members have left their copies. The later states, and the evaluations."""

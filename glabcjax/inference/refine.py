@@ -16,7 +16,7 @@ from glabcjax.learning.training_set import FitConfig, Observation
 from glabcjax.learning.truncation import Truncation
 from glabcjax.model.decoding import BatchDecoder, describe
 from glabcjax.model.model import Model
-from glabcjax.results.diagnostics.verdict import Evidence, draw_inside, judge, smooth
+from glabcjax.results.diagnostics.verdict import Findings, draw_inside, judge, smooth
 from glabcjax.results.result import Result
 
 METHODS = {  # the estimators that each uses
@@ -72,7 +72,7 @@ def _refined(
     recycled = result.recycled
     rng = stream.generator()
     rows, observation = _simulations(rng, model, result)
-    evidence = Evidence(observation, recycled.vector, recycled.weights)
+    evidence = Findings(observation, recycled.vector, recycled.weights)
     if names and not recycled.summaries.size:
         checks.warn("The summaries are too long to keep, so refine only smooths. Use infer.")
     adjusts = bool(names and recycled.summaries.size and result.epsilon > 0)

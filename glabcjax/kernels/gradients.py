@@ -46,18 +46,18 @@ def _gaussian(model: Model, simulations: Simulation) -> Array:
     return -0.5 * jnp.sum(jnp.log(variance) + jnp.mean(gaps, axis=0) ** 2 / variance)
 
 
-class Estimator(NamedTuple):
+class GradientEstimator(NamedTuple):
     log_likelihood: Callable[[Model, Simulation], Array]
     common_seeds: bool
 
 
 ESTIMATORS = {
-    "random": Estimator(_mean, False),
-    "crn_max": Estimator(_max, True),
-    "crn_mean": Estimator(_mean, True),
-    "gaussian": Estimator(_gaussian, False),
-    "gaussian_crn": Estimator(_gaussian, True),
-    "autodiff": Estimator(_gaussian, True),
+    "random": GradientEstimator(_mean, False),
+    "crn_max": GradientEstimator(_max, True),
+    "crn_mean": GradientEstimator(_mean, True),
+    "gaussian": GradientEstimator(_gaussian, False),
+    "gaussian_crn": GradientEstimator(_gaussian, True),
+    "autodiff": GradientEstimator(_gaussian, True),
 }
 
 

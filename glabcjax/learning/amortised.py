@@ -19,7 +19,7 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.estimators.adjusted_sample import AdjustedSample
 from glabcjax.learning.fit import Conditioned, Fit
-from glabcjax.learning.learner import Learned, learn
+from glabcjax.learning.learner import FitResult, learn
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.regression.standardise import fit_standardiser, some_rows
 from glabcjax.learning.training_set import FitConfig, Observation
@@ -91,7 +91,7 @@ def learn_amortised(
     observation: Observation,
     config: FitConfig,
     error: MeasurementError | None,
-) -> tuple[Amortised, Learned] | None:
+) -> tuple[Amortised, FitResult] | None:
     """`params` has a row for each simulation. Of the `observation`, only the layout is used."""
     if not simulations.succeeded.any():
         return None

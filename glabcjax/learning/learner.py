@@ -45,7 +45,7 @@ MOST_ELSEWHERE = 30_000  # rows from outside the fit, which may show the pattern
 LIKE_THE_DATA = 2 / 3  # the share of the tuning rows, nearest to the data, that judge
 
 
-class Learned(NamedTuple):
+class FitResult(NamedTuple):
     fit: Fit
     scores: dict[str, float]  # of each estimator alone, in nats
     summaries: Summaries  # of gaps from the observed outputs, for ABC's distance
@@ -68,7 +68,7 @@ def learn(
     warm_starts: Mapping[str, WarmStart],
     config: FitConfig,
     error: MeasurementError | None = None,
-) -> Learned | None:
+) -> FitResult | None:
     """None if too few simulations have succeeded, or no estimator applies."""
     rng = stream.child("rows").generator()
     role = roles(simulations)
@@ -126,7 +126,7 @@ def learn(
     lost = np.nan
     if config.is_last:
         lost = stacking.lost_information(checking.rows(slice(SECOND_LOOK)), weights)
-    return Learned(
+    return FitResult(
         fit=fit,
         scores=dict(zip(estimators, scores.tolist())),
         summaries=embedding.statistics.summaries,

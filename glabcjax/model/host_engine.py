@@ -32,7 +32,7 @@ from glabcjax.simulators.coding import REAL, Coding
 from glabcjax.simulators.dispatch.orders import OnDone, Order
 from glabcjax.simulators.host import HostSimulator, failures_of
 from glabcjax.simulators.narrowing import require_no_underflow
-from glabcjax.simulators.programs.program import Program
+from glabcjax.simulators.programs.program import ExternalProgram
 from glabcjax.simulators.worker import Chunk, Job, Reader
 
 FEWEST_SHOWING_A_UNIT = 16  # simulations: a few may lie very near the data by chance
@@ -262,7 +262,7 @@ def host_engine(
         return Constant(fn.function()) if isinstance(fn, Closure) else None
 
     program = simulator.fn.value
-    if coding.kinds and isinstance(program, Program) and program.parse is None:
+    if coding.kinds and isinstance(program, ExternalProgram) and program.parse is None:
         raise TypeError(
             "observed holds complex numbers or text, and a program's output is read as real "
             "numbers. Give program_simulator a parse= that returns data of the observed kind."

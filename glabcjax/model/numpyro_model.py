@@ -18,7 +18,7 @@ from glabcjax.internals.jaxprs import dependencies, which_are_random
 from glabcjax.internals.tracing import UNTRACEABLE
 from glabcjax.model.model import Model
 from glabcjax.model.observations.simulator import Simulator
-from glabcjax.model.observations.survey import Observation, survey
+from glabcjax.model.observations.survey import ObservedSite, survey
 from glabcjax.model.observations.unknown import require_faithful_site
 from glabcjax.model.priors.program import Position, Prior, run
 from glabcjax.model.priors.sites import from_program
@@ -105,7 +105,7 @@ def from_numpyro(
     return model
 
 
-def _rank(sites: Mapping[str, Observation], name: str) -> int | None:
+def _rank(sites: Mapping[str, ObservedSite], name: str) -> int | None:
     """How many axes an observed site has as data, where an interval is one number."""
     return sites[name].data.ndim if name in sites else None
 

@@ -18,7 +18,7 @@ from glabcjax.simulators.dispatch import executors
 from glabcjax.simulators.dispatch.dispatch import Dispatch
 from glabcjax.simulators.dispatch.orders import OnDone, Order
 from glabcjax.simulators.processes.timeouts import Supervised, TimedFunction
-from glabcjax.simulators.programs.program import Program
+from glabcjax.simulators.programs.program import ExternalProgram
 from glabcjax.simulators.worker import Chunk, Job, Reader
 
 _at_work: contextvars.ContextVar[Mapping["HostSimulator", Dispatch]] = contextvars.ContextVar(
@@ -221,7 +221,7 @@ def host_simulator(
                 "program with program_simulator, whose timeout works on any executor."
             )
         fn = TimedFunction(fn, _seconds(timeout), executor or 1)
-    elif isinstance(fn, Program):
+    elif isinstance(fn, ExternalProgram):
         fn.sharers = executor if isinstance(executor, int) else getattr(executor, "_max_workers", 1)
     return HostSimulator(
         Constant(fn),
@@ -254,7 +254,7 @@ def program_simulator(
         on_error: "raise", or "reject" to give a call that fails or times out zero weight.
         worker_timeout: how many seconds a Dask cluster may be without workers.
     """
-    program = Program(command, parse, None if timeout is None else _seconds(timeout))
+    program = ExternalProgram(command, parse, None if timeout is None else _seconds(timeout))
     if not hasattr(executor, "submit"):
         program.require_installed()
     return host_simulator(

@@ -72,7 +72,9 @@ def test_forty_coefficients_get_the_conjugate_answer(forty):
 
 def test_the_evidence_is_annealed_for_where_the_guide_is_poor(forty, monkeypatch):
     model, answer, _ = forty
-    monkeypatch.setattr(hamiltonian.Run, "evidence", lambda run: hamiltonian.Evidence(0.0, 9.0))
+    monkeypatch.setattr(
+        hamiltonian.ChainRun, "evidence", lambda run: hamiltonian.Evidence(0.0, 9.0)
+    )
     assert_evidence(gl.infer(1, model, progress=False), answer[2])
 
 

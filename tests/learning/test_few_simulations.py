@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import glabcjax as gl
-from glabcjax.learning.gaussian_process.process import Process, fit_kernels
+from glabcjax.learning.gaussian_process.process import GaussianProcess, fit_kernels
 from glabcjax.learning.gaussian_process.residuals import fit_residuals
 from tests.helpers import NORMAL_PRIOR, SIGMAS, add_noise, assert_learnt, listen
 
@@ -32,10 +32,10 @@ def test_leaving_a_row_out_is_the_same_as_fitting_without_it():
     inputs, outputs = curve(rng, 30)
     kernels = fit_kernels(inputs, outputs)
     negatives = rng.normal(size=(20, 3, 2))
-    found = Process.of(kernels, inputs, outputs, np.ones(30)).without_own(negatives)
+    found = GaussianProcess.of(kernels, inputs, outputs, np.ones(30)).without_own(negatives)
     for row in (0, 17):
         others = (np.delete(table, 10 + row, axis=0) for table in (inputs, outputs))
-        expected = Process.of(kernels, *others, np.ones(29))(negatives[row])
+        expected = GaussianProcess.of(kernels, *others, np.ones(29))(negatives[row])
         np.testing.assert_allclose([part[row] for part in found], expected, rtol=1e-6)
 
 
@@ -43,18 +43,18 @@ def test_a_simulations_worth_is_the_share_of_the_variance_that_it_removes():
     rng = np.random.default_rng(0)
     inputs, outputs = curve(rng, 30)
     kernels = fit_kernels(inputs, outputs)
-    before = Process.of(kernels, inputs, outputs, np.ones(30))
+    before = GaussianProcess.of(kernels, inputs, outputs, np.ones(30))
     candidates, targets = rng.normal(size=(2, 3, 2))
     for candidate, worth in zip(candidates, before.worth(candidates, targets)):
         more = np.vstack([inputs, candidate]), np.vstack([outputs, [0, 0]])
-        after = Process.of(kernels, *more, np.ones(31))
+        after = GaussianProcess.of(kernels, *more, np.ones(31))
         assert worth == pytest.approx(np.mean(1 - after(targets)[1] / before(targets)[1]), 1e-4)
 
 
 def test_a_process_is_as_unsure_as_it_should_be():
     rng = np.random.default_rng(0)
     inputs, outputs = curve(rng, 100)
-    process = Process.of(fit_kernels(inputs, outputs), inputs, outputs, np.ones(100))
+    process = GaussianProcess.of(fit_kernels(inputs, outputs), inputs, outputs, np.ones(100))
     new_inputs, new_outputs = curve(rng, 2000)
     means, variances = process(new_inputs)
     spreads = ((new_outputs - means) / variances**0.5).std(axis=0)

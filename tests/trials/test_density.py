@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 from glabcjax.learning.networks.ensemble import new_networks
-from glabcjax.learning.trials.coding import Coding
+from glabcjax.learning.trials.coding import ColumnTransform
 from glabcjax.learning.trials.column import TrainingRun
 from glabcjax.learning.trials.density import TrialDensity
-from glabcjax.learning.trials.features import Features, Inputs
+from glabcjax.learning.trials.features import Inputs, TrialFeatures
 from glabcjax.learning.trials.johnson import NUM_HEADS
 from glabcjax.learning.trials.packets import TrialData, likelihoods
 from glabcjax.results.diagnostics.by_trial import tails_of
@@ -35,11 +35,11 @@ COLUMNS = {
 def untrained(*names):
     """With small random weights."""
     rng = np.random.default_rng(1)
-    of_params = Features.of(PARAMS, Columns((Field("a"),)), logs=True)
+    of_params = TrialFeatures.of(PARAMS, Columns((Field("a"),)), logs=True)
     given, columns = of_params(PARAMS), []
     for name in names:
         values = COLUMNS[name]
-        column = TrainingRun.of(Coding.of(values, False), given, values, 1).untrained
+        column = TrainingRun.of(ColumnTransform.of(values, False), given, values, 1).untrained
         bias = rng.normal(0, 0.4, (2, column.form.num_kinds + NUM_HEADS * column.form.has_others))
         bias[:, column.coding.gap] = -30
         *hidden, (last, shift) = new_networks(rng, given.tamed.shape[1], bias)
@@ -47,7 +47,7 @@ def untrained(*names):
         columns.append(dataclasses.replace(column, layers=layers))
         coding = column.coding
         given = Inputs.join([given, coding.context(coding.read(values), np.ones(COUNT, bool))])
-    none = Features.of(np.zeros((COUNT, 0)), Columns(), logs=False)
+    none = TrialFeatures.of(np.zeros((COUNT, 0)), Columns(), logs=False)
     return TrialDensity(of_params, none, columns, tuple(range(len(names))))
 
 

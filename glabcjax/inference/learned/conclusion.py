@@ -9,7 +9,7 @@ from glabcjax.chains.outputs import STORED, Simulations, fresh_stage
 from glabcjax.learning.criticism.surprise import best_density, find_surprise, gross
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.fit import Fit
-from glabcjax.learning.learner import Learned
+from glabcjax.learning.learner import FitResult
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.rounds.loop import Rounds
@@ -19,7 +19,7 @@ from glabcjax.model.decoding import describe
 from glabcjax.model.host_engine import first_error
 from glabcjax.results.abc_sample import abc_result, weigh
 from glabcjax.results.diagnostics.checks import with_one_misfit
-from glabcjax.results.diagnostics.verdict import FEWEST_PREDICTIONS, Evidence, Verdict, judge
+from glabcjax.results.diagnostics.verdict import FEWEST_PREDICTIONS, Findings, Verdict, judge
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS
 from glabcjax.results.prediction.criticism import Criticism
 from glabcjax.results.prediction.kept import KeptFit
@@ -80,7 +80,7 @@ def conclude(rounds: Rounds, state: RoundState, fresh: int) -> Conclusion:
     near = as_learnt(last)
     if near.succeeded.sum() <= FEWEST_FOR_ABC:
         near = learned.rows
-    evidence = Evidence(
+    evidence = Findings(
         observation=observation,
         abc_vectors=near.vector,
         abc_weights=weigh(near, observation, summaries or learned.summaries).weights,
@@ -116,7 +116,7 @@ def _with_errors_left_out(state: RoundState, size: int) -> RoundState:
 
 
 def _criticise(
-    rounds: Rounds, state: RoundState, learned: Learned, draws: np.ndarray, evidence: Evidence
+    rounds: Rounds, state: RoundState, learned: FitResult, draws: np.ndarray, evidence: Findings
 ) -> Criticism:
     rng = rounds.stream.child("surprise").generator()
     predictive = learned.rows
@@ -129,7 +129,7 @@ def _criticise(
     return Criticism.of(rounds.model, p_values, state.left_out)
 
 
-def _pointwise(learned: Learned) -> Estimator | None:
+def _pointwise(learned: FitResult) -> Estimator | None:
     """The best density by value, unless it misses much that another estimator finds."""
     density = best_density(learned)
     bar = max(learned.scores.values()) - SETTINGS.hopeless

@@ -41,7 +41,7 @@ BEYOND_DOUBT = 40.0  # a logit whose chance rounds to 1
 LOGISTIC = 3**0.5 / np.pi  # the scale of a logistic of unit variance
 
 
-class Form(NamedTuple):
+class ValueForm(NamedTuple):
     """Which kinds of value there are, and the size of the mixture."""
 
     has_reals: bool
@@ -92,7 +92,7 @@ class Setting(NamedTuple):
 
 @pytree
 class ValueDensity:
-    form: Form = static()
+    form: ValueForm = static()
     baseline: Baseline
     # From a constant and the terms: first to the change in the baseline's mean, as a share of it,
     # and then to the coefficients on the linear features that follow the baseline's own.
@@ -156,7 +156,7 @@ class ValueDensity:
 
 
 def log_mixture(
-    form: Form, places: Places, values: Array, heads: Array, shifts: Array, log_scale: Array
+    form: ValueForm, places: Places, values: Array, heads: Array, shifts: Array, log_scale: Array
 ) -> Array:
     """Shaped (row, place). The `shifts` are of the level, and then those that the form names."""
     logits, means, logs = jnp.split(heads[:, : 3 * form.components], 3, axis=1)

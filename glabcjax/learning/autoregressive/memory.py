@@ -34,12 +34,12 @@ class Moments(NamedTuple):
         return cls(np.concatenate(products), np.maximum(np.concatenate(counts), 1))
 
 
-class Memory(NamedTuple):
+class LinearPredictor(NamedTuple):
     coefficients: np.ndarray  # from a constant and the terms, to each feature
     log_scale: LogScale  # of what is left
 
 
-def fit_memory(inputs: np.ndarray, moments: Moments) -> Memory:
+def fit_memory(inputs: np.ndarray, moments: Moments) -> LinearPredictor:
     """By weighted least squares, in turn with the scale that sets the weights."""
     terms = terms_of(inputs).astype(float)
     count, size = terms.shape
@@ -61,4 +61,4 @@ def fit_memory(inputs: np.ndarray, moments: Moments) -> Memory:
         variances = np.einsum("ij,ijk,ik->i", rules, moments.products, rules) / moments.counts
         log_scale = LogScale.fit(terms, variances)
         weights = log_scale.weights(terms, variances)
-    return Memory(np.pad(fit, ((0, size - used), (0, 0))), log_scale)
+    return LinearPredictor(np.pad(fit, ((0, size - used), (0, 0))), log_scale)

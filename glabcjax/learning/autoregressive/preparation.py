@@ -6,7 +6,12 @@ import numpy as np
 
 from glabcjax.learning.autoregressive.arrangement import MOST_COLUMNS, Arrangement
 from glabcjax.learning.autoregressive.baseline import fit_baseline, place_noise, wide_patterns
-from glabcjax.learning.autoregressive.density import FINE_COMPONENTS, Form, Places, ValueDensity
+from glabcjax.learning.autoregressive.density import (
+    FINE_COMPONENTS,
+    Places,
+    ValueDensity,
+    ValueForm,
+)
 from glabcjax.learning.autoregressive.links import Linked, Residuals, fit_links
 from glabcjax.learning.autoregressive.memory import Moments, fit_memory
 from glabcjax.learning.autoregressive.pooling import pooled
@@ -92,7 +97,7 @@ def prepare(training_set: TrainingSet) -> Prepared | None:
         loadings=baseline.loadings,
         traits=np.array(traits, np.float32),
     )
-    form = Form(
+    form = ValueForm(
         has_reals=not is_count[used].all(),
         has_counts=bool(is_count[used].any()),
         has_masses=bool((mass_logits > NO_MASS).any()),

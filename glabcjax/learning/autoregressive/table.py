@@ -18,9 +18,9 @@ from glabcjax.learning.autoregressive.density import (
     FARTHEST,
     GAIN,
     MEMBERS,
-    Form,
     Networks,
     Places,
+    ValueForm,
     log_mixture,
 )
 from glabcjax.learning.autoregressive.preparation import NO_MASS
@@ -47,7 +47,7 @@ NO_LEVEL = -100.0  # that of a level which a column lacks
 
 
 class TableForm(NamedTuple):
-    mixture: Form | None  # None if every column has levels
+    mixture: ValueForm | None  # None if every column has levels
     levels: int  # the most of any column
 
     @property
@@ -80,7 +80,7 @@ class TableDensity:
             loadings=ones[:, :0],
             traits=ones[:, :0],
         )
-        mixture = Form(
+        mixture = ValueForm(
             has_reals=not kind.is_count.all(),
             has_counts=bool(kind.is_count[levels == 0].any()),
             has_masses=bool(has_mass.any()),
@@ -184,7 +184,7 @@ class TableDensity:
         context: Layers = [(matrix.astype("f"), shift.astype("f")) for matrix, shift in layers]
         return Networks(new_networks(rng, inputs, bias), context)
 
-    def _mixtures(self, form: Form, tables: Array, heads: Array, means: Array) -> Array:
+    def _mixtures(self, form: ValueForm, tables: Array, heads: Array, means: Array) -> Array:
         def of_column(places: Places, values: Array, heads: Array, mean: Array) -> Array:
             shifts = jnp.pad(mean[:, None], ((0, 0), (0, form.num_shifts), (0, 0)))
             own = heads[:, : form.num_heads]

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators.base import Estimator
-from glabcjax.learning.learner import Learned
+from glabcjax.learning.learner import FitResult
 from glabcjax.learning.regression.standardise import outlyingness, some_rows
 from glabcjax.learning.training_set import Observation
 from glabcjax.model.decoding import Parameters
@@ -55,7 +55,7 @@ def overall(p_values: np.ndarray) -> float:
     return float(levels[: max(int(MOST_OUTLIERS * len(ordered)), 1)].min(initial=1))
 
 
-def best_density(learned: Learned) -> Estimator | None:
+def best_density(learned: FitResult) -> Estimator | None:
     """Of the estimators that give each value a density."""
     fit = learned.fit
     densities = [own for own in fit.estimators.values() if own.is_density]
@@ -66,7 +66,7 @@ def best_density(learned: Learned) -> Estimator | None:
 
 def find_surprise(
     rng: np.random.Generator,
-    learned: Learned,
+    learned: FitResult,
     draws: Parameters,
     observation: Observation,
     predictive: Simulations,
@@ -113,7 +113,7 @@ def _never_seen(values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     return is_constant & ~np.isclose(values, outputs[0], rtol=1e-6, atol=0)
 
 
-def _calibrating_rows(learned: Learned) -> Simulations:
+def _calibrating_rows(learned: FitResult) -> Simulations:
     """From the inner half of the newest, where the density is at its best."""
     count = int(np.clip(CALIBRATING[0] // learned.rows.outputs.shape[1], *CALIBRATING[1:]))
     newest = learned.rows.rows(slice(-2 * count, None))

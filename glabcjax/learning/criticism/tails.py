@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.internals.programs import program
-from glabcjax.learning.trials.coding import Reading
+from glabcjax.learning.trials.coding import Transformed
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.features import Inputs
 
@@ -47,7 +47,7 @@ def _tails_at(
 
 @program
 def _tails(
-    density: TrialDensity, params: Array, given: list[tuple[Inputs, Reading]], shares: Array
+    density: TrialDensity, params: Array, given: list[tuple[Inputs, Transformed]], shares: Array
 ) -> Array:
     inputs = density.inputs(params)
     tails = [

@@ -8,8 +8,8 @@ from jax import Array
 
 from glabcjax.basics.blocks import round_up
 from glabcjax.learning.estimators.base import Estimator
-from glabcjax.learning.gaussian_process.process import Process, fit_kernels
-from glabcjax.learning.gaussian_process.residuals import Residuals, fit_residuals
+from glabcjax.learning.gaussian_process.process import GaussianProcess, fit_kernels
+from glabcjax.learning.gaussian_process.residuals import ResidualDensity, fit_residuals
 from glabcjax.learning.regression.coordinates import Coordinates
 from glabcjax.learning.regression.standardise import fit_standardiser
 from glabcjax.learning.training_set import Embedding, TrainingSet
@@ -28,8 +28,8 @@ class Emulator(Estimator):
 
     coordinates: Coordinates
     standard: Standardiser
-    process: Process
-    residuals: Residuals
+    process: GaussianProcess
+    residuals: ResidualDensity
 
     def log_prob(self, parameters: Parameters, values: Array) -> Array:
         means, variances = self.process(jnp.asarray(self.coordinates(parameters)))
@@ -51,8 +51,8 @@ class Emulation(NamedTuple):
     """A fitted emulator, with what it takes to leave out a row."""
 
     estimator: Emulator
-    process: Process
-    residuals: Residuals
+    process: GaussianProcess
+    residuals: ResidualDensity
     outputs: np.ndarray
 
     @classmethod
@@ -69,7 +69,7 @@ class Emulation(NamedTuple):
         kernels = fit_kernels(inputs[some], outputs[some], training_set.config.keep_going)
         roughness = np.ones(len(inputs))
         for _ in range(1 + ROUGH_PASSES):
-            process = Process.of(kernels, inputs, outputs, roughness)
+            process = GaussianProcess.of(kernels, inputs, outputs, roughness)
             means, variances = process.without_own(inputs[:, None])
             residuals, roughness = fit_residuals((outputs - means[:, 0]) / variances[:, 0] ** 0.5)
             roughness /= roughness.mean()

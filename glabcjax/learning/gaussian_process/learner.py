@@ -7,7 +7,7 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.gaussian_process.emulator import Emulation, Emulator, SummaryEmulator
 from glabcjax.learning.gaussian_process.process import MOST_KERNELS
-from glabcjax.learning.learner import Learned, fit_validity_classifier
+from glabcjax.learning.learner import FitResult, fit_validity_classifier
 from glabcjax.learning.measurement import MeasurementError
 from glabcjax.learning.regression.adjustment import adjust_nearest
 from glabcjax.learning.regression.transforms import dequantise
@@ -32,7 +32,7 @@ def learn_from_few(
     truncation: Truncation,
     config: FitConfig,
     error: MeasurementError | None,
-) -> Learned | None:
+) -> FitResult | None:
     """As `learn`, but from every row: far ones keep the emulator's doubt from spreading there."""
     rng = stream.child("rows").generator()
     rows = simulations.rows(simulations.succeeded)
@@ -73,7 +73,7 @@ def learn_from_few(
         can_fail=validity is not None,
     )
     gaps = summaries.values - summaries.statistics(observation.values[None])
-    return Learned(
+    return FitResult(
         fit=fit,
         scores=dict(zip(estimators, contrastive.scores().tolist())),
         summaries=summaries.statistics.summaries,

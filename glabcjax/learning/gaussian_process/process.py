@@ -51,7 +51,7 @@ class Kernels(NamedTuple):
         return noise + NUGGET * (1 + self.curve)
 
 
-class Process(NamedTuple):
+class GaussianProcess(NamedTuple):
     """Conditioned on some rows. Any further slots are empty, so that its shapes last."""
 
     kernels: Kernels
@@ -62,7 +62,7 @@ class Process(NamedTuple):
     @classmethod
     def of(
         cls, kernels: Kernels, inputs: np.ndarray, outputs: np.ndarray, roughness: np.ndarray
-    ) -> "Process":
+    ) -> "GaussianProcess":
         """`roughness` is a factor on each row's noise."""
         covariance = kernels.between(inputs, inputs)
         covariance += (roughness * kernels.noise(inputs))[..., None] * np.eye(len(inputs))
@@ -103,7 +103,7 @@ class Process(NamedTuple):
         """Rows whose products are the covariance that the simulations explain."""
         return matmul(self.kernels.between(inputs, self.inputs), self.whiten.mT)
 
-    def in_slots(self, slots: int) -> "Process":
+    def in_slots(self, slots: int) -> "GaussianProcess":
         spare = slots - len(self.inputs)
         tables = (
             np.pad(self.inputs, ((0, spare), (0, 0))),
@@ -111,7 +111,7 @@ class Process(NamedTuple):
             np.pad(self.white, ((0, 0), (0, spare), (0, 0))),
         )
         kernels = Kernels(*(np.asarray(table, np.float32) for table in self.kernels))
-        return Process(kernels, *(table.astype(np.float32) for table in tables))
+        return GaussianProcess(kernels, *(table.astype(np.float32) for table in tables))
 
     def _variance(self, inputs: Either, projected: Either) -> Either:
         left_open = self.kernels.variance(inputs) - (projected**2).sum(axis=2)

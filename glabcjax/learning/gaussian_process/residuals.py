@@ -22,7 +22,7 @@ CLEAR_GAIN = 3.0  # in log likelihood, for which the kernels are used
 EMPTY = -1e4  # the log height of a slot with no kernel
 
 
-class Residuals(NamedTuple):
+class ResidualDensity(NamedTuple):
     whiten: Numbers
     freedom: Numbers | float
     log_height: Numbers | float  # of the Student part, with its share
@@ -48,17 +48,17 @@ class Residuals(NamedTuple):
         omitted = np.repeat(EMPTY * is_own, negatives, axis=1)
         return self.log_density(residuals.reshape(-1, size), omitted).reshape(count, negatives)
 
-    def in_slots(self, slots: int) -> "Residuals":
+    def in_slots(self, slots: int) -> "ResidualDensity":
         spare = slots - len(self.centres) if len(self.centres) else 0
         fitted = self._replace(
             centres=np.pad(self.centres, ((0, spare), (0, 0))),
             whitens=np.pad(self.whitens, ((0, spare), (0, 0), (0, 0))),
             log_heights=np.pad(self.log_heights, (0, spare), constant_values=EMPTY),
         )
-        return Residuals(*(np.asarray(part, np.float32) for part in fitted))
+        return ResidualDensity(*(np.asarray(part, np.float32) for part in fitted))
 
 
-def fit_residuals(misses: np.ndarray) -> tuple[Residuals, np.ndarray]:
+def fit_residuals(misses: np.ndarray) -> tuple[ResidualDensity, np.ndarray]:
     """The density, and how much noisier than usual each row seems to be."""
     count, size = misses.shape
     options = [_fit_student(misses, *own) for own in itertools.product(FREEDOMS, SHRINKAGES)]
@@ -67,7 +67,9 @@ def fit_residuals(misses: np.ndarray) -> tuple[Residuals, np.ndarray]:
     white = misses @ whiten
     roughness = (freedom + (white**2).sum(axis=1)) / (freedom + size)
     height = _log_height(freedom, size)
-    plain = Residuals(whiten, freedom, height, white[:0], np.zeros((0, size, size)), white[:0, 0])
+    plain = ResidualDensity(
+        whiten, freedom, height, white[:0], np.zeros((0, size, size)), white[:0, 0]
+    )
     if size > MOST_FOR_KERNELS:
         return plain, roughness
 
@@ -84,7 +86,9 @@ def fit_residuals(misses: np.ndarray) -> tuple[Residuals, np.ndarray]:
         whitens = np.linalg.inv(np.linalg.cholesky(covariances)).mT
         heights = np.linalg.slogdet(whitens)[1] - size / 2 * math.log(2 * math.pi)
         heights += math.log(share / count)
-        mixed = Residuals(whiten, freedom, height + math.log1p(-share), white, whitens, heights)
+        mixed = ResidualDensity(
+            whiten, freedom, height + math.log1p(-share), white, whitens, heights
+        )
         # A miss also shaped its neighbours' kernels, which flatters them by about this much.
         score = mixed.without_own(misses[:, None]).sum() - count * size / (2 * neighbours)
         if score > top:

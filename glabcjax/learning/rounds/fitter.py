@@ -12,7 +12,7 @@ from glabcjax.learning.estimators import ESTIMATORS
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.gaussian_process.learner import learn_from_few
-from glabcjax.learning.learner import Learned, learn
+from glabcjax.learning.learner import FitResult, learn
 from glabcjax.learning.networks.mixture_density import SHORT
 from glabcjax.learning.rounds.schedule import (
     FIT_SECONDS,
@@ -23,7 +23,7 @@ from glabcjax.learning.rounds.schedule import (
 from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.rounds.store import SimulationStore
 from glabcjax.learning.sampling import placement
-from glabcjax.learning.sampling.moves import Sampling
+from glabcjax.learning.sampling.moves import SamplerConfig
 from glabcjax.learning.sampling.precompilation import precompile
 from glabcjax.learning.sampling.tempering import TemperedChains
 from glabcjax.learning.screening import screened
@@ -54,7 +54,7 @@ class RoundFitter:
         self.expected = self.runner.limit  # new simulations, which a time limit may make fewer
         self.kinds = list(ESTIMATORS)
         self.fit_seconds = FIT_SECONDS
-        self.sampling = Sampling.of(self.model.space.size, len(self.observation.values))
+        self.sampling = SamplerConfig.of(self.model.space.size, len(self.observation.values))
         self.was_hurried = False  # the latest sampler, by the time limit
         self.was_rough = False  # the latest fit, for want of time
         self.sampled: Fit | None = None  # the last, whose shapes have been compiled
@@ -77,7 +77,7 @@ class RoundFitter:
             return observation
         return observation._replace(values=state.surprise.cleaned)
 
-    def fit(self, state: RoundState, is_last: bool, without: int | None = None) -> Learned | None:
+    def fit(self, state: RoundState, is_last: bool, without: int | None = None) -> FitResult | None:
         """To all simulations but those of the stage `without`."""
         simulations = self.store.simulations
         if without is not None and self.store.count(without):
@@ -97,7 +97,7 @@ class RoundFitter:
         config = config._replace(keep_going=clock.check)
         given = stream, self.model.space, simulations, self.believed(state), truncation
 
-        def attempt(resting: tuple[str, ...]) -> Learned | None:
+        def attempt(resting: tuple[str, ...]) -> FitResult | None:
             if self.is_emulated:
                 return learn_from_few(*given, config, state.error)
             kinds = [kind for kind in affordable if not (kind.may_rest and kind.name in resting)]
@@ -139,7 +139,7 @@ class RoundFitter:
         return rows._replace(outputs=np.where(state.left_out, 0 * rows.outputs, rows.outputs))
 
     def draw(
-        self, learned: Learned, state: RoundState, count: int, power: float = 1.0
+        self, learned: FitResult, state: RoundState, count: int, power: float = 1.0
     ) -> np.ndarray:
         rng = self.stream.child("draws").child(f"{state.stage} {power}").generator()
         self.sampled = learned.fit.shaped_like(self.sampled)
@@ -152,7 +152,9 @@ class RoundFitter:
         self.was_hurried = chains.mover.was_hurried
         return draws
 
-    def answer(self, learned: Learned, state: RoundState, count: int) -> tuple[Learned, np.ndarray]:
+    def answer(
+        self, learned: FitResult, state: RoundState, count: int
+    ) -> tuple[FitResult, np.ndarray]:
         """Draws from the posterior, and the fit that they are from.
 
         Slight flattening is undone where it would slide them down a steep prior.
@@ -166,7 +168,7 @@ class RoundFitter:
         learned = learned._replace(fit=learned.fit.raised(1 / total))
         return learned, self.draw(learned, state, count)
 
-    def settled_draws(self, learned: Learned, state: RoundState) -> np.ndarray:
+    def settled_draws(self, learned: FitResult, state: RoundState) -> np.ndarray:
         """One a chain. With many parameters, chains lag behind their target when tempering ends."""
         draws = self.answer(learned, state, SETTLING * self.sampling.chains)[1]
         return draws[SETTLING - 1 :: SETTLING]
@@ -181,7 +183,7 @@ class RoundFitter:
         arguments = self.model.space, rows, self.believed(state), self.kinds, self.sampling
         return in_own_thread(functools.partial(precompile, *arguments))
 
-    def cleaned(self, learned: Learned, state: RoundState) -> RoundState:
+    def cleaned(self, learned: FitResult, state: RoundState) -> RoundState:
         """Errors mask each other, so the data are judged again until no more are found."""
         rng = self.stream.child("surprises").child(state.stage).generator()
         known = 0

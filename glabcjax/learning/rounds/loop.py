@@ -11,7 +11,7 @@ from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs
 from glabcjax.learning.estimators.row_density import RowDensity
 from glabcjax.learning.estimators.summary_density import SummaryDensity
-from glabcjax.learning.learner import Learned
+from glabcjax.learning.learner import FitResult
 from glabcjax.learning.measurement import TWINS, MeasurementError, error_if_noise_free
 from glabcjax.learning.rounds.controls import require_one_simulator
 from glabcjax.learning.rounds.fitter import RoundFitter
@@ -240,11 +240,11 @@ class Rounds:
         )
 
 
-def _rests_on_rows(learned: Learned) -> bool:
+def _rests_on_rows(learned: FitResult) -> bool:
     return [name for name, own in learned.fit.exponents.items() if own] == [RowDensity.name]
 
 
-def _hopeless(learned: Learned) -> tuple[str, ...]:
+def _hopeless(learned: FitResult) -> tuple[str, ...]:
     bar = max(learned.scores.values()) - SETTINGS.hopeless
     exponents = learned.fit.exponents
     return tuple(n for n, score in learned.scores.items() if score < bar and not exponents[n])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.learning.sampling import nuts, placement
-from glabcjax.learning.sampling.moves import Sampling
+from glabcjax.learning.sampling.moves import SamplerConfig
 from glabcjax.learning.sampling.potential import LogPosterior, Potential
 from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
 from glabcjax.learning.settings import SETTINGS
@@ -37,7 +37,7 @@ class Design(NamedTuple):
         return np.where(is_inside[:, None], moved, points).astype(space.dtype)
 
 
-class Draws(NamedTuple):
+class PosteriorDraws(NamedTuple):
     vectors: np.ndarray  # shaped (chain, draw, number)
     was_hurried: bool = False
     r_hat: float = np.nan  # the worst, of chains that follow gradients
@@ -84,12 +84,12 @@ def draw_posterior(
     earlier: Design | None,
     count: int,
     clock: Deadline,
-) -> Draws:
+) -> PosteriorDraws:
     """`count` draws from a population, or as many as gradient chains need."""
     if not follows_gradients(space):
         population = _population(rng, space, potential, earlier, clock)
         vectors = population.draw(count)[:count].reshape(NUM_CHAINS, -1, space.size)
-        return Draws(vectors, population.mover.was_hurried)
+        return PosteriorDraws(vectors, population.mover.was_hurried)
     from numpyro import diagnostics
 
     chains = _warm_chains(rng, space, potential, earlier, WINDOWS[1] + 2 * (earlier is None), clock)
@@ -100,10 +100,10 @@ def draw_posterior(
             break
         if not clock.check():
             break
-        path = nuts.Path.join([path, chains.advance()])
+        path = nuts.NutsTrace.join([path, chains.advance()])
     r_hat = np.nan_to_num(diagnostics.split_gelman_rubin(path.vector), nan=np.inf).max()
     was_hurried = path.vector.shape[1] < BLOCKS[0] * nuts.BLOCK
-    return Draws(path.vector, was_hurried, float(r_hat), float(path.has_diverged.mean()))
+    return PosteriorDraws(path.vector, was_hurried, float(r_hat), float(path.has_diverged.mean()))
 
 
 def _population(
@@ -118,7 +118,9 @@ def _population(
         points = earlier.draw(rng, space, SETTINGS.chains[1])
         broad = fit_proposal(rng, space, points, np.ones(len(points)))
     chains = POPULATION if space.size < SETTINGS.fewest_for_gradients else SETTINGS.chains[1]
-    return TemperedChains(rng, space, potential, broad, Sampling(chains, SETTINGS.leaps[0]), clock)
+    return TemperedChains(
+        rng, space, potential, broad, SamplerConfig(chains, SETTINGS.leaps[0]), clock
+    )
 
 
 def _warm_chains(
@@ -128,7 +130,7 @@ def _warm_chains(
     earlier: Design | None,
     windows: int,
     clock: Deadline,
-) -> nuts.GradientChains:
+) -> nuts.NutsChains:
     if earlier is None:
         points = draw_prior(space, rng, POPULATION)
         factor = np.ptp(np.quantile(points, [0.16, 0.84], axis=0), axis=0) / 2
@@ -137,6 +139,6 @@ def _warm_chains(
     else:
         starts = earlier.points[np.linspace(0, len(earlier.points) - 1, NUM_CHAINS).astype(int)]
         factor = earlier.factor / WIDENING
-    chains = nuts.GradientChains(rng, LogPosterior(space, potential), starts, factor, clock)
+    chains = nuts.NutsChains(rng, LogPosterior(space, potential), starts, factor, clock)
     chains.warm_up(windows)
     return chains

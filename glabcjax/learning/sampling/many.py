@@ -26,14 +26,14 @@ MOVES_A_DRAW = 1.1
 BISECTIONS = 14
 
 
-class Chains(NamedTuple):
+class BatchedChains(NamedTuple):
     vector: Array
     log_prior: Array
     by_member: Array  # the log likelihood, and then each member's
 
 
 class _State(NamedTuple):
-    chains: Chains
+    chains: BatchedChains
     progress: Array
     made: Array  # moves since the last stage or snapshot
     taken: Array  # snapshots
@@ -43,7 +43,7 @@ class _State(NamedTuple):
 
 class Sampled(NamedTuple):
     vectors: Array  # shaped (snapshot, chain, number)
-    last: Chains
+    last: BatchedChains
     is_done: Array
 
 
@@ -60,10 +60,10 @@ def draw_many(space: Space, potential: Potential, packed: PyTree, keys: Array) -
 def _draw(space: Space, potential: Potential, key: Array) -> Sampled:
     first_key, key = jax.random.split(key)
 
-    def weigh(vectors: Array) -> Chains:
+    def weigh(vectors: Array) -> BatchedChains:
         log_prior = jax.vmap(space.decode)(vectors).log_prior
         logs = potential.by_member(vectors)
-        return Chains(vectors, log_prior, jnp.where(jnp.isnan(logs), -jnp.inf, logs))
+        return BatchedChains(vectors, log_prior, jnp.where(jnp.isnan(logs), -jnp.inf, logs))
 
     def sweep(state: _State) -> _State:
         choosing, proposing, accepting = jax.random.split(jax.random.fold_in(key, state.sweep), 3)
@@ -74,7 +74,7 @@ def _draw(space: Space, potential: Potential, key: Array) -> Sampled:
         log_ratio += new.log_prior - old.log_prior
         log_ratio += state.progress * (new.by_member[:, 0] - old.by_member[:, 0])
         moved = jnp.log(jax.random.uniform(accepting, log_ratio.shape)) < log_ratio
-        chains = Chains(*(jnp.where(moved, own.T, kept.T).T for own, kept in zip(new, old)))
+        chains = BatchedChains(*(jnp.where(moved, own.T, kept.T).T for own, kept in zip(new, old)))
         made = state.made + jnp.mean(moved & is_global)
         is_due = (state.progress == 1) & (made >= MOVES_A_DRAW)
         snapshots = state.snapshots.at[state.taken].set(chains.vector)
@@ -116,7 +116,7 @@ def _next_stage(key: Array, state: _State) -> _State:
     is_due = (left > 0) & (state.made >= MOVES_A_STAGE)
     index = jnp.where(is_due, survivors, jnp.arange(POPULATION))
     return state._replace(
-        chains=Chains(*(part[index] for part in state.chains)),
+        chains=BatchedChains(*(part[index] for part in state.chains)),
         progress=jnp.where(
             is_due, jnp.where(step == left, 1, state.progress + step), state.progress
         ),

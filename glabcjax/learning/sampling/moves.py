@@ -34,14 +34,14 @@ LEAP_DECADES = (-0.4, 0.1)
 TRAJECTORY = 2.0  # in the target's spreads: at its usual size, a quarter of an orbit
 
 
-class Sampling(NamedTuple):
+class SamplerConfig(NamedTuple):
     """What a sampler may spend."""
 
     chains: int
     leaps: int  # of one Hamiltonian move, at most
 
     @classmethod
-    def of(cls, size: int, outputs: int) -> "Sampling":
+    def of(cls, size: int, outputs: int) -> "SamplerConfig":
         """Less for long data, which are costly to weigh, while the chains can show a covariance."""
         wanted = max(SETTINGS.values_at_once / outputs, SETTINGS.chains_a_parameter * size)
         chains = int(np.clip(2 ** math.ceil(math.log2(wanted)), *SETTINGS.chains))
@@ -49,14 +49,14 @@ class Sampling(NamedTuple):
         return cls(chains, int(leaps))
 
 
-AMPLE = Sampling(SETTINGS.chains[1], SETTINGS.leaps[1])
+AMPLE = SamplerConfig(SETTINGS.chains[1], SETTINGS.leaps[1])
 
 
 class Mover:
     """It tunes its local steps as it goes. Arrays hold a row for each chain."""
 
     def __init__(
-        self, rng: np.random.Generator, target: LogDensity, sampling: Sampling, clock: Deadline
+        self, rng: np.random.Generator, target: LogDensity, sampling: SamplerConfig, clock: Deadline
     ) -> None:
         self.rng = rng
         self.target = jax.device_put(target)

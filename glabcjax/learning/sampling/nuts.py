@@ -31,7 +31,7 @@ LOST = 6.0  # spreads of the log density, behind the best chain, at which a chai
 LogDensity = Callable[[Array], Array]  # of one vector; a pytree
 
 
-class Path(NamedTuple):
+class NutsTrace(NamedTuple):
     """Shaped (chain, iteration, ...)."""
 
     vector: np.ndarray
@@ -40,7 +40,7 @@ class Path(NamedTuple):
     has_diverged: np.ndarray
 
     @classmethod
-    def join(cls, paths: list["Path"]) -> "Path":
+    def join(cls, paths: list["NutsTrace"]) -> "NutsTrace":
         return cls(*(np.concatenate(parts, axis=1) for parts in zip(*paths)))
 
 
@@ -49,7 +49,7 @@ def stretched(white: Either, factor: Numbers) -> Either:
     return white * factor if factor.ndim == 1 else matmul(white, factor.T)
 
 
-class GradientChains:
+class NutsChains:
     def __init__(
         self,
         rng: np.random.Generator,
@@ -72,7 +72,7 @@ class GradientChains:
             if self.is_dense and window % 2 == 0:
                 self._whiten(visited)
             path = self.advance(adaptation=1.0)
-            path = Path(*(part[:, BLOCK // 3 :] for part in path))
+            path = NutsTrace(*(part[:, BLOCK // 3 :] for part in path))
             is_alive = self._restart_the_lost(path.log_density)
             visited = path.vector[is_alive].reshape(-1, self.vectors.shape[1])
             self._rescale(visited, path.gradient[is_alive].reshape(visited.shape))
@@ -80,16 +80,16 @@ class GradientChains:
                 break
         self.advance(adaptation=0.4)
 
-    def advance(self, adaptation: float = 0.0) -> Path:
+    def advance(self, adaptation: float = 0.0) -> NutsTrace:
         real = self.vectors.dtype
         keys = self.rng.integers(2**32, size=(len(self.vectors), 2), dtype=np.uint32)
         settings = jax.device_put((self.factor.astype(real), real.type(self.step), adaptation))
 
-        def of_chain(chain: int) -> tuple[Path, np.ndarray]:
+        def of_chain(chain: int) -> tuple[NutsTrace, np.ndarray]:
             return jax.device_get(_block(self.target, keys[chain], self.vectors[chain], *settings))
 
         paths, steps = zip(*side_by_side(of_chain, range(len(keys))))
-        path = Path(*map(np.stack, zip(*paths)))
+        path = NutsTrace(*map(np.stack, zip(*paths)))
         self.vectors = path.vector[:, -1].copy()
         self.step = float(np.median(steps))
         return path
@@ -133,7 +133,7 @@ def _curvature(target: LogDensity, factor: Array, vector: Array) -> Array:
 @jax.jit
 def _block(
     target: LogDensity, key: Array, start: Array, factor: Array, step: Array, adaptation: Array
-) -> tuple[Path, Array]:
+) -> tuple[NutsTrace, Array]:
     """One chain's path, and the step size that it settled on."""
     from numpyro.infer.hmc import hmc  # slow to import
 
@@ -148,12 +148,15 @@ def _block(
         rng_key=wrap(key),
     )
 
-    def iterate(state: tuple, _: None) -> tuple[tuple, tuple[Path, Array]]:
+    def iterate(state: tuple, _: None) -> tuple[tuple, tuple[NutsTrace, Array]]:
         moved = advance(state)
         step = moved.adapt_state.step_size * jnp.exp(adaptation * (moved.accept_prob - ACCEPTANCE))
         moved = moved._replace(adapt_state=moved.adapt_state._replace(step_size=step))
         vector = start + stretched(moved.z, factor)
-        return moved, (Path(vector, moved.z_grad, -moved.potential_energy, moved.diverging), step)
+        return moved, (
+            NutsTrace(vector, moved.z_grad, -moved.potential_energy, moved.diverging),
+            step,
+        )
 
     path, steps = jax.lax.scan(iterate, first, length=BLOCK)[1]
     return path, jnp.exp(jnp.log(steps[BLOCK // 2 :]).mean())

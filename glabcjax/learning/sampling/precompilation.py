@@ -7,7 +7,7 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.estimators.base import Estimator
 from glabcjax.learning.fit import Fit
 from glabcjax.learning.learner import learn
-from glabcjax.learning.sampling.moves import Sampling
+from glabcjax.learning.sampling.moves import SamplerConfig
 from glabcjax.learning.sampling.tempering import TemperedChains
 from glabcjax.learning.training_set import FitConfig, Observation
 from glabcjax.learning.truncation import Truncation
@@ -16,7 +16,7 @@ from glabcjax.model.space import Space
 ROWS = 2000
 
 
-def precompile_moves(space: Space, sampling: Sampling) -> None:
+def precompile_moves(space: Space, sampling: SamplerConfig) -> None:
     """These depend on no fit, so they can be compiled before anything is simulated."""
     rng = Stream((0,)).generator()
     TemperedChains(rng, space, None, None, sampling).mover.precompile()  # type: ignore[arg-type]
@@ -27,7 +27,7 @@ def precompile(
     rows: Simulations,
     observation: Observation,
     kinds: Sequence[type[Estimator]],
-    sampling: Sampling,
+    sampling: SamplerConfig,
 ) -> Fit | None:
     """An untrained fit of the first one's shapes."""
     stream = Stream((0,))

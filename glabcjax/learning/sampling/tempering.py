@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.kernels.target import LogDensity
-from glabcjax.learning.sampling.moves import AMPLE, Mover, Sampling
+from glabcjax.learning.sampling.moves import AMPLE, Mover, SamplerConfig
 from glabcjax.learning.settings import SETTINGS
 from glabcjax.learning.truncation import blank_mixture
 from glabcjax.model.candidates import effective_size, normalise, resample
@@ -35,7 +35,7 @@ class TemperedChains:
         space: Space,
         log_likelihood: Callable[[Parameters], Array],
         broad: Defensive | None,
-        sampling: Sampling = AMPLE,
+        sampling: SamplerConfig = AMPLE,
         clock: Deadline | None = None,
     ) -> None:
         """`log_likelihood` is a pytree, so that another fit of its shapes compiles nothing.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from glabcjax.learning.regression.standardise import some_rows
-from glabcjax.storage.frozen.features import Run
+from glabcjax.storage.frozen.features import OutputRun
 
 SHORTEST = 3  # outputs worth pooling
 MOST_RUNS = 6  # bounds the features at a few hundred
@@ -28,7 +28,7 @@ def find_runs(layout: list[np.ndarray]) -> list[np.ndarray]:
     return sorted(runs, key=np.size, reverse=True)[:MOST_RUNS]
 
 
-def fit_run(index: np.ndarray, gaps: np.ndarray, observed: np.ndarray) -> Run:
+def fit_run(index: np.ndarray, gaps: np.ndarray, observed: np.ndarray) -> OutputRun:
     centre = np.median(observed[index])
     values = some_rows(gaps)[:, index] + (observed[index] - centre)
     unit = np.ptp(np.quantile(values, [0.05, 0.95])) / 3.29 or values.std() or 1.0
@@ -38,7 +38,7 @@ def fit_run(index: np.ndarray, gaps: np.ndarray, observed: np.ndarray) -> Run:
     is_positive = 0 < shift < 10 * unit and values.min() >= -shift * 1.0001
     own = (observed[index] - centre) / unit
     thresholds = np.quantile(own, [0, 0.25, 0.5, 0.75], method="lower") + 1e-4
-    return Run(
+    return OutputRun(
         index=index,
         observed=own.astype(np.float32),
         unit=np.asarray(unit, gaps.dtype),

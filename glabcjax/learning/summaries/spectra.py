@@ -3,7 +3,7 @@
 import numpy as np
 
 from glabcjax.learning.regression.standardise import some_rows
-from glabcjax.storage.frozen.features import Run
+from glabcjax.storage.frozen.features import OutputRun
 from glabcjax.storage.frozen.scaling import tame
 from glabcjax.storage.frozen.spectra import Spectrum
 
@@ -13,12 +13,12 @@ NUM_BANDS = 12
 LOOKED_AT = 2**21  # values, for the usual power at each frequency
 
 
-def fit_spectra(runs: list[Run], gaps: np.ndarray) -> list[Spectrum]:
+def fit_spectra(runs: list[OutputRun], gaps: np.ndarray) -> list[Spectrum]:
     long = [run for run in runs if run.index.size >= SHORTEST][:MOST_SPECTRA]
     return [_fit(run, some_rows(gaps, max(LOOKED_AT // run.index.size, 256))) for run in long]
 
 
-def _fit(run: Run, gaps: np.ndarray) -> Spectrum:
+def _fit(run: OutputRun, gaps: np.ndarray) -> Spectrum:
     """Each frequency counts in units of its usual power, or a band's strongest would drown it."""
     mean = tame(np.asarray(run.values(gaps))).mean(axis=0)
     blank = Spectrum(run, mean, np.zeros(0))

@@ -19,7 +19,7 @@ ROUNDING = 2 * float(np.finfo(np.float32).eps)
 IMPOSSIBLE = -1  # the kind of a value that no simulation could give
 
 
-class Reading(NamedTuple):
+class Transformed(NamedTuple):
     """Of values. A kind is the number of an atom; then comes a gap; and then any other value."""
 
     kind: Numbers
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
 
 
 @pytree
-class Coding:
+class ColumnTransform:
     atoms: Numbers
     has_others: bool = static()
     is_grid: bool = static()  # whether those lie whole steps apart, as counts do
@@ -40,7 +40,7 @@ class Coding:
     spread: Numbers
 
     @classmethod
-    def of(cls, values: np.ndarray, has_levels: bool) -> "Coding":
+    def of(cls, values: np.ndarray, has_levels: bool) -> "ColumnTransform":
         distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
         zero = np.array(0.0)
         plain = cls(distinct, False, False, np.array(False), zero, np.zeros(2), zero, zero + 1)
@@ -75,14 +75,14 @@ class Coding:
     def can_be_logged(self) -> bool:
         return bool(self.ends[0] + self.step > 0 and self.ends[0] >= 0)
 
-    def standardised(self, others: np.ndarray, is_logged: bool) -> "Coding":
+    def standardised(self, others: np.ndarray, is_logged: bool) -> "ColumnTransform":
         coding = dataclasses.replace(self, is_logged=np.array(is_logged))
         values = np.asarray(coding._transformed(others))
         low, centre, high = np.quantile(values, [0.1, 0.5, 0.9])
         spread = (high - low) / 2.56 or values.std() or 1.0
         return dataclasses.replace(coding, centre=np.array(centre), spread=np.array(spread))
 
-    def read(self, values: Numbers) -> Reading:
+    def read(self, values: Numbers) -> Transformed:
         """On the host it subtracts and scales in double precision."""
         xp = namespace(values)
         is_inside = ~self.is_logged | (values + self.step / 2 > 0)
@@ -105,7 +105,7 @@ class Coding:
             end = 1.0 * highest - 1.0 * lowest
         position = xp.where(kind == self.other, (position - self.centre) / self.spread, 0)
         parts = kind, xp.clip(position, -1e30, 1e30), log_extent - xp.log(self.spread), end
-        return Reading(*(part.astype(np.float32) for part in parts))
+        return Transformed(*(part.astype(np.float32) for part in parts))
 
     def write(self, kind: Array, position: Numbers) -> Array:
         """The reverse of `read`."""
@@ -116,7 +116,7 @@ class Coding:
             values = self.ends[0] + self.step * steps
         return jnp.where(kind == self.other, values, jnp.append(self.atoms, jnp.nan)[kind])
 
-    def context(self, reading: Reading, is_known: Numbers) -> Inputs:
+    def context(self, reading: Transformed, is_known: Numbers) -> Inputs:
         """What later columns are told of these values."""
         xp = namespace(reading.kind)
         kinds: list[Numbers] = [is_known & (reading.kind == kind) for kind in range(self.other)]

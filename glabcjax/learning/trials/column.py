@@ -12,10 +12,10 @@ from glabcjax.basics.arrays import namespace
 from glabcjax.learning.networks.ensemble import Layers, apply_network, log_sum, new_networks
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.trials.coding import IMPOSSIBLE, Coding, Reading
+from glabcjax.learning.trials.coding import IMPOSSIBLE, ColumnTransform, Transformed
 from glabcjax.learning.trials.features import Inputs
 from glabcjax.learning.trials.johnson import Johnson, first_heads
-from glabcjax.learning.trials.trend import Trend
+from glabcjax.learning.trials.trend import TrialTrend
 from glabcjax.pytrees import pytree, static
 from glabcjax.training.trainer import Schedule, train
 
@@ -26,12 +26,12 @@ TREND_GAIN = 0.7
 LOG_GAIN = 0.35
 
 
-class Form(NamedTuple):
+class ColumnForm(NamedTuple):
     num_kinds: int
     has_others: bool
     is_grid: bool
 
-    def log_prob(self, heads: Array, reading: Reading) -> Array:
+    def log_prob(self, heads: Array, reading: Transformed) -> Array:
         """`heads` has a first axis of its own, and else broadcasts against the reading."""
         logits, mixture = jnp.split(heads, [self.num_kinds])
         logits -= log_sum(logits, 0)
@@ -50,20 +50,20 @@ class Form(NamedTuple):
 
 @pytree
 class ColumnDensity:
-    coding: Coding
-    trend: Trend
+    coding: ColumnTransform
+    trend: TrialTrend
     layers: Layers  # of an ensemble
 
     @property
-    def form(self) -> Form:
-        return Form(self.coding.num_kinds, self.coding.has_others, self.coding.is_grid)
+    def form(self) -> ColumnForm:
+        return ColumnForm(self.coding.num_kinds, self.coding.has_others, self.coding.is_grid)
 
-    def log_prob(self, inputs: Inputs, reading: Reading) -> Array:
+    def log_prob(self, inputs: Inputs, reading: Transformed) -> Array:
         """At n rows of inputs, of values shaped (any, n). Shaped (member, any, n)."""
         heads = self._heads(inputs)[:, :, None]
         return jax.vmap(self.form.log_prob, (0, None))(heads, self.residual(inputs, reading))
 
-    def residual(self, inputs: Inputs, reading: Reading) -> Reading:
+    def residual(self, inputs: Inputs, reading: Transformed) -> Transformed:
         if not self.coding.has_others:
             return reading
         mean, log_scale = self.trend(inputs)
@@ -83,7 +83,7 @@ class ColumnDensity:
         position = mean + jnp.exp(log_scale) * Johnson.of(mixture).sample(value_key)
         return self.coding.write(kind, position)
 
-    def tails(self, inputs: Inputs, reading: Reading, shares: Array) -> Array:
+    def tails(self, inputs: Inputs, reading: Transformed, shares: Array) -> Array:
         """The chances of a lower and of a higher value, for n values that are no gaps.
 
         Each value's own chance is divided between the two by its `shares`, which if they are
@@ -108,7 +108,7 @@ class ColumnDensity:
         tails = jax.vmap(of_member)(self._heads(inputs)).mean(axis=0)
         return jnp.where(reading.kind == IMPOSSIBLE, jnp.array([[0], [1]]), tails)
 
-    def _tails_of_others(self, mixture: Johnson, reading: Reading, shares: Array) -> Array:
+    def _tails_of_others(self, mixture: Johnson, reading: Transformed, shares: Array) -> Array:
         position = jnp.asarray(reading.position)
         if not self.coding.is_grid:
             return jnp.stack(mixture.tails(position))
@@ -130,9 +130,9 @@ class TrainingRun(NamedTuple):
 
     @classmethod
     def of(
-        cls, coding: Coding, inputs: Inputs, values: np.ndarray, num_params: int
+        cls, coding: ColumnTransform, inputs: Inputs, values: np.ndarray, num_params: int
     ) -> "TrainingRun":
-        column = ColumnDensity(coding, Trend.flat(inputs, num_params), [])
+        column = ColumnDensity(coding, TrialTrend.flat(inputs, num_params), [])
         if coding.has_others:
             column = _with_best_scale(column, inputs, values, num_params)
         residual = column.residual(inputs, column.coding.read(values))
@@ -140,12 +140,12 @@ class TrainingRun(NamedTuple):
 
     def member(self, rng: np.random.Generator, training: np.ndarray, schedule: Schedule) -> Layers:
         form = self.untrained.form
-        kind, position, *_ = self.examples[:, -len(Reading._fields) :].T
+        kind, position, *_ = self.examples[:, -len(Transformed._fields) :].T
         bias = np.log([np.mean(kind == own) + 1e-7 for own in range(form.num_kinds)])
         if form.has_others:
             others = some_rows(position[kind == form.num_kinds - 1])
             bias = np.concatenate([bias, first_heads(rng, others)])
-        size = self.examples.shape[1] - len(Reading._fields)
+        size = self.examples.shape[1] - len(Transformed._fields)
         start = new_networks(rng, size, bias[None], SETTINGS.trials.width)
         return train(rng, _Loss(form), start, self.examples, training, schedule)
 
@@ -164,7 +164,9 @@ def _with_best_scale(
         coding = column.coding.standardised(some_rows(values[rows], LOOKED_AT), is_logged)
         trend = column.trend
         if has_trend:
-            trend = Trend.fit(inputs.rows(rows), coding.read(values[rows]).position, num_params)
+            trend = TrialTrend.fit(
+                inputs.rows(rows), coding.read(values[rows]).position, num_params
+            )
         return ColumnDensity(coding, trend, [])
 
     def score(choice: tuple[bool, bool]) -> float:
@@ -182,8 +184,8 @@ def _with_best_scale(
 
 @pytree
 class _Loss:
-    form: Form = static()
+    form: ColumnForm = static()
 
     def __call__(self, layers: Layers, examples: Array) -> Array:
-        inputs, reading = jnp.split(examples, [len(examples) - len(Reading._fields)])
-        return -self.form.log_prob(apply_network(layers, inputs), Reading(*reading))
+        inputs, reading = jnp.split(examples, [len(examples) - len(Transformed._fields)])
+        return -self.form.log_prob(apply_network(layers, inputs), Transformed(*reading))

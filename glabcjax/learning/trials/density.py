@@ -13,9 +13,9 @@ from glabcjax.basics.arrays import Numbers, namespace
 from glabcjax.basics.streams import Stream
 from glabcjax.learning.networks.ensemble import Layers, log_sum
 from glabcjax.learning.settings import SETTINGS
-from glabcjax.learning.trials.coding import RAREST_ATOM, Coding, Reading
+from glabcjax.learning.trials.coding import RAREST_ATOM, ColumnTransform, Transformed
 from glabcjax.learning.trials.column import ColumnDensity, TrainingRun
-from glabcjax.learning.trials.features import Features, Inputs
+from glabcjax.learning.trials.features import Inputs, TrialFeatures
 from glabcjax.pytrees import pytree, static
 from glabcjax.runtime.devices import side_by_side
 from glabcjax.simulators.trials.columns import Layout
@@ -32,8 +32,8 @@ class TrialDensity:
     are those of the rows that are `withheld`.
     """
 
-    of_params: Features
-    of_covariates: Features
+    of_params: TrialFeatures
+    of_covariates: TrialFeatures
     columns: list[ColumnDensity]
     order: tuple[int, ...] = static()  # each column's place in a row
     makes_gaps: Numbers | None = None  # for each of the `gap_patterns`
@@ -52,11 +52,11 @@ class TrialDensity:
         return is_made if withheld is None else is_made & ~withheld
 
     @jax.jit
-    def _log_prob(self, params: Array, given: list[tuple[Inputs, Reading, Array]]) -> Array:
+    def _log_prob(self, params: Array, given: list[tuple[Inputs, Transformed, Array]]) -> Array:
         total = self.of_params.range.log_penalty(params)
         for column, (context, reading, is_known) in zip(self.columns, given):
             inputs = Inputs.join([self.inputs(params), context])
-            members = column.log_prob(inputs, Reading(*(part[None] for part in reading)))
+            members = column.log_prob(inputs, Transformed(*(part[None] for part in reading)))
             total += jnp.where(is_known, pooled(members)[0], 0)
         return total
 
@@ -82,7 +82,7 @@ class TrialDensity:
 
     def readings(
         self, covariates: Numbers, rows: Numbers, withheld: Numbers | None = None
-    ) -> Iterator[tuple[ColumnDensity, Inputs, Reading, Numbers]]:
+    ) -> Iterator[tuple[ColumnDensity, Inputs, Transformed, Numbers]]:
         """Each column, with all that it is given but the parameters, its values, and their mask."""
         context = self.of_covariates(covariates)
         is_outcome = self.gaps_are_outcomes(rows, withheld)
@@ -114,13 +114,14 @@ def fit_density(
 ) -> TrialDensity:
     """Choices come first, so that trials with the same choice share a pass of the next network."""
     params, covariates = np.split(inputs, [layout.params.size], axis=1)
-    of_params = Features.of(params, layout.params, logs=True)
-    of_covariates = Features.of(covariates, layout.covariates, logs=False)
+    of_params = TrialFeatures.of(params, layout.params, logs=True)
+    of_covariates = TrialFeatures.of(covariates, layout.covariates, logs=False)
     given = of_params(params)
     num_params = given.linear.shape[1]
     given = Inputs.join([given, of_covariates(covariates)])
     codings = [
-        Coding.of(own, bool(field.levels)) for own, field in zip(rows.T, layout.outputs.each)
+        ColumnTransform.of(own, bool(field.levels))
+        for own, field in zip(rows.T, layout.outputs.each)
     ]
     order = sorted(range(len(codings)), key=lambda place: codings[place].has_others)
 

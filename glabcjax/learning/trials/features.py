@@ -60,7 +60,7 @@ class Range(NamedTuple):
         return abs(values - self.inside(values)) > np.minimum(reach, self.spread)
 
 
-class Features(NamedTuple):
+class TrialFeatures(NamedTuple):
     range: Range
     centre: Numbers
     is_logged: Numbers
@@ -70,7 +70,7 @@ class Features(NamedTuple):
     level: Numbers  # and its value there
 
     @classmethod
-    def of(cls, values: np.ndarray, columns: Columns, logs: bool) -> "Features":
+    def of(cls, values: np.ndarray, columns: Columns, logs: bool) -> "TrialFeatures":
         """Unless `logs`, no logarithm is taken, so that any value can be read later."""
         low, centre, high = np.quantile(some_rows(values), [0.02, 0.5, 0.98], axis=0)
         known = Range.of(values)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from glabcjax.basics.arrays import Numbers
-from glabcjax.learning.trials.coding import Reading
+from glabcjax.learning.trials.coding import Transformed
 from glabcjax.learning.trials.density import TrialDensity, pooled
 from glabcjax.learning.trials.features import Inputs
 from glabcjax.pytrees import pytree
@@ -31,14 +31,14 @@ class Packets(NamedTuple):
 
     group: Numbers  # each packet's row of parameters
     context: Inputs
-    reading: Reading  # shaped (value, packet)
+    reading: Transformed  # shaped (value, packet)
     counts: Numbers  # the same
     gaps: Numbers | None  # counted, if any is an outcome. Each packet's last value is then a gap.
 
     def with_gaps(self, kind: int) -> "Packets":
         """`kind` is that of a gap."""
         spare = (0, 1), (0, 0)
-        reading = Reading(*(np.pad(part, spare, mode="edge") for part in self.reading))
+        reading = Transformed(*(np.pad(part, spare, mode="edge") for part in self.reading))
         reading.kind[-1] = kind
         gaps = np.sum(self.counts * (self.reading.kind == kind), axis=0)
         return self._replace(reading=reading, counts=np.pad(self.counts, spare), gaps=gaps)
@@ -53,7 +53,7 @@ class _Sorted(NamedTuple):
 
     @classmethod
     def of(
-        cls, groups: np.ndarray, context: Inputs, reading: Reading, is_known: np.ndarray
+        cls, groups: np.ndarray, context: Inputs, reading: Transformed, is_known: np.ndarray
     ) -> "_Sorted":
         given = np.column_stack([groups, *context])
         patterns = np.unique(given, axis=0, return_inverse=True)[1].ravel()
@@ -120,7 +120,7 @@ class TrialLikelihood:
                 Inputs(*(jnp.broadcast_to(part, (count, *part.shape)) for part in own.context)),
             ]
             inputs = Inputs(*(part.reshape(-1, part.shape[-1]) for part in Inputs.join(parts)))
-            reading = Reading(*(jnp.tile(part, count) for part in own.reading))
+            reading = Transformed(*(jnp.tile(part, count) for part in own.reading))
             members = column.log_prob(inputs, reading)
             logs = jnp.concatenate([pooled(members)[None], members])
             sums = jnp.sum(logs * jnp.tile(own.counts, count), axis=1)
@@ -166,7 +166,7 @@ def likelihoods(density: TrialDensity, datasets: Sequence[TrialData]) -> list[Tr
         packets = []
         for data, order, (_, context, reading, _) in zip(datasets, orders, column):
             trials, counts = order.table(length, sizes[length])
-            values = Reading(*(part[trials] for part in reading))
+            values = Transformed(*(part[trials] for part in reading))
             own = Packets(data.groups[trials[0]], context.rows(trials[0]), values, counts, None)
             packets.append(own.with_gaps(gap) if has_gaps else own)
         by_column.append(packets)

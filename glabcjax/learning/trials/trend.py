@@ -18,20 +18,20 @@ REACH = 1.0  # in log scale, beyond what was seen
 PASSES = 3
 
 
-class Trend(NamedTuple):
+class TrialTrend(NamedTuple):
     products: Numbers  # shaped (1 + parameter, 1 + input)
     slopes: Numbers  # of the log scale
     intercept: Numbers
     ends: Numbers
 
     @classmethod
-    def flat(cls, inputs: Inputs, num_params: int) -> "Trend":
+    def flat(cls, inputs: Inputs, num_params: int) -> "TrialTrend":
         size = inputs.linear.shape[-1]
         shapes = (1 + num_params, 1 + size), size, (), 2
         return cls(*(np.zeros(shape, np.float32) for shape in shapes))
 
     @classmethod
-    def fit(cls, inputs: Inputs, values: Numbers, num_params: int) -> "Trend":
+    def fit(cls, inputs: Inputs, values: Numbers, num_params: int) -> "TrialTrend":
         """The inputs begin with the parameters."""
         trend = cls.flat(inputs, num_params)
         left, right = np.triu_indices(1 + num_params, m=trend.products.shape[1])

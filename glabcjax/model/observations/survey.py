@@ -30,7 +30,7 @@ ADVICE = {
 }
 
 
-class Observation(NamedTuple):
+class ObservedSite(NamedTuple):
     label: str  # its name in the data
     value: np.ndarray  # as the program gave it
     record: Record | None  # None if it is neither masked nor censored
@@ -89,7 +89,7 @@ def step_of(message: dict[str, Any]) -> Array | None:
     return message["infer"].get("_scan_current_index")
 
 
-def survey(program: Closure) -> dict[str, Observation]:
+def survey(program: Closure) -> dict[str, ObservedSite]:
     kinds: dict[str, _Kind] = {}
     labels: dict[str, str] = {}
     scaled: dict[str, bool] = {}
@@ -178,7 +178,7 @@ def _require_steady(traced: Traced) -> None:
 
 def _observation(
     label: str, facts: dict[str, np.ndarray], kind: _Kind, is_scaled: bool
-) -> Observation:
+) -> ObservedSite:
     value = facts["obs"]
     record = None
     if kind.has_intervals or facts["censoring"].any() or not facts["mask"].all():
@@ -187,4 +187,4 @@ def _observation(
         left, right = np.moveaxis(facts["censoring"], -1, 0)
         record = record_of(lower, upper, facts["mask"], left, right, kind.is_discrete)
     rows = np.argsort(facts["step"]) if "step" in facts else None
-    return Observation(label, value, record, rows, kind.unknown, is_scaled)
+    return ObservedSite(label, value, record, rows, kind.unknown, is_scaled)

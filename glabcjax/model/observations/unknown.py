@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
-from glabcjax.model.observations.survey import Observation, entries_of, step_of, visit
+from glabcjax.model.observations.survey import ObservedSite, entries_of, step_of, visit
 from glabcjax.model.observations.wrappers import Peeled, fitted_to
 from glabcjax.model.priors.agreement import NUM_DRAWS, STEPS, disagree
 from glabcjax.model.priors.program import Prior
@@ -18,7 +18,7 @@ FEWEST_DRAWS = 200
 MOST_VALUES = 2**17
 
 
-def require_faithful_site(prior: Prior, name: str, site: Observation) -> None:
+def require_faithful_site(prior: Prior, name: str, site: ObservedSite) -> None:
     """p and q are the site's distributions at two parameter sets."""
     count = int(np.clip(MOST_VALUES // site.value.size, FEWEST_DRAWS, NUM_DRAWS))
 

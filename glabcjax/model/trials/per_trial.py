@@ -21,7 +21,7 @@ from glabcjax.pytrees import Constant
 from glabcjax.simulators import labels
 from glabcjax.simulators.host import HostSimulator
 from glabcjax.simulators.processes.timeouts import Supervised, TimedFunction
-from glabcjax.simulators.programs.program import Program
+from glabcjax.simulators.programs.program import ExternalProgram
 from glabcjax.simulators.schema import Aligned, Schema, read_covariates
 from glabcjax.simulators.trials import host_calls
 from glabcjax.simulators.trials.columns import Columns, Layout, Table, named
@@ -274,7 +274,9 @@ def _on_host(
     if isinstance(fn, TimedFunction):
         inner = host_calls.OneTrial(fn.__wrapped__, layout, is_batched)
         fn = TimedFunction(inner, fn.seconds, fn.pool.sharers)
-    elif not isinstance(fn, Program):  # whose command names covariates as it does parameters
+    elif not isinstance(
+        fn, ExternalProgram
+    ):  # whose command names covariates as it does parameters
         fn = host_calls.OneTrial(fn, layout, is_batched)
     one = dataclasses.replace(simulator, fn=Constant(fn))
     reader, target, absent = host_calls.reading_of(layout.outputs)

@@ -16,7 +16,7 @@ from glabcjax.basics.arrays import is_traced
 from glabcjax.internals.measures import nanoseconds
 from glabcjax.internals.tracing import Traced
 from glabcjax.model.observations.simulator import Simulator
-from glabcjax.model.observations.survey import Observation, step_of
+from glabcjax.model.observations.survey import ObservedSite, step_of
 from glabcjax.model.observations.wrappers import fitted_to, peel
 from glabcjax.model.priors.catalogue import CENSORED, holds
 from glabcjax.model.priors.program import run
@@ -63,7 +63,7 @@ class SiteWeight:
     def of(
         cls,
         simulator: Simulator,
-        sites: Mapping[str, Observation],
+        sites: Mapping[str, ObservedSite],
         params: Position,
         observed: Any,
         allows_gaps: bool,

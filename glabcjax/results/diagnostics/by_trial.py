@@ -6,7 +6,7 @@ import numpy as np
 
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.criticism.tails import tails_of
-from glabcjax.learning.sampling.design import Draws
+from glabcjax.learning.sampling.design import PosteriorDraws
 from glabcjax.learning.trials.density import TrialDensity
 from glabcjax.learning.trials.features import Range
 from glabcjax.results.diagnostics import checks
@@ -144,7 +144,7 @@ def why_held_back(tests: Sequence[Check]) -> str | None:
     return prior.message
 
 
-def has_mixed(draws: Draws) -> list[Check]:
+def has_mixed(draws: PosteriorDraws) -> list[Check]:
     """Of chains that follow gradients."""
     apart = (
         f"The chains that sampled the learned posterior disagree (R-hat {draws.r_hat:.2f}). It may "

@@ -8,7 +8,7 @@ import numpy as np
 
 from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.fit import Fit
-from glabcjax.learning.learner import Learned
+from glabcjax.learning.learner import FitResult
 from glabcjax.learning.regression.adjustment import Adjustment, fit_adjustment
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.sampling.placement import blurred, is_held_back
@@ -28,7 +28,7 @@ MOST_TRIES = 100
 MOST_LOOKS = 4  # at batches of data sets, while their coverage fails
 
 
-class Evidence(NamedTuple):
+class Findings(NamedTuple):
     """What an answer is held against."""
 
     observation: Observation
@@ -51,9 +51,9 @@ class Verdict(NamedTuple):
 def judge(
     rng: np.random.Generator,
     model: Model,
-    learned: Learned,
+    learned: FitResult,
     draws: np.ndarray,
-    evidence: Evidence,
+    evidence: Findings,
     draw_tempered: Callable[[float], np.ndarray],
 ) -> Verdict:
     fit = learned.fit

@@ -13,7 +13,7 @@ from glabcjax.basics.modes import is_on_cpu
 from glabcjax.basics.streams import Stream
 from glabcjax.learning.regression.standardise import some_rows
 from glabcjax.learning.sampling import many
-from glabcjax.learning.sampling.design import Draws, draw_posterior, follows_gradients
+from glabcjax.learning.sampling.design import PosteriorDraws, draw_posterior, follows_gradients
 from glabcjax.learning.sampling.potential import AtData, Potential, fed_to
 from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.space import Space
@@ -22,7 +22,7 @@ from glabcjax.results import export
 from glabcjax.results.diagnostics import by_trial, checks
 from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.draws import named_draws
-from glabcjax.results.likelihood.learnt import Data, Learnt
+from glabcjax.results.likelihood.learnt import Data, LearnedLikelihood
 from glabcjax.results.posterior import Posterior
 from glabcjax.results.prediction.basis import Basis
 from glabcjax.results.prediction.criticism import Criticism
@@ -41,7 +41,12 @@ WIDE_BATCH = 256  # and the most on an accelerator
 
 class Answers(Generic[Data]):
     def __init__(
-        self, stream: Stream, learnt: Learnt[Data], space: Space, feed: Feed, tests: Sequence[Check]
+        self,
+        stream: Stream,
+        learnt: LearnedLikelihood[Data],
+        space: Space,
+        feed: Feed,
+        tests: Sequence[Check],
     ) -> None:
         """`tests` are those of the likelihood itself."""
         self.stream = stream
@@ -103,7 +108,7 @@ class Answers(Generic[Data]):
             number: self._checked(
                 self.stream.child(number).generator(),
                 given[number],
-                Draws(vectors[index]),
+                PosteriorDraws(vectors[index]),
                 last.vector[index],
                 last.by_member[index],
             )
@@ -115,7 +120,7 @@ class Answers(Generic[Data]):
         self,
         rng: np.random.Generator,
         data: Data,
-        draws: Draws,
+        draws: PosteriorDraws,
         audited: np.ndarray,
         by_member: np.ndarray,
     ) -> Posterior:

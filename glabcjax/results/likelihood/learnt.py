@@ -19,7 +19,7 @@ from glabcjax.storage.outline import Record
 Data = TypeVar("Data")
 
 
-class Learnt(Protocol[Data]):
+class LearnedLikelihood(Protocol[Data]):
     @property
     def params(self) -> Columns: ...
 
@@ -57,7 +57,7 @@ class Learnt(Protocol[Data]):
     def to_record(self) -> Record: ...
 
 
-def fixed_of(learnt: Learnt[Data]) -> dict[str, np.ndarray]:
+def fixed_of(learnt: LearnedLikelihood[Data]) -> dict[str, np.ndarray]:
     """The parameters that had one value in every simulation."""
     known = learnt.range
     low, high = (learnt.params.decode(np.asarray(end)) for end in (known.low, known.high))

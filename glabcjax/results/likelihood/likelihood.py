@@ -22,7 +22,7 @@ from glabcjax.results.diagnostics.by_trial import why_held_back
 from glabcjax.results.diagnostics.checks import Check, table
 from glabcjax.results.likelihood import rounding, stored_prior, surrogates
 from glabcjax.results.likelihood.answers import Answers
-from glabcjax.results.likelihood.learnt import Learnt, fixed_of
+from glabcjax.results.likelihood.learnt import LearnedLikelihood, fixed_of
 from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.likelihood.surrogates import AtVector
@@ -50,7 +50,7 @@ class Likelihood:
         provenance: the versions, the key and the date of the call that made it.
     """
 
-    _learnt: Learnt[Any]
+    _learnt: LearnedLikelihood[Any]
     num_simulations: int
     _tests: Sequence[Check]
     warnings: tuple[str, ...]

@@ -34,7 +34,7 @@ from glabcjax.learning.summaries import (
 )
 from glabcjax.learning.trials import coding, column, features
 from glabcjax.learning.trials.density import TrialDensity
-from glabcjax.learning.trials.trend import Trend as TrialTrend
+from glabcjax.learning.trials.trend import TrialTrend
 from glabcjax.proposals.gaussians import Gaussians
 from glabcjax.proposals.tailed import Tailed
 from glabcjax.storage import codec
@@ -46,10 +46,10 @@ PARTS: dict[str, type] = {
     "standardiser": scaling.Standardiser,
     # One trial.
     "trial density": TrialDensity,
-    "trial features": features.Features,
+    "trial features": features.TrialFeatures,
     "range": features.Range,
     "column density": column.ColumnDensity,
-    "column coding": coding.Coding,
+    "column coding": coding.ColumnTransform,
     "column trend": TrialTrend,
     # A whole data set.
     "fit": fit.Fit,
@@ -77,7 +77,7 @@ PARTS: dict[str, type] = {
     "links": links.Links,
     "recurrence": recurrence.Recurrence,
     "value density": density.ValueDensity,
-    "value form": density.Form,
+    "value form": density.ValueForm,
     "value networks": density.Networks,
     "places": density.Places,
     "baseline": baseline.Baseline,
@@ -90,9 +90,9 @@ PARTS: dict[str, type] = {
     "repeated rows": repeated_rows.RepeatedRows,
     "emulator": emulator.Emulator,
     "summary emulator": emulator.SummaryEmulator,
-    "process": process.Process,
+    "process": process.GaussianProcess,
     "process kernels": process.Kernels,
-    "residuals": residuals.Residuals,
+    "residuals": residuals.ResidualDensity,
 }
 # Fields that are stored under another name than their own.
 KEYS = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from glabcjax.model.decoding import scalars
 from glabcjax.model.precision import needs_64_bits
-from glabcjax.results.likelihood.learnt import Learnt
+from glabcjax.results.likelihood.learnt import LearnedLikelihood
 from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.likelihood.of_trials import OfTrials
 
@@ -16,7 +16,7 @@ STEPS = 2**12  # of rounding, that the spread of the simulations must span
 POSTERIOR_STEPS = 8  # and that of a posterior
 
 
-def require_precision(learnt: Learnt[Any]) -> None:
+def require_precision(learnt: LearnedLikelihood[Any]) -> None:
     if not _is_narrowed(learnt):
         return
     for label, size, spread in _extents(learnt):
@@ -26,7 +26,7 @@ def require_precision(learnt: Learnt[Any]) -> None:
             raise needs_64_bits(label, size, spread)
 
 
-def require_resolved(learnt: Learnt[Any], samples: Mapping[str, np.ndarray]) -> None:
+def require_resolved(learnt: LearnedLikelihood[Any], samples: Mapping[str, np.ndarray]) -> None:
     """Enough data make a posterior too narrow for 32 bits, though the prior is not."""
     if not _is_narrowed(learnt):
         return
@@ -38,14 +38,14 @@ def require_resolved(learnt: Learnt[Any], samples: Mapping[str, np.ndarray]) -> 
                 raise needs_64_bits(label, values.mean(dtype=float), spread)
 
 
-def _is_narrowed(learnt: Learnt[Any]) -> bool:
+def _is_narrowed(learnt: LearnedLikelihood[Any]) -> bool:
     """Whether JAX now has fewer bits than drew its parameters."""
     ends = np.array([learnt.range.low, learnt.range.high], float)
     with np.errstate(over="ignore"):
         return not np.array_equal(ends.astype(jnp.result_type(float)), ends)
 
 
-def _extents(learnt: Learnt[Any]) -> list[tuple[str, float, float]]:
+def _extents(learnt: LearnedLikelihood[Any]) -> list[tuple[str, float, float]]:
     """The name, the size and the spread of all that the likelihood reads."""
     known = learnt.range
     extents = list(zip(learnt.params.labels("params"), (known.low + known.high) / 2, known.spread))

@@ -15,7 +15,7 @@ from glabcjax.basics.blocks import map_blocks
 from glabcjax.basics.streams import Stream
 from glabcjax.internals.programs import program
 from glabcjax.learning.regression.standardise import some_rows
-from glabcjax.learning.sampling.moves import Sampling
+from glabcjax.learning.sampling.moves import SamplerConfig
 from glabcjax.learning.sampling.placement import blurred
 from glabcjax.learning.sampling.tempering import TemperedChains, fit_proposal
 from glabcjax.model.decoding import BatchDecoder, Parameters, parameters_at, vectors_at
@@ -155,7 +155,7 @@ def draw_again(
     if len(points) > 4 * space.size + 8:
         points = blurred(rng, space, some_rows(points))
         broad = fit_proposal(rng, space, points, np.ones(len(points)))
-    chains = TemperedChains(rng, space, carried, broad, Sampling.of(space.size, outputs))
+    chains = TemperedChains(rng, space, carried, broad, SamplerConfig.of(space.size, outputs))
     return chains.draw(count)[:count]
 
 

@@ -14,7 +14,7 @@ from glabcjax.model.space import Space
 from glabcjax.model.trials.plates import SiteFeed, grouped_as
 from glabcjax.model.trials.trials import Feed, NamedFeed
 from glabcjax.results.diagnostics import by_trial
-from glabcjax.results.likelihood.learnt import Learnt, fixed_of
+from glabcjax.results.likelihood.learnt import LearnedLikelihood, fixed_of
 from glabcjax.results.likelihood.of_data_sets import OfDataSets
 from glabcjax.results.likelihood.of_trials import OfTrials
 from glabcjax.results.prediction.axes import OBSERVED_NAME
@@ -27,7 +27,7 @@ CHANCE = 4  # standard errors, by which two counts of gaps may differ
 
 
 class KeptLearnt(NamedTuple):
-    learnt: Learnt[Any]
+    learnt: LearnedLikelihood[Any]
     data: Any
     feed: Feed | None  # None once loaded
     needs_model: bool  # for its plates
@@ -35,7 +35,7 @@ class KeptLearnt(NamedTuple):
 
     @classmethod
     def of(
-        cls, learnt: Learnt[Any], data: Any, feed: Feed, site: str | None = None
+        cls, learnt: LearnedLikelihood[Any], data: Any, feed: Feed, site: str | None = None
     ) -> "KeptLearnt":
         return cls(learnt, data, feed, not isinstance(feed, NamedFeed), site)
 

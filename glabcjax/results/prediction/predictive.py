@@ -18,7 +18,7 @@ from glabcjax.model.trials.per_trial import PerTrial
 from glabcjax.simulators import data
 from glabcjax.simulators.batching import map_rows
 from glabcjax.simulators.host import HostSimulator
-from glabcjax.simulators.programs.program import Program
+from glabcjax.simulators.programs.program import ExternalProgram
 from glabcjax.simulators.schema import Schema, read_covariates
 from glabcjax.simulators.trials.columns import Columns, named
 
@@ -108,7 +108,7 @@ def _example(simulator: Any, params: Samples, observed: Any) -> Any:
         except (*UNTRACEABLE, AttributeError, TypeError, ValueError):
             return observed  # `Model` says what is wrong
         return data.each(lambda like: np.zeros(like.shape, like.dtype), shapes)
-    if isinstance(simulator.fn.value, Program):
+    if isinstance(simulator.fn.value, ExternalProgram):
         return observed
     wide = {n: np.array(v, float if v.dtype.kind == "f" else int) for n, v in params.items()}
     rng = np.random.default_rng(0)

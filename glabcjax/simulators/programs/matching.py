@@ -11,7 +11,7 @@ import numpy as np
 from glabcjax.simulators.labels import NONE, Labels, places_of, some
 from glabcjax.simulators.programs import cells
 from glabcjax.simulators.programs.cells import is_text, unclear
-from glabcjax.simulators.programs.tables import Reading, Table
+from glabcjax.simulators.programs.tables import PrintedTable, Reading
 
 Shape = tuple[int, ...]
 Columns = dict[str, np.ndarray]
@@ -41,24 +41,24 @@ class Matcher(NamedTuple):
     def _content(self, labels: Labels, shape: Shape) -> Any:
         """Under the header that has the observed names, and without rows that are no data."""
         content, line, _, headers, empty, _ = self.reading
-        if not isinstance(content, Table):
+        if not isinstance(content, PrintedTable):
             return content
         for names in headers:
             if len(set(names)) == len(names) and has_any(labels, names):
-                content = Table(zip(names, content.values()))
+                content = PrintedTable(zip(names, content.values()))
                 break
         surplus = len(numbers_of(content)) - (*shape, 1)[0]
         first = re.split("[,;\t]", line.replace('"', ""))
         is_wanted = labels.order and set(labels.order) <= set(first) - {"0"}
         if is_wanted and len(first) == len(content) and not headers:  # its names are years, say
-            return Table(zip(first, (part[1:] for part in content.values())))
+            return PrintedTable(zip(first, (part[1:] for part in content.values())))
         if surplus == 1 and first == list(map(str, range(len(content)))):
             if self.is_checked:
                 empty = [0]
             elif len(content) > 1:
                 raise unclear(line, "which may be data, or pandas's header for unnamed columns")
         if surplus and empty:
-            return Table({name: np.delete(part, empty, 0) for name, part in content.items()})
+            return PrintedTable({name: np.delete(part, empty, 0) for name, part in content.items()})
         return content
 
     def _unnamed(
@@ -115,7 +115,7 @@ class Matcher(NamedTuple):
         numbers = numbers_of(content)
         keys = _texts(content)
         width = math.prod(shape[1:])
-        if not (isinstance(content, Table) and shape and numbers.shape[1:] == (width + 1,)):
+        if not (isinstance(content, PrintedTable) and shape and numbers.shape[1:] == (width + 1,)):
             return numbers, keys
         name, first = next((n, part) for n, part in content.items() if not is_text(part))
         if _names(content):
@@ -124,7 +124,7 @@ class Matcher(NamedTuple):
             may_be_index = len(first) == shape[0] > 1 and not COMMA.search(self.reading.line)
         is_index = _counts(first) or set(first) == set(labels.rows or ())
         if (may_be_index and is_index) or key(name) in map(key, labels.levels):
-            return numbers_of(Table({**content, name: np.empty(0)})), keys | {name: first}
+            return numbers_of(PrintedTable({**content, name: np.empty(0)})), keys | {name: first}
         return numbers, keys
 
     def _order(self, keys: Columns, labels: Labels) -> list[int] | slice:
@@ -219,7 +219,7 @@ def numbers_of(content: Any) -> np.ndarray:
     parts = [part for part in map(numbers_of, content.values()) if part.size]
     if len({part.shape for part in parts}) != 1:
         return np.concatenate([np.empty(0), *map(np.ravel, parts)])
-    return np.stack(parts, int(isinstance(content, Table))) if parts[1:] else parts[0]
+    return np.stack(parts, int(isinstance(content, PrintedTable))) if parts[1:] else parts[0]
 
 
 def as_printed(reading: Reading) -> Any:

@@ -31,7 +31,7 @@ MOST_BYTES = 100 * 10**6  # on standard output, and on standard error
 WATCH_SECONDS = 0.02  # between two looks at how much has been printed
 
 
-class Program(Supervised):
+class ExternalProgram(Supervised):
     def __init__(
         self,
         command: Sequence[Any],

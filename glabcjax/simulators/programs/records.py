@@ -10,7 +10,7 @@ import numpy as np
 
 from glabcjax.simulators.programs import cells
 from glabcjax.simulators.programs.cells import unclear
-from glabcjax.simulators.programs.tables import Reading, Table
+from glabcjax.simulators.programs.tables import PrintedTable, Reading
 
 OPENS = re.compile(
     r"(?mi)^ *+(?:\{|(?:\[|\((?=.*,)) *+(?:$|[^a-z]|nan|inf\b|np\.|true|false|null|none))"
@@ -73,7 +73,7 @@ def _content(value: Any, line: str) -> Any:
         if any(record.keys() != value[0].keys() for record in value):
             raise unclear(line, "whose records do not all have the same names")
         columns = {name: [record[name] for record in value] for name in value[0]}
-        return Table({str(name): _content(column, line) for name, column in columns.items()})
+        return PrintedTable({str(name): _content(column, line) for name, column in columns.items()})
     if not kinds & {list, tuple, dict}:
         return cells.column(list(map(str, value)), [line] * len(value))
     if not kinds <= {list, tuple} or len(set(map(len, value))) > 1:
@@ -96,7 +96,7 @@ def _of_object(value: dict[str, Any], line: str) -> dict[str, Any]:
         records = [{name: part[label] for name, part in value.items()} for label in labels]
     else:
         labels, records = list(value), list(value.values())
-    return Table({"": np.array(list(map(str, labels)), object), **_content(records, line)})
+    return PrintedTable({"": np.array(list(map(str, labels)), object), **_content(records, line)})
 
 
 def read_assignments(lines: list[str]) -> Reading:
@@ -116,7 +116,7 @@ def read_assignments(lines: list[str]) -> Reading:
     }
     counts = set(map(len, found.values()))
     are_rows = len(counts) == 1 and counts != {1}
-    return Reading(Table(parts) if are_rows else parts, next(filter(NAME.search, lines)))
+    return Reading(PrintedTable(parts) if are_rows else parts, next(filter(NAME.search, lines)))
 
 
 def _value(text: str, lines: list[str]) -> Any:

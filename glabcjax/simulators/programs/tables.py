@@ -17,12 +17,12 @@ DELIMITED = re.compile(r"\D[,;|]|[,;|](?!\d)|\b[^\W\d]\w*+ [^\t]*+\t")  # so spa
 PROBED = 1000  # characters of a line, which show its delimiter
 
 
-class Table(dict[str, Any]):
+class PrintedTable(dict[str, Any]):
     """Columns by name. Those with no name are numbered."""
 
 
 class Reading(NamedTuple):
-    content: Any  # an array of numbers or of text, or a dict or a `Table` of such contents
+    content: Any  # an array of numbers or of text, or a dict or a `PrintedTable` of such contents
     line: str  # the first of the data
     title: str = ""  # all that stands above them
     headers: Sequence[list[str]] = ()  # what those lines may call the columns, nearest first
@@ -146,7 +146,7 @@ def _read_rows(
         return Reading(values.reshape(-1, width), lines[0])
 
     blank = [""] * width
-    table = Table()
+    table = PrintedTable()
     kept: list[int] = []
     for place, name in enumerate(names or blank):
         column = flat[place::width]

@@ -20,7 +20,7 @@ BLOCKS = 3
 TINY = 1e-8  # under a logarithm, for values of order 1
 
 
-class Run(NamedTuple):
+class OutputRun(NamedTuple):
     """Outputs along one axis of the data, on a scale that they share."""
 
     index: Numbers  # type: ignore[assignment]  # into the flat outputs
@@ -35,7 +35,9 @@ class Run(NamedTuple):
         return namespace(gaps).clip(scaled, -1e9, 1e9).astype(np.float32, copy=False)
 
 
-def pooled_features(runs: list[Run], gaps: Numbers, residuals: Numbers) -> list[list[Numbers]]:
+def pooled_features(
+    runs: list[OutputRun], gaps: Numbers, residuals: Numbers
+) -> list[list[Numbers]]:
     """Groups of features, each a list of columns or blocks of columns."""
     groups: list[list[Numbers]] = []
     series = []
@@ -74,7 +76,7 @@ def influences(residuals: Numbers) -> list[Numbers]:
     return [size * shape for shape in shapes]
 
 
-def _distribution(run: Run, values: Numbers) -> list[list[Numbers]]:
+def _distribution(run: OutputRun, values: Numbers) -> list[list[Numbers]]:
     xp = namespace(values)
     ordered = _quantiles(values, LEVELS)
     logs = xp.log(xp.maximum(values + run.shift, SMALLEST_RATIO * run.shift + TINY)) * (

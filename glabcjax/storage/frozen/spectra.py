@@ -7,11 +7,11 @@ score is a smooth weighted sum of it.
 from typing import NamedTuple
 
 from glabcjax.basics.arrays import Numbers, matmul, namespace
-from glabcjax.storage.frozen.features import TINY, Run
+from glabcjax.storage.frozen.features import TINY, OutputRun
 
 
 class Spectrum(NamedTuple):
-    run: Run
+    run: OutputRun
     mean: Numbers  # of each of the run's values
     bands: Numbers  # weights shaped (harmonic of the direction, frequency, band); first the whole
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glabcjax.basics.arrays import Either, Numbers, matmul, namespace
-from glabcjax.storage.frozen.features import Run, influences, pooled_features
+from glabcjax.storage.frozen.features import OutputRun, influences, pooled_features
 from glabcjax.storage.frozen.scaling import OutputTransform, Standardiser, quadratic
 from glabcjax.storage.frozen.spectra import Spectrum
 
@@ -34,7 +34,7 @@ class PointMasses(NamedTuple):
 
 class Features(NamedTuple):
     transform: OutputTransform
-    runs: list[Run]
+    runs: list[OutputRun]
     linear: Numbers  # from standardised outputs to scores along `directions`, then first estimates
     noise: Numbers  # each output's spread about the trend
     directions: Numbers  # in which the trend moves the outputs, divided by their noise

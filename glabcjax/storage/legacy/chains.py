@@ -8,7 +8,7 @@ import numpy as np
 
 from glabcjax.adaptation.request import Request
 from glabcjax.adaptation.settings import Tuning
-from glabcjax.adaptation.stages import Fit, points_needed
+from glabcjax.adaptation.stages import ProposalFit, points_needed
 from glabcjax.adaptation.warmup import Tuned, WarmupState, step_factor, tune
 from glabcjax.basics.streams import Stream
 from glabcjax.chains import loop
@@ -193,7 +193,7 @@ class Migration:
         key = stream.key()
         proposal = refit(self.request.family, key, model, rows, model.epsilon)
         if proposal is not None:
-            self.sources.add(Fit(proposal, key, rows, model.epsilon))
+            self.sources.add(ProposalFit(proposal, key, rows, model.epsilon))
         if self.request.kernel is not None:
             return tuned._replace(proposal=proposal)
         assert tuned.tuning is not None and tuned.tuning.step_size is not None
