@@ -22,9 +22,9 @@ from glabcjax.checkpoints.simulator import check_simulator
 from glabcjax.internals.tracing import Traced
 from glabcjax.learning.criticism.surprise import Surprise
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.learning.rounds.controls import Piece
 from glabcjax.learning.rounds.state import RoundState
 from glabcjax.learning.sampling.design import Design
+from glabcjax.learning.store import Piece
 from glabcjax.learning.trials.rounds import TrialState
 from glabcjax.model.identity import describe_feed, digest
 from glabcjax.model.model import Model

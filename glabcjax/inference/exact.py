@@ -20,18 +20,15 @@ from glabcjax.model.candidates import resample
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.model import Model
 from glabcjax.model.precision import require_spread
-from glabcjax.results import export
 from glabcjax.results.diagnostics import advice, checks
 from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.diagnostics.gaps import require_ignorable_gaps
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
-from glabcjax.results.posterior import Posterior
+from glabcjax.results.posterior import Posterior, new_posterior
 from glabcjax.results.prediction import by_value
-from glabcjax.results.prediction.axes import axes_of
 from glabcjax.results.prediction.basis import Basis
 from glabcjax.results.prediction.criticism import Criticism
 from glabcjax.results.prediction.kept import KeptPrior
-from glabcjax.results.provenance import provenance_of
 
 
 class GaveUp(NamedTuple):
@@ -114,12 +111,13 @@ def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -
     criticism, of_filter = _criticised(stream, model, weigher, samples)
     tests += of_filter + ([] if criticism is None else [criticism.check()])
     failures = advice.of_failures(weigher.failed, weigher.executed, model)
-    return Posterior(
+    return new_posterior(
+        stream,
+        space,
+        model,
         samples=samples,
         num_simulations=weigher.executed,
         num_failed=weigher.failed,
-        observed=model.observed,
-        abc=None,
         simulations=KeptOutputs(model).export(decoder),
         tests=tests,
         weights={},
@@ -128,10 +126,6 @@ def _posterior(stream: Stream, model: Model, weigher: Weigher, answer: Answer) -
         log_evidence=answer.log_evidence,
         log_evidence_error=answer.log_evidence_error,
         num_particles=weigher.num_particles,
-        provenance=provenance_of(stream),
-        model=model,
         _basis=Basis(None, KeptPrior(space), is_exact=True),
         _criticism=criticism,
-        _axes=axes_of(model.names, model.observed),
-        dims=export.plate_dims(dict(space.dims)),
     )

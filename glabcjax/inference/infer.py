@@ -31,7 +31,6 @@ from glabcjax.learning.settings import SETTINGS
 from glabcjax.model.decoding import BatchDecoder
 from glabcjax.model.host_noise import count_looks
 from glabcjax.model.model import Model
-from glabcjax.results import export
 from glabcjax.results.diagnostics import advice
 from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.diagnostics.checks import failures as failures_of
@@ -45,8 +44,8 @@ from glabcjax.results.posterior import (
     OUT_OF_TIME,
     ROUGH,
     Posterior,
+    new_posterior,
 )
-from glabcjax.results.prediction.axes import axes_of
 from glabcjax.results.prediction.basis import Basis
 from glabcjax.results.prediction.by_value import COLLAPSES
 from glabcjax.results.prediction.kept import KeptPrior
@@ -308,22 +307,20 @@ def _posterior(
     vectors = verdict.draws.reshape(NUM_CHAINS, NUM_DRAWS, -1)
     samples, rounding = named_draws(model.space, vectors, decoder)
     provenance = provenance_of(stream)
-    return Posterior(
+    return new_posterior(
+        stream,
+        model.space,
+        model,
         samples=samples,
         num_simulations=executed,
         num_failed=failed,
-        observed=model.observed,
         abc=conclusion.abc and dataclasses.replace(conclusion.abc, provenance=provenance),
         simulations=kept.export(decoder),
         tests=verdict.tests,
         weights=verdict.weights,
         warnings=(*verdict.messages, *rounding),
-        provenance=provenance,
-        model=model,
         fit=conclusion.fit,
         _basis=Basis(conclusion.likelihood, KeptPrior(model.space)),
         _criticism=conclusion.criticism,
         _error=conclusion.error if model.comparison.summary is None else None,
-        _axes=axes_of(model.names, model.observed),
-        dims=export.plate_dims(dict(model.space.dims)),
     )

@@ -24,7 +24,7 @@ from glabcjax.results import export, report
 from glabcjax.results.diagnostics.checks import Check, failures, table
 from glabcjax.results.draws import NUM_CHAINS, NUM_DRAWS, named_draws
 from glabcjax.results.prediction import by_value, gaps, onwards, paths, predictive, reweighing
-from glabcjax.results.prediction.axes import Axes, as_group
+from glabcjax.results.prediction.axes import Axes, as_group, axes_of
 from glabcjax.results.prediction.basis import Basis, flat_vectors
 from glabcjax.results.prediction.criticism import Criticism
 from glabcjax.results.prediction.density import Density
@@ -96,7 +96,7 @@ class Posterior:
     num_simulations: int
     num_failed: int
     observed: Any
-    abc: Result | None
+    abc: Result | None = None
     simulations: tuple[dict[str, np.ndarray], Any]
     tests: Sequence[Check]
     weights: dict[str, float]
@@ -465,3 +465,11 @@ class Posterior:
             f"Posterior({', '.join(self.samples)}; {method}{self.num_simulations:,} simulations; "
             f"{verdicts.count('passed')} checks passed, {verdicts.count('failed')} failed)"
         )
+
+
+def new_posterior(stream: Stream, space: Space, model: Model | None, **fields: Any) -> Posterior:
+    """With what follows from the call's key, prior and model. A `Likelihood`'s has no model."""
+    if model is not None:
+        fields |= {"observed": model.observed, "_axes": axes_of(model.names, model.observed)}
+    dims = export.plate_dims(dict(space.dims))
+    return Posterior(model=model, dims=dims, provenance=provenance_of(stream), **fields)

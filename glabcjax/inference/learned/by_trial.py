@@ -25,12 +25,11 @@ from glabcjax.learning.trials.store import TrialStore, as_simulations
 from glabcjax.model.identity import digest
 from glabcjax.model.model import Model
 from glabcjax.model.trials.trials import Trials
-from glabcjax.results import export
 from glabcjax.results.diagnostics import advice, by_trial, checks
 from glabcjax.results.draws import named_draws
 from glabcjax.results.likelihood.likelihood import Likelihood
 from glabcjax.results.likelihood.of_trials import OfTrials
-from glabcjax.results.posterior import HURRIED, OUT_OF_TIME, Posterior
+from glabcjax.results.posterior import HURRIED, OUT_OF_TIME, Posterior, new_posterior
 from glabcjax.results.prediction.basis import Basis
 from glabcjax.results.prediction.criticism import Criticism
 from glabcjax.results.prediction.kept import KeptPrior
@@ -107,22 +106,19 @@ def infer_by_trial(call: Call, is_robust: bool) -> Posterior:
             messages.append(HURRIED)
         learnt = OfTrials(layout, density, data.covariates, model.ignores_gaps)
         kept = KeptLearnt.of(learnt, data, potential.feed, rounds.trials.site)
-        posterior = Posterior(
+        posterior = new_posterior(
+            call.stream,
+            space,
+            model,
             samples=samples,
             num_simulations=rounds.store.num_data_sets,
             num_failed=-(-_count_failures(rounds) // len(data.rows)),
-            observed=model.observed,
-            abc=None,
             simulations=_exported(rounds.trials, rounds.store.simulations),
             tests=by_trial.with_the_rest(tests),
             weights={"trials": 1.0},
             warnings=tuple(checks.with_one_misfit(messages)),
-            provenance=provenance_of(call.stream),
-            model=model,
-            dims=export.plate_dims(dict(space.dims)),
             _basis=Basis(kept, KeptPrior(space)),
             _criticism=criticism,
-            _axes=criticism.axes,
             _calls=rounds.store.witness.calls(),
         )
         if saver:

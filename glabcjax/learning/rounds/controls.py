@@ -3,15 +3,13 @@
 They come first in a run and out of its budget, and are then learnt from like any others.
 """
 
-from typing import Protocol
-
 import numpy as np
 
 from glabcjax.basics.blocks import round_up
 from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import CONTROL, STORED, Simulations
-from glabcjax.chains.witness import Witness
 from glabcjax.learning.criticism.two_samples import MOST_ELEMENTS, MOST_ROWS, difference
+from glabcjax.learning.store import Piece, SimulationsJournal, Store
 from glabcjax.model.model import Model
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.simulators import lengths
@@ -21,8 +19,6 @@ USUAL = 64  # unless that is more than a third of it
 FEWEST = 3
 MOST_REPEATS = 3  # of one earlier row
 TIME_SHARE = 0.2
-
-Piece = tuple[Simulations, np.ndarray]  # rows, and their flat raw outputs if those are kept
 
 NOT_AS_GIVEN = (
     "The model's simulator did not make the runs given as simulations=. At the parameters of "
@@ -43,38 +39,6 @@ ANOTHER_FOLDER = "Restore the simulator, or choose another folder."
 NOT_AS_SAVED = CHANGED.format(
     where="the checkpoint", evidence=IN_DISTRIBUTION, advice=ANOTHER_FOLDER
 )
-
-
-class SimulationsJournal(Protocol):
-    witness: Witness
-    is_in_doubt: bool  # whether its simulations could not be shown to be this simulator's
-    has_fitted: bool  # whether it holds a fit or an answer
-
-    def simulations(self, model: Model) -> list[Piece]: ...
-
-    def add(self, rows: Simulations, raw: np.ndarray) -> None: ...
-
-
-class Store(Protocol):
-    """The simulations of a run, whole or by trial."""
-
-    journal: SimulationsJournal | None
-    most_controls: int
-    granule: int  # of the number of rows that are simulated together
-
-    @property
-    def labels(self) -> tuple[list[str], list[str]]: ...
-
-    @property
-    def simulations(self) -> Simulations: ...
-
-    @property
-    def remaining(self) -> int: ...
-
-    def inputs_of(self, rows: Simulations) -> np.ndarray: ...
-
-    def repeat(self, rows: Simulations, stage: int, clock: Deadline) -> None:
-        """Simulate anew at the inputs of these rows, as far as that stage lacks them."""
 
 
 def count_controls(earlier: int, remaining: int, most: int) -> int:

@@ -8,7 +8,7 @@ from glabcjax.chains.outputs import Simulations
 from glabcjax.learning.criticism.surprise import Surprise
 from glabcjax.learning.estimators.base import WarmStart
 from glabcjax.learning.measurement import MeasurementError
-from glabcjax.learning.rounds.controls import SimulationsJournal
+from glabcjax.learning.store import SimulationsJournal
 from glabcjax.proposals.families import Defensive
 from glabcjax.storage.frozen.summaries import Summaries
 

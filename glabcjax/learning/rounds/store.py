@@ -9,14 +9,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.calls import SUMMARIES, flat_sites, labels_of
+from glabcjax.chains.calls import SUMMARIES, flat_sites
 from glabcjax.chains.outputs import Simulations, as_outputs, simulate_blocks
 from glabcjax.chains.runner import SimulationRunner
 from glabcjax.chains.stored import KeptOutputs
-from glabcjax.chains.witness import Witness
 from glabcjax.learning.measurement import TWINS
-from glabcjax.learning.rounds.controls import Piece, SimulationsJournal
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.store import Piece, SimulationsJournal, Store
 from glabcjax.model.decoding import BatchDecoder, Parameters
 from glabcjax.model.model import Model
 from glabcjax.runtime.deadline import Deadline
@@ -42,7 +41,7 @@ class _Placed(NamedTuple):
         return self.planned.rows(self.order.is_owed)
 
 
-class SimulationStore:
+class SimulationStore(Store):
     """A host simulator's round can end with a lag: its last rows run while the others are fitted.
 
     Which rows a fit sees never depends on which calls were quick.
@@ -61,17 +60,14 @@ class SimulationStore:
         any_length: bool,
     ) -> None:
         """`any_length` lets data sets differ in length, if the first two rounds' do."""
+        super().__init__(model, journal, Simulations.none(model), SUMMARIES)
         self.any_length = any_length
         self.runner = runner
-        self.model = model
         self.seeds = seeds
-        self.journal = journal
-        self.witness = journal.witness if journal else Witness(model, is_by_trial=False)
         self.kept = kept
         self.decoder = BatchDecoder(model.space)
         self.granule = 1 if model.engine.skips else runner.block  # of a round's size
         self.was_cut = False  # the latest round, by the clock
-        self._pieces = [Simulations.none(model)]
         self._placed: list[_Placed] = []
         self._seen: Simulations | None = None  # all that a fit may use, while others are running
         if stored is not None:
@@ -82,15 +78,7 @@ class SimulationStore:
 
     @property
     def simulations(self) -> Simulations:
-        """All of them, in an order that does not depend on when each ended."""
         return self._all if self._seen is None else self._seen
-
-    @property
-    def _all(self) -> Simulations:
-        if len(self._pieces) > 1:
-            rows = Simulations.join(self._pieces)
-            self._pieces = [rows.rows(rows.order)]
-        return self._pieces[0]
 
     @property
     def width(self) -> int:
@@ -103,9 +91,6 @@ class SimulationStore:
 
     def of_stage(self, stage: int) -> Simulations:
         return self.simulations.rows(self.simulations.stage == stage)
-
-    def count(self, stage: int) -> int:
-        return sum(int((piece.stage == stage).sum()) for piece in self._pieces)
 
     @property
     def owed(self) -> Simulations | None:
@@ -120,10 +105,6 @@ class SimulationStore:
     @property
     def remaining(self) -> int:
         return int(self.runner.remaining)
-
-    @property
-    def labels(self) -> tuple[list[str], list[str]]:
-        return labels_of(self.model, SUMMARIES)
 
     def inputs_of(self, rows: Simulations) -> np.ndarray:
         return flat_sites(self.model.space, self.decoder(rows.vector))
@@ -193,9 +174,9 @@ class SimulationStore:
         self._seen = None
 
     def _missing(self, planned: Simulations) -> Simulations:
-        stage = planned.stage[:1]
-        done = [piece.number[np.isin(piece.stage, stage)] for piece in self._pieces]
-        return planned.rows(~np.isin(planned.number, np.concatenate(done)))
+        if not planned.size:
+            return planned
+        return planned.rows(~np.isin(planned.number, self.numbers(planned.stage[0])))
 
     def _keys(self, planned: Simulations) -> np.ndarray:
         if not planned.size:

@@ -9,10 +9,11 @@ from glabcjax.basics.streams import Stream
 from glabcjax.chains.outputs import STORED, Simulations
 from glabcjax.learning.criticism.surprise import MOST_OUTLIERS, NAMED, gross, surprising
 from glabcjax.learning.criticism.tails import p_values_of
-from glabcjax.learning.rounds.controls import SimulationsJournal, require_one_simulator
+from glabcjax.learning.rounds.controls import require_one_simulator
 from glabcjax.learning.sampling.design import Design, next_design
 from glabcjax.learning.sampling.potential import Potential, fed_to
 from glabcjax.learning.settings import SETTINGS
+from glabcjax.learning.store import SimulationsJournal
 from glabcjax.learning.training_set import Role, roles
 from glabcjax.learning.trials.density import TrialDensity, fit_density
 from glabcjax.learning.trials.packets import TrialData, likelihoods

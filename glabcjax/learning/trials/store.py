@@ -6,12 +6,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from glabcjax.basics.streams import Stream
-from glabcjax.chains.calls import TRIALS, labels_of
+from glabcjax.chains.calls import TRIALS
 from glabcjax.chains.outputs import STORED, Simulations
-from glabcjax.chains.witness import Witness
-from glabcjax.learning.rounds.controls import SimulationsJournal
 from glabcjax.learning.sampling.design import Design
 from glabcjax.learning.sampling.potential import fed_to
+from glabcjax.learning.store import SimulationsJournal, Store
 from glabcjax.model.decoding import draw_prior
 from glabcjax.model.model import Model
 from glabcjax.runtime.deadline import Deadline
@@ -35,9 +34,8 @@ def as_simulations(
     return Simulations(inputs, blank, inputs[:, :0], rows, blank, stages, numbers)
 
 
-class TrialStore:
+class TrialStore(Store):
     most_controls = 4096
-    granule = 1
 
     def __init__(
         self,
@@ -53,14 +51,12 @@ class TrialStore:
         self.trials = model.trials
         self.space = model.space
         self.stream = stream
-        self.journal = journal
-        self.witness = journal.witness if journal else Witness(model, is_by_trial=True)
-        self.labels = labels_of(model, TRIALS)
         self.limit = budget * self.trials.count
         self.block = max(BLOCK // self.trials.count, 1) * self.trials.count
         layout = self.trials.layout
         none = np.zeros((0, layout.inputs.size)), np.zeros((0, layout.outputs.size))
-        self._pieces = [as_simulations(*none, 0, np.zeros(0, int)) if stored is None else stored]
+        first = as_simulations(*none, 0, np.zeros(0, int)) if stored is None else stored
+        super().__init__(model, journal, first, TRIALS)
         self._pieces += [rows for rows, _ in journal.simulations(model)] if journal else []
         self.executed = int(np.sum(self.simulations.stage != STORED))
         self.bar = tqdm(
@@ -75,14 +71,6 @@ class TrialStore:
             vars(failures_of(self.trials.simulator.simulator)).update(vars(Failures()))  # type: ignore[attr-defined]
 
     @property
-    def simulations(self) -> Simulations:
-        """All of them, in an order that does not depend on when each ended."""
-        if len(self._pieces) > 1:
-            rows = Simulations.join(self._pieces)
-            self._pieces = [rows.rows(rows.order)]
-        return self._pieces[0]
-
-    @property
     def num_data_sets(self) -> int:
         return -(-self.executed // self.trials.count)
 
@@ -94,19 +82,14 @@ class TrialStore:
         return rows.vector
 
     def repeat(self, rows: Simulations, stage: int, clock: Deadline) -> None:
-        done = self.simulations.number[self.simulations.stage == stage]
-        numbers = np.setdiff1d(np.arange(rows.size), done)
+        numbers = np.setdiff1d(np.arange(rows.size), self.numbers(stage))
         keys = self.stream.child(stage).child("seeds").keys(0, rows.size)
         if len(numbers):
             self._run(keys[numbers], rows.vector[numbers], stage, numbers, clock)
 
-    def count(self, stage: int) -> int:
-        return int(np.sum(self.simulations.stage == stage))
-
     def simulate(self, design: Design | None, stage: int, size: int, clock: Deadline) -> None:
         """Those of a round's first `size` trials that are missing, as far as time allows."""
-        done = self.simulations.number[self.simulations.stage == stage]
-        missing = np.setdiff1d(np.arange(size), done)[: self.limit - self.executed]
+        missing = np.setdiff1d(np.arange(size), self.numbers(stage))[: self.limit - self.executed]
         stream = self.stream.child(stage)
         for numbers in np.split(missing, np.flatnonzero(np.diff(missing // self.block)) + 1):
             if not len(numbers):

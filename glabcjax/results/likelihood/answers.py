@@ -18,17 +18,15 @@ from glabcjax.learning.sampling.potential import AtData, Potential, fed_to
 from glabcjax.model.decoding import BatchDecoder, draw_prior
 from glabcjax.model.space import Space
 from glabcjax.model.trials.trials import Feed
-from glabcjax.results import export
 from glabcjax.results.diagnostics import by_trial, checks
 from glabcjax.results.diagnostics.checks import Check
 from glabcjax.results.draws import named_draws
 from glabcjax.results.likelihood.learnt import Data, LearnedLikelihood
-from glabcjax.results.posterior import Posterior
+from glabcjax.results.posterior import Posterior, new_posterior
 from glabcjax.results.prediction.basis import Basis
 from glabcjax.results.prediction.criticism import Criticism
 from glabcjax.results.prediction.kept import KeptPrior
 from glabcjax.results.prediction.kept_learnt import KeptLearnt
-from glabcjax.results.provenance import provenance_of
 from glabcjax.runtime.deadline import Deadline
 from glabcjax.runtime.devices import side_by_side
 from glabcjax.simulators.data import flatten
@@ -151,18 +149,18 @@ class Answers(Generic[Data]):
     def _posterior(
         self, observed: Table, samples: dict[str, np.ndarray], tests: list[Check]
     ) -> Posterior:
-        return Posterior(
+        return new_posterior(
+            self.stream,
+            self.space,
+            None,
             samples=samples,
             num_simulations=0,
             num_failed=0,
             observed=observed,
-            abc=None,
             simulations=({}, np.zeros(0)),
             tests=tests,
             weights={"likelihood": 1.0},
             warnings=tuple(checks.failures(tests)),
-            provenance=provenance_of(self.stream),
-            dims=export.plate_dims(dict(self.space.dims)),
         )
 
 
