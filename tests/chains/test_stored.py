@@ -49,6 +49,7 @@ def test_one_runs_simulations_serve_other_data_until_they_do_not_cover():
     )
 
 
+@pytest.mark.long
 def test_what_is_kept_is_bounded_and_raw(monkeypatch):
     monkeypatch.setattr(stored, "MOST_KEPT", 700)
     params, outputs = infer(

@@ -56,6 +56,7 @@ def test_a_program_ends_with_its_cluster(tmp_path, processes):
     assert comes_true(lambda: not folder.exists())
 
 
+@pytest.mark.long
 def test_a_program_waits_out_a_queue_for_as_long_as_it_is_told():
     with dask(0) as client:
         with pytest.raises(RuntimeError, match="no worker for 0.5 seconds"):

@@ -56,6 +56,7 @@ def straight():
     return gl.infer(0, line(), progress=False)
 
 
+@pytest.mark.long
 def test_states_and_gaps_are_those_of_kalmans_smoother(drifting):
     states, filled = drifting.states(1, DRAWS), drifting.impute(1, DRAWS)
     is_gap = np.isnan(GAPPY)
@@ -66,6 +67,7 @@ def test_states_and_gaps_are_those_of_kalmans_smoother(drifting):
     assert abs((filled - states)[:, is_gap].std() / NOISE - 1) < 4 / (6 * DRAWS) ** 0.5
 
 
+@pytest.mark.long
 def test_predict_goes_on_from_the_last_state_under_any_step(drifting):
     later = [16.0, 16.25, 19.0]
     mean, covariance = smoothed(np.r_[GAPPY, [np.nan] * 3], np.r_[TIMES, later])
@@ -217,6 +219,7 @@ def test_a_far_prior_is_exact_where_the_likelihood_is_at_hand(straight):
     models.assert_exact(moved, "slope", variance * X @ Y / 0.09, variance**0.5, evidence)
 
 
+@pytest.mark.long
 def test_a_loaded_posterior_is_reweighed_and_needs_its_model_for_paths(drifting, tmp_path):
     drifting.save(tmp_path)
     loaded = gl.load(tmp_path)

@@ -129,6 +129,7 @@ def stalling(monkeypatch):
     monkeypatch.setattr(choice.ImportanceRounds, "run", run)
 
 
+@pytest.mark.long
 def test_chains_go_on_from_a_stall_and_keep_a_filters_noisy_weights(stalling, monkeypatch):
     monkeypatch.setattr("glabcjax.exact.weigher.first_particles", lambda weight, limit: 8)
     posterior = gl.infer(0, models.drifting_model(), progress=False)
@@ -137,6 +138,7 @@ def test_chains_go_on_from_a_stall_and_keep_a_filters_noisy_weights(stalling, mo
     assert posterior.num_particles < 64
 
 
+@pytest.mark.long
 def test_a_centred_hierarchy_is_right_in_the_neck_of_its_funnel():
     count = 120  # more than can be learnt
     rng = np.random.default_rng(0)

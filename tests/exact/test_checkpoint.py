@@ -35,6 +35,7 @@ def blocks(monkeypatch):
     return launched
 
 
+@pytest.mark.long
 def test_a_stopped_run_resumes_with_the_same_draws_and_pays_for_nothing_twice(
     tmp_path, monkeypatch, blocks
 ):
@@ -58,6 +59,7 @@ def test_a_stopped_run_resumes_with_the_same_draws_and_pays_for_nothing_twice(
     assert gl.load(tmp_path).log_evidence == whole.log_evidence
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_all_kept", [True, False])
 def test_chains_that_follow_gradients_resume_with_the_same_draws(
     tmp_path, monkeypatch, is_all_kept
@@ -96,6 +98,7 @@ def test_chains_that_follow_gradients_resume_with_the_same_draws(
         run(tmp_path, regression(14, through=lambda values: 1.01 * values)[0])
 
 
+@pytest.mark.long
 def test_another_measurement_or_other_times_are_refused(tmp_path):
     run(tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}

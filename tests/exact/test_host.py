@@ -48,6 +48,7 @@ def log_likelihood(simulator, observed, noise=normal, **options):
     return gl.Model(PRIOR, simulator, observed, noise=noise, **options).log_likelihood(0, AT)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("spread", "batched"), [(0.0, False), (0.4, True)])
 def test_the_answer_is_conjugate_and_every_call_is_counted(spread, batched):
     line = Line(spread)
@@ -59,6 +60,7 @@ def test_the_answer_is_conjugate_and_every_call_is_counted(spread, batched):
     assert 0.9 < residuals.std() / np.hypot(spread, 0.3) < 1.15
 
 
+@pytest.mark.long
 def test_workers_change_no_draw():
     with futures.ThreadPoolExecutor(2) as threads:
         away = run(Line(0.1).model(executor=threads))
@@ -118,6 +120,7 @@ def steep_ones_fail(rng, params):
     return params["slope"] * X
 
 
+@pytest.mark.long
 def test_a_failure_has_no_weight():
     model = gl.Model(PRIOR, gl.host_simulator(steep_ones_fail, on_error="reject"), Y, noise=normal)
     with pytest.warns(gl.SamplingWarning, match="too steep"):

@@ -35,6 +35,7 @@ def test_the_filter_is_unbiased_across_gaps(batched, repeats):
     assert_unbiased(drifting(levels=levels, batched=batched), {"mean": 1.0}, exact, 32, repeats)
 
 
+@pytest.mark.long
 def test_infer_gives_kalmans_answer():
     posterior = gl.infer(0, drifting(batched=True, batch_size=4096), progress=False)
     assert_exact(posterior, "mean", *models.drifting_posterior())

@@ -54,6 +54,7 @@ def test_noise_is_added_to_simulations_and_its_weight_is_unbiased():
     assert abs(residuals.std() / np.hypot(0.2, 0.3) - 1) < 4 / (2 * residuals.size) ** 0.5
 
 
+@pytest.mark.long
 def test_narrow_modes_are_found_and_have_their_weights():
     rng = np.random.default_rng(0)
     times = np.sort(rng.choice(300, 25, replace=False)) + 0.004 * rng.normal(size=25)
@@ -75,6 +76,7 @@ def test_narrow_modes_are_found_and_have_their_weights():
     assert abs(posterior.log_evidence - exact) < 4 * posterior.log_evidence_error + 0.005
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "options", "reason"),
     [

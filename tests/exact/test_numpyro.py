@@ -53,6 +53,7 @@ def test_the_likelihood_is_numpyros(kind):
     assert model.log_likelihood(0, {"a": 0.4}) == pytest.approx(float(wanted.sum()), abs=1e-4)
 
 
+@pytest.mark.long
 def test_new_data_are_censored_by_the_same_limit():
     y = np.array([0.2, 1.0, 0.7])
     program = observing(lambda a: dist.RightCensoredDistribution(dist.Normal(a), y == 1), y)

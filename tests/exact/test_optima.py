@@ -43,6 +43,7 @@ def assert_right(posterior):
     assert abs(share - by_root[0] / by_root.sum()) < 4 * 0.5 / 1000**0.5
 
 
+@pytest.mark.long
 def test_a_host_finds_both_narrow_modes_in_few_calls():
     posterior = gl.infer(
         0, gl.Model(PRIOR, gl.host_simulator(curve), Y, noise=noise), progress=False

@@ -93,6 +93,7 @@ def test_ten_correlated_parameters_from_identical_starts():
         assert_moments(theta[..., index], mean, covariance[index, index] ** 0.5)
 
 
+@pytest.mark.long
 def test_mixed_parameters_adapt_and_exact_matching_is_chosen():
     def thinned(key, params):
         return jnp.sum(jax.random.bernoulli(key, 0.5, (40,)) & (jnp.arange(40) < params["k"]))
@@ -139,6 +140,7 @@ def stretched(factor):
     return gl.Model(NORMAL_PRIOR, simulator, [1, factor, 3], scale="auto", epsilon=0.3)
 
 
+@pytest.mark.long
 def test_automatic_scales_cancel_units_and_survive_a_constant():
     plain, huge = (run(stretched(factor), max_simulations=50_000) for factor in (1.0, 1e6))
     np.testing.assert_allclose(huge.model.scale, plain.model.scale * [1, 1e6, 1], rtol=1e-4)
@@ -165,6 +167,7 @@ def test_an_unreachable_epsilon_is_an_error_that_suggests_another():
         run(normal_model(epsilon=1e-12), max_simulations=100_000)
 
 
+@pytest.mark.long
 def test_a_narrow_parameter_far_from_zero_does_not_stop_the_descent():
     model = gl.Model({"theta": dist.Normal(0, 30), "year": dist.Normal(2020, 0.5)}, add_noise, 1.0)
     assert run(model, max_simulations=50_000).epsilon < 0.3
@@ -180,6 +183,7 @@ def test_a_chosen_epsilon_that_says_nothing_is_reported():
     assert "little more than the prior" in str(caught[0].message)
 
 
+@pytest.mark.long
 def test_the_simulator_meets_no_absurd_parameters():
     seen = []
 

@@ -64,6 +64,7 @@ def abc_quadrature(abc):
     return grid, kernel * stats.norm.pdf(grid, 0, 2**0.5)
 
 
+@pytest.mark.long
 def test_the_abc_sample_is_exact_for_its_frozen_distance(plain):
     abc = plain.abc
     grid, weights = abc_quadrature(abc)
@@ -91,6 +92,7 @@ def test_the_same_key_gives_the_same_draws_and_new_data_compile_nothing(plain):
     assert compilations.count == 0
 
 
+@pytest.mark.long
 def test_the_budget_is_a_hard_cap_and_every_simulation_is_counted():
     simulator = Counted(add_noise)
     posterior = infer(gl.Model(NORMAL_PRIOR, simulator, 1.0), 1001)

@@ -9,6 +9,7 @@ from tests.helpers import NORMAL_PRIOR, assert_moments, run
 SIGNAL = np.arange(200) < 4  # the other entries are noise alone
 
 
+@pytest.mark.long
 def test_a_linear_summary_finds_the_sufficient_statistic():
     def simulator(key, params):
         return SIGNAL * params["theta"] + jax.random.normal(key, (200,))

@@ -34,6 +34,7 @@ def test_every_simulation_is_counted_and_few_go_unused(chains):
     assert result.stats["num_simulations"].sum() >= 0.95 * result.num_simulations
 
 
+@pytest.mark.long
 def test_mala_counts_its_gradients():
     simulator = Counted(add_noise)
     model = gl.Model(NORMAL_PRIOR, simulator, 1.0, epsilon=0.5)
@@ -81,6 +82,7 @@ def test_a_run_is_sized_to_its_budget():
         run(MODEL, kernel=KERNEL, max_simulations=5)
 
 
+@pytest.mark.long
 def test_new_data_keys_and_tuning_compile_nothing():
     run(MODEL, kernel=KERNEL)
     with Compilations() as compilations:
@@ -90,6 +92,7 @@ def test_new_data_keys_and_tuning_compile_nothing():
     assert compilations.count == 0
 
 
+@pytest.mark.long
 def test_float64():
     with jax.enable_x64():
         model = normal_model()
@@ -113,6 +116,7 @@ def test_large_outputs_are_simulated_a_batch_at_a_time():
     assert max(map(len, simulator.seen)) <= model.simulation_batch <= 64
 
 
+@pytest.mark.long
 def test_importing_changes_no_setting_and_leaves_arviz_out():
     program = (
         "import sys, jax, numpyro; before = dict(jax.config.values); from glabcjax import *; "
@@ -129,6 +133,7 @@ def test_a_proposal_that_misses_the_posterior_is_reported():
     assert any("no density" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.long
 def test_a_kernel_of_your_own_runs_and_cannot_pass_the_cap_unnoticed():
     class Twice:
         def step(self, key, state):

@@ -45,6 +45,7 @@ def test_an_epsilon_out_of_reach_is_reported():
     assert f"reach only epsilon={result.epsilon:.3g}" in str(caught[0].message)
 
 
+@pytest.mark.long
 def test_a_host_simulator_with_exact_matching():
     simulator = gl.host_simulator(lambda rng, p: rng.binomial(p["k"], 0.5), batched=True)
     model = gl.Model({"k": dist.Poisson(6.0)}, simulator, 4, weighting="uniform", epsilon=0)

@@ -48,6 +48,7 @@ def test_a_learned_distance_still_reports_data_out_of_reach():
     assert any("does not reproduce" in text for text in result.warnings)
 
 
+@pytest.mark.long
 def test_a_stated_distance_is_kept_and_so_is_that_of_a_checkpoint(tmp_path):
     stated = gl.Model(SPREADS, noise, VALUES, distance="euclidean")
     first = run(stated, max_simulations=4000, checkpoint=tmp_path / "run")
@@ -88,6 +89,7 @@ def test_an_output_without_noise_is_scaled_and_stays_so(tmp_path):
     assert run(model, kernel=result.kernel, num_draws=10).epsilon == result.epsilon
 
 
+@pytest.mark.long
 def test_outputs_of_like_noise_are_compared_as_they_are_and_the_pilot_is_counted(tmp_path):
     simulator = Counted(add_noise)
     model = gl.Model(PAIR, simulator, [0.5, 1.0])

@@ -100,6 +100,7 @@ def test_rounds_after_the_first_compile_nothing(watched):
     assert len(compiled) > 3 and not any(compiled[1:])
 
 
+@pytest.mark.long
 def test_the_fit_stays_is_differentiable_and_takes_other_data(watched):
     fit = watched[0].fit
     best = fit.estimators[max(fit.exponents, key=fit.exponents.get)]

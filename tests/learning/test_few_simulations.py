@@ -69,6 +69,7 @@ def test_residuals_take_the_shape_of_their_noise():
     assert min(logs[0], logs[2]) > logs[1] + 2
 
 
+@pytest.mark.long
 def test_a_hundred_simulations_give_a_posterior_that_can_be_used_and_kept(tmp_path):
     posterior = few(PLAIN)
     assert 90 < posterior.num_simulations <= 100

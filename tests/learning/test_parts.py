@@ -86,6 +86,7 @@ def test_guesses_save_a_narrow_peak_from_a_plateau(seed):
     assert_mean((abs(vectors - PEAK).max(axis=1) < 10 * WIDTH).reshape(-1, 10), 0.8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [Shape(4, True), Shape(4, False)])
 def test_a_density_is_normalised_in_either_layout_and_masked_entries_do_not_count(shape):
     rng, width = np.random.default_rng(0), shape.components * (9 + len(shape.pairs[0]))
@@ -104,6 +105,7 @@ def test_a_density_is_normalised_in_either_layout_and_masked_entries_do_not_coun
     )
 
 
+@pytest.mark.long
 def test_an_ensemble_is_the_same_on_any_number_of_cores(monkeypatch):
     inputs, noise = np.random.default_rng(0).normal(size=(2, 1000, 2)).astype(np.float32)
     given = inputs, noise * np.exp(inputs), np.arange(1000) < 800, Shape(2, True), None
@@ -128,6 +130,7 @@ def test_left_out_predictions_do_not_flatter_noise():
     assert fresh < 1.1  # the idle group is switched off
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [10, 200])
 def test_summaries_behave_alike_on_their_training_rows_on_new_ones_and_in_jax(size):
     rng, training = np.random.default_rng(0), np.arange(2000) < 500
@@ -246,6 +249,7 @@ def test_a_large_matrix_of_low_rank_has_the_singular_vectors_that_numpy_finds():
         assert strong_directions(part, exact[2] / 2, most=2)[2].shape == (2, part.shape[1])
 
 
+@pytest.mark.long
 def test_a_mixture_that_was_one_gaussian_a_round_before_still_finds_two_modes():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(2000, 1)).astype(np.float32)

@@ -44,6 +44,7 @@ def rounds_to_arrive(seed):
     return np.inf
 
 
+@pytest.mark.long
 def test_a_region_in_the_wrong_place_reaches_the_posterior_in_five_rounds():
     assert max(map(rounds_to_arrive, range(60))) <= 5
 

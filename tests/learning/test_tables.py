@@ -55,6 +55,7 @@ def mixed_tables():
     return np.stack([first, second, coin, count, amount], axis=2), np.stack(exact, axis=2)
 
 
+@pytest.mark.long
 def test_columns_of_every_kind_get_their_densities_and_a_gap_gets_none():
     tables, exact = mixed_tables()
     training_set = training_set_of(tables, gaps=[59])
@@ -70,6 +71,7 @@ def test_columns_of_every_kind_get_their_densities_and_a_gap_gets_none():
         assert total == pytest.approx(terms[0].sum(), abs=1e-3)
 
 
+@pytest.mark.long
 def test_the_chances_of_all_rows_of_labels_add_up_to_one_and_spare_the_impossible():
     orders = np.argsort(RNG(1).random((COUNT, 25, 5)), axis=2) + 1
     training_set = training_set_of(orders)

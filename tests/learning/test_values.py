@@ -92,6 +92,7 @@ def test_a_series_at_uneven_times(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_recurrence_reads_only_the_past_and_follows_a_hidden_switch():
     rng = RNG(0)
     states = np.cumsum(rng.random((600, 64)) < 0.05, axis=1) % 2
@@ -156,6 +157,7 @@ def test_a_count_too_large_for_its_halves_in_32_bits_keeps_a_cell():
     assert np.all(coded(np.full((1, 24), 1e8, np.float32))[0, EXTENT] > 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["counts", "reals with a point mass"])
 def test_it_is_a_normalised_density_of_the_raw_outputs(kind):
     rng = RNG(0)

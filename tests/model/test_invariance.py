@@ -31,6 +31,7 @@ def assert_usual(name, model):
     assert_posterior(name, theta[..., 1], -2 * MEAN, VARIANCE**0.5)
 
 
+@pytest.mark.long
 @each_entry_point
 @FEW
 @given(power=st.integers(-30, 30))

@@ -37,6 +37,7 @@ def test_a_support_that_depends_on_another_parameter():
     assert_mean(samples["b"], 0.25)
 
 
+@pytest.mark.long
 def test_a_simplex_with_exact_matching():
     def counts(key, params):
         return jnp.bincount(jax.random.choice(key, 3, (3,), p=params["p"]), length=3)
@@ -47,6 +48,7 @@ def test_a_simplex_with_exact_matching():
         assert_mean(p[..., index], mean)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("extra", [{}, {"theta": dist.Exponential(2.0)}])
 def test_an_integer_parameter(extra):
     def thinned(key, params):
@@ -60,6 +62,7 @@ def test_an_integer_parameter(extra):
         assert_mean(samples["theta"], 0.5)
 
 
+@pytest.mark.long
 def test_a_matrix_parameter():
     prior = {"theta": dist.Normal(0, 1).expand([2, 3])}
     observed = np.arange(6.0).reshape(2, 3) / 3

@@ -103,6 +103,7 @@ STEPS = [
 ]
 
 
+@pytest.mark.long
 @settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(
     base=st.sampled_from([dist.Uniform(0.0, 1.0), dist.HalfNormal(0.5), dist.Beta(2.0, 1.0)]),
@@ -112,6 +113,7 @@ def test_any_chain_of_transforms(base, chain):
     assert_density_is_that_of_the_draws(dist.TransformedDistribution(base, chain).expand([2]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_no_draw_leaves_a_transformed_support(name):
     theta = draws_by(name, gl.Model({"theta": EXP_UNIFORM}, add_noise, 1.0, epsilon=1.0))["theta"]
@@ -139,6 +141,7 @@ def test_a_scipy_prior_keeps_its_loc_and_scale(frozen):
     assert_density_is_that_of_the_draws(frozen, frozen.rvs(4096, random_state=0))
 
 
+@pytest.mark.long
 def test_every_scipy_family_has_its_own_density():
     from glabcjax.model.priors.from_scipy import DISCRETE, SCALED, SHIFTED, from_scipy
 
@@ -160,6 +163,7 @@ def scaled(key, params):
     return params["theta"] + params["sd"] * jax.random.normal(key)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fixed", [dist.Delta(1.0), 1.0])
 def test_a_point_mass_or_a_number_is_a_fixed_parameter(fixed):
     result = run(
@@ -177,6 +181,7 @@ def test_a_host_simulator_gets_a_fixed_number_unrounded():
     assert model.simulate(0, {"theta": 0.0}) == pytest.approx(0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "prior",
     [

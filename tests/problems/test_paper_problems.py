@@ -26,6 +26,7 @@ def test_a_caustic_crossing_is_not_smoothed_over():
     assert np.mean(abs(lensing.light_curve(params, 13_825) / theirs - 1) <= 1e-4) >= 0.999
 
 
+@pytest.mark.long
 def test_both_simulators_make_one_model():
     ours = gl.problems.microlensing(num_points=25)
     theirs = gl.problems.microlensing(num_points=25, simulator="mulensmodel")

@@ -18,6 +18,7 @@ def two_modes(size, count=2000):
     return points, np.resize([0.05, 0.95], count) / (count / 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", FAMILIES)
 def test_draws_follow_the_density(name):
     """Importance weights towards any normalised density must average 1."""

@@ -51,6 +51,7 @@ def test_the_ratio_is_right_however_far_the_prior_draws_fall(size, width):
     assert ratios[:2000] == pytest.approx(wanted, rel=1e-4, abs=1e-3)
 
 
+@pytest.mark.long
 def test_trimming_keeps_the_density():
     proposal, vectors = (
         fitted_proposal(2),
@@ -113,6 +114,7 @@ def test_a_run_stopped_inside_a_group_resumes_exactly(long_run, tmp_path, monkey
     np.testing.assert_equal(resumed.recycled.to_arrays(), long_run.recycled.to_arrays())
 
 
+@pytest.mark.long
 def test_rough_early_fits_keep_a_small_mode():
     def folded(key, params):
         return abs(params["theta"]) + 0.05 * jax.random.normal(key)

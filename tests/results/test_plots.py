@@ -58,6 +58,7 @@ def test_nor_are_the_labels_of_a_table(result):
     assert {"$b_$", "$c_$", "$d_$", "$e_$", "$f_$"} <= set(texts(figure))
 
 
+@pytest.mark.long
 def test_corner_names_the_parameters_that_it_leaves_out(result):
     draws = np.random.default_rng(0).normal(size=(1, 50, 9))
     nine = dataclasses.replace(result, samples={"x[y]": draws}, model=None)

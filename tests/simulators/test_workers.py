@@ -64,6 +64,7 @@ def test_workers_see_a_changed_environment(monkeypatch, options):
     assert simulate(model) == -1
 
 
+@pytest.mark.long
 def test_a_worker_with_a_timeout_keeps_a_large_table():
     table = []
 

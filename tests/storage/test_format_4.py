@@ -73,6 +73,7 @@ def test_under_another_warm_up_its_simulations_still_count(name, tmp_path, monke
     assert_posterior("sample", result.samples["theta"], MEAN, VARIANCE**0.5)
 
 
+@pytest.mark.long
 def test_a_learned_distance_stays_the_same_target(tmp_path):
     before = gl.load(STORED / "learned-distance").samples["theta"]
     folder = shutil.copytree(STORED / "learned-distance", tmp_path / "run")

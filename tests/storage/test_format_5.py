@@ -96,6 +96,7 @@ def test_a_learned_distance_is_the_same_target_without_the_learner(tmp_path, mon
     np.testing.assert_allclose(probe_distances(result.model), stored["distances"], atol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", stored_likelihoods.MODELS)
 def test_a_saved_likelihood_gives_the_densities_that_it_gave(name):
     likelihood = gl.load(STORED / name)

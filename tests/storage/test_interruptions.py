@@ -65,6 +65,7 @@ def test_max_seconds_on_a_clock_that_each_simulation_moves_by_a_second(
     )
 
 
+@pytest.mark.long
 def test_a_time_limit_alone_sets_the_length_and_a_hopeless_one_is_an_error():
     result = listen(gl.sample, 0, normal_model(), max_seconds=6)[0]
     assert result.samples["theta"].size >= 8 and not any(

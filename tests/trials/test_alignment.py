@@ -177,6 +177,7 @@ def test_a_shared_column_shows_rows_that_were_sorted_and_renumbered():
         gl.Model(PRIOR, gl.per_trial(trial, TABLE), observed)
 
 
+@pytest.mark.long
 def test_a_design_serves_a_later_slice_of_a_table():
     model = model_of(TABLE.set_axis(INDEXES["a slice"]), TABLE)
     np.testing.assert_array_equal(model.simulate(0, AT)["y"], model_of().simulate(0, AT)["y"])

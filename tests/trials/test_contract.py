@@ -84,6 +84,7 @@ def learned(request):
     return lambda bias: likelihood({"bias": bias, "delay": 0.5}, {"level": "hard"}), values
 
 
+@pytest.mark.long
 def test_a_learned_distribution_has_the_same_density_wherever_it_is_put(learned):
     make, values = learned
     steps = np.array([-0.3, 0.1, 0.4])
@@ -106,6 +107,7 @@ def test_a_learned_distribution_has_the_same_density_wherever_it_is_put(learned)
     assert_same(mixture.log_prob(values), wanted)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("learned", ["trials"], indirect=True)
 def test_a_learned_trial_is_drawn_in_a_scan_a_mixture_and_under_jit(learned):
     make, _ = learned

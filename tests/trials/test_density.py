@@ -80,6 +80,7 @@ def test_each_column_is_taken_for_what_it_is():
     assert steps == pytest.approx([0, 1, 0.1])
 
 
+@pytest.mark.long
 def test_packets_sum_to_what_the_trials_do_one_by_one():
     density = untrained("choices", "counts", "real")
     params = jnp.array([[[0.1], [-0.4], [9.0]]])  # the last lies beyond what was simulated

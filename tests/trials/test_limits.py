@@ -75,6 +75,7 @@ def test_a_rare_failure_is_not_taken_for_the_cause_of_many_gaps():
     assert np.isfinite(posterior.impute(0, 10)[:, ::3]).mean() > 0.9
 
 
+@pytest.mark.long
 def test_millions_of_trials_are_refused_at_once():
     model = gl.Model(NORMAL_PRIOR, gl.per_trial(add_noise), np.zeros(5_000_000))
     with pytest.raises(ValueError, match="5,000,000 trials, and at most 1,677,721"):

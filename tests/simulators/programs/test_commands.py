@@ -15,6 +15,7 @@ def simulate(simulator, observed=0.0, prior=NORMAL_PRIOR, params=None):
     return gl.Model(prior, simulator, observed).simulate(0, params or {"theta": 0.25})
 
 
+@pytest.mark.long
 def test_arguments_arrive_whole_and_no_shell_sees_them(tmp_path, monkeypatch):
     seen = []
 

@@ -108,6 +108,7 @@ def test_messages_displays_and_other_names_are_errors(printed, observed, said):
         simulate(printing(printed), observed)
 
 
+@pytest.mark.long
 def test_ten_megabytes_are_read_with_no_python_call_for_each_line(tmp_path):
     values = np.random.default_rng(0).normal(size=500_000)
     (tmp_path / "out").write_text("\n".join(map(repr, values.tolist())))
