@@ -49,7 +49,10 @@ def test_the_gate_resumes_and_fails_if_an_answer_is_lost(tmp_path):
     assert gate("compare", "HEAD", "HEAD").returncode == 0
 
     with (tmp_path / "runs.jsonl").open("a") as file:
+        for commit, c2st in (run["commit"], 0.5), ("later", 0.52):
+            print(json.dumps(run | {"commit": commit, "model": "a/b", "c2st": c2st}), file=file)
         worse = {"commit": "later", "right": False, "seconds": 2 * run["seconds"]}
         print(json.dumps(run | worse), file=file)
     verdict = gate("compare", "HEAD", "later").stderr
     assert "households is right on fewer keys" in verdict and "2.00 times as long" in verdict
+    assert "C2ST of a at 3,000 is higher by 0.020" in verdict

@@ -75,9 +75,8 @@ def run(options):
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         if done.returncode:
             print(f"{name} failed:", *done.stderr.splitlines()[-1:], file=sys.stderr)
-        records.add(
-            **identity, **({"right": False} if done.returncode else json.loads(done.stdout))
-        )
+        found = {"right": False} if done.returncode else json.loads(done.stdout)
+        records.add(**identity, **found)
 
 
 def fit(options):
@@ -143,10 +142,12 @@ def losses(both):
     for (name, _), ratio in by_model["time ratio"].median().items():
         if ratio > MOST_SLOWING:
             yield f"{name} takes {ratio:.2f} times as long."
-    rises = both["c2st after"] - both["c2st before"]
-    for (kind, budget), rise in rises.groupby(lambda run: (run[0].split("/")[0], run[1])):
-        if rise.mean() > MOST_C2ST_RISE:
-            yield f"The mean C2ST of {kind} at {budget:,} is higher by {rise.mean():.3f}."
+    runs = both.reset_index()
+    runs["kind"] = runs.model.str.partition("/")[0]
+    runs["rise"] = runs["c2st after"] - runs["c2st before"]
+    for (kind, budget), rise in runs.groupby(["kind", "budget"]).rise.mean().items():
+        if rise > MOST_C2ST_RISE:
+            yield f"The mean C2ST of {kind} at {budget:,} is higher by {rise:.3f}."
 
 
 def compare(options):
