@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -133,7 +134,8 @@ def test_an_exception_comes_back_with_its_parameters_and_the_next_run_works(tmp_
     for stop in (37, 2700):
         with pytest.raises(ZeroDivisionError, match="no convergence") as caught:
             run(model, checkpoint=tmp_path, checkpoint_interval=0, **options)
-        assert len(calls) == stop and f"{calls[-1]:.4f}"[:-1] in caught.value.__notes__[0]
+        quoted = re.search(r"'theta': array\(([^,]+),", caught.value.__notes__[0])[1]
+        assert len(calls) == stop and float(quoted) == pytest.approx(calls[-1], abs=1e-6)
     resumed = run(model, checkpoint=tmp_path, **options)
     assert len(calls) < 2700 + resumed.num_simulations - 1000
     assert np.array_equal(resumed.samples["theta"], run(model, **options).samples["theta"])
