@@ -62,6 +62,7 @@ class TemperedPopulation(CheckedChains):
         for _ in range(MOST_STAGES):
             before = self.power
             visited, log_weights = self._temper(visited, log_weights)
+            self.weigher.announce(self.power)
             weights = normalise(log_weights)
             self._fit(visited.position, weights, rough=self.power < 1)
             self.states = visited.rows(resample(self.rng, weights, self.members))

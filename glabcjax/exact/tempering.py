@@ -70,7 +70,7 @@ class Tempering:
         rows = rows._replace(log_ratio=log_ratios(proposal, rows))
         tolerance = HEADROOM / self.power if self.power else np.inf
         self.pool.add(rows, proposal, tolerance, count)
-        self.weigher.bar.set_description(f"power {self.power:.2g}" if self.power < 1 else "exact")
+        self.weigher.announce(self.power)
         return rows
 
     def log_weights(self, power: float) -> np.ndarray:

@@ -75,6 +75,9 @@ class Weigher:
         in_time = STEP_NANOSECONDS / (num_particles * self.weight.nanoseconds() + 1)
         self.step = max(2 ** int(math.log2(np.clip(in_time, *STEPS))), BLOCKS_A_STEP * block)
 
+    def announce(self, power: float) -> None:
+        self.bar.set_description(f"power {power:.2g}" if power < 1 else "exact")
+
     @property
     def failed(self) -> int:
         """Only a weight of one simulation can fail."""
